@@ -1,0 +1,31 @@
+"""The agents. All are built as ``Agent(env, gamma=..., seed=..., ...)``."""
+
+from edp_gym.agent import Agent
+from edp_gym.finite_agent import FiniteAgent
+
+from .async_evi import AsyncEVI
+from .epi import EPI
+from .evi import EVI
+from .modified_policy_iteration import ModifiedPolicyIteration
+from .policy_iteration import PolicyIteration
+from .q_learning import QLearning
+from .sb3 import A2C, DQN, PPO, SAC, MaskablePPO, SB3Agent
+from .value_iteration import ValueIteration
+
+__all__ = [
+    "A2C",
+    "DQN",
+    "EPI",
+    "EVI",
+    "PPO",
+    "SAC",
+    "Agent",
+    "AsyncEVI",
+    "FiniteAgent",
+    "MaskablePPO",
+    "ModifiedPolicyIteration",
+    "PolicyIteration",
+    "QLearning",
+    "SB3Agent",
+    "ValueIteration",
+]

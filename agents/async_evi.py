@@ -1,0 +1,76 @@
+"""Asynchronous empirical value iteration (the paper's algorithm 3)."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.agent import Budget
+from edp_gym.aliases import Floats
+from edp_gym.empirical_agent import EmpiricalAgent
+from edp_gym.errors import ModelError, warn
+
+
+class AsyncEVI(EmpiricalAgent):
+    """Asynchronous EVI: each iteration updates one state, in place, from fresh draws.
+
+    Args:
+        order: the paper's sequence x₀, x₁, ... of state indices. One of "cyclic"; "random"; a
+            list, which is repeated; an iterator; or a function ``order(values)`` that gives the
+            next state from the current values.
+
+    With no budget, `learn` makes as many updates as `EVI` would.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        gamma: float = 0.99,
+        seed: int | None = None,
+        n: int = 100,
+        noise: str = "iid",
+        order: str | Iterable[int] | Callable[[Floats], int] = "cyclic",
+        initial_values: Any = None,
+    ) -> None:
+        super().__init__(
+            env, gamma=gamma, seed=seed, n=n, noise=noise, initial_values=initial_values
+        )
+        self.order: Any = order
+        if isinstance(order, str) or not (callable(order) or isinstance(order, Iterable)):
+            validation.one_of("order", order, ("cyclic", "random"))
+        elif not callable(order) and not isinstance(order, Iterator):
+            self.order = self.settings["order"] = [self._checked(state) for state in order]
+            if not self.order:
+                raise ModelError("order is empty. List the states to update.")
+            if len(missed := np.setdiff1d(self.model.states_in_use(), self.order)):
+                warn(f"order never visits state {missed[0]}, so the values need not approach v*.")
+
+    def _iterate(self) -> None:
+        state = np.array([self._next_state()])
+        noise = self._draw(int(np.count_nonzero(self.feasible[state])))
+        self.values[state], self.policy[state] = self.model.greedy_backup(
+            self.values, noise, self.gamma, state
+        )
+
+    def _next_state(self) -> int:
+        if isinstance(self.order, str):
+            states = self.model.states_in_use()
+            k = self.iterations if self.order == "cyclic" else self.rng.integers(len(states))
+            return int(states[k % len(states)])
+        if isinstance(self.order, list):
+            return int(self.order[self.iterations % len(self.order)])
+        if callable(self.order):
+            return self._checked(self.order(np.broadcast_to(self.values, self.values.shape)))
+        if (state := next(self.order, None)) is None:
+            raise ModelError(f"order ran out after {self.iterations} states. Make it endless.")
+        return self._checked(state)
+
+    def _checked(self, state: Any) -> int:
+        validation.number("Each state in order", state, 0, self.model.n_states - 1)
+        return validation.count("Each state in order", state, minimum=0)
+
+    def _default_budget(self) -> Budget:
+        sweeps = super()._default_budget().iterations
+        return Budget(iterations=sweeps * len(self.model.states_in_use()))

@@ -1,0 +1,39 @@
+"""Modified policy iteration (Puterman, *Markov Decision Processes*, section 6.5)."""
+
+from typing import Any
+
+from edp_gym import validation
+from edp_gym.exact_agent import ExactAgent
+from edp_gym.operators import exact
+
+
+class ModifiedPolicyIteration(ExactAgent):
+    """Exact modified policy iteration, usually the fastest of the exact solvers.
+
+    Each greedy backup is followed by `sweeps` backups of its policy. By default their number
+    adapts, and they go in place where that is faster.
+    """
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        gamma: float = 0.99,
+        seed: int | None = None,
+        tolerance: float | None = None,
+        max_iterations: int = 100_000,
+        sweeps: int | None = None,
+        initial_values: Any = None,
+    ) -> None:
+        self.sweeps = None if sweeps is None else validation.count("sweeps", sweeps, minimum=0)
+        super().__init__(
+            env, gamma=gamma, seed=seed, tolerance=tolerance, max_iterations=max_iterations,
+            initial_values=initial_values,
+        )  # fmt: skip
+
+    def _iterate(self) -> None:
+        backed_up, self.policy = self.problem.greedy_backup(self.values, self.gamma)
+        if found := self._judge(backed_up):
+            self.values = exact.partly_evaluate(
+                self.problem, self.policy, found, self.gamma, self.sweeps
+            )

@@ -1,0 +1,12 @@
+"""Value iteration (the paper's section 2)."""
+
+from edp_gym.exact_agent import ExactAgent
+
+
+class ValueIteration(ExactAgent):
+    """Exact value iteration: v ← T·v, until v* is known within `tolerance`."""
+
+    def _iterate(self) -> None:
+        backed_up, self.policy = self.problem.greedy_backup(self.values, self.gamma)
+        if self._judge(backed_up):
+            self.values = backed_up

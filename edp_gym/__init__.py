@@ -1,0 +1,46 @@
+"""Empirical dynamic programming for Gymnasium. Importing this registers the ``edp/`` envs.
+
+The public interface is what this module, ``edp_gym.agents``, ``edp_gym.envs`` and
+``edp_gym.theory`` list in ``__all__``.
+"""
+
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+# Lets an editable install find edp_gym.envs and edp_gym.agents, which live beside this folder.
+__path__ = pkgutil.extend_path(__path__, __name__)
+__version__ = "0.1.0"
+
+from edp_gym.errors import ModelError, ModelWarning
+from edp_gym.registry import register_envs as _register_envs
+
+if TYPE_CHECKING:
+    from edp_gym.models.conversion import as_model as as_model
+    from edp_gym.models.model_env import as_env as as_env
+    from edp_gym.models.simulator import Simulator as Simulator
+    from edp_gym.models.tabular import TabularMDP as TabularMDP
+    from edp_gym.policies import policy_values as policy_values
+
+# Loaded on first use, so that registering the envs does not import Numba or SciPy.
+_HOMES = {
+    "Simulator": "models.simulator",
+    "TabularMDP": "models.tabular",
+    "as_env": "models.model_env",
+    "as_model": "models.conversion",
+    "policy_values": "policies",
+}
+__all__ = ["ModelError", "ModelWarning"]
+__all__ += list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return pkgutil.resolve_name(f"{__name__}.{_HOMES[name]}:{name}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)
+
+
+_register_envs()

@@ -1,0 +1,3 @@
+from edp_gym.cli import main
+
+main()

@@ -1,0 +1,28 @@
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from edp_gym.cli import options
+
+
+def evaluate(
+    run_dir: Annotated[Path, typer.Argument(help="A folder that train or compare wrote.")],
+    json: options.Json = False,
+) -> None:
+    """Judge a run's saved agent on the run's env."""
+    from edp_gym.cli import output
+    from edp_gym.experiments import loading
+    from edp_gym.experiments.evaluation import judge_for
+    from edp_gym.experiments.run_folder import RunFolder
+
+    folder = RunFolder.open(run_dir)
+    run = folder.run
+    agent = loading.find_agent(run.agent.reference)[0].load(folder.agent_file)
+    scores = judge_for(run.make_env(), run.gamma).score(agent, thorough=True)
+    result = output.summary(folder) | {"iteration": agent.iterations, "samples": agent.samples}
+    result |= {name: scores.get(name) for name in output.SCORES}
+    if json:
+        output.print_json(result)
+    else:
+        output.print_table([result], ("env", "agent", "samples", *output.SCORES))

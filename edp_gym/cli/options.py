@@ -1,0 +1,26 @@
+"""The options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+ENV_HELP = "A Gymnasium id, module:Id, or path/to/file.py:Name."
+AGENT_HELP = "A name from `edp-gym list`, module:Class, or path/to/file.py:Name."
+
+Env = Annotated[str, Option("--env", help=ENV_HELP, show_default=False)]
+EnvArguments = Annotated[
+    list[str] | None, Option("--env-arg", metavar="K=V", help="An argument of the env. Repeatable.")
+]
+AgentArguments = Annotated[
+    list[str] | None,
+    Option("--agent-arg", metavar="K=V", help="An argument of the agent. Repeatable."),
+]
+Gamma = Annotated[float, Option(help="The discount, in [0, 1).")]
+Seed = Annotated[int, Option(help="Fixes the result.")]
+Samples = Annotated[
+    float | None, Option(metavar="N", help="The budget in transitions, such as 50000 or 1e6.")
+]
+Iterations = Annotated[int | None, Option(help="The budget in iterations.")]
+Out = Annotated[Path | None, Option(help="The folder to write. By default a new one in runs/.")]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]

@@ -1,0 +1,130 @@
+"""What commands print: JSON, tables and progress."""
+
+import contextlib
+import json
+import math
+import shlex
+import sys
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from edp_gym.errors import ModelWarning
+from edp_gym.progress import bars
+
+if TYPE_CHECKING:
+    from edp_gym.experiments.run import Update
+    from edp_gym.experiments.run_folder import RunFolder
+
+SCORES = ("return", "mean_reward", "value_error", "policy_error", "exploitability")
+
+
+def print_json(result: Any) -> None:
+    print(json.dumps(_plain(result), indent=2))
+
+
+def _plain(value: Any) -> Any:
+    """Strict JSON has no arrays, paths or infinities."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return str(value) if isinstance(value, Path) else value
+
+
+def print_table(rows: Sequence[dict[str, Any]], columns: Sequence[str], title: str = "") -> None:
+    """Columns that no row has are left out."""
+    columns = [name for name in columns if any(row.get(name) is not None for row in rows)]
+    table = Table(title=Text(title) if title else None, box=box.SIMPLE_HEAD, title_justify="left")
+    for name in columns:
+        words = any(isinstance(row.get(name), str) for row in rows)
+        table.add_column(
+            name.replace("_", " "), justify="left" if words else "right", overflow="fold"
+        )
+    for row in rows:
+        table.add_row(*(Text(_cell(name, row.get(name))) for name in columns))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def _cell(name: str, value: Any) -> str:
+    if value is None or isinstance(value, str):
+        return value or ""
+    if name.endswith("_error"):
+        return f"{value:.2%}"
+    if name == "seconds":
+        return f"{value:.2f}"
+    return f"{value:,.0f}" if name == "samples" or isinstance(value, int) else f"{value:.6g}"
+
+
+def print_tensorboard_line(folder: Path) -> None:
+    import shutil
+
+    beside = Path(sys.executable).with_name("tensorboard")
+    program = "tensorboard"
+    if not shutil.which(program) and beside.exists():
+        program = str(
+            beside.relative_to(Path.cwd()) if beside.is_relative_to(Path.cwd()) else beside
+        )
+    print(f"To see the curves:\n  {shlex.quote(program)} --logdir {shlex.quote(str(folder))}")
+
+
+@contextlib.contextmanager
+def watching(folders: Sequence["RunFolder"]) -> Iterator[Callable[["RunFolder", "Update"], None]]:
+    """One bar for each agent. A run's warnings and failure are passed on as they come."""
+    done = {folder.path: float(folder.record.status == "finished") for folder in folders}
+    with bars() as display:
+        groups: dict[str, list[Path]] = {}
+        for folder in folders:
+            groups.setdefault(folder.run.agent.label, []).append(folder.path)
+        tasks = {label: display.add_task(label, total=1, note="", start=False) for label in groups}
+
+        def show(label: str) -> None:
+            parts = [done[path] for path in groups[label]]
+            note = f"{parts.count(1)}/{len(parts)} runs"
+            display.update(tasks[label], completed=sum(parts) / len(parts), note=note)
+
+        def watch(folder: "RunFolder", update: "Update") -> None:
+            done[folder.path] = update.fraction
+            display.start_task(tasks[folder.run.agent.label])
+            show(folder.run.agent.label)
+            for message in update.record.warnings if update.record else ():
+                warnings.warn(message, ModelWarning, stacklevel=1)
+
+        for label in groups:
+            show(label)
+        yield watch
+
+
+def summary(folder: "RunFolder") -> dict[str, Any]:
+    """A run's names and its last row."""
+    run, record = folder.run, folder.record
+    last = record.rows[-1] if record.rows else {}
+    return {
+        **{"env": run.env.label, "agent": run.agent.label, "seed": run.seed, "gamma": run.gamma},
+        **{"status": record.status, "converged": record.converged, "error": record.error},
+        **{name: last.get(name) for name in ("iteration", "samples", "seconds", *SCORES)},
+        "folder": folder.path,
+    }
+
+
+def exit_status(folders: Sequence["RunFolder"], interrupted: bool) -> int:
+    """Report each distinct failure. 130 is for Ctrl-C, 2 for bad input, 1 for other faults."""
+    failed = [folder for folder in folders if folder.record.status == "failed"]
+    for folder in {(f.run.agent.label, f.record.error): f for f in reversed(failed)}.values():
+        run, record = folder.run, folder.record
+        more = f" The traceback is in {folder.path / 'run.json'}." if record.traceback else ""
+        where = f"{run.agent.label} failed on {run.env.label} with seed {run.seed}"
+        print(f"Error: {where}. {record.error}{more}", file=sys.stderr)
+    if interrupted:
+        return 130
+    return 0 if not failed else 1 if any(folder.record.traceback for folder in failed) else 2

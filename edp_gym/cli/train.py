@@ -1,0 +1,58 @@
+import sys
+from typing import Annotated
+
+import typer
+
+from edp_gym.cli import options
+
+
+def train(
+    env: options.Env,
+    agent: Annotated[str, typer.Option(help=options.AGENT_HELP, show_default=False)],
+    gamma: options.Gamma = 0.99,
+    seed: options.Seed = 0,
+    samples: options.Samples = None,
+    iterations: options.Iterations = None,
+    env_arg: options.EnvArguments = None,
+    agent_arg: options.AgentArguments = None,
+    out: options.Out = None,
+    json: options.Json = False,
+) -> None:
+    """Train one agent, and save it with its curves. Ctrl-C keeps what was learnt."""
+    from edp_gym.cli import output
+    from edp_gym.errors import ModelError
+    from edp_gym.experiments import choices, study
+    from edp_gym.experiments.run import Run, Update, execute
+    from edp_gym.experiments.run_folder import RunFolder
+
+    if samples is not None and iterations is not None:
+        raise ModelError("Give --samples or --iterations, not both.")
+    [env_choice] = choices.env_choices([env], env_arg or [])
+    [agent_choice] = choices.agent_choices([agent], agent_arg or [])
+    run = Run(env_choice, agent_choice, gamma, seed, samples, iterations)  # type: ignore[arg-type]
+    if out:
+        study.require_empty(out)
+    study.check([run])
+    folder = RunFolder(out or study.new_folder(f"{run.env.label}-{run.agent.label}"), run)
+    folder.claim()
+    interrupted = False
+    with output.watching([folder]) as watch:
+
+        def sink(update: Update) -> None:
+            folder.accept(update)
+            watch(folder, update)
+
+        try:
+            execute(run, sink)
+        except KeyboardInterrupt:
+            interrupted = True
+    if interrupted and folder.agent_file.exists():
+        print(f"Interrupted. What was learnt is in {folder.agent_file}.", file=sys.stderr)
+    if json:
+        output.print_json(output.summary(folder))
+    elif folder.agent_file.exists():
+        columns = ("env", "agent", "iteration", "samples", "seconds", *output.SCORES)
+        output.print_table([output.summary(folder)], columns)
+        print(f"The agent is in {folder.agent_file}")
+        output.print_tensorboard_line(folder.path)
+    raise typer.Exit(output.exit_status([folder], interrupted))

@@ -1,0 +1,39 @@
+"""The error for bad input, the warning for doubts, and the wording they share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class ModelError(ValueError):
+    """Bad input. The message names the cause and the cure."""
+
+
+class ModelWarning(UserWarning):
+    """A doubt about a result or its speed."""
+
+
+def warn(message: str) -> None:
+    """Issue a `ModelWarning` that points at the caller's code rather than ours."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("edp_gym."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ModelWarning, stacklevel=level)
+
+
+def unknown(kind: str, name: object, valid: Iterable[str]) -> ModelError:
+    """The error for a mistyped name, with the nearest valid one."""
+    names = {option.lower(): option for option in valid}
+    nearest = difflib.get_close_matches(str(name).lower(), names, n=1, cutoff=0.5)
+    hint = f" Did you mean {names[nearest[0]]!r}?" if nearest else ""
+    if not names:
+        hint = " There are none to choose from."
+    elif len(names) <= 30:
+        hint += f" Choose from: {', '.join(names.values())}."
+    return ModelError(f"Unknown {kind} {name!r}.{hint}")
+
+
+def describe(error: BaseException) -> str:
+    """Someone else's exception, on one line."""
+    return f"{type(error).__name__}: {' '.join(str(error).split())}".rstrip(": .")

@@ -1,0 +1,1 @@
+"""Runs, their evaluation, and what they leave on disk."""

@@ -1,0 +1,252 @@
+"""One run: an agent learns on an env, is judged as it goes, and reports to a sink."""
+
+import contextlib
+import dataclasses
+import math
+import signal
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+from edp_gym import storage, validation
+from edp_gym.agent import Agent, Budget
+from edp_gym.errors import ModelError, ModelWarning, unknown
+from edp_gym.experiments import loading
+from edp_gym.experiments.evaluation import judge_for
+
+Row: TypeAlias = dict[str, float]
+# Points on a curve are a twentieth of the budget apart, and closer together early on.
+_POINTS, _EARLY_GROWTH = 20, 1.6
+_CHECKPOINT_SECONDS, _HEARTBEAT_SECONDS = 2.0, 0.25
+
+
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """An env or an agent: where to find it, its arguments, and what results call it."""
+
+    reference: str
+    arguments: dict[str, Any]
+    label: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    env: Choice
+    agent: Choice
+    gamma: float
+    seed: int
+    samples: int | None = None
+    iterations: int | None = None
+
+    def __post_init__(self) -> None:
+        validation.discount(self.gamma)
+        validation.count("seed", self.seed, minimum=0)
+        for name in ("samples", "iterations"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, validation.count(name, getattr(self, name)))
+
+    @classmethod
+    def from_json(cls, saved: dict[str, Any]) -> "Run":
+        choices: dict[str, Any] = {name: Choice(**saved[name]) for name in ("env", "agent")}
+        return cls(**saved | choices)
+
+    def make_env(self) -> Any:
+        return loading.make_env(self.env.reference, self.env.arguments)
+
+    def check_settings(self) -> None:
+        names = loading.agent_settings(self.agent.reference)
+        names = [name for name in names if name not in ("gamma", "seed", "env")]
+        for name in self.agent.arguments:
+            if name in ("gamma", "seed"):
+                raise ModelError(f"{name} is a setting of the run, not of one agent. Move it.")
+            if name not in names:
+                raise unknown(f"{self.agent.reference} argument", name, names)
+
+    def make_agent(self, env: Any, checkpoint: bytes | None = None) -> Agent:
+        kind, implied = loading.find_agent(self.agent.reference)
+        settings = implied | self.agent.arguments
+        if checkpoint:
+            return kind._from_bytes(checkpoint, "The checkpoint", env, settings)
+        return kind(env, gamma=self.gamma, seed=self.seed, **settings)
+
+
+@dataclasses.dataclass
+class Record:
+    """How far a run has got. `status` is running, finished, interrupted or failed."""
+
+    status: str = "running"
+    rows: list[Row] = dataclasses.field(default_factory=list)
+    seconds: float = 0.0
+    access: str = ""
+    converged: bool = False
+    settings: dict[str, Any] = dataclasses.field(default_factory=dict)
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    error: str | None = None
+    traceback: str | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Update:
+    """A heartbeat, which may carry the record so far and the saved agent."""
+
+    fraction: float
+    record: Record | None = None
+    agent: bytes | None = None
+
+
+Sink: TypeAlias = Callable[[Update], None]
+
+
+def execute(
+    run: Run, sink: Sink, record: Record | None = None, checkpoint: bytes | None = None
+) -> Record:
+    """Carry out a run, or go on from a checkpoint. A failure is recorded rather than raised."""
+    training = _Training(run, sink)
+    with warnings.catch_warnings(record=True) as training.caught:
+        warnings.simplefilter("default", ModelWarning)
+        try:
+            training.start(record, checkpoint)
+            with _deferred_interrupt() as training.interrupted:
+                training.learn()
+        except _SinkError as error:
+            raise error.__cause__ or error from None
+        except Exception as error:
+            training.fail(error)
+    return training.record
+
+
+class _SinkError(Exception):
+    """The fault is not the run's: a full disk, say, or a lost connection."""
+
+
+class _Training:
+    caught: list[warnings.WarningMessage]
+    interrupted: threading.Event
+
+    def __init__(self, run: Run, sink: Sink) -> None:
+        self.run, self.sink, self.record = run, sink, Record()
+        self.fraction, self.last_heartbeat, self.last_checkpoint = 0.0, 0.0, time.perf_counter()
+        self.checkpoint_gap = _CHECKPOINT_SECONDS
+
+    def start(self, record: Record | None, checkpoint: bytes | None) -> None:
+        env = self.run.make_env()
+        self.run.check_settings()  # and import the agent, which is not training
+        began = time.perf_counter()
+        self.agent = self.run.make_agent(env, checkpoint)
+        self.record.seconds = time.perf_counter() - began
+        if record and checkpoint:
+            # Rows may run ahead of the checkpoint, and an interruption adds one off schedule.
+            rows = [row for row in record.rows if "provisional" not in row]
+            self.record.rows = [row for row in rows if row["iteration"] <= self.agent.iterations]
+            self.record.seconds, self.record.warnings = record.seconds, record.warnings
+        self.record.access = self.agent.access
+        self.record.settings = {
+            name: value if storage.storable(value) and not hasattr(value, "shape") else repr(value)
+            for name, value in self.agent.settings.items()
+        }
+        self.judge = judge_for(self.run.make_env(), self.run.gamma)
+
+    def learn(self) -> None:
+        agent, given = self.agent, (self.run.samples, self.run.iterations)
+        self.goal = Budget(*(limit or math.inf for limit in given))
+        if given == (None, None):
+            self.goal = agent._default_budget()
+        samples, iterations = (
+            None if limit == math.inf else max(int(limit - done), 0)
+            for limit, done in zip(self.goal, (agent.samples, agent.iterations), strict=True)
+        )
+        if given == (None, None) and not agent.iterations:
+            samples = iterations = None
+        self.resumed = time.perf_counter()
+        agent.learn(samples, iterations=iterations, callback=self.pause)
+        self.record.seconds += time.perf_counter() - self.resumed
+        stopped = self.interrupted.is_set() and agent._within(self.goal)
+        self.record.status = "interrupted" if stopped else "finished"
+        if not stopped:
+            self.fraction = 1.0
+            self.record.rows = [r for r in self.record.rows if r["iteration"] < agent.iterations]
+        judged = [row["iteration"] for row in self.record.rows[-1:]] == [agent.iterations]
+        self.send(checkpoint=True, evaluate=not judged)
+
+    def pause(self, agent: Agent) -> bool:
+        """The callback. The clock stops for it."""
+        now = time.perf_counter()
+        self.record.seconds += now - self.resumed
+        self.fraction = min(agent._fraction(Budget(0, 0), self.goal), 1)
+        due = self.fraction < 1 and self.is_due()
+        checkpoint = self.fraction < 1 and now - self.last_checkpoint > self.checkpoint_gap
+        if due or checkpoint:
+            self.send(checkpoint=checkpoint, evaluate=due)
+        elif now - self.last_heartbeat > _HEARTBEAT_SECONDS:
+            self.emit(Update(self.fraction))
+        self.resumed = time.perf_counter()
+        return not self.interrupted.is_set()
+
+    def is_due(self) -> bool:
+        if not self.record.rows:
+            return True
+        last, agent = self.record.rows[-1], self.agent
+        return (
+            agent.iterations >= _EARLY_GROWTH * last["iteration"]
+            or agent.iterations - last["iteration"] >= self.goal.iterations / _POINTS
+            or agent.samples - last["samples"] >= self.goal.samples / _POINTS
+        )
+
+    def send(self, checkpoint: bool, evaluate: bool) -> None:
+        agent, record = self.agent, self.record
+        if evaluate:
+            scores = self.judge.score(agent, thorough=record.status == "finished")
+            counts = {"iteration": agent.iterations, "samples": agent.samples}
+            note = {"provisional": 1} if record.status == "interrupted" else {}
+            record.rows.append({**counts, "seconds": record.seconds, **scores, **note})
+        record.converged = bool(agent.converged)
+        began = time.perf_counter()
+        self.report(agent._to_bytes() if checkpoint else None)
+        if checkpoint:  # spend at most a twentieth of the time on checkpoints
+            self.last_checkpoint = time.perf_counter()
+            self.checkpoint_gap = max(_CHECKPOINT_SECONDS, 20 * (self.last_checkpoint - began))
+
+    def report(self, agent: bytes | None) -> None:
+        ours = [str(w.message) for w in self.caught if issubclass(w.category, ModelWarning)]
+        self.record.warnings = list(dict.fromkeys(self.record.warnings + ours))
+        record = dataclasses.replace(self.record, rows=list(self.record.rows))
+        self.emit(Update(self.fraction, record, agent))
+
+    def emit(self, update: Update) -> None:
+        self.last_heartbeat = time.perf_counter()
+        try:
+            self.sink(update)
+        except Exception as error:
+            raise _SinkError from error
+
+    def fail(self, error: Exception) -> None:
+        self.record.status = "failed"
+        self.record.error = str(error) if isinstance(error, ModelError) else loading.locate(error)
+        if not isinstance(error, ModelError):
+            self.record.traceback = "".join(traceback.format_exception(error))
+        self.report(None)
+
+
+@contextlib.contextmanager
+def _deferred_interrupt() -> Iterator[threading.Event]:
+    """The first Ctrl-C lets the iteration finish, so the agent is saved whole. A second quits."""
+    pressed = threading.Event()
+    in_main = threading.current_thread() is threading.main_thread()
+    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield pressed
+        return
+
+    def note(*_: Any) -> None:
+        pressed.set()
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    signal.signal(signal.SIGINT, note)
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if pressed.is_set():
+        raise KeyboardInterrupt

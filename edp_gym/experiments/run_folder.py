@@ -1,0 +1,99 @@
+"""A run on disk: `run.json`, `agent.npz` and TensorBoard events."""
+
+import dataclasses
+import functools
+import platform
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import edp_gym
+from edp_gym import storage
+from edp_gym.errors import ModelError
+from edp_gym.experiments.run import Record, Row, Run, Update
+from edp_gym.experiments.tensorboard_log import EventLog
+
+RUN_FORMAT, RUN_VERSION = "edp-gym run", 1
+
+
+class RunFolder:
+    """`run.json` is the truth. The events are rebuilt from it whenever a run goes on."""
+
+    def __init__(self, path: Path, run: Run, record: Record | None = None) -> None:
+        self.path, self.run, self.record = path, run, record or Record()
+        self.agent_file = path / "agent.npz"
+        self._log: EventLog | None = None
+
+    @classmethod
+    def open(cls, path: Path) -> "RunFolder":
+        if not (path / "run.json").is_file():
+            inside = sorted(path.glob("*/*/*/run.json"))
+            cure = (
+                f"Name one of its runs, such as {inside[0].parent}."
+                if inside
+                else "Check the path."
+            )
+            raise ModelError(f"{path} is not a run's folder: it has no run.json. {cure}")
+        saved = storage.read_json(path / "run.json", RUN_FORMAT, RUN_VERSION)
+        try:
+            return cls(path, Run.from_json(saved["run"]), Record(**saved["record"]))
+        except (KeyError, TypeError) as error:
+            raise ModelError(f"{path / 'run.json'} is damaged: {error}.") from None
+
+    def claim(self) -> None:
+        """Take a new folder, so that two commands started together cannot both write to it."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        (self.path / "run.json").touch(exist_ok=False)
+        self._write(self.record)
+
+    def checkpoint(self) -> bytes | None:
+        return self.agent_file.read_bytes() if self.agent_file.is_file() else None
+
+    def accept(self, update: Update) -> None:
+        """Write in such an order that a crash at any point leaves a run that can go on."""
+        if (record := update.record) is None:
+            return
+        if record.rows[: len(self.record.rows)] != self.record.rows:
+            self._log = None
+        if update.agent:
+            # Rows go before the agent that has passed them, and "finished" after it.
+            if record.status == "finished":
+                self._write(dataclasses.replace(record, status="running"))
+            else:
+                self._write(record)
+            storage.write_atomically(self.agent_file, update.agent)
+        self.record = record
+        if record.rows:
+            self._log = self._log or EventLog(self.path, self.hyperparameters())
+            self._log.add(self.curve())
+        if not update.agent or record.status == "finished":
+            self._write(record)
+
+    def curve(self) -> list[Row]:
+        """The rows by samples. An exact solver draws none, so its answer is a level line."""
+        rows = self.record.rows
+        if not rows or rows[-1]["samples"]:
+            return rows
+        ends = {0, self.run.samples or 0} if self.record.status != "running" else set()
+        return [rows[-1] | {"samples": samples} for samples in sorted(ends)]
+
+    def hyperparameters(self) -> dict[str, Any]:
+        run = self.run
+        env_arguments = {f"env.{name}": value for name, value in run.env.arguments.items()}
+        settings = {
+            name: value for name, value in self.record.settings.items() if value is not None
+        }
+        return {"env": run.env.label, "agent": run.agent.label} | env_arguments | settings
+
+    def _write(self, record: Record) -> None:
+        content = {"run": dataclasses.asdict(self.run), "record": dataclasses.asdict(record)}
+        storage.write_json(
+            self.path / "run.json", RUN_FORMAT, RUN_VERSION, content | {"versions": _versions()}
+        )
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    packages = ("gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
+    ours = {"edp-gym": edp_gym.__version__, "python": platform.python_version()}
+    return ours | {name: metadata.version(name) for name in packages}

@@ -1,0 +1,1 @@
+"""What follows a state and an action: tables, step functions and Gymnasium envs."""

@@ -1,0 +1,96 @@
+"""Reads what an env returns, and says what is wrong where it breaks Gymnasium's API."""
+
+import functools
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.aliases import Bools, Env
+from edp_gym.errors import ModelError
+from edp_gym.models.wrappers import find
+from edp_gym.numbering import Numbering
+
+_OLD_API = (
+    "That is the old Gym API. Subclass gymnasium.Env, accept reset(*, seed=None, options=None), "
+    "and return (observation, info) from reset and (observation, reward, terminated, truncated, "
+    "info) from step. The package shimmy can wrap an env that you cannot edit."
+)
+
+
+def require_env(env: Any) -> Env:
+    if isinstance(env, gym.Env):
+        for name in ("observation_space", "action_space"):
+            if not isinstance(getattr(env, name, None), gym.Space):
+                raise ModelError(f"The env needs a gymnasium.spaces space as its {name}.")
+        return env
+    if hasattr(env, "num_envs"):
+        raise ModelError("This is a vector env. Pass a single env, such as env.envs[0].")
+    if isinstance(env, type):
+        raise ModelError(f"Pass an instance, {env.__name__}(), rather than the class.")
+    if hasattr(env, "step") and hasattr(env, "reset"):
+        raise ModelError(f"{type(env).__name__} is not a gymnasium.Env. {_OLD_API}")
+    cure = f" Pass gym.make({env!r})." if isinstance(env, str) else ""
+    raise ModelError(f"Expected a Gymnasium env or a model, not {env!r:.80}.{cure}")
+
+
+def reset(env: Env, **keywords: Any) -> tuple[Any, dict[str, Any]]:
+    try:
+        result = env.reset(**keywords)
+    except (TypeError, AssertionError) as error:
+        if any(sign in str(error) for sign in ("unexpected keyword argument", "`env.reset()`")):
+            raise ModelError(f"The env's reset does not fit: {error}. {_OLD_API}") from None
+        raise
+    if not (isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)):
+        raise ModelError(f"The env's reset does not return (observation, info). {_OLD_API}")
+    return result
+
+
+def step(env: Env, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+    try:
+        result = env.step(action)
+        observation, reward, terminated, truncated, info = result
+    except ValueError as error:
+        if "expected 5, got 4" in str(error):
+            raise ModelError(f"The env's step returns four values. {_OLD_API}") from None
+        raise
+    return observation, as_reward(reward), bool(terminated), bool(truncated), info
+
+
+def as_reward(reward: Any) -> float:
+    if not isinstance(reward, float | int):
+        if np.size(reward) != 1:
+            raise ModelError(
+                f"The env's reward is a vector, {reward!r:.80}. Reduce it to one number, for "
+                "example with gymnasium.wrappers.TransformReward."
+            )
+        reward = np.asarray(reward).item()
+        if not isinstance(reward, float | int):
+            raise ModelError(f"The env's reward is {reward!r:.80}. It must be a number.")
+    if not math.isfinite(reward):
+        raise ModelError(f"The env's reward is {'NaN' if reward != reward else reward}.")
+    return float(reward)
+
+
+class Masks:
+    """Reads the feasible actions from ``action_masks()``, or else ``info["action_mask"]``."""
+
+    def __init__(self, env: Env, actions: Numbering) -> None:
+        method = find(env, "action_masks")
+        self.method, self._actions = method if callable(method) else None, actions
+
+    def read(self, info: dict[str, Any]) -> Bools | None:
+        """The mask over action indices in the env's current state, or None if it has none."""
+        given = self.method() if self.method else info.get("action_mask")
+        if given is None:
+            return None
+        shape = self._actions.shape
+        flat = np.concatenate(given) if isinstance(given, tuple) and np.ndim(given[0]) else given
+        flat = np.ravel(flat)
+        if len(shape) > 1 and len(flat) == sum(shape):
+            # sb3-contrib and Gymnasium give one mask for each entry of a compound action.
+            parts = np.split(validation.mask("The action mask", flat, flat.shape), np.cumsum(shape))
+            return np.ravel(functools.reduce(np.logical_and.outer, parts[:-1]))
+        return validation.mask("The action mask", flat, (self._actions.size,))

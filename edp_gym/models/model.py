@@ -1,0 +1,188 @@
+"""The questions that every finite model answers. Algorithms are written against these alone."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.aliases import Bools, Floats, Ints
+from edp_gym.errors import ModelError
+from edp_gym.models.noise import Noise
+from edp_gym.numbering import Numbering
+from edp_gym.operators.expectation import Expectation
+
+# How many transitions are held at once where a model cannot fuse them into a backup.
+_BATCH = 2**19
+
+
+class Transitions(NamedTuple):
+    """Each field has a row for each pair and a column for each noise point."""
+
+    following: Ints
+    rewards: Floats
+    terminated: Bools
+
+
+class Rollouts(NamedTuple):
+    """The mean return from each start, the transitions drawn, and the largest |reward| met."""
+
+    returns: Floats
+    samples: int
+    largest_reward: float
+
+
+class Model(ABC):
+    """A finite MDP that can be sampled from any state.
+
+    Attributes:
+        states, actions: the numberings of observations and actions.
+        feasible: (S, A), the paper's A(s). A row is all False for a state that is not in use.
+        start: the distribution of the first state.
+        reward_range: (lowest, highest) of any reward, if that is known.
+        assumptions: what a guarantee about this model takes on trust.
+    """
+
+    feasible: Bools
+    start: Floats
+    reward_range: tuple[float, float] | None = None
+    assumptions: tuple[str, ...] = ()
+
+    def __init__(self, states: Numbering, actions: Numbering) -> None:
+        self.states, self.actions = states, actions
+        self.n_states, self.n_actions = states.size, actions.size
+        require_room(self.n_states, self.n_actions)
+
+    @abstractmethod
+    def draw_noise(self, n: int, rng: np.random.Generator, scheme: str = "iid") -> Noise:
+        """Draw n points, to be shared by all the pairs of one backup."""
+
+    @abstractmethod
+    def transitions(self, states: Ints, actions: Ints, noise: Noise) -> Transitions:
+        """Simulate each pair under each noise point."""
+
+    @abstractmethod
+    def rollouts(
+        self, policy: Ints, states: Ints, repeats: int, steps: int, gamma: float,
+        rng: np.random.Generator, scheme: str = "iid",
+    ) -> Rollouts:  # fmt: skip
+        """Follow `policy` for up to `steps` steps, `repeats` times from each of `states`."""
+
+    @abstractmethod
+    def expectation(self) -> Expectation:
+        """The exact Bellman operator. Raises `ModelError` if the model has only samples."""
+
+    def refresh(self) -> None:  # noqa: B027 (most models have nothing to do)
+        """Take in any change to the user's code. Called whenever learning starts."""
+
+    def progress(self) -> dict[str, Any]:
+        """What the model has found out by sampling, for saving with an agent."""
+        return {}
+
+    def resume(self, progress: dict[str, Any]) -> None:  # noqa: B027
+        """Take back what `progress` gave."""
+
+    def horizon(self, gamma: float, remainder: float = 1e-3) -> int:
+        """After this many steps, at most `remainder` of the discounted future is left."""
+        return horizon(gamma, remainder)
+
+    @property
+    def n_pairs(self) -> int:
+        return int(np.count_nonzero(self.feasible))
+
+    def states_in_use(self) -> Ints:
+        return np.flatnonzero(self.feasible.any(axis=1))
+
+    def batches(self, noise: Noise, pairs: Ints) -> Iterator[tuple[Ints, Transitions]]:
+        """Simulate `pairs`, numbered state · A + action, in batches of bounded size."""
+        size = max(1, _BATCH // len(noise.weights))
+        for first in range(0, len(pairs), size):
+            batch = pairs[first : first + size]
+            states, actions = np.divmod(batch, self.n_actions)
+            yield batch, self.transitions(states, actions, noise)
+
+    def action_values(
+        self, values: Floats, noise: Noise, gamma: float, states: Ints | None = None
+    ) -> Floats:
+        """The weighted mean of r + γ·v(s′) for each action of `states`; −∞ where infeasible."""
+        states = np.arange(self.n_states) if states is None else states
+        rows, actions = np.nonzero(self.feasible[states])
+        q = np.full((len(states), self.n_actions), -np.inf)
+        means = [
+            ((rewards + gamma * np.where(ended, 0, values[following])) * noise.weights).sum(axis=1)
+            for _, (following, rewards, ended) in self.batches(
+                noise, states[rows] * self.n_actions + actions
+            )
+        ]
+        q[rows, actions] = np.concatenate(means) if means else 0
+        return q
+
+    def greedy_backup(
+        self, values: Floats, noise: Noise, gamma: float, states: Ints | None = None
+    ) -> tuple[Floats, Ints]:
+        """The empirical Bellman operator at `states` (all by default), and its maximisers."""
+        q = self.action_values(values, noise, gamma, states)
+        best = q.max(axis=1)
+        found_late = np.isneginf(best)
+        first = (self.feasible if states is None else self.feasible[states]).argmax(axis=1)
+        return np.where(found_late, 0.0, best), np.where(found_late, first, q.argmax(axis=1))
+
+    def pair_name(self, state: int, action: int) -> str:
+        return f"state {self.states.name(state)}, action {self.actions.name(action)}"
+
+    def checked_policy(self, name: str, policy: Any) -> Ints:
+        """`policy` as an action index for each state, feasible wherever the state is in use."""
+        given = validation.finite_array(name, policy, (self.n_states,))
+        if ((given % 1 != 0) | (given < 0) | (given >= self.n_actions)).any():
+            raise ModelError(f"{name} must hold action indices, 0 to {self.n_actions - 1}.")
+        actions, used = given.astype(np.int64), self.states_in_use()
+        if len(wrong := used[~self.feasible[used, actions[used]]]):
+            pair = self.pair_name(wrong[0], actions[wrong[0]])
+            raise ModelError(f"{name} takes an infeasible action: {pair}. Choose a feasible one.")
+        return actions
+
+    def _set_feasible(self, feasible: Any) -> None:
+        shape = self.n_states, self.n_actions
+        if feasible is None:
+            self.feasible = np.ones(shape, dtype=bool)
+            return
+        self.feasible = validation.mask("feasible", feasible, shape)
+        if len(stuck := np.flatnonzero(~self.feasible.any(axis=1))):
+            raise ModelError(
+                f"There is no feasible action in state {self.states.name(stuck[0])}. Allow at "
+                "least one; if episodes end there, any will do."
+            )
+
+    def _set_start(self, start: Any, candidates: Bools | None = None) -> None:
+        """`start` is a state index, a distribution, or None for uniform over the candidates."""
+        if start is None:
+            some = candidates is not None and candidates.any()
+            weights = np.asarray(candidates if some else np.ones(self.n_states), dtype=float)
+            self.start = weights / weights.sum()
+        elif np.ndim(start) == 0:
+            validation.number("start", start, 0, self.n_states - 1)
+            self.start = np.zeros(self.n_states)
+            self.start[validation.count("start", start, minimum=0)] = 1
+        else:
+            self.start = validation.distribution("start", start, (self.n_states,))
+
+
+def horizon(gamma: float, remainder: float = 1e-3) -> int:
+    """The least k ≥ 1 with γᵏ ≤ remainder."""
+    return max(1, int(np.ceil(np.log(remainder) / np.log(gamma)))) if gamma > 0 else 1
+
+
+def rollout_horizon(gamma: float, largest_reward: float, truncation_error: float) -> int:
+    """The paper's 𝔗: the least with largest_reward · Σ γᵗ < truncation_error, over t > 𝔗."""
+    if gamma * largest_reward / (1 - gamma) < truncation_error:
+        return 0
+    return int(np.log(truncation_error * (1 - gamma) / largest_reward) / np.log(gamma))
+
+
+def require_room(n_states: int, n_actions: int, bytes_per_pair: float = 2) -> None:
+    validation.require_memory(
+        n_states * (n_actions * bytes_per_pair + 64),
+        f"A problem with {n_states:,} states and {n_actions:,} actions",
+        "Use fewer states or actions.",
+    )

@@ -1,0 +1,151 @@
+"""Noise laws, and the weighted points that a backup averages over."""
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.aliases import Floats
+from edp_gym.errors import ModelError
+
+SCHEMES = ("iid", "stratified")
+# An infinite discrete law is cut where this much probability is left.
+_TAIL = 1e-14
+_LARGEST_SUPPORT = 5_000_000
+
+
+class Noise(NamedTuple):
+    """Points (m, d) with weights that sum to 1. They stand for `draws` samples of each pair.
+
+    An env draws for itself: it gets `draws` equal weights and a `seed`.
+    """
+
+    points: Floats
+    weights: Floats
+    draws: int
+    seed: int = 0
+
+
+def uniforms(rng: np.random.Generator, shape: tuple[int, ...], scheme: str) -> Floats:
+    """Uniforms of shape (..., n, d). Stratified, each column has one in each nth of [0, 1)."""
+    u = rng.random(shape)
+    if scheme == "stratified":
+        strata = np.broadcast_to(np.arange(shape[-2])[:, None], shape)
+        u = np.minimum((rng.permuted(strata, axis=-2) + u) / shape[-2], np.nextafter(1, 0))
+    return u
+
+
+def merge(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Join equal points and add their weights."""
+    order = np.lexsort(points.T[::-1])
+    points = points[order]
+    first = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(axis=1)))
+    return points[first], np.add.reduceat(weights[order], first)
+
+
+class Source:
+    """One source of noise: a SciPy distribution, observed values, or None for a uniform."""
+
+    def __init__(self, law: Any = None, name: str = "noise") -> None:
+        self.name = name
+        self._inverse = getattr(law, "ppf", None) or getattr(law, "icdf", None)
+        self.support: tuple[Floats, Floats] | None = None
+        if self._inverse is not None:
+            self._check_distribution()
+            self.support = _discrete_support(law, self._inverse)
+        elif law is not None:
+            observed = validation.finite_array(name, law)
+            if observed.ndim != 1 or not observed.size:
+                raise ModelError(
+                    f"{name} must be a SciPy distribution or a non-empty 1-D array of observed "
+                    f"values, not shape {observed.shape}. Give several sources as a list."
+                )
+            values, counts = np.unique(observed, return_counts=True)
+            self.support = values, counts / counts.sum()
+        if self.support is not None:
+            self._cdf = np.cumsum(self.support[1])[:-1]
+
+    def _check_distribution(self) -> None:
+        try:
+            median = self._inverse(0.5) if self._inverse else None
+        except TypeError:
+            median = None
+        if median is None or np.ndim(median) or not np.isfinite(median):
+            raise ModelError(
+                f"{self.name} must be one SciPy distribution with valid scalar parameters, such "
+                "as scipy.stats.poisson(3). Give several sources as a list."
+            )
+
+    def quantile(self, u: Floats) -> Floats:
+        if self.support is not None:
+            return self.support[0][self._cdf.searchsorted(u, side="right")]
+        if self._inverse is None:
+            return u
+        return np.asarray(self._inverse(np.maximum(u, 2.0**-54)), dtype=np.float64)
+
+
+def _discrete_support(law: Any, inverse: Any) -> tuple[Floats, Floats] | None:
+    family = getattr(law, "dist", law)
+    if hasattr(family, "xk"):
+        values = np.asarray(family.xk + (law.support()[0] - family.xk.min()), dtype=float)
+        return values[family.pk > 0], family.pk[family.pk > 0] / family.pk.sum()
+    if not any(
+        kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in type(family).mro()
+    ):
+        return None
+    # Doubling out from the median, since SciPy's quantiles are slow far into a heavy tail.
+    median, reach = float(inverse(0.5)), 32
+    while reach <= 2**17:
+        values = median + np.arange(-reach, reach + 1.0)
+        masses = law.pmf(values)
+        if masses[[0, -1]].max() * reach < _TAIL and abs(masses.sum() - 1) < 1e-9:
+            keep = (np.cumsum(masses) > _TAIL) & (np.cumsum(masses[::-1])[::-1] > _TAIL)
+            keep &= masses > 0
+            return values[keep], masses[keep] / masses[keep].sum()
+        reach *= 4
+    return None
+
+
+class NoiseLaw:
+    """Independent sources, one for each entry of a step function's `w`."""
+
+    def __init__(self, noise: Any = None) -> None:
+        several = isinstance(noise, list | tuple) and not all(map(np.isscalar, noise))
+        self.sources = [Source(law) for law in (noise if several else [noise])]
+        self.dimension = len(self.sources)
+        self.support_size = math.prod(
+            math.inf if source.support is None else len(source.support[0])
+            for source in self.sources
+        )
+
+    def quantiles(self, u: Floats) -> Floats:
+        """Map uniforms of shape (..., dimension) to noise."""
+        points = np.empty(u.shape)
+        for column, source in enumerate(self.sources):
+            points[..., column] = source.quantile(u[..., column])
+        return points
+
+    def draw(self, n: int, rng: np.random.Generator, scheme: str = "iid") -> Noise:
+        validation.require_memory(40 * n * self.dimension, f"n={n:,}", "Use a smaller n.")
+        points = self.quantiles(uniforms(rng, (n, self.dimension), scheme))
+        counts = np.ones(n)
+        if self.support_size < math.inf:
+            points, counts = merge(points, counts)
+        return Noise(points, counts / n, n)
+
+    @functools.cached_property
+    def full_support(self) -> Noise | None:
+        """The whole law as weighted points, if it is discrete and can be listed."""
+        if self.support_size > _LARGEST_SUPPORT:
+            return None
+        supports = [source.support for source in self.sources if source.support is not None]
+        axes = np.meshgrid(*(values for values, _ in supports), indexing="ij")
+        points = np.stack([axis.ravel() for axis in axes], axis=1)
+        weights = functools.reduce(np.multiply.outer, (masses for _, masses in supports)).ravel()
+        if self.dimension > 1:  # most corners of a product of tails are below rounding error
+            order = np.argsort(weights, kind="stable")
+            keep = np.sort(order[np.cumsum(weights[order]) > _TAIL])
+            points, weights = points[keep], weights[keep]
+        return Noise(points, weights / weights.sum(), 0)

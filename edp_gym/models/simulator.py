@@ -1,0 +1,198 @@
+"""A problem given by the paper's ψ, as a plain Python function."""
+
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.aliases import Floats, Space
+from edp_gym.errors import ModelError, describe, warn
+from edp_gym.models.noise import NoiseLaw
+from edp_gym.models.step_model import StepModel
+from edp_gym.models.weighted_noise import expectation_under
+from edp_gym.numbering import Numbering
+from edp_gym.operators import freezing, sampled
+from edp_gym.operators.compilation import borrow
+from edp_gym.operators.expectation import Expectation
+
+UserStep = Callable[..., tuple[Any, Any, Any]]
+_PROBES = 12
+
+
+class Simulator(StepModel):
+    """An MDP given by ``step(state, action, w) -> (next_state, reward, terminated)``.
+
+    `step` is compiled by Numba, along with the plain functions that it calls. One that cannot be
+    compiled runs in Python, with a warning. It must take all its randomness from `w`.
+
+    Args:
+        step: works on integer states and actions, and is called for feasible pairs only.
+        n_states, n_actions: how many there are.
+        noise: the law of `w`: a SciPy distribution, an array of observed values, or a list of
+            such, one for each entry of `w`. By default one uniform on [0, 1). If all are
+            discrete, the exact solvers work too.
+        feasible: a boolean (S, A) array, or a function ``feasible(state, action)``.
+        reward_range: (lowest, highest) of any reward. A reward outside it is an error.
+        start: the first state, or its distribution. Uniform by default.
+        observation_space: a finite space with `n_states` points, which are numbered in row-major
+            order. ``Discrete(n_states)`` by default.
+
+    >>> from scipy.stats import poisson
+    >>> def step(stock, order, w):
+    ...     sold = min(stock + order, int(w[0]))
+    ...     return min(stock + order - sold, 9), 5.0 * sold - 2.0 * order, False
+    >>> shop = Simulator(step, n_states=10, n_actions=6, noise=poisson(3))
+    """
+
+    def __init__(
+        self,
+        step: UserStep,
+        n_states: int,
+        n_actions: int,
+        *,
+        noise: Any = None,
+        feasible: Any = None,
+        reward_range: tuple[float, float] | None = None,
+        start: Any = None,
+        observation_space: Space | None = None,
+    ) -> None:
+        if not callable(step):
+            raise ModelError(f"step must be a function of (state, action, w), not {step!r:.80}.")
+        n_states = validation.count("n_states", n_states)
+        states = Numbering(n_states if observation_space is None else observation_space)
+        if states.size != n_states:
+            raise ModelError(f"observation_space has {states.size} points, not {n_states}.")
+        super().__init__(states, Numbering(validation.count("n_actions", n_actions)))
+        self.step, self.law = step, NoiseLaw(noise)
+        if callable(feasible):
+            feasible = [[feasible(s, a) for a in range(self.n_actions)] for s in range(n_states)]
+        self._set_feasible(feasible)
+        self._set_start(start)
+        if reward_range is not None:
+            self.reward_range = validation.interval("reward_range", reward_range)
+        low, high = self.reward_range or (-np.finfo(float).max, np.finfo(float).max)
+        slack = 1e-9 * max(-low, high) if self.reward_range else 0.0
+        self._step = _checked(step)
+        self._data = self.n_states, float(low - slack), float(high + slack)
+        self._kernels = {}
+        self._compiled: bool | None = None
+        self._fingerprint: str | None = None
+        self._expectation: Expectation | None = None
+
+    def sample(self, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
+        try:
+            return self._step(self._data, state, action, borrow(w))
+        except Exception as error:
+            raise self._failure(state, action, error) from error
+
+    def refresh(self) -> None:
+        try:
+            fingerprint = freezing.fingerprint(self._step)
+        except freezing.NotCompilableError:
+            fingerprint = None
+        if fingerprint != self._fingerprint:
+            self._kernels, self._compiled, self._fingerprint = {}, None, fingerprint
+        if not self._compiled:  # Python code may read anything, so its answers are never kept
+            self._expectation = None
+
+    @property
+    def compiled(self) -> bool:
+        if self._compiled is None:
+            self.refresh()
+            obstacle = self._try_compiling()
+            self._compiled = obstacle is None
+            if obstacle:
+                self._kernels = {}
+                warn(
+                    f"{getattr(self.step, '__name__', 'step')} runs in Python, which is often "
+                    f"100 times slower, because Numba cannot compile it: {obstacle}. To compile, "
+                    "it should use only numbers, tuples, NumPy arrays and plain functions."
+                )
+        return self._compiled
+
+    def _try_compiling(self) -> str | None:
+        """Run a few transitions in Python and compiled. Return what rules out compiling."""
+        rng = np.random.default_rng(0)
+        states = rng.integers(self.n_states, size=_PROBES)
+        actions = (self.feasible[states] * (1 + rng.random((_PROBES, self.n_actions)))).argmax(1)
+        noise = self.law.draw(1, rng)
+        expected, again = (
+            np.array(
+                [
+                    self.sample(int(s), int(a), noise.points[0])
+                    for s, a in zip(states, actions, strict=True)
+                ]
+            )
+            for _ in range(2)
+        )
+        if (expected != again).any():
+            raise ModelError(
+                "step gave two results for the same state, action and w, so no seed can fix it. "
+                "Take all randomness from w, or seed your own generator from it: "
+                "np.random.default_rng(int(w[0] * 2**53))."
+            )
+        self._compiled = True
+        try:
+            found = np.hstack(self.transitions(states, actions, noise))
+        except Exception as error:
+            return _obstacle(error)
+        same = (
+            np.allclose(found, expected, rtol=1e-6, atol=1e-12) and (found == expected)[:, 0].all()
+        )
+        return None if same else "compiled, it gives other results (does an integer overflow?)"
+
+    def _failure(self, state: int, action: int, error: Exception) -> ModelError:
+        if not isinstance(error, _BadOutcomeError):
+            return super()._failure(state, action, error)
+        following, reward = error.args
+        if not (0 <= following < self.n_states and following % 1 == 0):
+            fault = (
+                f"next state {following:.12g}, but states are the integers 0 to {self.n_states - 1}"
+            )
+        elif math.isfinite(reward):
+            fault = f"reward {reward:.12g}, which is outside reward_range={self.reward_range}"
+        else:
+            fault = f"reward {'NaN' if math.isnan(reward) else reward}, but rewards must be finite"
+        return ModelError(f"In {self.pair_name(state, action)}, step returned {fault}.")
+
+    def expectation(self) -> Expectation:
+        if self.law.full_support is None:
+            cause = (
+                "is not discrete" if self.law.support_size == math.inf else "has too many values"
+            )
+            raise ModelError(
+                f"Exact methods sum over all the noise, and this Simulator's noise {cause}. Give "
+                "noise as discrete distributions or observed values, or use EVI, which samples."
+            )
+        if self._expectation is None:
+            self._expectation = expectation_under(self, self.law.full_support)
+        return self._expectation
+
+
+class _BadOutcomeError(Exception):
+    """Carries (next state, reward) out of compiled code."""
+
+
+def _checked(step: UserStep) -> sampled.Step:
+    def checked(limits: Any, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
+        following, reward, terminated = step(state, action, w)
+        n_states, lowest, highest = limits
+        if not (0 <= following < n_states and int(following) == following):
+            raise _BadOutcomeError(float(following), float(reward))
+        if not lowest <= reward <= highest:
+            raise _BadOutcomeError(float(following), float(reward))
+        return int(following), float(reward), bool(terminated)
+
+    return checked
+
+
+def _obstacle(error: Exception) -> str:
+    """The telling line of Numba's long report."""
+    if isinstance(error, freezing.NotCompilableError):
+        return str(error)
+    lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error.__cause__ or error)).splitlines()
+    telling = [line for line in lines if line.strip() and not line.startswith("Failed in")]
+    return telling[0].strip(" .:")[:200] if telling else describe(error)

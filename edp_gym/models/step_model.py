@@ -1,0 +1,155 @@
+"""The part that tables and simulators share: a step function, fused into the kernels."""
+
+import functools
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from edp_gym.aliases import Floats, Ints
+from edp_gym.errors import ModelError, describe
+from edp_gym.models.model import Model, Rollouts, Transitions, require_room
+from edp_gym.models.noise import Noise, NoiseLaw, uniforms
+from edp_gym.operators import sampled
+from edp_gym.operators.compilation import fuse
+from edp_gym.operators.threads import in_threads
+
+# Rollouts draw their noise for this many steps at a time, and about this many numbers.
+_STRETCH, _ROLLOUT_BATCH = 32, 2**20
+
+
+class StepModel(Model):
+    """A model given by ``step(data, state, action, w)`` and the law of `w`."""
+
+    law: NoiseLaw
+    _step: sampled.Step
+    _data: Any
+    _kernels: dict[Any, sampled.Kernel]
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the step function runs as machine code."""
+        return True
+
+    @abstractmethod
+    def sample(self, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
+        """One transition, with nothing compiled."""
+
+    def run(self, template: Callable[..., sampled.Kernel], *parts: Any) -> Callable[..., Any]:
+        """A kernel of `operators.sampled` for this model, whose failures name the pair."""
+        compiled = self.compiled
+        if (template, parts) not in self._kernels:
+            kernel = template(self._step, *parts)
+            self._kernels[template, parts] = fuse(kernel) if compiled else kernel
+        kernel = self._kernels[template, parts]
+
+        def call(*arguments: Any) -> Any:
+            at = np.full(16, -1)  # a cache line to itself
+            try:
+                return kernel(self._data, at, *arguments)
+            except Exception as error:
+                if at[1] < 0:
+                    raise
+                raise self._failure(int(at[0]), int(at[1]), error) from error
+
+        return call
+
+    def _failure(self, state: int, action: int, error: Exception) -> ModelError:
+        return ModelError(f"step failed in {self.pair_name(state, action)}: {describe(error)}.")
+
+    def spread(self, run: Callable[[int, int], object], items: int, work: float) -> None:
+        in_threads(run, items, work if self.compiled else 0)
+
+    @functools.cached_property
+    def _all_states(self) -> Ints:
+        return np.arange(self.n_states)
+
+    def states_in_use(self) -> Ints:
+        return self._all_states
+
+    def draw_noise(self, n: int, rng: np.random.Generator, scheme: str = "iid") -> Noise:
+        return self.law.draw(n, rng, scheme)
+
+    def transitions(self, states: Ints, actions: Ints, noise: Noise) -> Transitions:
+        shape = len(states), len(noise.points)
+        out = Transitions(np.empty(shape, np.int64), np.empty(shape), np.empty(shape, bool))
+        kernel = self.run(sampled.transitions)
+
+        def run(a: int, b: int) -> None:
+            kernel(states[a:b], actions[a:b], noise.points, *(field[a:b] for field in out))
+
+        self.spread(run, len(states), out.rewards.size)
+        return out
+
+    def _backup(
+        self, values: Floats, noise: Noise, gamma: float, states: Ints | None, keep_q: bool
+    ) -> tuple[Floats, Floats, Ints]:
+        chosen = self._all_states if states is None else states
+        if keep_q:
+            require_room(len(chosen), self.n_actions, 8)
+        q = np.empty((len(chosen) if keep_q else 0, self.n_actions))
+        best, greedy = np.empty(len(chosen)), np.empty(len(chosen), np.int64)
+        kernel = self.run(sampled.backup)
+
+        def run(a: int, b: int) -> None:
+            rows = q[a:b] if keep_q else np.empty((1, self.n_actions + 8))
+            kernel(
+                chosen[a:b], self.feasible, values, gamma, noise.points, noise.weights,
+                rows, best[a:b], greedy[a:b],
+            )  # fmt: skip
+
+        self.spread(run, len(chosen), len(chosen) * self.n_actions * len(noise.weights))
+        return q, best, greedy
+
+    def action_values(
+        self, values: Floats, noise: Noise, gamma: float, states: Ints | None = None
+    ) -> Floats:
+        if not self.compiled:
+            return super().action_values(values, noise, gamma, states)
+        return self._backup(values, noise, gamma, states, keep_q=True)[0]
+
+    def greedy_backup(
+        self, values: Floats, noise: Noise, gamma: float, states: Ints | None = None
+    ) -> tuple[Floats, Ints]:
+        if not self.compiled:
+            return super().greedy_backup(values, noise, gamma, states)
+        return self._backup(values, noise, gamma, states, keep_q=False)[1:]
+
+    def rollouts(
+        self, policy: Ints, states: Ints, repeats: int, steps: int, gamma: float,
+        rng: np.random.Generator, scheme: str = "iid",
+    ) -> Rollouts:  # fmt: skip
+        returns, samples, largest = np.zeros(len(states)), 0, 0.0
+        size = max(1, _ROLLOUT_BATCH // (repeats * _STRETCH * self.law.dimension))
+        for first in range(0, len(states), size):
+            alive = np.arange(first, min(first + size, len(states)))
+            paths = np.repeat(states[alive, None], repeats, axis=1)
+            for elapsed in range(0, steps, _STRETCH):
+                shape = len(alive), min(_STRETCH, steps - elapsed), repeats, self.law.dimension
+                points = self.law.quantiles(uniforms(rng, shape, scheme))
+                stretch = self._advance(paths, policy, points, gamma, gamma**elapsed)
+                returns[alive] += stretch.returns
+                samples, largest = samples + stretch.samples, max(largest, stretch.largest_reward)
+                going = (paths >= 0).any(axis=1)
+                if not going.any():
+                    break
+                alive, paths = alive[going], paths[going]
+        return Rollouts(returns, samples, largest)
+
+    def _advance(
+        self, paths: Ints, policy: Ints, points: Floats, gamma: float, discount: float
+    ) -> Rollouts:
+        totals, largest = np.zeros(len(paths)), np.zeros(len(paths))
+        steps = np.zeros(len(paths), np.int64)
+        kernel = self.run(sampled.rollouts)
+
+        def run(a: int, b: int) -> None:
+            out = totals[a:b], steps[a:b], largest[a:b]
+            kernel(paths[a:b], policy, points[a:b], gamma, discount, *out)
+
+        self.spread(run, len(paths), points[..., 0].size)
+        return Rollouts(totals / paths.shape[1], int(steps.sum()), float(largest.max()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_kernels": {}}

@@ -1,0 +1,109 @@
+"""Finds an env's states: all the points of its space, or those that can be reached."""
+
+import graphlib
+from typing import Any
+
+import numpy as np
+
+from edp_gym.aliases import Floats
+from edp_gym.errors import ModelError, describe, warn
+from edp_gym.models.hook import Restorer
+from edp_gym.models.player import ENDED
+from edp_gym.numbering import too_many_states
+
+_TRIES = 3
+_MOST_RESETS = 20_000
+
+
+class Survey:
+    """`start` is the observed distribution of first states; `edges`, where each state led."""
+
+    def __init__(self, restorer: Restorer, max_states: int) -> None:
+        self._restorer, self._player, self._max_states = restorer, restorer.player, max_states
+        self._rng = np.random.default_rng(0)
+        self.edges: dict[int, set[int]] = {}
+        self.start = self._first_states()
+
+    def _first_states(self) -> Floats:
+        """Reset until it has been a good while since a new first state."""
+        counts = np.zeros(self._player.states.size)
+        found, patience = 0, 30
+        for k in range(_MOST_RESETS):
+            state = self._restorer.start(int(self._rng.integers(2**32)))
+            if not counts[state]:
+                found += 1
+                patience = k + 30 + 5 * found
+            counts[state] += 1
+            if k >= patience:
+                break
+        return np.asarray(counts / counts.sum())
+
+    def _try_actions(self, state: int, tries: int) -> set[int]:
+        """Where the feasible actions lead from `state`."""
+        player, restore, reached = self._player, self._restorer.to(state), set()
+        for action in np.repeat(np.flatnonzero(player.feasible[state]), tries).tolist():
+            restore()
+            player.state = state
+            reached.add(following := player.step(action)[0])
+            if following != ENDED:
+                self._restorer.keep(state, action)
+        return reached - {ENDED}
+
+    def explore(self) -> None:
+        """Breadth first from the first states."""
+        self._restorer.seed(0)
+        queue = np.flatnonzero(self._player.feasible.any(axis=1)).tolist()
+        queued = set(queue)
+        for state in queue:
+            self.edges[state] = self._try_actions(state, _TRIES)
+            queue += sorted(self.edges[state] - queued)
+            queued |= self.edges[state]
+            if len(queue) > self._max_states:
+                raise too_many_states(self._max_states)
+
+    def list_all(self) -> None:
+        """Try every point of the space, and leave out those that fail and are never reached."""
+        player, faults = self._player, {}
+        self._restorer.seed(0)
+        for state in range(player.states.size):
+            try:
+                restored: Any = self._restorer.to(state)()
+                if player.enter(*restored) != state:
+                    raise ModelError(f"The hook was asked for it and gave {restored[0]!r:.80}.")
+                self.edges[state] = self._try_actions(state, 1)
+            except Exception as error:
+                faults[state] = str(error) if isinstance(error, ModelError) else describe(error)
+        self.faults = faults
+        if not faults:
+            return
+        reachable = np.flatnonzero(self.start).tolist()
+        seen = set(reachable)
+        for state in reachable:
+            if state in faults:
+                raise ModelError(
+                    f"The env fails from state {player.states.name(state)}, which episodes reach. "
+                    f"{faults[state]}"
+                )
+            reachable += self.edges[state] - seen
+            seen |= self.edges[state]
+        doomed = set(faults)
+        while leading := {s for s, ends in self.edges.items() if ends & doomed} - doomed:
+            doomed |= leading
+        player.feasible[sorted(doomed)] = False
+        first = min(faults)
+        if not all("no feasible action" in fault for fault in faults.values()):
+            warn(
+                f"{len(doomed)} of the observation space's points are left out, since no episode "
+                f"was seen to go on from them and the env fails there. The first is "
+                f"{player.states.name(first)}. {faults[first]}"
+            )
+
+    def longest_episode(self) -> int | None:
+        """The most steps in a row, if no state was seen to lead back to itself."""
+        depths: dict[int, int] = {}
+        try:
+            for state in graphlib.TopologicalSorter(self.edges).static_order():
+                depths[state] = 1 + max((depths[s] for s in self.edges.get(state, ())), default=0)
+        except graphlib.CycleError:
+            return None
+        return max(depths.values())

@@ -1,0 +1,78 @@
+"""Exact Bellman operators for a step function under a finite set of weighted noise points."""
+
+import functools
+
+import numpy as np
+
+from edp_gym.aliases import Floats, Ints
+from edp_gym.models.noise import Noise
+from edp_gym.models.step_model import StepModel
+from edp_gym.operators import sampled
+from edp_gym.operators.expectation import Chain, Expectation
+from edp_gym.operators.matrix import MatrixExpectation
+
+_LARGEST_TALLY = 2**23
+
+
+def expectation_under(model: StepModel, noise: Noise) -> Expectation:
+    """No matrix is built, unless it is small (64 MB) and cheaper to sweep than the noise."""
+    cheaper = len(noise.weights) > model.n_states or not model.compiled
+    if cheaper and model.feasible.size * model.n_states <= _LARGEST_TALLY:
+        return _tally(model, noise)
+    return _NoiseExpectation(model, noise)
+
+
+def _tally(model: StepModel, noise: Noise) -> Expectation:
+    from scipy import sparse
+
+    states, actions = (np.ascontiguousarray(part) for part in np.nonzero(model.feasible))
+    rewards, rows = np.zeros(len(states)), np.zeros((len(states), model.n_states))
+    kernel = model.run(sampled.tally)
+
+    def run(a: int, b: int) -> None:
+        kernel(states[a:b], actions[a:b], noise.points, noise.weights, rewards[a:b], rows[a:b])
+
+    model.spread(run, len(states), len(states) * len(noise.weights))
+    totals = rows.sum(axis=1, keepdims=True)
+    rows /= np.where(np.abs(totals - 1) < 1e-11, totals, 1)  # rounding is not termination
+    placed = sparse.eye_array(model.feasible.size, format="csc")[:, model.feasible.ravel()]
+    matrix = sparse.csr_array(placed @ sparse.csr_array(rows))
+    return MatrixExpectation.from_sparse(matrix, placed @ rewards, model.feasible)
+
+
+class _NoiseExpectation(Expectation):
+    def __init__(self, model: StepModel, noise: Noise) -> None:
+        self._model, self._noise, self.feasible = model, noise, model.feasible
+
+    @functools.cached_property
+    def can_terminate(self) -> bool:  # type: ignore[override]
+        # Equal weights, so that no rare ending is lost in rounding. With values this low, the
+        # actions that end are the best ones, and they stand out from any sum of rewards.
+        m = len(self._noise.weights)
+        even = self._noise._replace(weights=np.full(m, 1 / m))
+        best, _ = self._model.greedy_backup(np.full(len(self.feasible), -1e200), even, 1.0)
+        return bool(best.max() > -1e200 * (1 - 0.5 / m))
+
+    def action_values(self, values: Floats, gamma: float) -> Floats:
+        return self._model.action_values(values, self._noise, gamma)
+
+    def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
+        return self._model.greedy_backup(values, self._noise, gamma)
+
+    def chain(self, policy: Ints) -> Chain:
+        return _NoiseChain(self._model, self._noise, policy)
+
+
+class _NoiseChain(Chain):
+    def __init__(self, model: StepModel, noise: Noise, policy: Ints) -> None:
+        self._model, self._noise, self._policy = model, noise, policy
+
+    def backup(self, values: Floats, gamma: float) -> Floats:
+        out, (points, weights, *_) = np.empty(len(values)), self._noise
+        kernel = self._model.run(sampled.policy_backup)
+
+        def run(a: int, b: int) -> None:
+            kernel(a, self._policy, values, gamma, points, weights, out[a:b])
+
+        self._model.spread(run, len(values), len(values) * len(weights))
+        return out

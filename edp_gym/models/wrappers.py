@@ -1,0 +1,67 @@
+"""What an env's wrappers do and do not change."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import gymnasium as gym
+from gymnasium.wrappers import TimeLimit
+
+from edp_gym.aliases import Env
+
+# These watch, check, record or truncate, and leave the MDP as it is.
+_BYSTANDERS = {
+    "gymnasium": {
+        *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
+        *("RecordVideo", "RenderCollection", "HumanRendering"),
+    },
+    "stable_baselines3": {"Monitor"},
+}
+# Where an env has no time limit of its own, trajectories and evaluations are cut here.
+FALLBACK_TIME_LIMIT = 1000
+
+
+def layers(env: Env) -> Iterator[Any]:
+    """The wrappers from the outside in, and then the env itself."""
+    yield env
+    while isinstance(env, gym.Wrapper):
+        env = env.env
+        yield env
+
+
+def is_bystander(layer: Any) -> bool:
+    kind = type(layer)
+    if not isinstance(layer, gym.Wrapper):
+        return False
+    if kind.__name__ in _BYSTANDERS.get(kind.__module__.partition(".")[0], ()):
+        return True
+    return (
+        keeps_methods_of(layer, gym.Wrapper)
+        and layer.observation_space == layer.env.observation_space
+        and layer.action_space == layer.env.action_space
+    )
+
+
+def keeps_methods_of(layer: Any, base: type) -> bool:
+    """Whether neither a subclass nor a patch has replaced the `reset` or `step` of `base`."""
+    return all(
+        getattr(getattr(layer, name), "__func__", None) is getattr(base, name)
+        for name in ("reset", "step")
+    )
+
+
+def peel(env: Env) -> Env:
+    """The env under its outer bystanders: the same MDP, faster, and without their time limit."""
+    core: Env = next(layer for layer in layers(env) if not is_bystander(layer))
+    return core
+
+
+def time_limit(env: Env) -> int:
+    limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, TimeLimit)]
+    own: Any = getattr(env.unwrapped, "max_episode_steps", None)
+    limits.append(own)
+    return min((limit for limit in limits if type(limit) is int), default=FALLBACK_TIME_LIMIT)
+
+
+def find(env: Env, name: str) -> Any:
+    """The attribute of the outermost layer that has it, or None."""
+    return next((getattr(layer, name) for layer in layers(env) if hasattr(layer, name)), None)

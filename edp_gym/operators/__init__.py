@@ -1,0 +1,1 @@
+"""Compiled backups, rollouts, matrix games and exact solutions."""

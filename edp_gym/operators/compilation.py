@@ -1,0 +1,93 @@
+"""How kernels are compiled, cached on disk, and never stale."""
+
+import contextlib
+import functools
+import hashlib
+import types
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.extending import intrinsic as llvm_intrinsic
+from numba.extending import overload
+
+from edp_gym.aliases import Array
+from edp_gym.operators import freezing
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_CACHED_KERNELS = 400
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, release the GIL, and cache on disk where there is a place to."""
+    try:
+        compiled: Function = numba.njit(nogil=True, cache=True)(function)
+    except RuntimeError:
+        compiled = numba.njit(nogil=True)(function)
+    return compiled
+
+
+def fuse(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function` with all that it calls and reads as of now, as one kernel."""
+    digest = hashlib.sha256((freezing.fingerprint(function) + _toolchain()).encode()).hexdigest()
+    if digest not in _fused:
+        if len(_fused) >= _CACHED_KERNELS:
+            del _fused[next(iter(_fused))]
+        # Numba keys its cache on the qualified name and would add the closure's pickle, which
+        # differs between processes. So the cached function has no closure and a telling name.
+        scope = {"__name__": __name__, "body": freezing.freeze(function)}
+        entry = types.FunctionType(_entry.__code__, scope)
+        entry.__qualname__ = f"fused_{digest[:32]}"
+        _fused[digest] = kernel(entry)
+        _prune(_fused[digest].stats.cache_path)
+    return _fused[digest]  # type: ignore[no-any-return]
+
+
+_fused: dict[str, Any] = {}
+# A kernel that bakes in a large array is compiled in each process. That needs no warning.
+warnings.filterwarnings("ignore", message='.*Cannot cache compiled function "fused_')
+
+
+def _entry(*arguments: Any) -> Any:
+    return body(*arguments)  # type: ignore[name-defined]  # noqa: F821 (`fuse` supplies it)
+
+
+@functools.cache
+def _toolchain() -> str:
+    """What shapes the machine code besides the function. Numba adds its version and the CPU."""
+    sources = Path(__file__).read_bytes() + Path(freezing.__file__).read_bytes()
+    return np.__version__ + hashlib.sha256(sources).hexdigest()
+
+
+@functools.cache
+def _prune(folder: str | None) -> None:
+    """Once in a process, drop the oldest fused kernels, so that the cache stays bounded."""
+    with contextlib.suppress(OSError):
+        indexes = list(Path(folder).glob("compilation.fused_*.nbi")) if folder else []
+        for index in sorted(indexes, key=lambda path: path.stat().st_mtime)[:-_CACHED_KERNELS]:
+            for path in [index, *index.parent.glob(f"{index.stem}.*.nbc")]:
+                path.unlink()
+
+
+@freezing.intrinsic
+def borrow(array: Array) -> Array:
+    """A read-only view. Compiled, it has no reference count, which threads would contend for."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def _type_borrow(_: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        view = context.make_array(array)(context, builder, arguments[0])
+        view.meminfo, view.parent = view.meminfo.type(None), view.parent.type(None)
+        return view._getvalue()
+
+    return array.copy(readonly=True)(array), generate
+
+
+_borrow = llvm_intrinsic(_type_borrow)
+overload(borrow, jit_options={"forceinline": True})(lambda array: lambda array: _borrow(array))

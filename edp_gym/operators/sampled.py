@@ -1,0 +1,167 @@
+"""Kernels over the paper's ψ, written once for every model that has a step function.
+
+Each takes ``step(data, state, action, w) -> (next_state, reward, terminated)`` and returns a
+function to be fused with it, or run as plain Python. That function notes in `at` the state and
+action it is working on, so that a failure can name them.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.operators.compilation import borrow
+
+Step: TypeAlias = Callable[[Any, int, int, Floats], tuple[int, float, bool]]
+Kernel: TypeAlias = Callable[..., Any]
+
+
+def backup(step: Step) -> Kernel:
+    """q(s, a) = Σᵢ weightᵢ · (r + γ·v(ψ(s, a, wᵢ))), with its maximum and first maximiser.
+
+    `q` has a row for each state, or one row of scratch.
+    """
+
+    def run(
+        data: Any, at: Ints, states: Ints, feasible: Bools, values: Floats, gamma: float,
+        points: Floats, weights: Floats, q: Floats, best: Floats, greedy: Ints,
+    ) -> None:  # fmt: skip
+        noise = borrow(points)
+        for k in range(len(states)):
+            state = at[0] = states[k]
+            row = min(k, len(q) - 1)
+            top, choice = -np.inf, 0
+            for action in range(feasible.shape[1]):
+                total = -np.inf
+                if feasible[state, action]:
+                    at[1] = action
+                    total = 0.0
+                    for i in range(len(weights)):
+                        following, reward, terminated = step(data, state, action, noise[i])
+                        future = 0.0 if terminated else values[np.uint64(following)]
+                        total += weights[i] * (reward + gamma * future)
+                    if total > top:
+                        top, choice = total, action
+                q[row, action] = total
+            best[k], greedy[k] = top, choice
+
+    return run
+
+
+def policy_backup(step: Step) -> Kernel:
+    """The same sum for the policy's action alone, over the states from `first` on."""
+
+    def run(
+        data: Any, at: Ints, first: int, policy: Ints, values: Floats, gamma: float,
+        points: Floats, weights: Floats, out: Floats,
+    ) -> None:  # fmt: skip
+        noise = borrow(points)
+        for state in range(first, first + len(out)):
+            action = policy[state]
+            at[0], at[1] = state, action
+            total = 0.0
+            for i in range(len(weights)):
+                following, reward, terminated = step(data, state, action, noise[i])
+                future = 0.0 if terminated else values[np.uint64(following)]
+                total += weights[i] * (reward + gamma * future)
+            out[state - first] = total
+
+    return run
+
+
+def tally(step: Step) -> Kernel:
+    """Each pair's mean reward, and the weight with which it goes on to each state."""
+
+    def run(
+        data: Any, at: Ints, states: Ints, actions: Ints, points: Floats, weights: Floats,
+        rewards: Floats, rows: Floats,
+    ) -> None:  # fmt: skip
+        noise = borrow(points)
+        for k in range(len(states)):
+            state, action = at[0], at[1] = states[k], actions[k]
+            total = 0.0
+            for i in range(len(weights)):
+                following, reward, terminated = step(data, state, action, noise[i])
+                total += weights[i] * reward
+                rows[k, np.uint64(following)] += 0.0 if terminated else weights[i]
+            rewards[k] = total
+
+    return run
+
+
+def transitions(step: Step) -> Kernel:
+    """The outcome of each pair under each noise point."""
+
+    def run(
+        data: Any, at: Ints, states: Ints, actions: Ints, points: Floats,
+        following: Ints, rewards: Floats, terminated: Bools,
+    ) -> None:  # fmt: skip
+        noise = borrow(points)
+        for k in range(len(states)):
+            at[0], at[1] = states[k], actions[k]
+            for i in range(len(noise)):
+                outcome = step(data, states[k], actions[k], noise[i])
+                following[k, i], rewards[k, i], terminated[k, i] = outcome
+
+    return run
+
+
+def rollouts(step: Step) -> Kernel:
+    """Advance paths under a policy. `states[k, j]` meets `points[k, :, j]` and is −1 once over."""
+
+    def run(
+        data: Any, at: Ints, states: Ints, policy: Ints, points: Floats, gamma: float,
+        discount: float, returns: Floats, steps: Ints, largest: Floats,
+    ) -> None:  # fmt: skip
+        noise = borrow(points)
+        for k in range(len(states)):
+            weight = discount
+            for t in range(noise.shape[1]):
+                for j in range(states.shape[1]):
+                    state = states[k, j]
+                    if state >= 0:
+                        at[0], at[1] = state, policy[state]
+                        state, reward, terminated = step(data, state, policy[state], noise[k, t, j])
+                        states[k, j] = -1 if terminated else state
+                        returns[k] += weight * reward
+                        steps[k] += 1
+                        largest[k] = max(largest[k], abs(reward))
+                weight *= gamma
+
+    return run
+
+
+def walk(step: Step, choose: Kernel, update: Kernel) -> Kernel:
+    """Feed a learner one trajectory. `position` is (state or −1, age of the episode)."""
+
+    def run(
+        data: Any, at: Ints, learner: Any, feasible: Bools, start_cdf: Floats, time_limit: int,
+        position: Ints, dice: Floats, points: Floats,
+    ) -> None:  # fmt: skip
+        noise, rolls, allowed = borrow(points), borrow(dice), borrow(feasible)
+        state, age = position[0], position[1]
+        for t in range(len(noise)):
+            if state < 0:
+                state, age = first_above(start_cdf, 0, len(start_cdf), rolls[t, 0]), 0
+            action = choose(learner, allowed, state, rolls[t, 1], rolls[t, 2])
+            at[0], at[1] = state, action
+            following, reward, terminated = step(data, state, action, noise[t])
+            update(learner, allowed, state, action, reward, following, terminated)
+            age += 1
+            state = -1 if terminated or age >= time_limit else following
+        position[0], position[1] = state, age
+
+    return run
+
+
+def first_above(cdf: Array, start: int, stop: int, u: float) -> int:
+    """Inverse transform: the first index in [start, stop) with cdf > u, or else the last."""
+    stop -= 1
+    while start < stop:
+        middle = (start + stop) >> 1
+        if cdf[middle] > u:
+            stop = middle
+        else:
+            start = middle + 1
+    return start

@@ -1,0 +1,56 @@
+"""Spreads a kernel over threads. Each item is computed alone, so results ignore their number.
+
+Plain threads over GIL-free kernels compile faster than `numba.prange`, pass exceptions on, survive
+a fork, and let Ctrl-C through between slices.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numba
+
+# In transitions. Below the first, waking a thread costs more than it saves.
+_WORTH_A_THREAD, _LONGEST_SLICE = 100_000, 20_000_000
+
+
+def in_threads(run: Callable[[int, int], object], items: int, work: float) -> None:
+    """Call `run(start, stop)` on slices that cover `range(items)`."""
+    if work < 2 * _WORTH_A_THREAD:
+        run(0, items)
+        return
+    threads = min(numba.get_num_threads(), int(work // _WORTH_A_THREAD))
+    balanced = threads * min(8, 1 + int(work // (20 * _WORTH_A_THREAD)))
+    slices = min(items, max(balanced, int(work // _LONGEST_SLICE)))
+    pending = iter(range(slices))
+    failures: dict[int, BaseException] = {}
+
+    def work_through() -> None:
+        for k in pending:
+            try:
+                run(items * k // slices, items * (k + 1) // slices)
+            except BaseException as error:
+                failures[k] = error
+            if failures:
+                return
+
+    helpers = [_pool().submit(work_through) for _ in range(threads - 1)]
+    try:
+        work_through()
+    except KeyboardInterrupt as interrupt:
+        failures[-1] = interrupt
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+    if failures:
+        raise failures[min(failures)]
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="edp-gym")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -1,0 +1,33 @@
+"""Where the shipped envs and agents live. The core reaches them only by these strings."""
+
+import gymnasium as gym
+
+DEFAULT_TIME_LIMIT = 200
+
+ENVS = {
+    "edp/RandomMDP-v0": "edp_gym.envs.random_mdp:RandomMDP",
+    "edp/CarRental-v0": "edp_gym.envs.car_rental:CarRental",
+    "edp/PerishableInventory-v0": "edp_gym.envs.perishable_inventory:PerishableInventory",
+}
+
+AGENTS = {
+    "vi": "edp_gym.agents:ValueIteration",
+    "pi": "edp_gym.agents:PolicyIteration",
+    "mpi": "edp_gym.agents:ModifiedPolicyIteration",
+    "evi": "edp_gym.agents:EVI",
+    "epi": "edp_gym.agents:EPI",
+    "async-evi": "edp_gym.agents:AsyncEVI",
+    "q-learning": "edp_gym.agents:QLearning",
+    "dqn": "edp_gym.agents:DQN",
+    "ppo": "edp_gym.agents:PPO",
+    "a2c": "edp_gym.agents:A2C",
+    "sac": "edp_gym.agents:SAC",
+    "maskable-ppo": "edp_gym.agents:MaskablePPO",
+}
+SB3_ADAPTER = "edp_gym.agents:SB3Agent"
+
+
+def register_envs() -> None:
+    for env_id, entry_point in ENVS.items():
+        if env_id not in gym.registry:
+            gym.register(env_id, entry_point, max_episode_steps=DEFAULT_TIME_LIMIT)

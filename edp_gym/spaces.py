@@ -1,0 +1,168 @@
+"""Gymnasium spaces as rows of numbers: one row for a point, one column for each number in it."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from edp_gym.aliases import Array, Floats, Space
+from edp_gym.errors import ModelError
+
+_LEAVES = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary, spaces.Box)
+
+
+def _parts(space: Space) -> list[tuple[Any, Space]]:
+    """The (key, subspace) pairs of a Tuple or Dict; none for the other supported spaces."""
+    if isinstance(space, spaces.Dict):
+        return list(space.spaces.items())
+    if isinstance(space, spaces.Tuple):
+        return list(enumerate(space.spaces))
+    if isinstance(space, _LEAVES):
+        return []
+    raise ModelError(
+        f"The space {space!r} is not supported. Use Gymnasium's Discrete, MultiDiscrete, "
+        "MultiBinary or Box, or a Tuple or Dict of them."
+    )
+
+
+def _leaves(space: Space) -> list[Any]:
+    return [leaf for _, part in _parts(space) for leaf in _leaves(part)] or [space]
+
+
+def width(space: Space) -> int:
+    return sum(math.prod(leaf.shape) for leaf in _leaves(space))
+
+
+def whole_columns(space: Space) -> Array:
+    """Which columns take only whole values."""
+    leaves = _leaves(space)
+    return np.concatenate([np.full(width(leaf), leaf.dtype.kind in "iub") for leaf in leaves])
+
+
+def is_discrete(space: Space) -> bool:
+    return bool(whole_columns(space).all())
+
+
+def limits(space: Space) -> tuple[Floats, Floats]:
+    """The lowest and highest value of each column, infinite where there is no limit."""
+    pairs = []
+    for leaf in _leaves(space):
+        low: Any
+        high: Any
+        if isinstance(leaf, spaces.Box):
+            # Some envs write "no limit" as the largest float32.
+            low = np.where(leaf.bounded_below & (leaf.low.astype(float) > -1e30), leaf.low, -np.inf)
+            high = np.where(
+                leaf.bounded_above & (leaf.high.astype(float) < 1e30), leaf.high, np.inf
+            )
+        elif isinstance(leaf, spaces.MultiBinary):
+            low, high = np.zeros(leaf.shape), np.ones(leaf.shape)
+        else:
+            low = np.asarray(leaf.start, dtype=float)
+            high = low + (leaf.n if isinstance(leaf, spaces.Discrete) else leaf.nvec) - 1
+        pairs.append(np.array([np.ravel(low), np.ravel(high)], dtype=float))
+    lows, highs = np.concatenate(pairs, axis=1)
+    return lows, highs
+
+
+def n_points(space: Space) -> float:
+    """The size of a space, which may be infinite."""
+    low, high = limits(space)
+    return math.prod((high - low + 1).tolist()) if is_discrete(space) else math.inf
+
+
+def key_function(space: Space) -> Callable[[Any], tuple[Any, ...]]:
+    """A fast function from one point to its row, as a tuple that can key a dict."""
+    if parts := [(key, key_function(part)) for key, part in _parts(space)]:
+        return lambda point: sum((row_of(point[key]) for key, row_of in parts), ())
+    if isinstance(space, spaces.Discrete):
+        return lambda point: (point if type(point) is int else np.asarray(point).item(),)
+    return lambda point: tuple(np.asarray(point).ravel().tolist())
+
+
+def to_rows(space: Space, points: Any) -> tuple[Array, bool]:
+    """The rows of one point or of a batch, and whether it was a batch."""
+    try:
+        return _to_rows(space, points)
+    except (TypeError, ValueError, LookupError):
+        raise ModelError(
+            f"{points!r:.200} is neither a point of {space} nor a batch of such points. "
+            "Note that env.reset() returns the pair (observation, info)."
+        ) from None
+
+
+def _to_rows(space: Space, points: Any) -> tuple[Array, bool]:
+    parts = _parts(space)
+    if not parts:
+        array, shape = np.asarray(points), space.shape or ()
+        if array.dtype.kind not in "iubf":
+            raise TypeError
+        if array.shape == shape or (array.ndim == 0 and shape == (1,)):
+            return array.reshape(1, -1), False
+        if array.shape[1:] != shape:
+            raise ValueError
+        return array.reshape(len(array), width(space)), True
+    if not isinstance(points, tuple | Mapping):
+        each = [_as_single(space, point) for point in points]
+        if all(row is not None for row in each):
+            return np.concatenate([row for row in each if row is not None]), True
+    if len(points) != len(parts):
+        raise ValueError
+    rows, batched = zip(*(_to_rows(part, points[key]) for key, part in parts), strict=True)
+    return np.concatenate(rows, axis=1), any(batched)
+
+
+def _as_single(space: Space, point: Any) -> Array | None:
+    try:
+        rows, batched = _to_rows(space, point)
+    except (TypeError, ValueError, LookupError):
+        return None
+    return None if batched else rows
+
+
+def from_rows(space: Space, rows: Array) -> Any:
+    """One point from a row, or a batch from a matrix of rows, laid out as in vector envs."""
+    parts = _parts(space)
+    if not parts:
+        return rows.reshape(rows.shape[:-1] + (space.shape or ())).astype(space.dtype)[()]
+    pieces = np.split(rows, np.cumsum([width(part) for _, part in parts])[:-1], axis=-1)
+    points = {key: from_rows(part, piece) for (key, part), piece in zip(parts, pieces, strict=True)}
+    return points if isinstance(space, spaces.Dict) else tuple(points.values())
+
+
+def to_json(space: Space) -> dict[str, Any]:
+    """A description from which `from_json` rebuilds the space."""
+    if parts := _parts(space):
+        kind = "Dict" if isinstance(space, spaces.Dict) else "Tuple"
+        return {"kind": kind, "parts": [[key, to_json(part)] for key, part in parts]}
+    low, high = limits(space)
+    return {
+        "kind": next(leaf.__name__ for leaf in _LEAVES if isinstance(space, leaf)),
+        "shape": [int(size) for size in space.shape or ()],
+        "dtype": str(space.dtype),
+        "low": low.tolist(),
+        "high": high.tolist(),
+    }
+
+
+def from_json(saved: dict[str, Any]) -> Space:
+    kind = saved["kind"]
+    if kind == "Dict":
+        return spaces.Dict([(key, from_json(part)) for key, part in saved["parts"]])
+    if kind == "Tuple":
+        return spaces.Tuple([from_json(part) for _, part in saved["parts"]])
+    low, high = (np.reshape(saved[end], saved["shape"]) for end in ("low", "high"))
+    dtype = np.dtype(saved["dtype"]).type
+    if kind == "MultiBinary":
+        return spaces.MultiBinary(saved["shape"])
+    if kind == "MultiDiscrete":
+        return spaces.MultiDiscrete(high - low + 1, start=low, dtype=dtype)
+    if kind == "Discrete":
+        space = spaces.Discrete(int(high - low + 1), start=int(low))
+        space.dtype = np.dtype(dtype)
+        return space
+    if np.isfinite([low, high]).all() or np.dtype(dtype).kind == "f":
+        return spaces.Box(low.astype(dtype), high.astype(dtype), dtype=dtype)
+    return spaces.Box(low, high, dtype=dtype)
