@@ -16,8 +16,8 @@ class QLearning(TrajectoryAgent):
     """ε-greedy Q-learning. It runs compiled on a table or `Simulator`, and needs no hook.
 
     Args:
-        step_size: by a pair's number of updates k: "polynomial" is 1/k^exponent, "harmonic" 1/k,
-            "rescaled" 1/(1 + (1 − γ)(k − 1)), and a number is a constant.
+        step_size: by a pair's number of updates k: "rescaled" is 1/(1 + (1 − γ)(k − 1)),
+            "polynomial" 1/k^exponent, "harmonic" 1/k, and a number is a constant.
         epsilon: the chance of a random action falls towards this, as a state is visited more.
         exploration: the visits for each action of a state after which that chance has halved.
         bins, bounds: the grid on which continuous observations are rounded.
@@ -32,8 +32,8 @@ class QLearning(TrajectoryAgent):
         *,
         gamma: float = 0.99,
         seed: int | None = None,
-        step_size: str | float = "polynomial",
-        exponent: float = 0.55,
+        step_size: str | float = "rescaled",
+        exponent: float = 0.6,
         epsilon: float = 0.1,
         exploration: float = 100,
         bins: Any = None,

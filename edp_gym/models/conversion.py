@@ -1,7 +1,7 @@
 """From whatever the user has to a model."""
 
 import contextlib
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def as_model(env: Any, *, use_table: bool = True) -> Model:
 def table_model(env: Env) -> StepModel | None:
     core: Any = peel(env)
     if isinstance(core, ModelEnv) and keeps_methods_of(core, ModelEnv):
-        return cast(StepModel, core.model)
+        return core.model
     if toy_text.is_toy_text(env):
         base: Any = env.unwrapped
         states, actions = numberings(env)

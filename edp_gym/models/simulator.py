@@ -1,5 +1,6 @@
 """A problem given by the paper's ψ, as a plain Python function."""
 
+import functools
 import math
 import re
 from collections.abc import Callable
@@ -15,8 +16,8 @@ from edp_gym.models.step_model import StepModel
 from edp_gym.models.weighted_noise import expectation_under
 from edp_gym.numbering import Numbering
 from edp_gym.operators import freezing, sampled
-from edp_gym.operators.compilation import borrow
 from edp_gym.operators.expectation import Expectation
+from edp_gym.operators.intrinsics import borrow, natural
 
 UserStep = Callable[..., tuple[Any, Any, Any]]
 _PROBES = 12
@@ -75,7 +76,7 @@ class Simulator(StepModel):
             self.reward_range = validation.interval("reward_range", reward_range)
         low, high = self.reward_range or (-np.finfo(float).max, np.finfo(float).max)
         slack = 1e-9 * max(-low, high) if self.reward_range else 0.0
-        self._step = _checked(step)
+        self._step = _checked(freezing.thaw(step))
         self._data = self.n_states, float(low - slack), float(high + slack)
         self._kernels = {}
         self._compiled: bool | None = None
@@ -90,11 +91,12 @@ class Simulator(StepModel):
 
     def refresh(self) -> None:
         try:
-            fingerprint = freezing.fingerprint(self._step)
+            fingerprint = freezing.fingerprint(self.step)
         except freezing.NotCompilableError:
             fingerprint = None
         if fingerprint != self._fingerprint:
             self._kernels, self._compiled, self._fingerprint = {}, None, fingerprint
+            self._step = _checked(freezing.thaw(self.step))
         if not self._compiled:  # Python code may read anything, so its answers are never kept
             self._expectation = None
 
@@ -112,6 +114,10 @@ class Simulator(StepModel):
                     "it should use only numbers, tuples, NumPy arrays and plain functions."
                 )
         return self._compiled
+
+    @functools.cached_property
+    def _loop_shape(self) -> tuple[int, bool]:
+        return self.n_actions if self.n_actions <= 32 else 0, bool(self.feasible.all())
 
     def _try_compiling(self) -> str | None:
         """Run a few transitions in Python and compiled. Return what rules out compiling."""
@@ -180,7 +186,7 @@ def _checked(step: UserStep) -> sampled.Step:
     def checked(limits: Any, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
         following, reward, terminated = step(state, action, w)
         n_states, lowest, highest = limits
-        if not (0 <= following < n_states and int(following) == following):
+        if not (0 <= following < natural(n_states) and int(following) == following):
             raise _BadOutcomeError(float(following), float(reward))
         if not lowest <= reward <= highest:
             raise _BadOutcomeError(float(following), float(reward))

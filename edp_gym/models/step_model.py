@@ -36,8 +36,13 @@ class StepModel(Model):
     def sample(self, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
         """One transition, with nothing compiled."""
 
-    def run(self, template: Callable[..., sampled.Kernel], *parts: Any) -> Callable[..., Any]:
-        """A kernel of `operators.sampled` for this model, whose failures name the pair."""
+    def run(
+        self, template: Callable[..., sampled.Kernel], *parts: Any, points: Floats | None = None
+    ) -> Callable[..., Any]:
+        """A kernel of `operators.sampled` for this model, whose failures name the pair.
+
+        Where the kernel notes only the state, its actions are tried again on the noise `points`.
+        """
         compiled = self.compiled
         if (template, parts) not in self._kernels:
             kernel = template(self._step, *parts)
@@ -49,6 +54,9 @@ class StepModel(Model):
             try:
                 return kernel(self._data, at, *arguments)
             except Exception as error:
+                if at[0] >= 0 and points is not None:
+                    actions = np.flatnonzero(self.feasible[at[0]])
+                    self.transitions(0 * actions + at[0], actions, Noise(points, points[:, 0], 0))
                 if at[1] < 0:
                     raise
                 raise self._failure(int(at[0]), int(at[1]), error) from error
@@ -82,6 +90,11 @@ class StepModel(Model):
         self.spread(run, len(states), out.rewards.size)
         return out
 
+    @functools.cached_property
+    def _loop_shape(self) -> tuple[int, bool]:
+        """What `sampled.backup` may take as constant. Each value costs a compilation."""
+        return 0, False
+
     def _backup(
         self, values: Floats, noise: Noise, gamma: float, states: Ints | None, keep_q: bool
     ) -> tuple[Floats, Floats, Ints]:
@@ -90,13 +103,14 @@ class StepModel(Model):
             require_room(len(chosen), self.n_actions, 8)
         q = np.empty((len(chosen) if keep_q else 0, self.n_actions))
         best, greedy = np.empty(len(chosen)), np.empty(len(chosen), np.int64)
-        kernel = self.run(sampled.backup)
+        kernel = self.run(
+            sampled.backup, self.law.dimension, *self._loop_shape, points=noise.points
+        )
 
         def run(a: int, b: int) -> None:
-            rows = q[a:b] if keep_q else np.empty((1, self.n_actions + 8))
             kernel(
                 chosen[a:b], self.feasible, values, gamma, noise.points, noise.weights,
-                rows, best[a:b], greedy[a:b],
+                q[a:b], best[a:b], greedy[a:b],
             )  # fmt: skip
 
         self.spread(run, len(chosen), len(chosen) * self.n_actions * len(noise.weights))

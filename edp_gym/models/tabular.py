@@ -12,7 +12,8 @@ from edp_gym.models.model import Model, require_room
 from edp_gym.models.noise import NoiseLaw
 from edp_gym.models.step_model import StepModel
 from edp_gym.numbering import Numbering
-from edp_gym.operators.compilation import borrow, kernel
+from edp_gym.operators.compilation import kernel
+from edp_gym.operators.intrinsics import borrow
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.sampled import first_above
 

@@ -11,10 +11,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from numba.extending import intrinsic as llvm_intrinsic
-from numba.extending import overload
 
-from edp_gym.aliases import Array
 from edp_gym.operators import freezing
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -58,7 +55,8 @@ def _entry(*arguments: Any) -> Any:
 @functools.cache
 def _toolchain() -> str:
     """What shapes the machine code besides the function. Numba adds its version and the CPU."""
-    sources = Path(__file__).read_bytes() + Path(freezing.__file__).read_bytes()
+    names = "compilation.py", "freezing.py", "intrinsics.py"
+    sources = b"".join(Path(__file__).with_name(name).read_bytes() for name in names)
     return np.__version__ + hashlib.sha256(sources).hexdigest()
 
 
@@ -70,24 +68,3 @@ def _prune(folder: str | None) -> None:
         for index in sorted(indexes, key=lambda path: path.stat().st_mtime)[:-_CACHED_KERNELS]:
             for path in [index, *index.parent.glob(f"{index.stem}.*.nbc")]:
                 path.unlink()
-
-
-@freezing.intrinsic
-def borrow(array: Array) -> Array:
-    """A read-only view. Compiled, it has no reference count, which threads would contend for."""
-    view = array.view()
-    view.flags.writeable = False
-    return view
-
-
-def _type_borrow(_: Any, array: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        view = context.make_array(array)(context, builder, arguments[0])
-        view.meminfo, view.parent = view.meminfo.type(None), view.parent.type(None)
-        return view._getvalue()
-
-    return array.copy(readonly=True)(array), generate
-
-
-_borrow = llvm_intrinsic(_type_borrow)
-overload(borrow, jit_options={"forceinline": True})(lambda array: lambda array: _borrow(array))

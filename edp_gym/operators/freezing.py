@@ -25,33 +25,49 @@ class NotCompilableError(Exception):
     """The function reads something that cannot be baked into compiled code."""
 
 
-def intrinsic(function: Callable[..., Any]) -> Callable[..., Any]:
+def overloaded(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark one of our functions as having a Numba overload, so that it is left as it is."""
     function.is_overloaded = True  # type: ignore[attr-defined]
     return function
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
-    return _Freezer(build=False).digest(function)
+    return _Freezer(None).visit(function, frozenset())[1]
 
 
 def freeze(function: Callable[..., Any]) -> Any:
     """A lazily compiled copy of `function` that keeps today's values of all that it reads."""
-    return _Freezer(build=True).visit(function, frozenset())[0]
+    return _Freezer(_compile).visit(function, frozenset())[0]
+
+
+def thaw(function: Callable[..., Any]) -> Any:
+    """`function` without the user's own `numba.njit`s, which may hold values of long ago."""
+    freezer = _Freezer(lambda copy: copy)
+    try:
+        plain = freezer.visit(function, frozenset())[0]
+    except NotCompilableError:
+        return function
+    return plain if freezer.met_jitted else function
+
+
+def _compile(function: Callable[..., Any]) -> Any:
+    # Where Python would raise IndexError, a user's code must not read stray memory.
+    ours = (function.__module__ or "").startswith("edp_gym.")
+    function.__module__ = __name__
+    return numba.njit(forceinline=True, boundscheck=not ours)(function)
 
 
 class _Freezer:
-    def __init__(self, build: bool) -> None:
-        self.build = build
-        self.open: list[Any] = []
+    """Walks all that a function reads. `build` is given a copy of each function met."""
 
-    def digest(self, function: Callable[..., Any]) -> str:
-        return self.visit(function, frozenset())[1]
+    def __init__(self, build: Callable[[Any], Any] | None) -> None:
+        self.build, self.met_jitted = build, False
+        self.open: list[Any] = []
 
     def visit(self, value: Any, names: frozenset[str]) -> tuple[Any, str]:
         """The frozen value and its description. `names` are those that its reader mentions."""
         if is_jitted(value):
-            value = value.py_func
+            value, self.met_jitted = value.py_func, True
         if value is None or isinstance(value, enum.Enum):
             return value, repr(value)
         if isinstance(value, numbers.Number | str | bytes | np.generic | np.dtype):
@@ -117,7 +133,15 @@ class _Freezer:
         if function.__kwdefaults__:
             raise NotCompilableError("is a function with keyword-only arguments")
         self.open.pop()
-        text = "|".join([code_text, globals_text, cells_text, defaults_text])
+        text = "|".join(
+            [
+                str(function.__module__).partition(".")[0],
+                code_text,
+                globals_text,
+                cells_text,
+                defaults_text,
+            ]
+        )
         digest = hashlib.sha256(text.encode()).hexdigest()[:32]
         if not self.build:
             return function, digest
@@ -126,9 +150,8 @@ class _Freezer:
         copy = types.FunctionType(code, frozen_globals, function.__name__, defaults, closure)
         # Machine code from the cache is linked by name, so different code needs different names.
         copy.__qualname__ = f"{function.__name__}_{digest}"
-        # Where Python would raise IndexError, a user's code must not read stray memory.
-        ours = function.__module__.startswith("edp_gym.") if function.__module__ else False
-        return numba.njit(forceinline=True, boundscheck=not ours)(copy), digest
+        copy.__module__ = function.__module__
+        return self.build(copy), digest
 
 
 def _in_library(module: str) -> bool:

@@ -11,39 +11,47 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
-from edp_gym.operators.compilation import borrow
+from edp_gym.operators.intrinsics import borrow, natural, on_stack
 
 Step: TypeAlias = Callable[[Any, int, int, Floats], tuple[int, float, bool]]
 Kernel: TypeAlias = Callable[..., Any]
 
 
-def backup(step: Step) -> Kernel:
+def backup(step: Step, dimension: int, fixed_actions: int, all_feasible: bool) -> Kernel:
     """q(s, a) = Σᵢ weightᵢ · (r + γ·v(ψ(s, a, wᵢ))), with its maximum and first maximiser.
 
-    `q` has a row for each state, or one row of scratch.
+    `q` has a row for each state, or none. Actions are the innermost loop and `w` is on the
+    stack, so the compiler does once for all actions whatever part of `step` ignores the action.
+    For the same reason `at` gets only the state. If `fixed_actions` is not 0, it is the number of
+    actions, and that loop is unrolled.
     """
 
     def run(
         data: Any, at: Ints, states: Ints, feasible: Bools, values: Floats, gamma: float,
         points: Floats, weights: Floats, q: Floats, best: Floats, greedy: Ints,
     ) -> None:  # fmt: skip
-        noise = borrow(points)
+        n_actions = fixed_actions if fixed_actions else feasible.shape[1]
+        w = on_stack(dimension)
+        totals = on_stack(fixed_actions) if fixed_actions else np.empty(n_actions + 8)
         for k in range(len(states)):
-            state = at[0] = states[k]
-            row = min(k, len(q) - 1)
-            top, choice = -np.inf, 0
-            for action in range(feasible.shape[1]):
-                total = -np.inf
-                if feasible[state, action]:
-                    at[1] = action
-                    total = 0.0
-                    for i in range(len(weights)):
-                        following, reward, terminated = step(data, state, action, noise[i])
+            state = at[0] = natural(states[k])
+            for action in range(n_actions):
+                totals[action] = 0.0 if all_feasible or feasible[state, action] else -np.inf
+            for i in range(len(weights)):
+                for column in range(dimension):
+                    w[column] = points[i, column]
+                weight = weights[i]
+                for action in range(n_actions):
+                    if all_feasible or feasible[state, action]:
+                        following, reward, terminated = step(data, state, action, borrow(w))
                         future = 0.0 if terminated else values[np.uint64(following)]
-                        total += weights[i] * (reward + gamma * future)
-                    if total > top:
-                        top, choice = total, action
-                q[row, action] = total
+                        totals[action] += weight * (reward + gamma * future)
+            top, choice = -np.inf, 0
+            for action in range(n_actions):
+                if totals[action] > top:
+                    top, choice = totals[action], action
+                if len(q):
+                    q[k, action] = totals[action]
             best[k], greedy[k] = top, choice
 
     return run
@@ -58,7 +66,7 @@ def policy_backup(step: Step) -> Kernel:
     ) -> None:  # fmt: skip
         noise = borrow(points)
         for state in range(first, first + len(out)):
-            action = policy[state]
+            state, action = natural(state), natural(policy[state])
             at[0], at[1] = state, action
             total = 0.0
             for i in range(len(weights)):

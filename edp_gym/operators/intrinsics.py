@@ -1,0 +1,66 @@
+"""Hints to the compiler. In plain Python each is a harmless equivalent."""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin, type_callable
+
+from edp_gym.aliases import Array, Floats
+from edp_gym.operators.freezing import overloaded
+
+
+@overloaded
+def borrow(array: Array) -> Array:
+    """A read-only view. Compiled, it has no reference count, which threads would contend for."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+@overloaded
+def natural(number: Any) -> int:
+    """An integer known to be at least 0, which makes indexing, // and % cheaper."""
+    return int(number)
+
+
+@overloaded
+def on_stack(size: int) -> Floats:
+    """A small array of constant size, which the compiler can keep in registers."""
+    return np.empty(size)
+
+
+def _lower_borrow(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    view = context.make_array(signature.args[0])(context, builder, arguments[0])
+    view.meminfo, view.parent = view.meminfo.type(None), view.parent.type(None)
+    return view._getvalue()
+
+
+def _lower_natural(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    number = context.cast(builder, arguments[0], signature.args[0], types.int64)
+    builder.assume(builder.icmp_signed(">=", number, number.type(0)))
+    return number
+
+
+def _lower_on_stack(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    size, kind = signature.args[0].literal_value, signature.return_type
+    length, eight = (context.get_constant(types.intp, n) for n in (size, 8))
+    data = cgutils.alloca_once(builder, context.get_data_type(kind.dtype), size)
+    array = context.make_array(kind)(context, builder)
+    context.populate_array(
+        array, data=data, shape=[length], strides=[eight], itemsize=eight, meminfo=None
+    )
+    return array._getvalue()
+
+
+def _type_on_stack(size: Any) -> Any:
+    return types.float64[::1] if isinstance(size, types.IntegerLiteral) else None
+
+
+type_callable(borrow)(lambda _: lambda array: array.copy(readonly=True))
+type_callable(natural)(lambda _: lambda number: types.int64)
+type_callable(on_stack)(lambda _: _type_on_stack)
+lower_builtin(borrow, types.Array)(_lower_borrow)
+lower_builtin(natural, types.Integer)(_lower_natural)
+lower_builtin(on_stack, types.IntegerLiteral)(_lower_on_stack)

@@ -1,0 +1,38 @@
+"""How every benchmark times its contestants and prints its verdicts."""
+
+import statistics
+import sys
+import time
+
+
+def seconds(function):
+    began = time.perf_counter()
+    function()
+    return time.perf_counter() - began
+
+
+def race(contestants, repeats=5):
+    """Median warm seconds by name. The contestants take turns, so that drift hits all alike."""
+    for function in contestants.values():
+        function()
+    laps = [{name: seconds(run) for name, run in contestants.items()} for _ in range(repeats)]
+    return {name: statistics.median(lap[name] for lap in laps) for name in contestants}
+
+
+def verdict(what, figure, *, at_least=None, at_most=None, unit="×"):
+    met = figure >= at_least if at_most is None else figure <= at_most
+    target = f"≥ {at_least:g}" if at_most is None else f"≤ {at_most:g}"
+    print(f"  {what}: {figure:,.3g}{unit} (target {target}{unit}: {'met' if met else 'MISSED'})")
+
+
+def show(times):
+    for name, value in times.items():
+        print(f"  {name}: {value:.4g} s")
+
+
+def peak_gigabytes():
+    """This process's largest resident size so far."""
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)

@@ -1,0 +1,44 @@
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from edp_gym import Simulator, as_env
+from edp_gym.agents import EVI, QLearning
+from edp_gym.experiments.evaluation import judge_for
+from problems import FOREST_VALUES, forest
+
+
+class Steady(gym.Env):
+    """Pays 1 for ever."""
+
+    observation_space = action_space = gym.spaces.Discrete(1)
+
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+
+    def step(self, action):
+        return 0, 1.0, False, False, {}
+
+
+def test_exact_scores_of_a_known_policy():
+    agent = EVI(forest(), gamma=0.9, initial_values=30)
+    agent.policy[:] = 1  # always cut, which is worth (0, 1, 2)
+    scores = judge_for(as_env(forest()), 0.9).score(agent)
+    assert scores["return"] == pytest.approx(1)
+    assert scores["mean_reward"] == pytest.approx(1, abs=4 * np.sqrt(2 / 3 / 1000))
+    assert scores["value_error"] == pytest.approx((30 - FOREST_VALUES[0]) / FOREST_VALUES[2])
+    assert scores["policy_error"] == pytest.approx((FOREST_VALUES[2] - 2) / FOREST_VALUES[2])
+
+
+@pytest.mark.parametrize(
+    ("env", "limit"),
+    [
+        (Steady(), 1000),
+        (gym.wrappers.TimeLimit(Steady(), 5), 5),
+        (gym.wrappers.TransformReward(gym.wrappers.TimeLimit(Steady(), 5), abs), 5),
+        (as_env(Simulator(lambda s, a, w: (0, 1.0, False), 1, 1), max_episode_steps=5), 5),
+    ],
+)
+def test_a_time_limit_cuts_the_episode_but_not_the_return(env, limit):
+    scores = judge_for(env, 0.9).score(QLearning(Steady(), gamma=0.9).learn(10))
+    assert scores == {"return": pytest.approx(10, rel=1e-3), "mean_reward": limit}

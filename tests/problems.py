@@ -1,0 +1,93 @@
+"""Small problems with known answers, and plain solvers that share no code with the package."""
+
+import gymnasium as gym
+import numpy as np
+from scipy import stats
+
+from edp_gym import Simulator, TabularMDP
+
+FOREST_VALUES = [26.244, 29.484, 33.484]  # γ = 0.9
+PUTERMAN_VALUES = [-8.571429, -20]  # γ = 0.95
+FOREST_P = np.array(
+    [[[0.1, 0.9, 0], [1, 0, 0]], [[0.1, 0, 0.9], [1, 0, 0]], [[0.1, 0, 0.9], [1, 0, 0]]]
+)
+FOREST_R = np.array([[0.0, 0], [0, 1], [4, 2]])
+
+
+def puterman(bait=0.0):
+    """`bait` is what the infeasible action would pay."""
+    return TabularMDP(
+        [[[0.5, 0.5], [0, 1]], [[0, 1], [0, 1]]],
+        [[5, 10], [-1, bait]],
+        feasible=[[True, True], [True, False]],
+    )
+
+
+def forest():
+    return TabularMDP(FOREST_P, FOREST_R)
+
+
+def forest_step(age, cut, w):
+    if cut:
+        return 0, float(age), False
+    return 0 if w[0] else min(age + 1, 2), 4.0 * (age == 2), False
+
+
+def forest_simulator():
+    return Simulator(forest_step, 3, 2, noise=stats.bernoulli(0.1), reward_range=(0, 4))
+
+
+class Forest(gym.Env):
+    """The same forest, with no hook and no table."""
+
+    def __init__(self):
+        self.observation_space = gym.spaces.Discrete(3)
+        self.action_space = gym.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.age = 0
+        return self.age, {}
+
+    def burns(self):
+        return self.np_random.random() < 0.1
+
+    def step(self, action):
+        self.age, reward, _ = forest_step(self.age, action, [self.burns()])
+        return self.age, reward, False, False, {}
+
+
+class HookedForest(Forest):
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.age = (options or {}).get("state", 0)
+        return self.age, {}
+
+
+def random_tables(seed, n_states, n_actions):
+    rng = np.random.default_rng(seed)
+    shape = n_states, n_actions
+    return rng.dirichlet(np.full(n_states, 0.3), shape), rng.normal(size=shape)
+
+
+def solve_by_lp(transitions, rewards, gamma):
+    """v* is the least v with v ≥ r + γ·P·v."""
+    from scipy.optimize import linprog
+
+    n = len(transitions)
+    rows = (gamma * transitions - np.eye(n)[:, None, :]).reshape(-1, n)
+    return linprog(np.ones(n), A_ub=rows, b_ub=-rewards.ravel(), bounds=(None, None)).x
+
+
+def noise_floor(gamma, spread, n):
+    """Four standard errors of EVI's stationary error, if one draw's deviation is ≤ `spread`."""
+    return 4 * spread / np.sqrt(n * (1 - gamma**2))
+
+
+def scalars(folder):
+    """What TensorBoard reads in a folder: each tag's (step, value) pairs."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    events = EventAccumulator(str(folder), purge_orphaned_data=False).Reload()
+    tags = events.Tags()["scalars"]
+    return {tag: [(point.step, point.value) for point in events.Scalars(tag)] for tag in tags}
