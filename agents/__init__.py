@@ -6,6 +6,7 @@ from edp_gym.finite_agent import FiniteAgent
 from .async_evi import AsyncEVI
 from .epi import EPI
 from .evi import EVI
+from .grid_evi import GridEVI
 from .modified_policy_iteration import ModifiedPolicyIteration
 from .policy_iteration import PolicyIteration
 from .q_learning import QLearning
@@ -22,6 +23,7 @@ __all__ = [
     "Agent",
     "AsyncEVI",
     "FiniteAgent",
+    "GridEVI",
     "MaskablePPO",
     "ModifiedPolicyIteration",
     "PolicyIteration",

@@ -14,9 +14,9 @@ from edp_gym import spaces, validation
 from edp_gym.agent import Agent, Budget
 from edp_gym.aliases import Array, Bools, Floats
 from edp_gym.errors import ModelError, describe, unknown
-from edp_gym.models.conversion import known_masks
+from edp_gym.models.conversion import table_model
+from edp_gym.models.environments.wrappers import find, peel
 from edp_gym.models.model_env import as_env
-from edp_gym.models.wrappers import find, peel
 from edp_gym.numbering import Numbering, nearest_feasible
 from edp_gym.sb3_view import Encoding, View
 
@@ -62,7 +62,8 @@ class SB3Agent(Agent):
             reward_scale = 1 / (max(map(abs, ends)) or 1)
         self.reward_scale = validation.positive("reward_scale", reward_scale)
         self._view = View(env, self._encoding, self.reward_scale)
-        self._masks_seen, self._known_masks = self._view.masks_seen, known_masks(env)
+        self._masks_seen = self._view.masks_seen
+        self._known_masks = table.feasible if (table := table_model(env)) else None
         options = {"policy": "MlpPolicy", "device": "cpu", **self._defaults, **options}
         self.settings |= options
         self._global_state: Any = None

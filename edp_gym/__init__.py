@@ -15,7 +15,11 @@ from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.registry import register_envs as _register_envs
 
 if TYPE_CHECKING:
+    from edp_gym.files.policy_table import write_policy as write_policy
+    from edp_gym.files.transition_table import read_table as read_table
+    from edp_gym.models.checking import check_hook as check_hook
     from edp_gym.models.conversion import as_model as as_model
+    from edp_gym.models.environments.hook import ResetToState as ResetToState
     from edp_gym.models.model_env import as_env as as_env
     from edp_gym.models.simulator import Simulator as Simulator
     from edp_gym.models.tabular import TabularMDP as TabularMDP
@@ -23,11 +27,15 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that registering the envs does not import Numba or SciPy.
 _HOMES = {
+    "ResetToState": "models.environments.hook",
     "Simulator": "models.simulator",
     "TabularMDP": "models.tabular",
     "as_env": "models.model_env",
     "as_model": "models.conversion",
+    "check_hook": "models.checking",
     "policy_values": "policies",
+    "read_table": "files.transition_table",
+    "write_policy": "files.policy_table",
 }
 __all__ = ["ModelError", "ModelWarning"]
 __all__ += list(_HOMES)

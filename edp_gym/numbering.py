@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.spaces import Discrete
+from gymnasium.spaces import Box, Discrete
 
 from edp_gym import spaces, validation
 from edp_gym.aliases import Array, Bools, Ints, Space
@@ -97,7 +97,8 @@ class Numbering:
             numbering.meet(saved["met"])
             return numbering
         if "bins" in saved:
-            return Grid(space, saved["bins"], saved["bounds"])
+            kind = CylinderGrid if "cylinder" in saved else Grid
+            return kind(space, saved["bins"], saved["bounds"])
         return Numbering(space, saved["labels"])
 
 
@@ -192,6 +193,25 @@ class Grid(Numbering):
     def to_json(self) -> dict[str, Any]:
         bounds = np.stack([self.low, self.high], axis=1).tolist()
         return {"space": spaces.to_json(self.space), "bins": self.shape, "bounds": bounds}
+
+
+class CylinderGrid(Grid):
+    """A grid over (angle, speed), for observations (cos, sin, speed)."""
+
+    def __init__(self, space: Any, bins: Any, bounds: Any) -> None:
+        super().__init__(Box(-np.inf, np.inf, (2,)), bins, bounds)
+        self.space, self.key = space, spaces.key_function(space)
+
+    def coordinates(self, rows: Array) -> Array:
+        angles = np.arctan2(rows[:, 1], rows[:, 0])
+        return super().coordinates(np.stack([angles, rows[:, 2]], axis=1))
+
+    def rows(self, indices: Array | int) -> Array:
+        angles, speeds = np.moveaxis(super().rows(indices), -1, 0)
+        return np.stack([np.cos(angles), np.sin(angles), speeds], axis=-1)
+
+    def to_json(self) -> dict[str, Any]:
+        return super().to_json() | {"cylinder": True}
 
 
 def too_many_states(cap: int) -> ModelError:

@@ -17,6 +17,7 @@ AGENTS = {
     "evi": "edp_gym.agents:EVI",
     "epi": "edp_gym.agents:EPI",
     "async-evi": "edp_gym.agents:AsyncEVI",
+    "grid-evi": "edp_gym.agents:GridEVI",
     "q-learning": "edp_gym.agents:QLearning",
     "dqn": "edp_gym.agents:DQN",
     "ppo": "edp_gym.agents:PPO",

@@ -8,8 +8,8 @@ import numpy as np
 from edp_gym import spaces
 from edp_gym.aliases import Array, Bools, Env, Space
 from edp_gym.errors import ModelError
-from edp_gym.models import env_api
-from edp_gym.models.wrappers import peel, time_limit
+from edp_gym.models.environments import env_api
+from edp_gym.models.environments.wrappers import peel, time_limit
 from edp_gym.numbering import Numbering, nearest_feasible
 
 _WIDEST_ONE_HOT = 4096

@@ -8,6 +8,9 @@ from edp_gym.cli import options
 
 def evaluate(
     run_dir: Annotated[Path, typer.Argument(help="A folder that train or compare wrote.")],
+    policy: Annotated[
+        Path | None, typer.Option(help="Also write the policy to this CSV file.")
+    ] = None,
     json: options.Json = False,
 ) -> None:
     """Judge a run's saved agent on the run's env."""
@@ -15,11 +18,16 @@ def evaluate(
     from edp_gym.experiments import loading
     from edp_gym.experiments.evaluation import judge_for
     from edp_gym.experiments.run_folder import RunFolder
+    from edp_gym.files.policy_table import write_policy
+    from edp_gym.models.conversion import native_model
 
     folder = RunFolder.open(run_dir)
     run = folder.run
     agent = loading.find_agent(run.agent.reference)[0].load(folder.agent_file)
-    scores = judge_for(run.make_env(), run.gamma).score(agent, thorough=True)
+    env = run.make_env()
+    if policy:
+        write_policy(agent, policy, model=native_model(env))
+    scores = judge_for(env, run.gamma).score(agent, thorough=True)
     result = output.summary(folder) | {"iteration": agent.iterations, "samples": agent.samples}
     result |= {name: scores.get(name) for name in output.SCORES}
     if json:

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
-ENV_HELP = "A Gymnasium id, module:Id, or path/to/file.py:Name."
+ENV_HELP = "A Gymnasium id, module:Id, path/to/file.py:Name, or a table file."
 AGENT_HELP = "A name from `edp-gym list`, module:Class, or path/to/file.py:Name."
 
 Env = Annotated[str, Option("--env", help=ENV_HELP, show_default=False)]

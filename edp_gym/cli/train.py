@@ -24,6 +24,7 @@ def train(
     from edp_gym.experiments import choices, study
     from edp_gym.experiments.run import Run, Update, execute
     from edp_gym.experiments.run_folder import RunFolder
+    from edp_gym.files.transition_table import SUFFIXES
 
     if samples is not None and iterations is not None:
         raise ModelError("Give --samples or --iterations, not both.")
@@ -54,5 +55,7 @@ def train(
         columns = ("env", "agent", "iteration", "samples", "seconds", *output.SCORES)
         output.print_table([output.summary(folder)], columns)
         print(f"The agent is in {folder.agent_file}")
+        if run.env.reference.lower().endswith(SUFFIXES):
+            print(f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv")
         output.print_tensorboard_line(folder.path)
     raise typer.Exit(output.exit_status([folder], interrupted))

@@ -13,11 +13,11 @@ from edp_gym import spaces
 from edp_gym.agent import Agent
 from edp_gym.aliases import Env, Floats, Ints
 from edp_gym.errors import ModelError, ModelWarning, warn
-from edp_gym.models import env_api
 from edp_gym.models.conversion import table_model
+from edp_gym.models.environments import env_api
+from edp_gym.models.environments.wrappers import layers, peel, time_limit
 from edp_gym.models.model import horizon
 from edp_gym.models.step_model import StepModel
-from edp_gym.models.wrappers import layers, peel, time_limit
 from edp_gym.numbering import Numbering, nearest_feasible
 from edp_gym.operators import exact
 from edp_gym.policies import policy_table
@@ -36,9 +36,8 @@ class Judge(ABC):
 
 def judge_for(env: Env, gamma: float) -> Judge:
     """`env` must be the judge's own, and not the one being trained on."""
-    with contextlib.suppress(ModelError):
-        if model := table_model(env):
-            return ModelJudge(model, gamma, time_limit(env))
+    if model := table_model(env):
+        return ModelJudge(model, gamma, time_limit(env))
     return EpisodeJudge(env, gamma)
 
 

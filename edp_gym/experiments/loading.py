@@ -1,6 +1,8 @@
 """From the names of the command line to envs and agents."""
 
+import contextlib
 import copy
+import functools
 import hashlib
 import importlib
 import importlib.util
@@ -8,6 +10,7 @@ import inspect
 import pkgutil
 import sys
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +20,8 @@ from edp_gym import registry
 from edp_gym.agent import Agent, setting_names
 from edp_gym.aliases import Env
 from edp_gym.errors import ModelError, describe, unknown
-from edp_gym.models import env_api
+from edp_gym.files.transition_table import SUFFIXES, read_table
+from edp_gym.models.environments import env_api
 from edp_gym.models.model import Model
 from edp_gym.models.model_env import as_env
 
@@ -29,21 +33,30 @@ def file_in(reference: str) -> Path | None:
         return Path(path)
     if reference.endswith(".py"):
         raise ModelError(f"Say which name in the file to use: {reference}:Name.")
-    return None
+    return Path(reference) if reference.lower().endswith(SUFFIXES) else None
 
 
 def make_env(reference: str, arguments: dict[str, Any]) -> Env:
-    """A new env from a Gymnasium id, ``module:Id`` or ``path/to/file.py:Name``."""
-    try:
+    """A new env from a Gymnasium id, ``module:Id``, ``path/to/file.py:Name`` or a table."""
+    with blaming(f"Cannot build the env {reference}."):
         return _make_env(reference, arguments)
+
+
+@contextlib.contextmanager
+def blaming(what: str) -> Iterator[None]:
+    """Turn an exception in the user's code into one message."""
+    try:
+        yield
     except ModelError:
         raise
     except Exception as error:
-        raise ModelError(f"Cannot build the env {reference}. {locate(error)}") from error
+        raise ModelError(f"{what} {locate(error)}") from error
 
 
 def _make_env(reference: str, arguments: dict[str, Any]) -> Env:
     name = reference.rpartition(":")[2]
+    if reference.lower().endswith(SUFFIXES):
+        return _from_object(functools.partial(read_table, reference), reference, arguments)
     if file_in(reference) or ":" in reference:
         module = _module(reference)
         if hasattr(module, name):
@@ -134,7 +147,7 @@ def _module(reference: str) -> Any:
     folder = str(path.resolve().parent if path else Path.cwd())
     if folder not in sys.path:
         sys.path.append(folder)
-    try:
+    with blaming(f"Cannot import {source}."):
         if path is None:
             return importlib.import_module(source)
         name = f"edp_user_{hashlib.sha256(path.name.encode()).hexdigest()[:12]}"
@@ -142,10 +155,6 @@ def _module(reference: str) -> Any:
         assert spec
         module = sys.modules[name] = importlib.util.module_from_spec(spec)
         exec(compile(path.read_bytes(), path, "exec", dont_inherit=True), vars(module))
-    except ModelError:
-        raise
-    except Exception as error:
-        raise ModelError(f"Cannot import {source}. {locate(error)}") from error
     return module
 
 

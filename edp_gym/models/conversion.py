@@ -1,70 +1,67 @@
-"""From whatever the user has to a model."""
+"""From whatever the user has to a model, or to trajectories."""
 
 import contextlib
 from typing import Any
 
-import numpy as np
-
+from edp_gym import spaces, validation
 from edp_gym.aliases import Env
-from edp_gym.errors import ModelError
-from edp_gym.models import env_api, toy_text
-from edp_gym.models.env_model import EnvModel
-from edp_gym.models.env_table import read_table
-from edp_gym.models.hook import Hook
+from edp_gym.errors import ModelError, warn
+from edp_gym.models.environments import classic_control, env_api
+from edp_gym.models.environments.adoption import Adoption
+from edp_gym.models.environments.player import MAX_STATES, Player, numberings
+from edp_gym.models.environments.wrappers import keeps_methods_of, layers, peel, time_limit
 from edp_gym.models.model import Model
-from edp_gym.models.model_env import ModelEnv
-from edp_gym.models.player import MAX_STATES, Player, numberings
+from edp_gym.models.model_env import ModelEnv, Modelled, as_env
 from edp_gym.models.step_model import StepModel
-from edp_gym.models.survey import Survey
 from edp_gym.models.walks import EnvWalk, ModelWalk, Walk
-from edp_gym.models.wrappers import keeps_methods_of, peel, time_limit
-from edp_gym.registry import DEFAULT_TIME_LIMIT
 
 
-def as_model(env: Any, *, use_table: bool = True) -> Model:
-    """The model of an env. With `use_table=False` it goes through `reset` and `step` only."""
+def as_model(env: Any, *, use_table: bool = True, max_states: int = MAX_STATES) -> Model:
+    """The model of an env, after a quick form of `check_hook`. A model is returned as it is.
+
+    It is the env's own table or `Simulator` if it has one that it follows. Otherwise it samples
+    the env, through the hook if there is one, and from snapshots if not.
+
+    Args:
+        use_table: False goes through `reset` and `step` only.
+        max_states: the cap on states that have to be found by exploration.
+    """
     if isinstance(env, Model):
         return env
     env = env_api.require_env(env)
-    if use_table and (model := table_model(env)):
-        return model
-    player = Player(env, *numberings(env))
-    restorer = toy_text.ToyTextState(player) if toy_text.is_toy_text(env) else Hook(player)
-    survey = Survey(restorer, MAX_STATES)
-    survey.list_all()
-    return EnvModel(restorer, survey.start, "this env has no table")
+    if isinstance(env, Modelled):
+        return env.chosen_model
+    if use_table and (native := native_model(env)):
+        return native
+    adoption = Adoption(env, validation.count("max_states", max_states))
+    model = (adoption.table() if use_table else None) or adoption.sampled
+    for doubt in adoption.doubts:
+        warn(doubt)
+    return model
+
+
+def native_model(env: Env) -> StepModel | None:
+    """The model that an env of ours plays, unless a wrapper changes it or adds masks."""
+    core = peel(env)
+    masked = any(hasattr(layer, "action_masks") for layer in list(layers(env))[:-1])
+    if isinstance(core, ModelEnv) and keeps_methods_of(core, ModelEnv) and not masked:
+        return core.model
+    return None
 
 
 def table_model(env: Env) -> StepModel | None:
-    core: Any = peel(env)
-    if isinstance(core, ModelEnv) and keeps_methods_of(core, ModelEnv):
-        return core.model
-    if toy_text.is_toy_text(env):
-        base: Any = env.unwrapped
-        states, actions = numberings(env)
-        masks = None
-        if hasattr(base, "action_mask"):
-            masks = np.array([base.action_mask(s) for s in range(states.size)], dtype=bool)
-        return read_table(base.P, states, actions, masks, base.initial_state_distrib)
+    """The env's table or `Simulator` if it can be trusted, for those who can do without."""
+    with contextlib.suppress(ModelError):
+        return native_model(env) or Adoption(env).table()
     return None
 
 
 def as_walk(env: Any, bins: Any = None, bounds: Any = None, action_bins: Any = None) -> Walk:
     """Trajectories: compiled where there is a table or step function, or else from the env."""
-    if isinstance(env, StepModel):
-        return ModelWalk(env, DEFAULT_TIME_LIMIT)
-    if isinstance(env, EnvModel):
-        return EnvWalk(Player(env.env, *numberings(env.env)))
-    env = env_api.require_env(env)
-    with contextlib.suppress(ModelError):
-        if model := table_model(env):
-            return ModelWalk(model, time_limit(env))
+    env = env_api.require_env(as_env(env) if isinstance(env, Model) else env)
+    if not all(map(spaces.is_discrete, (env.observation_space, env.action_space))):
+        grids = classic_control.grids(env, 20 if bins is None else bins, bounds, action_bins)
+        return EnvWalk(Player(env, *grids))
+    if not isinstance(env, Modelled) and (model := table_model(env)):
+        return ModelWalk(model, time_limit(env))
     return EnvWalk(Player(env, *numberings(env)))
-
-
-def known_masks(env: Env) -> Any:
-    """The feasible actions by state index, where they can be known without playing."""
-    with contextlib.suppress(ModelError):
-        if model := table_model(env):
-            return model.feasible
-    return None

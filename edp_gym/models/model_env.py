@@ -8,6 +8,7 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Bools
 from edp_gym.errors import ModelError
+from edp_gym.models.environments.env_model import EnvModel
 from edp_gym.models.step_model import StepModel
 from edp_gym.numbering import nearest_feasible
 from edp_gym.registry import DEFAULT_TIME_LIMIT
@@ -58,12 +59,20 @@ class ModelEnv(gym.Env[Any, Any]):
         return np.array(self.model.feasible[self.state])
 
 
+class Modelled(gym.Wrapper[Any, Any, Any, Any]):
+    """A user's env, with the model that they chose for it."""
+
+    def __init__(self, model: EnvModel) -> None:
+        super().__init__(model.env)
+        self.chosen_model = model
+
+
 def as_env(model: Any, *, max_episode_steps: int | None = DEFAULT_TIME_LIMIT) -> gym.Env[Any, Any]:
     """A Gymnasium env for a table or a `Simulator`. An env is returned as it is."""
     if isinstance(model, gym.Env):
         return model
-    if isinstance(getattr(model, "env", None), gym.Env):
-        return model.env  # type: ignore[no-any-return]
+    if isinstance(model, EnvModel):
+        return Modelled(model)
     if not isinstance(model, StepModel):
         raise ModelError(
             f"Expected a Gymnasium env, a TabularMDP or a Simulator, not {model!r:.80}."

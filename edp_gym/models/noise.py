@@ -17,15 +17,11 @@ _LARGEST_SUPPORT = 5_000_000
 
 
 class Noise(NamedTuple):
-    """Points (m, d) with weights that sum to 1. They stand for `draws` samples of each pair.
-
-    An env draws for itself: it gets `draws` equal weights and a `seed`.
-    """
+    """Points (m, d) with weights that sum to 1. They stand for `draws` samples of each pair."""
 
     points: Floats
     weights: Floats
     draws: int
-    seed: int = 0
 
 
 def uniforms(rng: np.random.Generator, shape: tuple[int, ...], scheme: str) -> Floats:

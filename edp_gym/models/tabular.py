@@ -1,13 +1,15 @@
 """A problem given by its transition table."""
 
 import functools
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.errors import ModelError
+from edp_gym.models import layouts
+from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import Model, require_room
 from edp_gym.models.noise import NoiseLaw
 from edp_gym.models.step_model import StepModel
@@ -16,16 +18,6 @@ from edp_gym.operators.compilation import kernel
 from edp_gym.operators.intrinsics import borrow
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.sampled import first_above
-
-
-class Outcomes(NamedTuple):
-    """A table as a list: entry j belongs to the pair numbered state · A + action = pairs[j]."""
-
-    pairs: Ints
-    following: Array
-    probabilities: Floats
-    rewards: Floats
-    terminated: Bools
 
 
 class TabularMDP(StepModel):
@@ -72,6 +64,29 @@ class TabularMDP(StepModel):
         else:
             self._rewards = rewards.reshape(-1, n_states)[self._pairs(), self._following]
         self._finish(feasible, terminal, start)
+
+    @classmethod
+    def from_mdptoolbox(cls, transitions: Any, rewards: Any, **keywords: Any) -> Self:
+        """From pymdptoolbox's layout. Other keywords are the constructor's.
+
+        `transitions` is (A, S, S), or a list of A matrices, dense or sparse. `rewards` is (S,),
+        (S, A), or laid out as `transitions`.
+        """
+        return cls._from_outcomes(*layouts.by_action(transitions, rewards), **keywords)
+
+    @classmethod
+    def from_quantecon(
+        cls, rewards: Any, transitions: Any, s_indices: Any = None, a_indices: Any = None,
+        **keywords: Any,
+    ) -> Self:  # fmt: skip
+        """From the arguments of QuantEcon's `DiscreteDP`, less β. Other keywords: terminal, start.
+
+        In pair form, row i of `rewards` (L,) and `transitions` (L, S) is for the state
+        `s_indices[i]` and action `a_indices[i]`. In product form they are (S, A) and (S, A, S).
+        A pair that is absent, or pays −∞, is infeasible.
+        """
+        *parts, feasible = layouts.by_pair(rewards, transitions, s_indices, a_indices)
+        return cls._from_outcomes(*parts, feasible=feasible, **keywords)
 
     @classmethod
     def _from_outcomes(

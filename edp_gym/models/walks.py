@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools
-from edp_gym.models.player import ENDED, Player
+from edp_gym.models.environments.player import ENDED, Player
 from edp_gym.models.step_model import StepModel
 from edp_gym.numbering import Numbering
 from edp_gym.operators import sampled

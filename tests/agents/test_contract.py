@@ -14,15 +14,16 @@ from stable_baselines3.common.monitor import Monitor
 
 from edp_gym import ModelError, agents, as_env, registry
 from edp_gym.agents import EPI, EVI, Agent, AsyncEVI, SB3Agent
-from problems import HookedForest, forest, puterman
+from problems import Forest, HookedForest, forest, puterman
 
 ALL = {name: pkgutil.resolve_name(home) for name, home in registry.AGENTS.items()}
 OURS = [name for name, kind in ALL.items() if not issubclass(kind, SB3Agent)]
-ENVS = {"sac": "Pendulum-v1"}
+ENVS = {"sac": "Pendulum-v1", "grid-evi": "Pendulum-v1"}
 FINITE = [name for name in ALL if name not in ENVS]
 QUICK = {
     "ppo": {"n_steps": 64},
     "maskable-ppo": {"n_steps": 64},
+    "grid-evi": {"bins": 5},
     "dqn": {"learning_starts": 20},
     "sac": {"policy_kwargs": {"net_arch": [8]}, "batch_size": 8},
 }
@@ -73,7 +74,8 @@ def test_predict_save_and_load(name, tmp_path):
     with pytest.raises(ModelError, match="without an env"):
         loaded.learn()
     loaded.save(tmp_path / "again")
-    assert stint(ALL[name].load(tmp_path / "again", make_env(name))).iterations > agent.iterations
+    resumed = stint(ALL[name].load(tmp_path / "again", make_env(name)))
+    assert resumed.iterations > agent.iterations or agent.converged
 
 
 @pytest.mark.parametrize("name", ALL)
@@ -86,7 +88,8 @@ def test_a_seed_fixes_the_result_and_leaves_the_global_generators_alone(name):
 @pytest.mark.parametrize(
     ("name", "make"),
     [(name, None) for name in OURS]
-    + [(name, HookedForest) for name in ("evi", "epi", "q-learning")],
+    + [(name, HookedForest) for name in ("evi", "epi", "q-learning")]
+    + [("epi", Forest)],
 )
 def test_a_loaded_agent_goes_on_exactly(name, make, tmp_path):
     def env():

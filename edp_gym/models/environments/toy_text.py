@@ -3,10 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from edp_gym.aliases import Env
+import numpy as np
+
+from edp_gym.aliases import Bools, Env
 from edp_gym.errors import ModelError
-from edp_gym.models.hook import ResetToState, Restorer
-from edp_gym.models.wrappers import is_bystander, keeps_methods_of, layers
+from edp_gym.models.environments.hook import Restorer
+from edp_gym.models.environments.wrappers import (
+    active_wrappers,
+    keeps_methods_of,
+)
 
 _CLASSES = {
     f"gymnasium.envs.toy_text.{name}"
@@ -16,7 +21,7 @@ _CLASSES = {
 
 def is_toy_text(env: Env) -> bool:
     """Whether this is one of the three, with nothing around it that changes it."""
-    *wrappers, base = layers(env)
+    base = env.unwrapped
     kind = type(base)
     if f"{kind.__module__}.{kind.__name__}" not in _CLASSES or not keeps_methods_of(base, kind):
         return False
@@ -26,19 +31,26 @@ def is_toy_text(env: Env) -> bool:
             "has a hidden urge to change destination, which Taxi's table P leaves out. Turn it "
             "off, or use an agent that learns along trajectories, such as q-learning."
         )
-    return all(is_bystander(layer) or type(layer) is ResetToState for layer in wrappers)
+    return not active_wrappers(env)
+
+
+def masks(base: Any, n_states: int) -> Bools | None:
+    if not hasattr(base, "action_mask"):
+        return None
+    return np.array([base.action_mask(state) for state in range(n_states)], dtype=bool)
 
 
 class ToyTextState(Restorer):
     """All three keep their whole state in `s`."""
 
-    def seed(self, seed: int) -> None:
-        self.player.core.reset(seed=seed)
+    name = "its attribute s"
 
-    def to(self, state: int) -> Callable[[], object]:
+    def to(self, state: int) -> Callable[[int], object]:
         base: Any = self.player.core.unwrapped
+        reseed = self.generators.reseeder()
 
-        def restore() -> tuple[int, dict[str, Any]]:
+        def restore(seed: int) -> tuple[int, dict[str, Any]]:
+            reseed(seed)
             base.s = state
             return state, info
 

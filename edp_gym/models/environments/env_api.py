@@ -10,7 +10,7 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Bools, Env
 from edp_gym.errors import ModelError
-from edp_gym.models.wrappers import find
+from edp_gym.models.environments.wrappers import find
 from edp_gym.numbering import Numbering
 
 _OLD_API = (

@@ -1,17 +1,19 @@
 """Finds an env's states: all the points of its space, or those that can be reached."""
 
+import contextlib
 import graphlib
 from typing import Any
 
 import numpy as np
 
 from edp_gym.aliases import Floats
-from edp_gym.errors import ModelError, describe, warn
-from edp_gym.models.hook import Restorer
-from edp_gym.models.player import ENDED
+from edp_gym.errors import ModelError, describe
+from edp_gym.models.environments.hook import Restorer
+from edp_gym.models.environments.player import ENDED
 from edp_gym.numbering import too_many_states
 
-_TRIES = 3
+# Draws for each pair in a round, and steps without a new state after which exploring ends.
+_TRIES, _MOST_ROUNDS, _PATIENCE = 3, 20, 1000
 _MOST_RESETS = 20_000
 
 
@@ -22,6 +24,8 @@ class Survey:
         self._restorer, self._player, self._max_states = restorer, restorer.player, max_states
         self._rng = np.random.default_rng(0)
         self.edges: dict[int, set[int]] = {}
+        self.doubts: list[str] = []
+        self._endings: set[Any] = set()
         self.start = self._first_states()
 
     def _first_states(self) -> Floats:
@@ -42,24 +46,35 @@ class Survey:
         """Where the feasible actions lead from `state`."""
         player, restore, reached = self._player, self._restorer.to(state), set()
         for action in np.repeat(np.flatnonzero(player.feasible[state]), tries).tolist():
-            restore()
+            restore(int(self._rng.integers(2**53)))
             player.state = state
             reached.add(following := player.step(action)[0])
             if following != ENDED:
                 self._restorer.keep(state, action)
+            else:
+                with contextlib.suppress(TypeError, ValueError, LookupError):
+                    self._endings.add(player.states.key(player.last_observation))
         return reached - {ENDED}
 
     def explore(self) -> None:
-        """Breadth first from the first states."""
+        """Breadth first from the first states, and again while that is cheap and may find more."""
         self._restorer.seed(0)
-        queue = np.flatnonzero(self._player.feasible.any(axis=1)).tolist()
-        queued = set(queue)
-        for state in queue:
-            self.edges[state] = self._try_actions(state, _TRIES)
-            queue += sorted(self.edges[state] - queued)
-            queued |= self.edges[state]
-            if len(queue) > self._max_states:
-                raise too_many_states(self._max_states)
+        player = self._player
+        queue = np.flatnonzero(player.feasible.any(axis=1)).tolist()
+        queued, fruitless = set(queue), 0
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            for state in queue:
+                if rounds > 1 and fruitless > _PATIENCE and state in self.edges:
+                    continue
+                reached = self.edges.setdefault(state, set())
+                reached |= self._try_actions(state, _TRIES)
+                fruitless = 0 if reached - queued else fruitless + _TRIES * player.actions.size
+                queue += sorted(reached - queued)
+                queued |= reached
+                if len(queue) > self._max_states:
+                    raise too_many_states(self._max_states)
+            if fruitless > _PATIENCE or len(queue) == player.states.size:
+                break
 
     def list_all(self) -> None:
         """Try every point of the space, and leave out those that fail and are never reached."""
@@ -67,13 +82,12 @@ class Survey:
         self._restorer.seed(0)
         for state in range(player.states.size):
             try:
-                restored: Any = self._restorer.to(state)()
+                restored: Any = self._restorer.to(state)(0)
                 if player.enter(*restored) != state:
                     raise ModelError(f"The hook was asked for it and gave {restored[0]!r:.80}.")
                 self.edges[state] = self._try_actions(state, 1)
             except Exception as error:
                 faults[state] = str(error) if isinstance(error, ModelError) else describe(error)
-        self.faults = faults
         if not faults:
             return
         reachable = np.flatnonzero(self.start).tolist()
@@ -90,9 +104,10 @@ class Survey:
         while leading := {s for s, ends in self.edges.items() if ends & doomed} - doomed:
             doomed |= leading
         player.feasible[sorted(doomed)] = False
-        first = min(faults)
-        if not all("no feasible action" in fault for fault in faults.values()):
-            warn(
+        key, point = player.states.key, player.states.point
+        if unexplained := [state for state in faults if key(point(state)) not in self._endings]:
+            first = unexplained[0]
+            self.doubts.append(
                 f"{len(doomed)} of the observation space's points are left out, since no episode "
                 f"was seen to go on from them and the env fails there. The first is "
                 f"{player.states.name(first)}. {faults[first]}"

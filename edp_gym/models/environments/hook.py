@@ -1,7 +1,6 @@
 """The hook, ``reset(options={"state": observation})``, and ways to give it to an env."""
 
 import copy
-import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +10,8 @@ import numpy as np
 
 from edp_gym.aliases import Env
 from edp_gym.errors import ModelError
-from edp_gym.models.player import Player
+from edp_gym.models.environments.contents import Generators
+from edp_gym.models.environments.player import Player
 
 
 class ResetToState(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -50,19 +50,23 @@ class ResetToState(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
 class Restorer(ABC):
     """A way to put an env into any state that its player knows."""
 
-    def __init__(self, player: Player) -> None:
-        self.player = player
+    name: str
 
-    @abstractmethod
+    def __init__(self, player: Player, generators: Generators) -> None:
+        self.player, self.generators = player, generators
+
     def seed(self, seed: int) -> None:
         """Fix the randomness of all that follows."""
+        self.player.core.reset(seed=seed)
+        self.generators.reseed(seed)
 
     @abstractmethod
-    def to(self, state: int) -> Callable[[], object]:
-        """A function that puts the env in this state each time it is called."""
+    def to(self, state: int) -> Callable[[int], object]:
+        """A function of a seed, which puts the env in this state with that seed's randomness."""
 
     def start(self, seed: int) -> int:
         """Begin an episode as the env itself would, and learn its first state."""
+        self.generators.reseed(seed)
         return self.player.reset(seed)
 
     def keep(self, state: int, action: int) -> None:  # noqa: B027 (optional)
@@ -80,11 +84,19 @@ class Restorer(ABC):
 
 
 class Hook(Restorer):
-    def seed(self, seed: int) -> None:
-        self.player.core.reset(seed=seed)
+    name = "the hook"
 
-    def to(self, state: int) -> Callable[[], object]:
-        reset, point = self.player.core.reset, functools.partial(self.player.states.point, state)
-        if type(observation := point()) is int:
-            return lambda: reset(options={"state": observation})
-        return lambda: reset(options={"state": point()})
+    def to(self, state: int) -> Callable[[int], object]:
+        reset, point, reseed = (
+            self.player.core.reset,
+            self.player.states.point,
+            self.generators.reseeder(),
+        )
+        observation = point(state)
+        immutable = type(observation) is int
+
+        def restore(seed: int) -> object:
+            reseed(seed)
+            return reset(options={"state": observation if immutable else point(state)})
+
+        return restore

@@ -55,6 +55,13 @@ def peel(env: Env) -> Env:
     return core
 
 
+def active_wrappers(env: Env) -> list[str]:
+    """The names of the wrappers that may change rewards, actions, observations or dynamics."""
+    *wrappers, _ = layers(env)
+    names = [type(layer).__name__ for layer in wrappers if not is_bystander(layer)]
+    return [name for name in names if name != "ResetToState"]
+
+
 def time_limit(env: Env) -> int:
     limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, TimeLimit)]
     own: Any = getattr(env.unwrapped, "max_episode_steps", None)

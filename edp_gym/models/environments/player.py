@@ -7,9 +7,9 @@ import numpy as np
 from edp_gym import spaces
 from edp_gym.aliases import Env
 from edp_gym.errors import ModelError
-from edp_gym.models import env_api
+from edp_gym.models.environments import env_api
+from edp_gym.models.environments.wrappers import peel, time_limit
 from edp_gym.models.model import require_room
-from edp_gym.models.wrappers import peel, time_limit
 from edp_gym.numbering import Grid, Numbering, OpenNumbering
 
 MAX_STATES = 100_000
@@ -42,6 +42,7 @@ class Player:
         self.masks = env_api.Masks(env, actions)
         self.feasible = np.zeros((states.size, actions.size), dtype=bool)
         self.state = ENDED
+        self.last_observation: Any = None
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> int:
         observation, info = env_api.reset(self.core, seed=seed, options=options)
@@ -55,6 +56,7 @@ class Player:
                 self.core, self.actions.point(action)
             )
             self.state = ENDED if terminated else self.enter(observation, info)
+            self.last_observation = observation
         except ModelError as error:
             raise self.blame(before, action, error) from None
         return self.state, reward, truncated

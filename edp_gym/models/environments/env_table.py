@@ -7,11 +7,16 @@ import numpy as np
 
 from edp_gym.aliases import Bools, Floats
 from edp_gym.errors import ModelError, describe
-from edp_gym.models.tabular import Outcomes, TabularMDP
+from edp_gym.models.layouts import Outcomes
+from edp_gym.models.tabular import TabularMDP
 from edp_gym.numbering import Numbering
 
 
-def read_table(
+class NotATableError(ModelError):
+    """`P` is something other than a transition table."""
+
+
+def table_from(
     table: Any, states: Numbering, actions: Numbering, allowed: Bools | None, start: Floats
 ) -> TabularMDP:
     """An action that `table` leaves out, or whose row is empty or zero, is infeasible."""
@@ -31,10 +36,7 @@ def read_table(
             np.array(terminated, dtype=bool),
         )
     except (TypeError, ValueError) as error:
-        raise ModelError(
-            "The env's P is not a table P[state][action] = [(probability, next_state, reward, "
-            f"terminated), ...]: {describe(error)}. Pass use_table=False to as_model to ignore it."
-        ) from None
+        raise NotATableError(describe(error)) from None
     feasible = np.zeros((states.size, actions.size), dtype=bool)
     feasible.flat[outcomes.pairs[outcomes.probabilities != 0]] = True
     if allowed is not None:

@@ -1,0 +1,99 @@
+"""Empirical value iteration on an interpolation grid, for continuous states."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from edp_gym import validation
+from edp_gym.agent import Budget, IterativeAgent
+from edp_gym.aliases import Array, Floats
+from edp_gym.finite_agent import TableAgent
+from edp_gym.models.grid_model import GridModel, interpolation
+from edp_gym.numbering import Grid
+from edp_gym.operators import exact
+from edp_gym.operators.matrix import MatrixExpectation
+
+
+class GridEVI(TableAgent, IterativeAgent):
+    """EVI on a grid over a few continuous dimensions, with multilinear interpolation.
+
+    Env steps cost far more than backups, so an iteration draws `n` transitions for each node and
+    action, pools them with the earlier ones, and iterates to the fixed point of that average.
+    If no step is seen to use a generator and two draws agree everywhere, it has converged. With
+    no budget, `learn` makes up to 20 iterations.
+
+    Args:
+        bins: the nodes along each dimension, as one number or one for each. By default about
+            10,000 in all, or a preset for Gymnasium's classic control tasks.
+        bounds: (low, high) for each dimension. Needed where the space is unbounded. Beyond them,
+            values are those at the edge.
+        action_bins: the same as `bins`, for continuous actions.
+
+    `values` and `policy` are by node. `predict` interpolates the action values.
+    """
+
+    _saved = ("q", "_draws", "_rewards", "_weights")
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        gamma: float = 0.99,
+        seed: int | None = None,
+        n: int = 1,
+        bins: Any = None,
+        bounds: Any = None,
+        action_bins: Any = None,
+    ) -> None:
+        super().__init__(env, gamma=gamma, seed=seed)
+        self.n = validation.count("n", n)
+        self.model = GridModel(env, bins, bounds, action_bins)
+        self._set_tables(self.model.states, self.model.actions, self.model.feasible)
+        self.q, self._rewards = np.zeros(self.feasible.shape), np.zeros(self.feasible.size)
+        empty = sparse.csr_array((self.feasible.size, len(self.feasible)))
+        self._draws, self._weights = 0, [empty.data, empty.indices, empty.indptr]
+
+    def _iterate(self) -> None:
+        total = sparse.csr_array(tuple(self._weights), (self.feasible.size, len(self.feasible)))
+        for _ in range(self.n):
+            weights, rewards = self.model.draw(self.rng)
+            self.samples += int(self.feasible.sum())
+            repeated = (
+                self._draws == 1 and not (total != weights).nnz and (self._rewards == rewards).all()
+            )
+            total, self._rewards, self._draws = (
+                total + weights,
+                self._rewards + rewards,
+                self._draws + 1,
+            )
+            if repeated and not self.model.random:
+                self.converged = True
+                break
+        self._weights = [total.data, total.indices, total.indptr]
+        problem = MatrixExpectation.from_sparse(
+            total / self._draws, self._rewards / self._draws, self.feasible
+        )
+        self.values, self.policy = exact.optimise(problem, self.gamma, 1e-6, self.values)
+        self.q = np.where(self.feasible, problem.action_values(self.values, self.gamma), 0)
+
+    def _default_budget(self) -> Budget:
+        return Budget(iterations=20)
+
+    def _act(self, observations: Array, deterministic: bool) -> Array:
+        assert isinstance(self.states, Grid)
+        weights = interpolation(self.states, observations)
+        q = (weights @ self.q) / np.maximum(weights @ self.feasible, 1e-300)
+        allowed = self.feasible[self.states.indices(observations)]
+        return self.actions.rows(np.where(allowed, q, -np.inf).argmax(axis=1))
+
+    def _value(self, observations: Array) -> Floats:
+        assert isinstance(self.states, Grid)
+        return np.asarray(interpolation(self.states, observations) @ self.values)
+
+    def _progress(self) -> dict[str, Any]:
+        return {}
+
+    def _resume(self, state: dict[str, Any]) -> None:
+        if state["feasible"].shape == self.feasible.shape:
+            self.feasible[:] = state["feasible"]

@@ -1,0 +1,1 @@
+"""Users' files: transition tables, policies and demand histories."""

@@ -1,0 +1,54 @@
+"""Writes a policy as CSV."""
+
+import csv
+import io
+import re
+from typing import Any
+
+import numpy as np
+
+from edp_gym import spaces, storage
+from edp_gym.errors import ModelError
+from edp_gym.numbering import Numbering
+
+_PLAIN_NUMBER = re.compile(r"-?(0|[1-9]\d{0,10})(\.\d{0,5}[1-9])?")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+# Formulas; and what would turn into a number, a date or a truth value.
+_AT_RISK = re.compile(
+    rf"[=+\-@\t\r\n].*|[\d\s.,:/%$()-]*\d[\d\s.,:/%$()-]*(e[+-]?\d+|[ap]m?)?|true|false"
+    rf"|\d+[ /-]?{_MONTH}[ /-]?\d*|{_MONTH}[ /-]?\d+",
+    re.IGNORECASE | re.DOTALL,
+)
+
+
+def as_text(label: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running or rewriting the label."""
+    at_risk = _AT_RISK.fullmatch(label.lstrip(" ")) and not _PLAIN_NUMBER.fullmatch(label)
+    return f"'{label}" if at_risk else label
+
+
+def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> None:
+    """Write the columns state, action and value, in UTF-8, under the table's own labels.
+
+    Values are rewards, so a table of costs gets negative ones. Our agents remember the labels.
+    For an SB3 agent, pass the `model` that has them.
+    """
+    named = model or agent
+    if not all(map(spaces.is_discrete, (agent.observation_space, agent.action_space))):
+        raise ModelError("A policy can be written as a table only for finite states and actions.")
+    states = getattr(named, "states", None) or Numbering(agent.observation_space)
+    actions = getattr(named, "actions", None) or Numbering(agent.action_space)
+    feasible = getattr(named, "feasible", None)
+    used = np.arange(states.size) if feasible is None else np.flatnonzero(feasible.any(axis=1))
+    rows = states.rows(used)
+    chosen = actions.indices(agent._act(rows, deterministic=True))
+
+    def label(numbering: Numbering, index: Any) -> str:
+        return as_text(numbering.labels[index] if numbering.labels else numbering.name(index))
+
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(["state", "action", "value"])
+    for state, action, value in zip(used, chosen, agent._value(rows), strict=True):
+        writer.writerow([label(states, state), label(actions, action), f"{value + 0:.10g}"])
+    storage.write_atomically(path, text.getvalue().encode("utf-8-sig"))

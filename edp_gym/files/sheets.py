@@ -1,0 +1,133 @@
+"""From a CSV, TSV, text or xlsx file to rows of cells."""
+
+import csv
+import io
+import re
+import unicodedata
+import warnings
+import zipfile
+from typing import Any, NamedTuple
+
+from edp_gym import storage
+from edp_gym.errors import ModelError, describe, unknown
+from edp_gym.files import text as texts
+
+DELIMITERS = ("\t", ";", "|", ",")
+_NOTE = re.compile(r"\s*(#|//)")
+
+
+class Row(NamedTuple):
+    """Cells are trimmed text. In a workbook they may also be numbers, booleans and dates."""
+
+    line: int
+    cells: list[Any]
+
+    @property
+    def is_comment(self) -> bool:
+        first = self.cells[0] if self.cells else ""
+        return isinstance(first, str) and bool(_NOTE.match(first))
+
+
+class Source:
+    """A file that has been read, but not yet split: that may take knowledge of what it holds.
+
+    Attributes:
+        text: None for a workbook.
+        declared: the delimiter named by Excel's first line ``sep=;``.
+        guessed: the code page, if the file did not say and is not UTF-8.
+    """
+
+    def __init__(
+        self, path: storage.PathLike, encoding: str | None = None, sheet: str | None = None
+    ) -> None:
+        self.path, data = path, texts.read_limited(path)
+        self.text: str | None = None
+        self.declared: str | None = None
+        self.guessed: str | None = None
+        if data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise ModelError(f"{path} is an old or locked Excel file. Save it as xlsx or CSV.")
+        if data.startswith(b"PK\x03\x04"):
+            self._workbook = _read_workbook(data, path, sheet)
+            return
+        self.text, self.guessed = texts.decode(data, path, encoding)
+        if found := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', self.text, re.IGNORECASE):
+            self.declared, self.text = found[1], self.text[found.end() :]
+
+    def rows(self, delimiter: str | None, limit: int | None = None) -> list[Row]:
+        """The first `limit` rows that are not blank. " " splits at blanks, and None not at all."""
+        if self.text is None:
+            return self._workbook[:limit]
+        text = (
+            self.text
+            if delimiter != " "
+            else re.sub(r"(?m)^[ \t]+|[ \t]+$", "", self.text).replace("\t", " ")
+        )
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\x1f", skipinitialspace=True)
+        rows, line = [], 1
+        try:
+            for cells in reader:
+                if reader.line_num > line + 3:
+                    raise csv.Error("a quotation mark is not closed")
+                cells = [cell.strip().strip("\u200b") for cell in cells]
+                while cells and not cells[-1]:
+                    cells.pop()
+                if cells:
+                    rows.append(Row(line, cells))
+                    if len(rows) == limit:
+                        break
+                line = reader.line_num + 1
+        except csv.Error as error:
+            if limit is None:
+                raise ModelError(f"{self.path}, line {line}: {error}. Correct that line.") from None
+        return rows
+
+
+def _read_workbook(data: bytes, path: object, sheet: str | None) -> list[Row]:
+    import openpyxl
+
+    try:
+        unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        texts.require_small(f"Unpacked, {path}", unpacked, 4 * texts.SIZE_LIMIT)
+        with warnings.catch_warnings(action="ignore"):  # of styles that it does not support
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            if sheet is not None and sheet not in book.sheetnames:
+                raise unknown("sheet", sheet, book.sheetnames)
+            sheets = {
+                page.title: _sheet_rows(page)
+                for page in book.worksheets
+                if page.title == sheet or (sheet is None and page.sheet_state == "visible")
+            }
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(f"{path} is not a readable xlsx file ({describe(error)}).") from None
+    filled = {name: rows for name, rows in sheets.items() if _has_digits(rows)}
+    if len(filled) > 1:
+        raise ModelError(
+            f"{path} has numbers on several sheets: {', '.join(filled)}. Choose one with sheet= "
+            "(--sheet)."
+        )
+    return next(iter((filled or sheets).values()), [])
+
+
+def _sheet_rows(page: Any) -> list[Row]:
+    page.reset_dimensions()  # some programs write wrong ones
+    rows = []
+    for line, values in enumerate(page.iter_rows(values_only=True), start=1):
+        cells = ["" if v is None else v.strip() if isinstance(v, str) else v for v in values]
+        while cells and cells[-1] == "":
+            cells.pop()
+        if cells:
+            rows.append(Row(line, cells))
+    return rows
+
+
+def _has_digits(rows: list[Row]) -> bool:
+    """In more than one row, so that a dated cover sheet does not count."""
+    numeric = (any(re.fullmatch(r"[\d\s.,-]+", str(cell)) for cell in row.cells) for row in rows)
+    return sum(numeric) > 1
+
+
+def plain_name(cell: Any) -> str:
+    """A heading without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", str(cell)).casefold())

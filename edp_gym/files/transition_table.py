@@ -1,0 +1,227 @@
+"""Reads a transition table from a spreadsheet or an .npz file."""
+
+import re
+import unicodedata
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from edp_gym import storage
+from edp_gym.aliases import Floats, Ints
+from edp_gym.errors import ModelError, unknown, warn
+from edp_gym.files import numerals
+from edp_gym.files.array_table import read_arrays
+from edp_gym.files.sheets import DELIMITERS, Row, Source, plain_name
+from edp_gym.models.layouts import Outcomes
+from edp_gym.models.model import require_room
+from edp_gym.models.tabular import TabularMDP
+from edp_gym.numbering import Numbering
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".npz")
+_HEADINGS = {
+    **{name: name for name in ("state", "action", "probability", "reward", "cost", "terminated")},
+    **{"nextstate": "next_state", "prob": "probability", "done": "terminated"},
+}
+_NEEDED = ("state", "action", "next_state", "probability")
+_YES = "1|true|t|yes|y|x|wahr|ja|vrai|oui|verdadero|sí|si|vero|waar"
+_NO = "|0|false|f|no|n|falsch|nein|faux|non|falso|onwaar"
+_TRUTH = dict.fromkeys(_YES.split("|"), True) | dict.fromkeys(_NO.split("|"), False)
+
+
+def read_table(
+    path: storage.PathLike,
+    *,
+    start: Any = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> TabularMDP:
+    """An MDP from a CSV, TSV, xlsx or .npz file.
+
+    A spreadsheet has the columns state, action, next_state, probability, and reward or cost, and
+    may have terminated. States and actions are text labels, which the model keeps in
+    ``model.states.labels`` and ``model.actions.labels``. A pair that is not listed is infeasible.
+    An .npz holds the arguments of `TabularMDP` by name, with `s_indices` and `a_indices` for pair
+    form.
+
+    Args:
+        start: the label of the first state. By default it is uniform.
+        decimal, encoding, sheet: needed only where the file is ambiguous.
+    """
+    if Path(path).suffix.lower() == ".npz":
+        return read_arrays(path, start)
+    table = _Columns(Source(path, encoding, sheet), numerals.checked_mark(decimal))
+    texts = {name: table.labels(name) for name in ("state", "action", "next_state")}
+    states, actions = _numbering(texts["state"] + texts["next_state"]), _numbering(texts["action"])
+    require_room(states.size, actions.size, 30)
+    state, following = _indices(states, texts["state"]), _indices(states, texts["next_state"])
+    rewards = table.numbers("reward") if "reward" in table.places else 0 - table.numbers("cost")
+    pairs = state * actions.size + _indices(actions, texts["action"])
+    outcomes = Outcomes(pairs, following, table.probabilities(), rewards, table.flags("terminated"))
+    feasible = np.zeros((states.size, actions.size), dtype=bool)
+    feasible.flat[pairs[outcomes.probabilities > 0]] = True
+    terminal = np.count_nonzero(feasible, axis=1) == 0
+    for k in np.flatnonzero(
+        terminal[following] & ~outcomes.terminated & (outcomes.probabilities > 0)
+    ):
+        hint = unknown("state", texts["next_state"][k], dict.fromkeys(texts["state"]))
+        raise table.error(k, f"{hint} If episodes end there, set the column terminated to 1")
+    if start is not None:
+        if str(start) not in (states.labels or ()):
+            raise unknown("start state", str(start), states.labels or ())
+        start = _indices(states, [str(start)])[0]
+    if table.source.guessed and (
+        odd := [x for x in texts["state"] + texts["action"] if not x.isascii()]
+    ):
+        warn(
+            f"{path} does not say its encoding. Read as {table.source.guessed}, it has the label "
+            f"{odd[0]!r}. If that is wrong, give encoding=, or save the file as UTF-8."
+        )
+    try:
+        return TabularMDP._from_outcomes(
+            states, actions, outcomes, feasible=feasible, terminal=terminal, start=start
+        )
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+
+
+class _Columns:
+    """The data rows of a file, by heading."""
+
+    def __init__(self, source: Source, decimal: str | None) -> None:
+        self.source = source
+        delimiter, header = self._find_header()
+        self.rows: list[Row] = []
+        notes = []
+        for row in source.rows(delimiter):
+            if row.line <= header.line or row.cells == header.cells:
+                continue
+            if sum(self._cell(row, name) != "" for name in _NEEDED[1:3]) == 0 or (
+                row.is_comment and len(row.cells) < len(_NEEDED) + 1
+            ):
+                notes += [] if row.is_comment else [row]
+            elif len(row.cells) > len(header.cells):
+                raise ModelError(
+                    f"{source.path}, line {row.line}: there are more cells than headings. Put "
+                    "quotes round a label or number that holds the separator."
+                )
+            else:
+                self.rows.append(row)
+        # Below the table, a note has no probability, or else no state.
+        while (
+            self.rows
+            and not re.search(r"\d", str(self._cell(self.rows[-1], "probability")))
+            and len(self.rows[-1].cells) < len(_NEEDED)
+        ):
+            notes.append(self.rows.pop())
+        if not self.rows:
+            raise ModelError(f"{source.path} has no rows below its header. Add the transitions.")
+        for row in notes:
+            if row.line < self.rows[-1].line or len(row.cells) > 1:
+                warn(f"{source.path}, line {row.line} is not a transition, and is skipped.")
+        figures = [
+            (
+                row.line,
+                re.sub(r"\s*%$", "", cell)
+                if isinstance(cell := self._cell(row, name), str)
+                else cell,
+            )
+            for name in ("probability", "reward", "cost")
+            for row in self.rows
+        ]
+        usual = "." if delimiter == "," else None
+        self._mark = decimal or numerals.decimal_mark(figures, source.path, usual)
+
+    def _find_header(self) -> tuple[str, Row]:
+        best: dict[str, int] = {}
+        for delimiter in [self.source.declared] if self.source.declared else [*DELIMITERS, " "]:
+            for row in self.source.rows(delimiter, limit=100):
+                names = [
+                    _HEADINGS.get(plain_name(re.sub(r"[(\[].*[)\]]$", "", str(c))))
+                    for c in row.cells
+                ]
+                self.places = {name: k for k, name in enumerate(names) if name}
+                best = max(best, self.places, key=len)
+                if all(name in self.places for name in _NEEDED):
+                    doubled = len(self.places) < sum(name is not None for name in names)
+                    if doubled or ("reward" in self.places) == ("cost" in self.places):
+                        raise ModelError(
+                            f"{self.source.path}, line {row.line}: the header needs each heading "
+                            "once, and exactly one of reward and cost."
+                        )
+                    for cell in row.cells:
+                        if (
+                            plain_name(cell).startswith("termin")
+                            and "terminated" not in self.places
+                        ):
+                            raise unknown(f"heading in {self.source.path}:", cell, ["terminated"])
+                    return delimiter, row
+        missing = ", ".join(name for name in _NEEDED if name not in best)
+        raise ModelError(
+            f"{self.source.path} has no header with {missing}. "
+            "The columns are state, action, next_state, probability, and reward or cost."
+        )
+
+    def _cell(self, row: Row, name: str) -> Any:
+        place = self.places.get(name, len(row.cells))
+        return row.cells[place] if place < len(row.cells) else ""
+
+    def error(self, k: Any, fault: str) -> ModelError:
+        return ModelError(f"{self.source.path}, line {self.rows[k].line}: {fault}.")
+
+    def labels(self, name: str) -> list[str]:
+        cells = (self._cell(row, name) for row in self.rows)
+        labels = [
+            f"{cell:.15g}" if isinstance(cell, float) else unicodedata.normalize("NFC", str(cell))
+            for cell in cells
+        ]
+        if "" in labels:
+            raise self.error(labels.index(""), f"{name} is empty. Fill it in on every row")
+        return labels
+
+    def numbers(self, name: str) -> Floats:
+        cells = [self._cell(row, name) for row in self.rows]
+        known = {cell: self._number(cell, name == "probability") for cell in set(cells)}
+        numbers = [known[cell] for cell in cells]
+        if None in numbers:
+            cell = cells[k := numbers.index(None)]
+            raise self.error(k, f"{name} is {repr(cell) if cell != '' else 'empty'}. Give a number")
+        return np.array(numbers)
+
+    def _number(self, cell: Any, share: bool) -> float | None:
+        """A share may also be a percentage or a fraction."""
+        if (
+            share
+            and isinstance(cell, str)
+            and (found := re.fullmatch(r"(.+?)\s*(?:%|/\s*(\d+))", cell))
+        ):
+            top, bottom = numerals.parse(found[1], self._mark), int(found[2] or 100)
+            return top / bottom if top is not None and bottom else None
+        return numerals.parse(cell, self._mark)
+
+    def probabilities(self) -> Floats:
+        numbers = self.numbers("probability")
+        for k in np.flatnonzero((numbers < 0) | (numbers > 1 + 1e-9)):
+            raise self.error(k, f"the probability is {numbers[k]:g}. It must be from 0 to 1")
+        return numbers
+
+    def flags(self, name: str) -> Any:
+        words = [re.sub(r"[.,]0*$", "", str(self._cell(row, name)).casefold()) for row in self.rows]
+        for k, word in enumerate(words):
+            if word not in _TRUTH:
+                raise self.error(k, f"{name} is {word!r}. Write 1 or 0, or true or false")
+        return np.array([_TRUTH[word] for word in words])
+
+
+def _numbering(labels: list[str]) -> Numbering:
+    """In order of appearance; but whole numbers by size, so that 0, 1, ... are indices."""
+    distinct = list(dict.fromkeys(labels))
+    if all(re.fullmatch(r"-?\d{1,18}", label) for label in distinct):
+        distinct.sort(key=int)
+    return Numbering(len(distinct), distinct)
+
+
+def _indices(numbering: Numbering, labels: list[str]) -> Ints:
+    places = {label: k for k, label in enumerate(numbering.labels or ())}
+    return np.array([places[label] for label in labels], dtype=np.int64)

@@ -1,0 +1,148 @@
+"""Takes in a user's env: its table if that can be trusted, or else a checked way to sample it."""
+
+import contextlib
+import functools
+from typing import Any
+
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.aliases import Bools, Env
+from edp_gym.models.environments import contents, toy_text
+from edp_gym.models.environments.env_model import EnvModel
+from edp_gym.models.environments.env_table import NotATableError, table_from
+from edp_gym.models.environments.examination import QUICK, CannotRestoreError, Effort, Examination
+from edp_gym.models.environments.hook import Hook, Restorer
+from edp_gym.models.environments.player import ENDED, MAX_STATES, Player, numberings
+from edp_gym.models.environments.probe import Probe
+from edp_gym.models.environments.snapshots import Snapshots
+from edp_gym.models.environments.survey import Survey
+from edp_gym.models.environments.table_check import disagreement
+from edp_gym.models.environments.wrappers import active_wrappers, find
+from edp_gym.models.tabular import TabularMDP
+from edp_gym.numbering import OpenNumbering
+
+_LARGEST_SWEEP = 20_000
+
+
+class Adoption:
+    """`notes` are findings for a report, and `doubts` those that deserve a warning."""
+
+    def __init__(self, env: Env, max_states: int = MAX_STATES, effort: Effort = QUICK) -> None:
+        self.env, self._max_states, self._effort = env, max_states, effort
+        self.notes: list[str] = []
+        self.doubts: list[str] = []
+        self.why_no_table = "use_table=False was given"
+
+    def _player(self) -> Player:
+        return Player(self.env, *numberings(self.env, self._max_states))
+
+    @functools.cached_property
+    def sampled(self) -> EnvModel:
+        """The model that goes through `reset` and `step`."""
+        player = self._player()
+        if toy_text.is_toy_text(self.env) and not find(self.env, "set_state"):
+            player.reset(0)
+            restorer: Restorer = toy_text.ToyTextState(player, contents.Generators(player.core))
+            return self._survey(restorer, listed=True)
+        exam = Examination(self._player(), self._effort)
+        self.notes += exam.notes
+        self.doubts += exam.doubts
+        if exam.has_hook:
+            listed = player.states.size <= self._max_states and exam.hook_gives_masks
+            listed = listed and not isinstance(player.states, OpenNumbering)
+            model = self._survey(Hook(player, exam.generators), listed)
+        else:
+            model = self._from_snapshots(exam)
+        if exam.hidden:
+            model.assumptions += ("what the observation hides is independent of the past",)
+        return model
+
+    def _from_snapshots(self, exam: Examination) -> EnvModel:
+        while True:
+            arguments = exam.generators, exam.copier, exam.hidden, self._max_states
+            model = self._survey(Snapshots(self._player(), *arguments), listed=False)
+            if not exam.copier.changed():  # or else do it again, copying that too
+                return model
+
+    def _survey(self, restorer: Restorer, listed: bool) -> EnvModel:
+        with contents.global_generators_kept():
+            survey = Survey(restorer, self._max_states)
+            survey.list_all() if listed else survey.explore()
+        self.doubts += survey.doubts
+        model = EnvModel(restorer, survey.start, self.why_no_table)
+        model.longest_episode = survey.longest_episode()
+        if not listed:
+            model.assumptions = ("the states found by exploration are all that can be reached",)
+        return model
+
+    def table(self) -> TabularMDP | None:
+        """The env's `P`, unless it has none or does not follow it."""
+        env, base = self.env, self.env.unwrapped
+        self.why_no_table = "this env has no table P"
+        if not isinstance(table := getattr(base, "P", None), dict | list | tuple):
+            return None
+        if wrappers := active_wrappers(env):
+            self.why_no_table = f"its table P does not include the effect of {', '.join(wrappers)}"
+            self.notes.append(
+                f"The table P is not used, since {', '.join(wrappers)} may change it."
+            )
+            return None
+        player = self._player()
+        if toy_text.is_toy_text(env) and not player.masks.method:
+            masks = toy_text.masks(base, player.states.size)
+            return table_from(table, player.states, player.actions, masks, self._declared_start())
+        fault = self._check(table)
+        if isinstance(fault, TabularMDP):
+            return fault
+        self.why_no_table = f"its table P does not describe it: {fault}"
+        self.doubts.append(f"The env's table P is not used, since {fault}.")
+        if "sampled" in vars(self):
+            self.sampled.why_no_table = self.why_no_table
+        return None
+
+    def _check(self, listing: Any) -> TabularMDP | str:
+        """Compare the table with natural play and, where that is possible, with every pair."""
+        player = self._player()
+        with contents.global_generators_kept():
+            steps = list(Probe(player).play(*self._effort))
+        seen = [(step.state, step.action, *step.outcome) for step in steps]
+        firsts = [step.state for step in steps if not step.age]
+        known, start = (
+            player.feasible,
+            np.bincount(firsts, minlength=player.states.size) / len(firsts),
+        )
+        masked = player.masks.method or not known[known.any(axis=1)].all()
+        try:
+            sampled = self.sampled if masked or known.size <= _LARGEST_SWEEP else None
+        except CannotRestoreError:  # natural play will have to do, unless masks are needed
+            if masked:
+                raise
+            sampled = None
+        if sampled:
+            known, start = sampled.feasible, sampled.start
+            seen += _sweep(sampled, max(3, 2 * self._effort.steps // sampled.n_pairs))
+        masks: Bools = known | ~known.any(axis=1, keepdims=True)
+        declared = self._declared_start()
+        if declared is None or not declared[start > 0].all():
+            declared = start
+        try:
+            table = table_from(listing, player.states, player.actions, masks, declared)
+        except NotATableError:
+            return "it is not laid out as P[state][action] = [(probability, next, reward, done)]"
+        return disagreement(table, [row for row in seen if table.feasible[row[:2]]]) or table
+
+    def _declared_start(self) -> Any:
+        with contextlib.suppress(Exception):
+            start = validation.finite_array("start", find(self.env, "initial_state_distrib"))
+            if start.shape == (self.env.observation_space.n,):  # type: ignore[attr-defined]
+                return start
+        return None
+
+
+def _sweep(model: EnvModel, n: int) -> list[tuple[int, int, int, float]]:
+    states, actions = np.nonzero(model.feasible)
+    drawn = model.transitions(states, actions, model.draw_noise(n, np.random.default_rng(0)))
+    following = np.where(drawn.terminated, ENDED, drawn.following)
+    columns = np.repeat(states, n), np.repeat(actions, n), following.ravel(), drawn.rewards.ravel()
+    return list(zip(*(column.tolist() for column in columns), strict=True))

@@ -1,0 +1,66 @@
+"""Statistical tests on observed transitions. They are strict, so that alarms are real."""
+
+import math
+from collections import Counter
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from edp_gym.aliases import Ints
+
+_PERMUTATIONS, _ALARM = 60, 7.0
+
+
+def _codes(items: Sequence[Hashable]) -> Ints:
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(item, len(numbers)) for item in items], dtype=np.int64)
+
+
+def depends(
+    pairs: Sequence[Hashable], labels: Sequence[Hashable], outcomes: Sequence[tuple[int, float]]
+) -> bool:
+    """Whether, within a state and action, the label tells something of (next state, reward).
+
+    The likelihood ratio must stand seven deviations above those of shuffled labels.
+    """
+    group, label = _codes(pairs), _codes(labels)
+    order = np.argsort(group, kind="stable")
+    group, label = group[order], label[order]
+    following, rewards = np.array(outcomes)[order].T
+    for members in np.split(np.arange(len(group)), np.flatnonzero(np.diff(group)) + 1):
+        if len(np.unique(rewards[members])) > 4:
+            rewards[members] = rewards[members] > np.median(rewards[members])
+    cell = _codes(list(zip(group.tolist(), following.tolist(), rewards.tolist(), strict=True)))
+
+    def statistic(shuffled: Ints) -> float:
+        counts = np.unique(cell * len(label) + shuffled, return_counts=True)[1]
+        return float(counts @ np.log(counts))
+
+    rng = np.random.default_rng(0)
+    chance = [
+        statistic(label[np.argsort(group + rng.random(len(group)))]) for _ in range(_PERMUTATIONS)
+    ]
+    return bool(statistic(label) - np.mean(chance) > _ALARM * np.std(chance) + 10)
+
+
+def too_alike(repeats: Sequence[tuple[Any, int, int]], counts: Counter[tuple[Any, int]]) -> bool:
+    """Whether a pair tried twice in an episode leads to the same state far too often.
+
+    `repeats` lists (pair, next state then, next state now); `counts` all (pair, next state).
+    Pooling every pair shows a rare effect, such as a hidden goal on a large map.
+    """
+    totals: Counter[Any] = Counter()
+    for (pair, _), count in counts.items():
+        totals[pair] += count
+    expected = sum((totals[p] - counts[p, then]) / (totals[p] - 1) for p, then, _ in repeats)
+    observed = sum(then != now for _, then, now in repeats)
+    return bool(math.sqrt(expected) - math.sqrt(observed) > _ALARM / 2)
+
+
+def surprise(counts: Counter[Hashable], claimed: Mapping[Hashable, float]) -> float:
+    """The log of an e-value against the claimed probabilities: above x with chance ≤ e⁻ˣ."""
+    n, k = counts.total(), len(claimed)
+    mixture = math.lgamma(k / 2) - math.lgamma(n + k / 2)
+    mixture += sum(math.lgamma(count + 0.5) - math.lgamma(0.5) for count in counts.values())
+    return mixture - sum(count * math.log(claimed[outcome]) for outcome, count in counts.items())
