@@ -8,6 +8,7 @@ from .epi import EPI
 from .evi import EVI
 from .grid_evi import GridEVI
 from .modified_policy_iteration import ModifiedPolicyIteration
+from .newsvendor_evi import NewsvendorEVI
 from .policy_iteration import PolicyIteration
 from .q_learning import QLearning
 from .sb3 import A2C, DQN, PPO, SAC, MaskablePPO, SB3Agent
@@ -26,6 +27,7 @@ __all__ = [
     "GridEVI",
     "MaskablePPO",
     "ModifiedPolicyIteration",
+    "NewsvendorEVI",
     "PolicyIteration",
     "QLearning",
     "SB3Agent",

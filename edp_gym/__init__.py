@@ -15,6 +15,7 @@ from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.registry import register_envs as _register_envs
 
 if TYPE_CHECKING:
+    from edp_gym.files.demand import read_demand as read_demand
     from edp_gym.files.policy_table import write_policy as write_policy
     from edp_gym.files.transition_table import read_table as read_table
     from edp_gym.models.checking import check_hook as check_hook
@@ -34,6 +35,7 @@ _HOMES = {
     "as_model": "models.conversion",
     "check_hook": "models.checking",
     "policy_values": "policies",
+    "read_demand": "files.demand",
     "read_table": "files.transition_table",
     "write_policy": "files.policy_table",
 }

@@ -8,6 +8,7 @@ ENVS = {
     "edp/RandomMDP-v0": "edp_gym.envs.random_mdp:RandomMDP",
     "edp/CarRental-v0": "edp_gym.envs.car_rental:CarRental",
     "edp/PerishableInventory-v0": "edp_gym.envs.perishable_inventory:PerishableInventory",
+    "edp/Newsvendor-v0": "edp_gym.envs.newsvendor:Newsvendor",
 }
 
 AGENTS = {
@@ -18,6 +19,7 @@ AGENTS = {
     "epi": "edp_gym.agents:EPI",
     "async-evi": "edp_gym.agents:AsyncEVI",
     "grid-evi": "edp_gym.agents:GridEVI",
+    "newsvendor-evi": "edp_gym.agents:NewsvendorEVI",
     "q-learning": "edp_gym.agents:QLearning",
     "dqn": "edp_gym.agents:DQN",
     "ppo": "edp_gym.agents:PPO",

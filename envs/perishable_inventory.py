@@ -35,8 +35,8 @@ class PerishableInventory(ModelEnv):
     - `life`, `lead_time`, `max_order`: there are (max_order + 1)^(life + lead_time − 1) states.
     - `issue`: "lifo" sells the newest units first, and "fifo" the oldest.
     - `order_cost`, `lost_sale_cost`, `waste_cost`, `holding_cost`: each for one unit.
-    - `demand`: a SciPy distribution, its spelling such as "poisson(4)", or observed demands.
-      It is rounded to whole units. By default gamma with mean 4 and standard deviation 2.
+    - `demand`: a SciPy distribution, its spelling such as "poisson(4)", observed demands, or a
+      file. It is rounded to whole units. By default gamma with mean 4 and standard deviation 2.
     """
 
     def __init__(
@@ -112,7 +112,8 @@ def _in_whole_units(demand: Any) -> Any:
     """The law of demand rounded to the nearest unit, with the last 10⁻¹² put on its largest."""
     if hasattr(demand, "cdf"):
         edges = np.arange(100_000) + 0.5
-        edges = edges[: int(min(demand.ppf(1 - 1e-12), len(edges))) + 1]
+        highest = (getattr(demand, "ppf", None) or demand.icdf)(1 - 1e-12)
+        edges = edges[: int(min(highest, len(edges))) + 1]
         if not demand.cdf(edges[-1] + 1) > 1 - 1e-9:
             raise ModelError("demand must have valid parameters and stay below 100,000 units.")
         masses = np.diff(demand.cdf(edges), prepend=0, append=1)

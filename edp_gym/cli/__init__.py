@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from edp_gym.cli import check, compare, evaluate, listing, train
+from edp_gym.cli import check, compare, evaluate, inventory, listing, train
 from edp_gym.errors import ModelError, ModelWarning
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app.command()(train.train)
 app.command()(compare.compare)
 app.command()(evaluate.evaluate)
 app.command()(check.check)
+app.command()(inventory.inventory)
 app.command("list")(listing.listing)
 
 

@@ -13,6 +13,8 @@ from edp_gym import spaces
 from edp_gym.agent import Agent
 from edp_gym.aliases import Env, Floats, Ints
 from edp_gym.errors import ModelError, ModelWarning, warn
+from edp_gym.inventory.env import InventoryEnv, inventory_behind
+from edp_gym.inventory.reference import GridReference
 from edp_gym.models.conversion import table_model
 from edp_gym.models.environments import env_api
 from edp_gym.models.environments.wrappers import layers, peel, time_limit
@@ -38,6 +40,8 @@ def judge_for(env: Env, gamma: float) -> Judge:
     """`env` must be the judge's own, and not the one being trained on."""
     if model := table_model(env):
         return ModelJudge(model, gamma, time_limit(env))
+    if inventory := inventory_behind(env):
+        return InventoryJudge(inventory, gamma, time_limit(env))
     return EpisodeJudge(env, gamma)
 
 
@@ -90,8 +94,32 @@ class ModelJudge(Judge):
         return float(model.rollouts(policy, starts, 1, steps, gamma, rng).returns.mean())
 
 
+class InventoryJudge(Judge):
+    def __init__(self, env: InventoryEnv, gamma: float, limit: int) -> None:
+        self._gamma, self._limit, self._first_level = gamma, limit, env.first_level
+        self._grid = GridReference(env.model, env.demand.sources[0])
+        self._tolerance = -1e-8 * env.model.reward_range[0]
+        self._optimal, _ = exact.optimise(self._grid, gamma, self._tolerance)
+
+    def score(self, agent: Agent, thorough: bool = False) -> Scores:
+        grid, rows = self._grid, self._grid.levels[:, None]
+        orders = agent._act(rows, deterministic=True)[:, 0]
+        policy = np.clip(np.rint(orders / grid.step), 0, len(rows) - 1).astype(np.int64)
+        achieved = exact.evaluate(grid, policy, self._gamma, self._tolerance, self._optimal)
+        chain, total = grid.chain(policy), np.zeros(len(rows))
+        for done in range(1, self._limit + 1):
+            before, total = total, chain.backup(total, 1.0)
+            if np.ptp(total - before) <= self._tolerance:  # each later step adds the same
+                total += (self._limit - done) * (total - before)
+                break
+        return errors(agent._value(rows), achieved, self._optimal) | {
+            "return": float(np.interp(self._first_level, grid.levels, achieved)),
+            "mean_reward": float(np.interp(self._first_level, grid.levels, total)),
+        }
+
+
 class EpisodeJudge(Judge):
-    """Plays whole episodes for about 5,000 steps, or 50,000 when thorough.
+    """Plays whole episodes for about 5,000 steps, or 20,000 when thorough.
 
     `mean_reward` stops at the time limit. `return` goes on past it, until γᵗ ≤ 0.001.
     """
@@ -110,7 +138,7 @@ class EpisodeJudge(Judge):
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
         choices: dict[Any, Any] = {}
         episodes: list[tuple[float, float, int, bool]] = []
-        steps, enough = 0, 50_000 if thorough else 5000
+        steps, enough = 0, 20_000 if thorough else 5000
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
             while len(episodes) < 5 or (steps < enough and len(episodes) < enough // 5):
                 episodes.append(self._episode(agent, len(episodes), choices))

@@ -13,7 +13,7 @@ from edp_gym.errors import ModelError, describe, unknown
 from edp_gym.files import text as texts
 
 DELIMITERS = ("\t", ";", "|", ",")
-_NOTE = re.compile(r"\s*(#|//)")
+_NOTE = re.compile(r"\s*(#(?![A-Z/0]+[!?]$)|//)")  # but not a spreadsheet's #DIV/0!
 
 
 class Row(NamedTuple):

@@ -60,8 +60,9 @@ def as_walk(env: Any, bins: Any = None, bounds: Any = None, action_bins: Any = N
     """Trajectories: compiled where there is a table or step function, or else from the env."""
     env = env_api.require_env(as_env(env) if isinstance(env, Model) else env)
     if not all(map(spaces.is_discrete, (env.observation_space, env.action_space))):
-        grids = classic_control.grids(env, 20 if bins is None else bins, bounds, action_bins)
-        return EnvWalk(Player(env, *grids))
+        if bins is None and spaces.width(env.observation_space) > 1:
+            bins = 20
+        return EnvWalk(Player(env, *classic_control.grids(env, bins, bounds, action_bins)))
     if not isinstance(env, Modelled) and (model := table_model(env)):
         return ModelWalk(model, time_limit(env))
     return EnvWalk(Player(env, *numberings(env)))

@@ -74,6 +74,10 @@ class Source:
                 "as scipy.stats.poisson(3). Give several sources as a list."
             )
 
+    def strata(self, n: int) -> tuple[Floats, Floats]:
+        """The middles of n equally likely parts of the law, with their weights."""
+        return self.quantile((np.arange(n) + 0.5) / n), np.full(n, 1 / n)
+
     def quantile(self, u: Floats) -> Floats:
         if self.support is not None:
             return self.support[0][self._cdf.searchsorted(u, side="right")]

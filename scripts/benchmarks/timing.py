@@ -36,3 +36,26 @@ def peak_gigabytes():
 
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+
+
+def time_to_quality(name, build, shortfall, goal, cap):
+    """Seconds of building and learning until `shortfall(agent)` ≤ goal, or else the cap.
+
+    The clock stops for judging, which happens whenever the time has grown by a twentieth.
+    """
+    began = time.perf_counter()
+    agent, judged, best = build(), 0.0, float("inf")
+
+    def go_on(agent):
+        nonlocal began, judged, best
+        now = time.perf_counter()
+        if now - began < min(1.05 * judged, cap):
+            return True
+        judged, best = now - began, min(best, shortfall(agent))
+        began += time.perf_counter() - now
+        return best > goal and judged < cap
+
+    agent.learn(10**15, callback=go_on)
+    outcome = "reached" if best <= goal else "NOT reached"
+    print(f"  {name}: {outcome} in {judged:.4g} s and {agent.samples:,} samples, {best:.2%} short")
+    return judged

@@ -1,4 +1,4 @@
-"""Grids for continuous envs, with what is known of Gymnasium's classic control tasks."""
+"""Grids for continuous envs, with what is known of Gymnasium's classic control tasks and ours."""
 
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ _PRESETS = {
     "MountainCarEnv": Preset((120, 120)),
     "Continuous_MountainCarEnv": Preset((100, 100), action_bins=5),
     "CartPoleEnv": Preset((9, 9, 15, 15), [(-2.4, 2.4), (-3, 3), (-0.21, 0.21), (-3, 3)]),
+    "Newsvendor": Preset(101, action_bins=51),
     "PendulumEnv": Preset((61, 61), [(-np.pi, np.pi), (-8, 8)], action_bins=9),
 }
 
@@ -31,7 +32,7 @@ def preset(env: Env) -> Preset:
     base = env.unwrapped
     if env.observation_space == base.observation_space:
         for kind in type(base).__mro__:
-            if kind.__module__.startswith("gymnasium.") and kind.__name__ in _PRESETS:
+            if kind.__module__.startswith(("gymnasium.", "edp_gym.")) and kind.__name__ in _PRESETS:
                 return _PRESETS[kind.__name__]
     return Preset()
 

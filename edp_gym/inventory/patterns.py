@@ -1,0 +1,41 @@
+"""Finds a trend or a season in a history. Both tests use ranks, so outliers do not sway them."""
+
+import numpy as np
+from scipy import stats
+
+from edp_gym.aliases import Floats
+
+# A pattern is clear if chance gives it this rarely, and it explains this share of the variance.
+_SIGNIFICANCE, _SHARE = 1e-3, 0.1
+_LONGEST_SEASON = 366
+
+
+def trend(history: Floats) -> str | None:
+    """ "rising" or "falling", by Spearman's correlation with time."""
+    if len(history) < 8 or not np.ptp(history):
+        return None
+    found = stats.spearmanr(np.arange(len(history)), history)
+    if found.pvalue > _SIGNIFICANCE or found.statistic**2 < _SHARE:
+        return None
+    return "rising" if found.statistic > 0 else "falling"
+
+
+def season(history: Floats) -> int | None:
+    """The period whose phases differ most surely, by an F-test once a quadratic is taken out."""
+    n, time = len(history), np.arange(len(history))
+    periods = np.arange(2, min(n // 2, _LONGEST_SEASON) + 1)
+    if n < 12:
+        return None
+    ranks = stats.rankdata(history) / n
+    rest = ranks - np.polynomial.Polynomial.fit(time, ranks, 2)(time)
+    if (total := rest @ rest) < 1e-12:
+        return None
+    between = [np.bincount(time % p, rest) ** 2 @ (1 / np.bincount(time % p)) for p in periods]
+    shares, freedom = np.minimum(np.array(between) / total, 1 - 1e-9), n - periods - 2
+    ratios = shares / (periods - 1) / ((1 - shares) / freedom)
+    chances = stats.f.sf(ratios, periods - 1, freedom)
+    clear = (chances * len(periods) < _SIGNIFICANCE) & (shares - (periods - 1) / n > _SHARE)
+    if not clear.any():
+        return None
+    surest = np.lexsort((-ratios, np.where(clear, chances, 1)))[0]
+    return int(periods[surest])

@@ -1,0 +1,51 @@
+"""NewsvendorEVI: time per iteration, and time to a policy within 1% against SAC and PPO."""
+
+import gymnasium as gym
+import numpy as np
+
+import edp_gym  # noqa: F401 (registers the env)
+from edp_gym.agents import PPO, SAC, NewsvendorEVI
+from edp_gym.experiments.evaluation import judge_for
+from timing import seconds, time_to_quality, verdict
+
+GAMMA, CAP = 0.95, 120
+
+
+def make():
+    return gym.make("edp/Newsvendor-v0")
+
+
+def main():
+    agent = NewsvendorEVI(make(), gamma=GAMMA, n=1000, seed=0)
+    print(
+        f"  first iteration, with compilation: {seconds(lambda: agent.learn(iterations=1)):.2f} s"
+    )
+    laps = [seconds(lambda: agent.learn(iterations=1)) for _ in range(200)]
+    early, late = np.median(laps[20:70]), np.median(laps[150:])
+    print(f"  an iteration at n = 1,000: {early * 1e3:.1f} ms early, {late * 1e3:.1f} ms late")
+    print(f"  {len(agent.cost_to_go.x)} breakpoints, pruning error {agent.pruning_error:.3g}")
+    verdict("iterations 151 to 200 against 21 to 70", late / early, at_most=1.2)
+
+    judge = judge_for(make(), GAMMA)
+    scaled = {"gamma": GAMMA, "seed": 0, "reward_scale": 0.02}
+    small = {"net_arch": [64, 64]}
+    contestants = {
+        "newsvendor-evi": lambda: NewsvendorEVI(make(), gamma=GAMMA, noise="stratified", seed=0),
+        "sac": lambda: SAC(make(), **scaled, learning_rate=3e-3, tau=0.02, policy_kwargs=small),
+        "ppo": lambda: PPO(
+            make(), **scaled, n_steps=1024, batch_size=256, learning_rate=3e-3, gae_lambda=0.5,
+            policy_kwargs={"log_std_init": -1.5},
+        ),
+    }  # fmt: skip
+    print(f"Time to a policy within 1% of optimal from a level of 0, with a cap of {CAP} s")
+    best = judge.score(agent)["return"]
+    took = {
+        name: time_to_quality(name, build, lambda a: judge.score(a)["return"] / best - 1, 0.01, CAP)
+        for name, build in contestants.items()
+    }
+    ratio = min(took["sac"], took["ppo"]) / took["newsvendor-evi"]
+    verdict("sooner than the faster of SAC and PPO", ratio, at_least=100)
+
+
+if __name__ == "__main__":
+    main()
