@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
+PEERS := .venv-bench
+BENCHMARKS := scripts/benchmarks
+ONLY ?= $(filter-out timing,$(basename $(notdir $(wildcard $(BENCHMARKS)/*.py))))
 
 .PHONY: install demo test lint bench
 
@@ -9,7 +12,7 @@ install: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[cluster,dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[cluster,dev]"
 	touch $@
 
 demo: $(READY)
@@ -21,6 +24,17 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+$(PEERS)/.installed: pyproject.toml constraints.txt $(BENCHMARKS)/peers.txt
+	$(PYTHON) -m venv $(PEERS)
+	$(PEERS)/bin/pip install --quiet --constraint constraints.txt --editable ".[cluster]" \
+		--requirement $(BENCHMARKS)/peers.txt
+	# Without their own requirements: CUDA for the one, and an old NumPy for the other.
+	$(PEERS)/bin/pip install --quiet --no-deps mdpax==0.2.2 bettermdptools==0.9.0
+	touch $@
+
+bench: $(PEERS)/.installed
+	for name in $(ONLY); do $(PEERS)/bin/python $(BENCHMARKS)/$$name.py || exit; done
 
 test: lint
 	$(BIN)/pytest --quiet --numprocesses 2

@@ -7,11 +7,14 @@ from .async_evi import AsyncEVI
 from .epi import EPI
 from .evi import EVI
 from .grid_evi import GridEVI
+from .minimax_evi import MinimaxEVI
+from .minimax_q import MinimaxQ
 from .modified_policy_iteration import ModifiedPolicyIteration
 from .newsvendor_evi import NewsvendorEVI
 from .policy_iteration import PolicyIteration
 from .q_learning import QLearning
 from .sb3 import A2C, DQN, PPO, SAC, MaskablePPO, SB3Agent
+from .shapley_iteration import ShapleyIteration
 from .value_iteration import ValueIteration
 
 __all__ = [
@@ -26,10 +29,13 @@ __all__ = [
     "FiniteAgent",
     "GridEVI",
     "MaskablePPO",
+    "MinimaxEVI",
+    "MinimaxQ",
     "ModifiedPolicyIteration",
     "NewsvendorEVI",
     "PolicyIteration",
     "QLearning",
     "SB3Agent",
+    "ShapleyIteration",
     "ValueIteration",
 ]

@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from edp_gym.files.demand import read_demand as read_demand
     from edp_gym.files.policy_table import write_policy as write_policy
     from edp_gym.files.transition_table import read_table as read_table
+    from edp_gym.games.conversion import as_parallel_env as as_parallel_env
+    from edp_gym.games.conversion import exploitability as exploitability
+    from edp_gym.games.game import GameSimulator as GameSimulator
+    from edp_gym.games.game import TabularGame as TabularGame
     from edp_gym.models.checking import check_hook as check_hook
     from edp_gym.models.conversion import as_model as as_model
     from edp_gym.models.environments.hook import ResetToState as ResetToState
@@ -28,12 +32,16 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that registering the envs does not import Numba or SciPy.
 _HOMES = {
+    "GameSimulator": "games.game",
     "ResetToState": "models.environments.hook",
     "Simulator": "models.simulator",
+    "TabularGame": "games.game",
     "TabularMDP": "models.tabular",
     "as_env": "models.model_env",
     "as_model": "models.conversion",
+    "as_parallel_env": "games.conversion",
     "check_hook": "models.checking",
+    "exploitability": "games.conversion",
     "policy_values": "policies",
     "read_demand": "files.demand",
     "read_table": "files.transition_table",

@@ -1,7 +1,7 @@
 """What the exact solvers share: the stopping rule and the cap."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 from edp_gym import validation
 from edp_gym.agent import Budget
@@ -23,7 +23,7 @@ class ExactAgent(FiniteAgent):
     """
 
     access = "tables"
-    _saved = ("error_bound",)
+    _saved: ClassVar[tuple[str, ...]] = ("error_bound",)
 
     def __init__(
         self,
@@ -68,9 +68,13 @@ class ExactAgent(FiniteAgent):
     def _within(self, goal: Budget) -> bool:
         return super()._within(goal) and self.error_bound == math.inf
 
-    def _judge(self, backed_up: Floats) -> exact.Bracket | None:
-        """Given T·values: finish and return None if that settles v*, or else return the bracket."""
+    def _judge(self, backed_up: Floats, slack: float = 0.0) -> exact.Bracket | None:
+        """Given T·values: finish and return None if that settles v*, or else return the bracket.
+
+        `slack` bounds any error in T·values beyond rounding.
+        """
         found = exact.bracket(self.values, backed_up, self.gamma, self.problem.can_terminate)
+        found = found._replace(resolution=found.resolution + slack / (1 - self.gamma))
         settled = found.settled(self.tolerance)
         if not settled and self.iterations + 1 < self._cap:
             return found

@@ -6,6 +6,7 @@ import numpy as np
 
 from edp_gym import spaces, validation
 from edp_gym.aliases import Floats, Ints
+from edp_gym.errors import ModelError
 from edp_gym.models.conversion import as_model
 from edp_gym.models.model import Model
 from edp_gym.operators import exact
@@ -16,6 +17,8 @@ def policy_table(model: Model, policy: Any) -> Ints:
 
     `policy` is such an array, anything with SB3's `predict`, or a function of one observation.
     """
+    if hasattr(policy, "opponent_policy"):
+        raise ModelError("A game agent's policy is mixed. Judge it with edp_gym.exploitability.")
     if not hasattr(policy, "predict") and not callable(policy):
         return model.checked_policy("policy", policy)
     table, states = np.zeros(model.n_states, np.int64), model.states_in_use()

@@ -9,6 +9,8 @@ ENVS = {
     "edp/CarRental-v0": "edp_gym.envs.car_rental:CarRental",
     "edp/PerishableInventory-v0": "edp_gym.envs.perishable_inventory:PerishableInventory",
     "edp/Newsvendor-v0": "edp_gym.envs.newsvendor:Newsvendor",
+    "edp/Soccer-v0": "edp_gym.envs.soccer:Soccer",
+    "edp/RandomGame-v0": "edp_gym.envs.random_game:RandomGame",
 }
 
 AGENTS = {
@@ -20,6 +22,9 @@ AGENTS = {
     "async-evi": "edp_gym.agents:AsyncEVI",
     "grid-evi": "edp_gym.agents:GridEVI",
     "newsvendor-evi": "edp_gym.agents:NewsvendorEVI",
+    "shapley": "edp_gym.agents:ShapleyIteration",
+    "minimax-evi": "edp_gym.agents:MinimaxEVI",
+    "minimax-q": "edp_gym.agents:MinimaxQ",
     "q-learning": "edp_gym.agents:QLearning",
     "dqn": "edp_gym.agents:DQN",
     "ppo": "edp_gym.agents:PPO",

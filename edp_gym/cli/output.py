@@ -59,7 +59,7 @@ def print_table(rows: Sequence[dict[str, Any]], columns: Sequence[str], title: s
 def _cell(name: str, value: Any) -> str:
     if value is None or isinstance(value, str):
         return value or ""
-    if name.endswith("_error"):
+    if name.endswith("_error") or name == "exploitability":
         return f"{value:.2%}"
     if name == "seconds":
         return f"{value:.2f}"

@@ -21,6 +21,7 @@ from edp_gym.agent import Agent, setting_names
 from edp_gym.aliases import Env
 from edp_gym.errors import ModelError, describe, unknown
 from edp_gym.files.transition_table import SUFFIXES, read_table
+from edp_gym.games.conversion import is_game
 from edp_gym.models.environments import env_api
 from edp_gym.models.model import Model
 from edp_gym.models.model_env import as_env
@@ -88,7 +89,7 @@ def _from_object(found: Any, reference: str, arguments: dict[str, Any]) -> Env:
             raise ModelError(f"{reference} is already built, so it takes no env arguments.")
         if isinstance(found, gym.Env) and not file_in(reference):
             found = copy.deepcopy(found)  # training and evaluation each need their own
-    if isinstance(found, Model):
+    if isinstance(found, Model) or is_game(found):
         return as_env(found, max_episode_steps=limit) if limit else as_env(found)
     env = env_api.require_env(found)
     return gym.wrappers.TimeLimit(env, limit) if limit else env

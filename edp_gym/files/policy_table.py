@@ -31,7 +31,8 @@ def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> No
     """Write the columns state, action and value, in UTF-8, under the table's own labels.
 
     Values are rewards, so a table of costs gets negative ones. Our agents remember the labels.
-    For an SB3 agent, pass the `model` that has them.
+    For an SB3 agent, pass the `model` that has them. A game agent gets a row for each action
+    that it plays, with its probability.
     """
     named = model or agent
     if not all(map(spaces.is_discrete, (agent.observation_space, agent.action_space))):
@@ -48,7 +49,12 @@ def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> No
 
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["state", "action", "value"])
-    for state, action, value in zip(used, chosen, agent._value(rows), strict=True):
-        writer.writerow([label(states, state), label(actions, action), f"{value + 0:.10g}"])
+    mixed = hasattr(agent, "opponent_policy")
+    writer.writerow(["state", "action", "value"] + ["probability"] * mixed)
+    for state, choice, value in zip(used, chosen, agent._value(rows), strict=True):
+        for action in np.flatnonzero(agent.policy[state]) if mixed else [choice]:
+            numbers = [value + 0, agent.policy[state, action]] if mixed else [value + 0]
+            writer.writerow(
+                [label(states, state), label(actions, action), *map("{:.10g}".format, numbers)]
+            )
     storage.write_atomically(path, text.getvalue().encode("utf-8-sig"))

@@ -67,8 +67,27 @@ class Modelled(gym.Wrapper[Any, Any, Any, Any]):
         self.chosen_model = model
 
 
-def as_env(model: Any, *, max_episode_steps: int | None = DEFAULT_TIME_LIMIT) -> gym.Env[Any, Any]:
-    """A Gymnasium env for a table or a `Simulator`. An env is returned as it is."""
+def as_env(
+    model: Any,
+    *,
+    max_episode_steps: int | None = DEFAULT_TIME_LIMIT,
+    opponent: Any = None,
+    opponent_gamma: float = 0.9,
+) -> gym.Env[Any, Any]:
+    """A Gymnasium env for a table, a `Simulator` or a game. An env is returned as it is.
+
+    A game's env is for player 1. `opponent` is "random" (the default), "equilibrium" at the
+    discount `opponent_gamma`, a game agent, or player 2's policy as an array.
+    """
+    from edp_gym.games.conversion import is_game, player_env  # games are built on this module
+
+    if max_episode_steps is not None:
+        max_episode_steps = validation.count("max_episode_steps", max_episode_steps)
+    if is_game(model):
+        opponent = "random" if opponent is None else opponent
+        return player_env(model, opponent, opponent_gamma, max_episode_steps)
+    if opponent is not None:
+        raise ModelError("opponent is for a game. For a shipped env, give it to gym.make.")
     if isinstance(model, gym.Env):
         return model
     if isinstance(model, EnvModel):
@@ -78,6 +97,4 @@ def as_env(model: Any, *, max_episode_steps: int | None = DEFAULT_TIME_LIMIT) ->
             f"Expected a Gymnasium env, a TabularMDP or a Simulator, not {model!r:.80}."
             + (" Pass gym.make(...) in place of the id." if isinstance(model, str) else "")
         )
-    if max_episode_steps is not None:
-        max_episode_steps = validation.count("max_episode_steps", max_episode_steps)
     return ModelEnv(model, max_episode_steps)

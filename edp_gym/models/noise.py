@@ -113,7 +113,8 @@ class NoiseLaw:
 
     def __init__(self, noise: Any = None) -> None:
         several = isinstance(noise, list | tuple) and not all(map(np.isscalar, noise))
-        self.sources = [Source(law) for law in (noise if several else [noise])]
+        laws = noise if several else [noise]
+        self.sources = [law if isinstance(law, Source) else Source(law) for law in laws]
         self.dimension = len(self.sources)
         self.support_size = math.prod(
             math.inf if source.support is None else len(source.support[0])

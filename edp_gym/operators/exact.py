@@ -73,6 +73,17 @@ def evaluate(
     return found.estimate
 
 
+def total_reward(problem: Expectation, policy: Ints, steps: int, tolerance: float) -> Floats:
+    """The undiscounted sum of the first `steps` rewards."""
+    chain, total = problem.chain(policy), np.zeros(len(policy))
+    for done in range(1, steps + 1):
+        before, total = total, chain.backup(total, 1.0)
+        gain = total - before
+        if np.ptp(np.append(gain, 0) if problem.can_terminate else gain) <= tolerance:
+            return total + (steps - done) * gain  # each later step adds the same
+    return total
+
+
 def partly_evaluate(
     problem: Expectation, policy: Ints, found: Bracket, gamma: float, sweeps: int | None = None
 ) -> Floats:

@@ -19,6 +19,7 @@ from problems import Forest, HookedForest, forest, puterman
 ALL = {name: pkgutil.resolve_name(home) for name, home in registry.AGENTS.items()}
 OURS = [name for name, kind in ALL.items() if not issubclass(kind, SB3Agent)]
 ENVS = {"sac": "Pendulum-v1", "grid-evi": "Pendulum-v1", "newsvendor-evi": "edp/Newsvendor-v0"}
+ENVS |= dict.fromkeys(["shapley", "minimax-evi", "minimax-q"], "edp/RandomGame-v0")
 FINITE = [name for name in ALL if name not in ENVS]
 QUICK = {
     "ppo": {"n_steps": 64},

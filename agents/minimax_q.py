@@ -1,0 +1,82 @@
+"""Minimax-Q (Littman, 1994)."""
+
+from typing import Any
+
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.aliases import Bools
+from edp_gym.game_agent import GameAgent
+from edp_gym.models.conversion import as_walk
+from edp_gym.operators.choices import random_action
+from edp_gym.operators.matrix_games import solve_game, workspace
+from edp_gym.step_sizes import schedule, step_size
+from edp_gym.trajectory_agent import TrajectoryAgent
+
+
+class MinimaxQ(GameAgent, TrajectoryAgent):
+    """Minimax-Q: Q-learning on joint actions, with the matrix game's value for the maximum.
+
+    It plays both sides, whatever the env's opponent is.
+
+    Args:
+        step_size, exponent: as for `QLearning`.
+        epsilon: the chance that both players act at random, and not by their current strategies.
+            The method is off-policy, and needs every pair of actions tried.
+    """
+
+    _saved = ("q", "updates")
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        gamma: float = 0.99,
+        seed: int | None = None,
+        step_size: str | float = "rescaled",
+        exponent: float = 0.6,
+        epsilon: float = 0.8,
+    ) -> None:
+        super().__init__(env, gamma=gamma, seed=seed)
+        self._schedule = schedule(step_size, self.gamma, exponent)
+        self.epsilon = validation.number("epsilon", epsilon, 0, 1)
+        self._follow(as_walk(self._make_model(env)))
+        self.q, self.updates = np.zeros(self.game.shape), np.zeros(self.game.shape, int)
+
+    def _advance(self, steps: int) -> None:
+        scratch = np.empty(self.game.shape[1:]), workspace(*self.game.shape[1:])
+        tables = self.q, self.updates, self.values, self.policy, self.opponent_policy
+        learner = tables, scratch, self.gamma, self._schedule, self.epsilon
+        self._walk.advance(steps, self.rng, learner, _choose, _update)
+        # The walk cannot fall back on HiGHS, so solve again with that at hand.
+        q = np.where(self.feasible.reshape(self.q.shape), self.q, -np.inf)
+        met = self.updates.any(axis=(1, 2))
+        for table, solved in zip(tables[2:], self.game.solve_stage(q), strict=False):
+            table[met] = solved[met]  # type: ignore[index]
+
+
+def _choose(learner: Any, feasible: Bools, state: int, u: float, v: float) -> int:
+    (_, updates, _, policy, opponent_policy), _, _, _, epsilon = learner
+    if u >= epsilon and updates[state].sum():
+        n_replies = opponent_policy.shape[1]
+        for action in range(feasible.shape[1]):
+            v -= policy[state, action // n_replies] * opponent_policy[state, action % n_replies]
+            if v < 0:
+                return action
+    return random_action(feasible[state], min(v, 0.999999))
+
+
+def _update(
+    learner: Any, feasible: Bools, state: int, action: int, reward: float, following: int,
+    terminated: bool,
+) -> None:  # fmt: skip
+    (q, updates, values, policy, opponent_policy), (payoff, space), gamma, rule, _ = learner
+    m, n = payoff.shape
+    own, reply = action // n, action % n
+    target = reward if terminated else reward + gamma * values[following]
+    updates[state, own, reply] += 1
+    rate = step_size(rule, updates[state, own, reply])
+    q[state, own, reply] += rate * (target - q[state, own, reply])
+    for k in range(m * n):
+        payoff[k // n, k % n] = q[state, k // n, k % n] if feasible[state, k] else -np.inf
+    values[state], _ = solve_game(payoff, 0, policy[state], opponent_policy[state], space)

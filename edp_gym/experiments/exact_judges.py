@@ -1,0 +1,107 @@
+"""Judges that know the model, and so the optimum."""
+
+import contextlib
+
+import numpy as np
+
+from edp_gym.agent import Agent
+from edp_gym.aliases import Floats, Ints
+from edp_gym.errors import ModelError
+from edp_gym.experiments.judge import Judge, Scores, errors, relative_error
+from edp_gym.game_agent import GameAgent
+from edp_gym.games import responses
+from edp_gym.games.conversion import strategy_of
+from edp_gym.games.game import Game
+from edp_gym.inventory.env import InventoryEnv
+from edp_gym.inventory.reference import GridReference
+from edp_gym.models.model import horizon
+from edp_gym.models.step_model import StepModel
+from edp_gym.operators import exact
+from edp_gym.policies import policy_table
+
+
+class ModelJudge(Judge):
+    def __init__(self, model: StepModel, gamma: float, limit: int) -> None:
+        self._model, self._gamma, self._limit = model, gamma, limit
+        self._optimal: Floats | None = None
+        self._last: tuple[Ints, Floats | None, Scores] | None = None
+        # Exact sweeps of a large step function that runs in Python would outlast the training.
+        work = model.n_pairs * model.law.support_size
+        if hasattr(model, "outcomes") or model.compiled or (work < 1e6 and model.n_states < 1000):
+            with contextlib.suppress(ModelError):
+                self._problem = model.expectation()
+                self._optimal, _ = exact.optimise(self._problem, gamma)
+
+    def score(self, agent: Agent, thorough: bool = False) -> Scores:
+        policy = policy_table(self._model, agent)
+        if self._last is None or not np.array_equal(policy, self._last[0]):
+            self._last = policy, *self._score_policy(policy)
+        _, achieved, scores = self._last
+        if self._optimal is None or achieved is None:
+            return scores
+        estimate = agent._value(self._model.states.rows(self._model.states_in_use()))
+        return scores | errors(estimate, achieved, self._optimal)
+
+    def _score_policy(self, policy: Ints) -> tuple[Floats | None, Scores]:
+        scores = {"mean_reward": self._simulate(policy, self._limit, 1.0)}
+        if self._optimal is None:
+            return None, scores | {
+                "return": self._simulate(policy, horizon(self._gamma), self._gamma)
+            }
+        achieved = exact.evaluate(self._problem, policy, self._gamma, guess=self._optimal)
+        return achieved, scores | {"return": float(self._model.start @ achieved)}
+
+    def _simulate(self, policy: Ints, steps: int, gamma: float) -> float:
+        model, rng = self._model, np.random.default_rng(0)
+        episodes = min(1000, max(5, (200_000 if model.compiled else 2000) // steps))
+        starts = rng.choice(model.n_states, episodes, p=model.start)
+        return float(model.rollouts(policy, starts, 1, steps, gamma, rng).returns.mean())
+
+
+class InventoryJudge(Judge):
+    def __init__(self, env: InventoryEnv, gamma: float, limit: int) -> None:
+        self._gamma, self._limit, self._first_level = gamma, limit, env.first_level
+        self._grid = GridReference(env.model, env.demand.sources[0])
+        self._tolerance = -1e-8 * env.model.reward_range[0]
+        self._optimal, _ = exact.optimise(self._grid, gamma, self._tolerance)
+
+    def score(self, agent: Agent, thorough: bool = False) -> Scores:
+        grid, rows = self._grid, self._grid.levels[:, None]
+        orders = agent._act(rows, deterministic=True)[:, 0]
+        policy = np.clip(np.rint(orders / grid.step), 0, len(rows) - 1).astype(np.int64)
+        achieved = exact.evaluate(grid, policy, self._gamma, self._tolerance, self._optimal)
+        total = exact.total_reward(grid, policy, self._limit, self._tolerance)
+        return errors(agent._value(rows), achieved, self._optimal) | {
+            "return": float(np.interp(self._first_level, grid.levels, achieved)),
+            "mean_reward": float(np.interp(self._first_level, grid.levels, total)),
+        }
+
+
+class GameJudge(ModelJudge):
+    """Returns are against the env's opponent.
+
+    Exploitability is relative to ‖v*‖∞, where v* is the game's value. A game agent's errors are
+    against that v*, and other agents' against the best response to the env's opponent.
+    """
+
+    def __init__(self, game: Game, model: StepModel, gamma: float, limit: int) -> None:
+        self._game, self._joint = game, game.joint.expectation()
+        super().__init__(model, gamma, limit)
+        self._problem, self._value = model.expectation(), game.equilibrium(gamma).values
+
+    def score(self, agent: Agent, thorough: bool = False) -> Scores:
+        strategy, gamma, start = strategy_of(self._game, agent), self._gamma, self._model.start
+        worst = responses.guaranteed(self._joint, strategy, gamma)
+        exploitability = {"exploitability": relative_error(worst, self._value)}
+        if not isinstance(agent, GameAgent):
+            return super().score(agent) | exploitability
+        # With both strategies fixed, what is left is a loss for a player who has one action.
+        loss, only = responses.Response(self._problem, 2, strategy), np.zeros(len(start), np.int64)
+        return (
+            exploitability
+            | errors(agent.values, worst, self._value)
+            | {
+                "return": -float(start @ exact.evaluate(loss, only, gamma)),
+                "mean_reward": -float(start @ exact.total_reward(loss, only, self._limit, 1e-10)),
+            }
+        )

@@ -1,0 +1,1 @@
+"""Two-player zero-sum Markov games, as MDPs over joint actions."""
