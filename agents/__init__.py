@@ -2,8 +2,11 @@
 
 from edp_gym.agent import Agent
 from edp_gym.finite_agent import FiniteAgent
+from edp_gym.theory.solving import certify, solve
 
+from .actor_critic import ActorCritic
 from .async_evi import AsyncEVI
+from .certified_evi import CertifiedEVI
 from .epi import EPI
 from .evi import EVI
 from .grid_evi import GridEVI
@@ -11,10 +14,13 @@ from .minimax_evi import MinimaxEVI
 from .minimax_q import MinimaxQ
 from .modified_policy_iteration import ModifiedPolicyIteration
 from .newsvendor_evi import NewsvendorEVI
+from .optimistic_pi import OptimisticPI
 from .policy_iteration import PolicyIteration
+from .pooled_evi import PooledEVI
 from .q_learning import QLearning
 from .sb3 import A2C, DQN, PPO, SAC, MaskablePPO, SB3Agent
 from .shapley_iteration import ShapleyIteration
+from .sync_q_learning import SyncQLearning
 from .value_iteration import ValueIteration
 
 __all__ = [
@@ -24,8 +30,10 @@ __all__ = [
     "EVI",
     "PPO",
     "SAC",
+    "ActorCritic",
     "Agent",
     "AsyncEVI",
+    "CertifiedEVI",
     "FiniteAgent",
     "GridEVI",
     "MaskablePPO",
@@ -33,9 +41,14 @@ __all__ = [
     "MinimaxQ",
     "ModifiedPolicyIteration",
     "NewsvendorEVI",
+    "OptimisticPI",
     "PolicyIteration",
+    "PooledEVI",
     "QLearning",
     "SB3Agent",
     "ShapleyIteration",
+    "SyncQLearning",
     "ValueIteration",
+    "certify",
+    "solve",
 ]

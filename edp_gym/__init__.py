@@ -29,6 +29,9 @@ if TYPE_CHECKING:
     from edp_gym.models.simulator import Simulator as Simulator
     from edp_gym.models.tabular import TabularMDP as TabularMDP
     from edp_gym.policies import policy_values as policy_values
+    from edp_gym.theory.solving import certify as certify
+    from edp_gym.theory.solving import solve as solve
+    from edp_gym.workers.sampling import use_workers as use_workers
 
 # Loaded on first use, so that registering the envs does not import Numba or SciPy.
 _HOMES = {
@@ -40,11 +43,14 @@ _HOMES = {
     "as_env": "models.model_env",
     "as_model": "models.conversion",
     "as_parallel_env": "games.conversion",
+    "certify": "theory.solving",
     "check_hook": "models.checking",
     "exploitability": "games.conversion",
     "policy_values": "policies",
     "read_demand": "files.demand",
     "read_table": "files.transition_table",
+    "solve": "theory.solving",
+    "use_workers": "workers.sampling",
     "write_policy": "files.policy_table",
 }
 __all__ = ["ModelError", "ModelWarning"]
@@ -52,6 +58,8 @@ __all__ += list(_HOMES)
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("agents", "theory"):
+        return pkgutil.resolve_name(f"{__name__}.{name}:")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return pkgutil.resolve_name(f"{__name__}.{_HOMES[name]}:{name}")

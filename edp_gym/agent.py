@@ -39,6 +39,8 @@ class Agent(ABC):
     access: ClassVar[str] = "generative model"
     # The attributes that `save` keeps, besides the base classes' own.
     _saved: ClassVar[tuple[str, ...]] = ("gamma", "seed", "samples", "iterations", "converged")
+    # The settings that `load` may not change.
+    _fixed_settings: ClassVar[tuple[str, ...]] = ("gamma", "seed")
     observation_space: Space
     action_space: Space
     settings: dict[str, Any]
@@ -175,6 +177,12 @@ class Agent(ABC):
         saved = storage.unpack(data, source)
         try:
             kind = cls._saved_class(saved["agent"], source)
+            for name in settings.keys() & set(kind._fixed_settings):
+                if settings[name] != saved["settings"].get(name, settings[name]):
+                    raise ModelError(
+                        f"What {source} has learnt rests on {name}={saved['settings'][name]}. For "
+                        "another value, start a new agent."
+                    )
             missing = sorted(set(saved["unsaved_settings"]) - set(settings))
             agent = kind._blank(saved) if env is None else kind(env, **saved["settings"] | settings)
             for name in ("observation_space", "action_space"):

@@ -7,22 +7,25 @@ from typing import Any, NoReturn
 
 import typer
 
-from edp_gym.cli import check, compare, evaluate, inventory, listing, train
+from edp_gym.cli import bounds, check, compare, evaluate, inventory, listing, paper, solve, train
 from edp_gym.errors import ModelError, ModelWarning
 
 app = typer.Typer(
-    help="Empirical dynamic programming: a simulator goes in, and a policy comes out.",
+    help="A simulator goes in; a policy and a bound on its error come out.",
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+app.command()(solve.solve)
 app.command()(train.train)
 app.command()(compare.compare)
 app.command()(evaluate.evaluate)
 app.command()(check.check)
 app.command()(inventory.inventory)
+app.command()(bounds.bounds)
+app.command()(paper.paper)
 app.command("list")(listing.listing)
 
 

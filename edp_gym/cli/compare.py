@@ -1,73 +1,97 @@
-import statistics
 import sys
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from edp_gym.cli import options
+from edp_gym.errors import ModelError
 
 if TYPE_CHECKING:
-    from edp_gym.experiments.study import Study
+    from edp_gym.experiments.study_file import Plan
+
+_IN_THE_FILE = ("env", "agent", "seeds", "gamma", "samples", "iterations", "env_arg", "agent_arg")
+_TARGET = 0.01
 
 
 def compare(
-    env: Annotated[list[str], typer.Option(help=f"{options.ENV_HELP} Repeatable.")],
+    context: typer.Context,
+    file: Annotated[
+        Path | None, typer.Argument(metavar="[STUDY.toml]", help="In place of --env and --agent.")
+    ] = None,
+    env: Annotated[list[str] | None, typer.Option(help=f"{options.ENV_HELP} Repeatable.")] = None,
     agent: Annotated[
-        list[str], typer.Option(help=f'{options.AGENT_HELP} Repeatable. Also "evi(n=10)".')
-    ],
+        list[str] | None, typer.Option(help=f'{options.AGENT_HELP} Repeatable. Also "evi(n=10)".')
+    ] = None,
     seeds: Annotated[int, typer.Option(help="How many runs of each, with seeds 0, 1, ...")] = 3,
     gamma: options.Gamma = 0.99,
     samples: options.Samples = None,
     iterations: options.Iterations = None,
     env_arg: options.EnvArguments = None,
     agent_arg: options.AgentArguments = None,
+    target: Annotated[
+        float | None, typer.Option(help="Report the cost of this policy error. 0.01 by default.")
+    ] = None,
     out: options.Out = None,
+    jobs: options.Jobs = 1,
+    scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
-    """Train several agents over several seeds, and compare them."""
+    """Train several agents over several seeds, and compare them. Run it again to resume."""
     from edp_gym import validation
     from edp_gym.cli import output
-    from edp_gym.experiments import choices, study
-    from edp_gym.experiments.run import Run
+    from edp_gym.experiments import study
+    from edp_gym.reports.report import summary_tables, write_report
+    from edp_gym.workers.executor import open_executor
 
-    runs = [
-        Run(env_choice, agent_choice, gamma, seed, samples, iterations)  # type: ignore[arg-type]
-        for env_choice in choices.env_choices(env, env_arg or [])
-        for agent_choice in choices.agent_choices(agent, agent_arg or [])
-        for seed in range(validation.count("--seeds", seeds))
-    ]
+    runs, file_target = _from_file(file, context) if file else _from_flags(**context.params)
+    target = (file_target or _TARGET) if target is None else validation.positive("--target", target)
     study.check(runs)
     interrupted = False
-    with study.Study.claim(out or study.new_folder("compare"), runs) as found:
-        try:
-            with output.watching(found.folders) as watch:
-                found.carry_out(watch)
-        except KeyboardInterrupt:
-            interrupted = True
-            again = f"The same command with --out {found.path} goes on from here."
-            print(f"Interrupted. {again}", file=sys.stderr)
+    with open_executor(jobs, scheduler) as executor:
+        out = out or (Path("runs", file.stem) if file else study.new_folder("compare"))
+        with study.Study.claim(out, runs) as found:
+            try:
+                with output.watching(found.folders) as watch:
+                    found.carry_out(watch, executor)
+            except KeyboardInterrupt:
+                interrupted = True
+                print(f"Interrupted. The same command with --out {out} goes on.", file=sys.stderr)
+            write_report(found, tables := summary_tables(found, target), target)
     if json:
-        results = [output.summary(folder) for folder in found.folders]
-        output.print_json({"folder": found.path, "runs": results})
+        output.print_json({"folder": out, "runs": [output.summary(run) for run in found.folders]})
     else:
-        _print_means(found)
-        output.print_tensorboard_line(found.path)
+        for name, rows in tables.items():
+            middles = [{k: getattr(v, "middle", v) for k, v in row.items()} for row in rows]
+            columns = ("agent", "runs", "samples", "seconds", *output.SCORES)
+            output.print_table(middles, columns, f"{name}: interquartile means of finished runs")
+        print(f"The report is {out / 'report.html'}, and every point is in {out / 'results.csv'}")
+        output.print_tensorboard_line(out)
     raise typer.Exit(output.exit_status(found.folders, interrupted))
 
 
-def _print_means(study: "Study") -> None:
-    from edp_gym.cli import output
+def _from_file(file: Path, context: typer.Context) -> "Plan":
+    from edp_gym.experiments.study_file import read_study
 
-    measures = ("samples", "seconds", *output.SCORES)
-    tables: dict[str, list[dict[str, Any]]] = {}
-    for (env, agent), folders in study.groups().items():
-        last = [f.record.rows[-1] for f in folders if f.record.status == "finished"]
-        means = {
-            name: statistics.fmean(row[name] for row in last)
-            for name in measures
-            if last and all(name in row for row in last)
-        }
-        tables.setdefault(env, []).append({"agent": agent, "runs": len(last), **means})
-    for env, rows in tables.items():
-        output.print_table(rows, ("agent", "runs", *measures), f"{env}: means over finished runs")
-    print(f"Every point of every curve is in {study.path / 'results.csv'}")
+    for name in _IN_THE_FILE:
+        if getattr(context.get_parameter_source(name), "name", "") == "COMMANDLINE":
+            flag = name.replace("_", "-")
+            raise ModelError(f"--{flag} cannot be given with a study file. Set it in {file}.")
+    return read_study(file)
+
+
+def _from_flags(**flags: Any) -> "Plan":
+    from edp_gym import validation
+    from edp_gym.experiments import choices
+    from edp_gym.experiments.run import Run
+    from edp_gym.experiments.study_file import Plan
+
+    if not flags["env"] or not flags["agent"]:
+        raise ModelError("Give at least one --env and one --agent, or else a study file.")
+    runs = [
+        Run(env, agent, flags["gamma"], seed, flags["samples"], flags["iterations"])
+        for env in choices.env_choices(flags["env"], flags["env_arg"] or [])
+        for agent in choices.agent_choices(flags["agent"], flags["agent_arg"] or [])
+        for seed in range(validation.count("--seeds", flags["seeds"]))
+    ]
+    return Plan(runs, None)

@@ -17,6 +17,9 @@ AgentArguments = Annotated[
     Option("--agent-arg", metavar="K=V", help="An argument of the agent. Repeatable."),
 ]
 Gamma = Annotated[float, Option(help="The discount, in [0, 1).")]
+Delta = Annotated[float, Option(help="The chance allowed for the guarantee to fail.")]
+Jobs = Annotated[int, Option(help="How many local processes to work with.")]
+Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Work on this Dask cluster.")]
 Seed = Annotated[int, Option(help="Fixes the result.")]
 Samples = Annotated[
     float | None, Option(metavar="N", help="The budget in transitions, such as 50000 or 1e6.")

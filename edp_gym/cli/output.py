@@ -82,6 +82,7 @@ def print_tensorboard_line(folder: Path) -> None:
 def watching(folders: Sequence["RunFolder"]) -> Iterator[Callable[["RunFolder", "Update"], None]]:
     """One bar for each agent. A run's warnings and failure are passed on as they come."""
     done = {folder.path: float(folder.record.status == "finished") for folder in folders}
+    show_warning = warnings.showwarning  # since a run in this process catches all new warnings
     with bars() as display:
         groups: dict[str, list[Path]] = {}
         for folder in folders:
@@ -98,7 +99,7 @@ def watching(folders: Sequence["RunFolder"]) -> Iterator[Callable[["RunFolder", 
             display.start_task(tasks[folder.run.agent.label])
             show(folder.run.agent.label)
             for message in update.record.warnings if update.record else ():
-                warnings.warn(message, ModelWarning, stacklevel=1)
+                show_warning(message, ModelWarning, "", 0)
 
         for label in groups:
             show(label)

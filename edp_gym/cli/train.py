@@ -1,9 +1,15 @@
 import sys
-from typing import Annotated
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from edp_gym.cli import options
+from edp_gym.errors import ModelError
+
+if TYPE_CHECKING:
+    from edp_gym.experiments.run import Run
+    from edp_gym.experiments.run_folder import RunFolder
 
 
 def train(
@@ -16,14 +22,14 @@ def train(
     env_arg: options.EnvArguments = None,
     agent_arg: options.AgentArguments = None,
     out: options.Out = None,
+    jobs: options.Jobs = 1,
+    scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
     """Train one agent, and save it with its curves. Ctrl-C keeps what was learnt."""
     from edp_gym.cli import output
-    from edp_gym.errors import ModelError
-    from edp_gym.experiments import choices, study
-    from edp_gym.experiments.run import Run, Update, execute
-    from edp_gym.experiments.run_folder import RunFolder
+    from edp_gym.experiments import choices
+    from edp_gym.experiments.run import Run
     from edp_gym.files.transition_table import SUFFIXES
 
     if samples is not None and iterations is not None:
@@ -31,24 +37,7 @@ def train(
     [env_choice] = choices.env_choices([env], env_arg or [])
     [agent_choice] = choices.agent_choices([agent], agent_arg or [])
     run = Run(env_choice, agent_choice, gamma, seed, samples, iterations)  # type: ignore[arg-type]
-    if out:
-        study.require_empty(out)
-    study.check([run])
-    folder = RunFolder(out or study.new_folder(f"{run.env.label}-{run.agent.label}"), run)
-    folder.claim()
-    interrupted = False
-    with output.watching([folder]) as watch:
-
-        def sink(update: Update) -> None:
-            folder.accept(update)
-            watch(folder, update)
-
-        try:
-            execute(run, sink)
-        except KeyboardInterrupt:
-            interrupted = True
-    if interrupted and folder.agent_file.exists():
-        print(f"Interrupted. What was learnt is in {folder.agent_file}.", file=sys.stderr)
+    folder, interrupted = carry_out(run, out, jobs, scheduler)
     if json:
         output.print_json(output.summary(folder))
     elif folder.agent_file.exists():
@@ -59,3 +48,34 @@ def train(
             print(f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv")
         output.print_tensorboard_line(folder.path)
     raise typer.Exit(output.exit_status([folder], interrupted))
+
+
+def carry_out(
+    run: "Run", out: Path | None, jobs: int, scheduler: str | None
+) -> tuple["RunFolder", bool]:
+    """Do one run in a new folder. The second result is whether Ctrl-C cut it short."""
+    from edp_gym.cli import output
+    from edp_gym.experiments import study
+    from edp_gym.experiments.run import Update, execute
+    from edp_gym.experiments.run_folder import RunFolder
+    from edp_gym.workers.sampling import use_workers
+
+    if out:
+        study.require_empty(out)
+    study.check([run])
+    with use_workers(jobs, scheduler=scheduler):
+        folder = RunFolder(out or study.new_folder(f"{run.env.label}-{run.agent.label}"), run)
+        folder.claim()
+        try:
+            with output.watching([folder]) as watch:
+
+                def sink(update: Update) -> None:
+                    folder.accept(update)
+                    watch(folder, update)
+
+                execute(run, sink)
+        except KeyboardInterrupt:
+            if folder.agent_file.exists():
+                print(f"Interrupted. What was learnt is in {folder.agent_file}.", file=sys.stderr)
+            return folder, True
+    return folder, False

@@ -1,5 +1,6 @@
 """Reads ``--env``, ``--agent`` and their arguments into labelled choices."""
 
+import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,20 +13,22 @@ from edp_gym.expressions import parse_assignment, parse_call
 
 
 def choose(
-    reference: str, arguments: dict[str, Any], shown: Sequence[str] = (), base: Path = Path()
-) -> Choice:
-    """A choice whose label has the `shown` arguments. A file's path is made absolute."""
-    label = reference
+    reference: str, arguments: dict[str, Any], shown: Sequence[str] = (), base: Path = Path(),
+    label: str = "",
+) -> Choice:  # fmt: skip
+    """A choice whose label has the `shown` arguments. The paths of files are made absolute."""
     if path := loading.file_in(reference):
-        name = (
-            reference.removeprefix(str(reference.rpartition(":")[0]))
-            if path.suffix == ".py"
-            else ""
-        )
-        reference, label = f"{(base / path).resolve()}{name}", name[1:] or path.name
+        name = f":{reference.rpartition(':')[2]}" if path.suffix == ".py" else ""
+        reference, label = f"{(base / path).resolve()}{name}", label or name[1:] or path.name
+    label = label or reference
     if shown:
         label += f"({', '.join(f'{name}={arguments[name]}' for name in shown)})"
-    return Choice(reference, arguments, label)
+    files = {
+        name: str((base / value).resolve())
+        for name, value in arguments.items()
+        if isinstance(value, str) and "." in value and os.path.isfile(base / value)
+    }
+    return Choice(reference, arguments | files, label)
 
 
 def _spelt(text: str) -> tuple[str, dict[str, Any]]:

@@ -53,6 +53,8 @@ class RunFolder:
         """Write in such an order that a crash at any point leaves a run that can go on."""
         if (record := update.record) is None:
             return
+        if record.status == "running" and len(record.rows) < len(self.record.rows):
+            return  # a run that started again has not yet caught up with what is saved
         if record.rows[: len(self.record.rows)] != self.record.rows:
             self._log = None
         if update.agent:
@@ -68,6 +70,11 @@ class RunFolder:
             self._log.add(self.curve())
         if not update.agent or record.status == "finished":
             self._write(record)
+
+    def fail(self, error: str, traceback: str | None) -> Update:
+        """The update for a failure that the run could not report itself."""
+        record = dataclasses.replace(self.record, status="failed", error=error, traceback=traceback)
+        return Update(0, record)
 
     def curve(self) -> list[Row]:
         """The rows by samples. An exact solver draws none, so its answer is a level line."""
@@ -88,12 +95,12 @@ class RunFolder:
     def _write(self, record: Record) -> None:
         content = {"run": dataclasses.asdict(self.run), "record": dataclasses.asdict(record)}
         storage.write_json(
-            self.path / "run.json", RUN_FORMAT, RUN_VERSION, content | {"versions": _versions()}
+            self.path / "run.json", RUN_FORMAT, RUN_VERSION, content | {"versions": versions()}
         )
 
 
 @functools.cache
-def _versions() -> dict[str, str]:
+def versions() -> dict[str, str]:
     packages = ("gymnasium", "numpy", "numba", "scipy", "stable-baselines3", "torch")
     ours = {"edp-gym": edp_gym.__version__, "python": platform.python_version()}
     return ours | {name: metadata.version(name) for name in packages}

@@ -11,14 +11,19 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from pathlib import Path
+from traceback import format_exception
+from typing import Any
 
 import filelock
 
 from edp_gym import storage
-from edp_gym.errors import ModelError, ModelWarning
+from edp_gym.errors import ModelError, ModelWarning, describe
+from edp_gym.experiments import shipping
 from edp_gym.experiments.run import Run, Update, execute
 from edp_gym.experiments.run_folder import RunFolder
+from edp_gym.workers.executor import Executor
 
 STUDY_FORMAT, STUDY_VERSION = "edp-gym study", 1
 COLUMNS = [
@@ -123,11 +128,12 @@ class Study:
         except filelock.Timeout:
             raise ModelError(f"Another command is working in {path}. Wait for it.") from None
         try:
+            content: dict[str, Any] = {"runs": plan, "files": shipping.digests(runs)}
             if (path / "study.json").is_file():
                 saved = storage.read_json(path / "study.json", STUDY_FORMAT, STUDY_VERSION)
                 _require_same(path, saved["runs"], json.loads(json.dumps(plan, default=repr)))
-            else:
-                storage.write_json(path / "study.json", STUDY_FORMAT, STUDY_VERSION, {"runs": plan})
+                cls.open(path)._require_same_files(saved["files"], content["files"])
+            storage.write_json(path / "study.json", STUDY_FORMAT, STUDY_VERSION, content)
             for draft in path.rglob(".*.partial"):
                 draft.unlink()
             study = cls.open(path)
@@ -137,8 +143,15 @@ class Study:
         finally:
             lock.release()
 
-    def carry_out(self, watch: Watcher) -> None:
-        """Do every run that is not finished."""
+    def _require_same_files(self, old: dict[str, Any], new: dict[str, Any]) -> None:
+        """A file may be mended as long as no result rests on it."""
+        for run in (folder.run for folder in self.folders if folder.record.rows):
+            for file in map(str, shipping.files_of(run)):
+                if old.get(file) != new.get(file):
+                    raise _other_settings(self.path, f"{file} has changed")
+
+    def carry_out(self, watch: Watcher, executor: Executor | None = None) -> None:
+        """Do every run that is not finished. Only this process writes."""
 
         def receive(folder: RunFolder, update: Update) -> None:
             folder.accept(update)
@@ -146,10 +159,12 @@ class Study:
             if update.record and update.record.status != "running":
                 self.write_results()
 
-        for folder in self.folders:
-            if folder.record.status != "finished":
-                sink = functools.partial(receive, folder)
-                execute(folder.run, sink, folder.record, folder.checkpoint())
+        waiting = [folder for folder in self.folders if folder.record.status != "finished"]
+        if executor:
+            _spread(waiting, executor, receive)
+        for folder in [] if executor else waiting:
+            sink = functools.partial(receive, folder)
+            execute(folder.run, sink, folder.record, folder.checkpoint())
         self.write_results()
 
     def groups(self) -> dict[tuple[str, str], list[RunFolder]]:
@@ -168,6 +183,28 @@ class Study:
                 names = {"env": env, "agent": agent, "seed": folder.run.seed}
                 writer.writerows(names | row for row in folder.record.rows)
         storage.write_atomically(self.path / "results.csv", text.getvalue())
+
+
+def _spread(folders: list[RunFolder], executor: Executor, receive: Watcher) -> None:
+    futures = {}
+    parcels: dict[tuple[str, str], shipping.Parcel] = {}
+    for k, folder in enumerate(folders):
+        run, labels = folder.run, (folder.run.env.label, folder.run.agent.label)
+        if not executor.shares_files and labels not in parcels:
+            parcels[labels] = shipping.Parcel.pack(run)
+        task = executor.send, k, run, folder.record, folder.checkpoint(), parcels.get(labels)
+        futures[k] = executor.submit(shipping.execute_elsewhere, *task)
+    while futures:
+        over = [k for k, future in futures.items() if future.done()]  # so all they sent is here
+        for k, update in executor.receive(0 if over else 0.1):
+            if folders[k].record.status != "finished":  # Dask may repeat a task that was done
+                receive(folders[k], update)
+        for k in over:
+            error = CancelledError() if futures[k].cancelled() else futures[k].exception()
+            del futures[k]
+            if error and folders[k].record.status != "finished":
+                cause = f"Its worker failed: {describe(error)}."
+                receive(folders[k], folders[k].fail(cause, "".join(format_exception(error))))
 
 
 def _names(runs: list[Run]) -> list[str]:
@@ -199,7 +236,11 @@ def _require_same(
         name = next(name for name in old if old[name] != new[name])
         key = next(key for key in new[name] if old[name].get(key) != new[name][key])
         change = f"{key} was {old[name].get(key)} and is now {new[name][key]}"
-    raise ModelError(
+    raise _other_settings(path, change)
+
+
+def _other_settings(path: Path, change: str) -> ModelError:
+    return ModelError(
         f"{path} holds a study with other settings: {change}. Results are never overwritten or "
         "mixed, so give another --out, or restore the settings."
     )

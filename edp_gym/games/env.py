@@ -52,6 +52,7 @@ class _Versus(StepModel):
 
     def refresh(self) -> None:
         self._joint.refresh()
+        self.edition = self._joint.edition
         if self._inner is not self._joint._step:
             self._inner = self._joint._step  # type: ignore[assignment]
             self._step, self._kernels = _against(self._joint._step), {}

@@ -41,12 +41,14 @@ class Model(ABC):
         feasible: (S, A), the paper's A(s). A row is all False for a state that is not in use.
         start: the distribution of the first state.
         reward_range: (lowest, highest) of any reward, if that is known.
+        fixed_rewards: whether each pair is known to pay one reward, whatever the noise.
         assumptions: what a guarantee about this model takes on trust.
     """
 
     feasible: Bools
     start: Floats
     reward_range: tuple[float, float] | None = None
+    fixed_rewards = False
     assumptions: tuple[str, ...] = ()
 
     def __init__(self, states: Numbering, actions: Numbering) -> None:

@@ -98,7 +98,7 @@ class Simulator(StepModel):
             self._kernels, self._compiled, self._fingerprint = {}, None, fingerprint
             self._step = _checked(freezing.thaw(self.step))
         if not self._compiled:  # Python code may read anything, so its answers are never kept
-            self._expectation = None
+            self._expectation, self.edition = None, self.edition + 1
 
     @property
     def compiled(self) -> bool:

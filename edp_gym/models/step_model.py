@@ -14,15 +14,19 @@ from edp_gym.models.noise import Noise, NoiseLaw, uniforms
 from edp_gym.operators import sampled
 from edp_gym.operators.compilation import fuse
 from edp_gym.operators.threads import in_threads
+from edp_gym.workers import sampling
 
 # Rollouts draw their noise for this many steps at a time, and about this many numbers.
 _STRETCH, _ROLLOUT_BATCH = 32, 2**20
+# Workers are given an uncompiled step function in blocks of about this many transitions.
+_BLOCK = 32
 
 
 class StepModel(Model):
     """A model given by ``step(data, state, action, w)`` and the law of `w`."""
 
     law: NoiseLaw
+    edition = 0  # grows whenever the step function may have changed
     _step: sampled.Step
     _data: Any
     _kernels: dict[Any, sampled.Kernel]
@@ -80,6 +84,16 @@ class StepModel(Model):
         return self.law.draw(n, rng, scheme)
 
     def transitions(self, states: Ints, actions: Ints, noise: Noise) -> Transitions:
+        if self.compiled or not sampling.workers_in_use():
+            return self.simulate_block((states, actions, noise))
+        size = max(1, _BLOCK // len(noise.points))
+        starts = range(0, len(states), size)
+        blocks = [(states[k : k + size], actions[k : k + size], noise) for k in starts]
+        parts = zip(*sampling.simulate(self, blocks), strict=True)
+        return Transitions(*map(np.concatenate, parts))
+
+    def simulate_block(self, block: tuple[Ints, Ints, Noise]) -> Transitions:
+        states, actions, noise = block
         shape = len(states), len(noise.points)
         out = Transitions(np.empty(shape, np.int64), np.empty(shape), np.empty(shape, bool))
         kernel = self.run(sampled.transitions)

@@ -58,8 +58,8 @@ class TabularMDP(StepModel):
         self._pointers, self._following = matrix.indptr.astype(np.int64), matrix.indices
         self._probabilities = matrix.data
         self._terminated: Bools | None = None
-        self._by_pair = rewards.ndim == 2
-        if self._by_pair:
+        self.fixed_rewards = rewards.ndim == 2
+        if self.fixed_rewards:
             self._rewards = rewards.flatten()
         else:
             self._rewards = rewards.reshape(-1, n_states)[self._pairs(), self._following]
@@ -112,7 +112,7 @@ class TabularMDP(StepModel):
                 f"In {self._name(pairs[outside][0])}, the table leads to state "
                 f"{following[outside][0]:g}, but there are only {self.n_states} states."
             )
-        self._following, self._by_pair = following.astype(np.int32), False
+        self._following, self.fixed_rewards = following.astype(np.int32), False
         lengths = np.bincount(pairs, minlength=self.n_states * self.n_actions)
         self._pointers = np.append(0, np.cumsum(lengths))
 
@@ -123,7 +123,7 @@ class TabularMDP(StepModel):
             pairs,
             self._following,
             self._probabilities,
-            self._rewards[pairs] if self._by_pair else self._rewards,
+            self._rewards[pairs] if self.fixed_rewards else self._rewards,
             np.zeros(len(pairs), bool) if self._terminated is None else self._terminated,
         )
 
@@ -186,10 +186,10 @@ class TabularMDP(StepModel):
             )
         if errors.max() > 1e-14:
             self._probabilities = probabilities / np.repeat(totals, np.diff(self._pointers))
-        used = self._rewards[feasible] if self._by_pair else self._rewards
+        used = self._rewards[feasible] if self.fixed_rewards else self._rewards
         if not np.isfinite(used).all():
             j = np.flatnonzero(~np.isfinite(used))[0]
-            pair = np.flatnonzero(feasible)[j] if self._by_pair else self._pairs()[j]
+            pair = np.flatnonzero(feasible)[j] if self.fixed_rewards else self._pairs()[j]
             raise ModelError(
                 f"In {self._name(pair)}, the reward is {'NaN' if np.isnan(used[j]) else used[j]}. "
                 "Rewards must be finite; to forbid an action, use feasible."
@@ -209,7 +209,7 @@ class TabularMDP(StepModel):
     @functools.cached_property
     def _expectation(self) -> MatrixExpectation:
         weights, rewards = self._probabilities, self._rewards
-        if not self._by_pair:
+        if not self.fixed_rewards:
             rewards = self._row_sums(weights * rewards)
         ends = self._terminated is not None and bool(self._terminated.any())
         if self._terminated is not None and ends:

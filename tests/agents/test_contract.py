@@ -51,7 +51,7 @@ def behaviour(agent):
 
 
 def test_the_registry_lists_every_exported_agent():
-    bases = {"Agent", "FiniteAgent", "SB3Agent"}
+    bases = {"Agent", "FiniteAgent", "SB3Agent", "certify", "solve"}
     assert {kind.__name__ for kind in ALL.values()} == set(agents.__all__) - bases
 
 

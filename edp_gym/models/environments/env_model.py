@@ -14,6 +14,7 @@ from edp_gym.models.environments.player import ENDED
 from edp_gym.models.model import Model, Rollouts, Transitions
 from edp_gym.models.noise import Noise
 from edp_gym.operators.expectation import Expectation
+from edp_gym.workers import sampling
 
 # Each block of about this many draws begins with a seeded reset, for any generator that is out of
 # our reach. So blocks can be simulated anywhere, and in any order.
@@ -64,13 +65,19 @@ class EnvModel(Model):
         shape = len(jobs), len(seeds[0])
         self.restorer.renew(np.random.default_rng([*jobs[0][:2], seeds[0][0]]), math.prod(shape))
         size = max(1, _BLOCK // shape[1])
-        blocks = [self._simulate(jobs[first : first + size]) for first in range(0, len(jobs), size)]
+        blocks = sampling.simulate(self, [jobs[k : k + size] for k in range(0, len(jobs), size)])
         reached, rewards = (
             np.concatenate(part).reshape(shape) for part in zip(*blocks, strict=True)
         )
         return Transitions(np.maximum(reached, 0), rewards, reached == ENDED)
 
-    def _simulate(self, block: list[tuple[int, int, list[int]]]) -> tuple[list[int], list[float]]:
+    @property
+    def edition(self) -> object:
+        return self.n_pairs, self.restorer.edition
+
+    def simulate_block(
+        self, block: list[tuple[int, int, list[int]]]
+    ) -> tuple[list[int], list[float]]:
         """The hot loop. It is `Player.step`, inlined, with masks read for new states alone."""
         following: list[int] = []
         rewards: list[Any] = []

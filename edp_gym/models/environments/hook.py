@@ -51,6 +51,7 @@ class Restorer(ABC):
     """A way to put an env into any state that its player knows."""
 
     name: str
+    edition = 0  # grows whenever it changes how it restores a state that it already knew
 
     def __init__(self, player: Player, generators: Generators) -> None:
         self.player, self.generators = player, generators

@@ -117,6 +117,7 @@ class Snapshots(Restorer):
             self._moments[moment.state] = deque([moment], _COPIES_OF_HIDDEN_STATE)
         elif self.hidden:
             self._moments[moment.state].append(moment)
+            self.edition += 1
 
     def renew(self, rng: np.random.Generator, draws: int) -> None:
         self._audit(draws)

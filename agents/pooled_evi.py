@@ -1,0 +1,35 @@
+"""The plug-in estimate (Azar, Munos and Kappen, 2013), grown one round at a time."""
+
+import functools
+from typing import Any
+
+from edp_gym.agent import Budget
+from edp_gym.empirical_agent import EmpiricalAgent
+from edp_gym.models.pools import Pool, pool_for
+
+
+class PooledEVI(EmpiricalAgent):
+    """EVI that keeps its samples, and so has no noise floor. The choice for a slow simulator.
+
+    An iteration draws `n` more samples of each pair, and solves the empirical model of all the
+    samples so far from a warm start. With no budget, `learn` makes 10 iterations.
+    """
+
+    @functools.cached_property
+    def _pool(self) -> Pool:
+        return pool_for(self.model)
+
+    def _iterate(self) -> None:
+        self._pool.add(self._draw(self.model.n_pairs))
+        self.values, self.policy = self._pool.solve(self.gamma, self.values)
+
+    def _default_budget(self) -> Budget:
+        return Budget(iterations=10)
+
+    def _progress(self) -> dict[str, Any]:
+        own = {"pool": self._pool.progress()} if hasattr(self, "model") else {}
+        return super()._progress() | own
+
+    def _resume(self, state: dict[str, Any]) -> None:
+        super()._resume(state)
+        self._pool.resume(state["progress"]["pool"])

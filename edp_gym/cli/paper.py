@@ -1,0 +1,55 @@
+import csv
+import io
+from typing import Annotated
+
+from typer import Option
+
+from edp_gym.cli import options
+
+
+def paper(
+    instances: Annotated[int, Option(help="How many random MDPs.")] = 20,
+    gamma: options.Gamma = 0.9,
+    out: options.Out = None,
+    json: options.Json = False,
+) -> None:
+    """Run the paper's experiment, and test its claims."""
+    from edp_gym import figures, storage, validation
+    from edp_gym.cli import output
+    from edp_gym.experiments import paper, study
+    from edp_gym.progress import bars
+    from edp_gym.reports.curves import draw_curves
+
+    instances, gamma = validation.count("--instances", instances, 2), validation.discount(gamma)
+    if out:
+        study.require_empty(out)
+    curves: paper.Curves = {label: [] for label in paper.AGENTS}
+    with bars() as display:
+        task = display.add_task("instances", total=instances, note="")
+        for instance in range(instances):
+            for label, curve in paper.run_instance(instance, gamma):
+                curves[label].append(curve)
+            display.advance(task)
+
+    out, text = out or study.new_folder("paper"), io.StringIO()
+    writer = csv.DictWriter(text, study.COLUMNS, lineterminator="\n")
+    writer.writeheader()
+    for label, own in curves.items():
+        for instance, curve in enumerate(own):
+            names = {"env": "edp/RandomMDP-v0", "agent": label, "seed": instance}
+            writer.writerows(names | row for row in curve)
+    storage.write_atomically(out / "results.csv", text.getvalue())
+    figure = draw_curves(
+        curves, [[(x, "value_error") for x in ("iteration", "samples", "seconds")]]
+    )
+    figure.axes[0].set_ylim(1e-3, 1.2)
+    figures.save_figure(figure, out / "paper.png")
+
+    errors, claims = paper.errors_at_places(curves), paper.verdicts(curves)
+    if json:
+        output.print_json({"folder": out, "value_error": errors, "claims": claims})
+        return
+    shown = [{k: v if k == "agent" else f"{v:.2%}" for k, v in row.items()} for row in errors]
+    output.print_table(shown, list(shown[0]), "Relative value error: interquartile means")
+    output.print_table(claims, list(claims[0]), "The paper's claims, at 95% confidence")
+    print(f"The figure is {out / 'paper.png'}, and every point is in {out / 'results.csv'}")

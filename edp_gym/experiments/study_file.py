@@ -1,0 +1,121 @@
+"""Reads a study from a TOML file."""
+
+import contextlib
+import itertools
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from edp_gym import validation
+from edp_gym.errors import ModelError, unknown
+from edp_gym.experiments import choices, loading
+from edp_gym.experiments.run import Choice, Run
+from edp_gym.files import text
+
+FILE_VERSION = 1
+_BUDGETS = ("samples", "iterations")
+_KEYS = {
+    "": ("version", "envs", "agents", "seeds", "gamma", "target", *_BUDGETS),
+    "envs": ("name", "args", "label"),
+    "agents": ("name", "args", "label", *_BUDGETS),
+}
+_MOST_RUNS = 100_000
+
+
+class Plan(NamedTuple):
+    runs: list[Run]
+    target: float | None
+
+
+def read_study(path: Path) -> Plan:
+    """Every key is checked, and every env is built. Paths are relative to the file."""
+    try:
+        table = tomllib.loads(text.decode(text.read_limited(path), path)[0])
+    except tomllib.TOMLDecodeError as error:
+        raise ModelError(f"{path} is not valid TOML: {error}.") from None
+    with _at(str(path)):
+        _require_known(table, "")
+        if validation.count("version", table.get("version", FILE_VERSION)) > FILE_VERSION:
+            raise ModelError(f"version {table['version']} is from a later edp-gym. Upgrade it.")
+        seeds = table.get("seeds", 3)
+        if not isinstance(seeds, list):
+            seeds = range(validation.count("seeds", seeds))
+        gammas = [
+            validation.discount(gamma) for gamma in _values("gamma", table.get("gamma", 0.99))
+        ]
+        budget, envs = _budget(table), list(_entries(table, "envs", path.parent))
+        agents = list(_entries(table, "agents", path.parent))
+        if not 0 < (size := len(envs) * len(gammas) * len(agents) * len(seeds)) <= _MOST_RUNS:
+            raise ModelError(
+                f"the study has {size:,} runs. Give seeds and grids for 1 to {_MOST_RUNS:,}."
+            )
+        for key, env, _ in envs:
+            with _at(key):
+                loading.make_env(env.reference, env.arguments)
+        runs = []
+        for (_, env, _), gamma, (key, agent, own) in itertools.product(envs, gammas, agents):
+            if len(gammas) > 1:
+                env = Choice(env.reference, env.arguments, f"{env.label}, gamma={gamma}")
+            for seed in seeds:
+                seed = validation.count("Each of seeds", seed, minimum=0)
+                runs.append(Run(env, agent, gamma, seed, **own or budget))
+            with _at(key):
+                runs[-1].check_settings()
+        target = table.get("target")
+        return Plan(runs, None if target is None else validation.positive("target", target))
+
+
+@contextlib.contextmanager
+def _at(key: str) -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"{key}: {error}") from None
+
+
+def _require_known(table: dict[str, Any], kind: str) -> None:
+    for key in table:
+        if key not in _KEYS[kind]:
+            hint = f" An argument goes under args, as in args = {{ {key} = ... }}." if kind else ""
+            raise ModelError(f"{unknown('key', key, _KEYS[kind])}{hint}")
+
+
+def _budget(table: dict[str, Any]) -> dict[str, Any]:
+    return {key: validation.count(key, table[key]) for key in _BUDGETS if key in table}
+
+
+def _values(key: str, value: Any) -> list[Any]:
+    if value == []:
+        raise ModelError(f"{key} is an empty list. Give it at least one value.")
+    return value if isinstance(value, list) else [value]
+
+
+def _entries(table: dict[str, Any], kind: str, base: Path) -> Iterator[tuple[str, Choice, Any]]:
+    """Each point of each entry's grid, with its key and its own budget."""
+    if kind not in table:
+        raise ModelError(f'{kind} is missing. Add a table [[{kind}]] with name = "...".')
+    for number, entry in enumerate(_values(kind, table[kind]), start=1):
+        key, entry = f"{kind}[{number}]", entry if isinstance(entry, dict) else {"name": entry}
+        with _at(key):
+            _require_known(entry, kind)
+            name, arguments, label = (
+                entry.get("name"),
+                entry.get("args", {}),
+                entry.get("label", ""),
+            )
+            if not isinstance(name, str) or not isinstance(label, str):
+                raise ModelError(
+                    'name, and label if there is one, must be text, as in name = "evi".'
+                )
+            if not isinstance(arguments, dict):
+                raise ModelError("args must be a table, as in args = { n = 10 }.")
+            grid = {argument: _values(f"args.{argument}", v) for argument, v in arguments.items()}
+            shown = [argument for argument in grid if not label or len(grid[argument]) > 1]
+            points = itertools.islice(itertools.product(*grid.values()), _MOST_RUNS + 1)
+            found = [
+                choices.choose(name, dict(zip(grid, point, strict=True)), shown, base, label)
+                for point in points
+            ]
+            budget = _budget(entry)
+        yield from ((key, choice, budget) for choice in found)

@@ -1,0 +1,177 @@
+"""Keeps samples: as the transitions seen or, for a compiled step function, as weighted noise."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.models.model import Model
+from edp_gym.models.noise import Noise, merge
+from edp_gym.models.step_model import StepModel
+from edp_gym.models.weighted_noise import expectation_under
+from edp_gym.operators import exact
+from edp_gym.operators.compilation import kernel
+from edp_gym.operators.expectation import Expectation
+from edp_gym.operators.matrix import MatrixExpectation
+
+# The columns of an entry's statistics. SCATTER is the sum of squared deviations from the mean.
+COUNT, MEAN, SCATTER, LOWEST, HIGHEST = range(5)
+ENDED = -1
+
+
+class Pool(ABC):
+    model: Model
+
+    @abstractmethod
+    def add(self, noise: Noise) -> None:
+        """Take in what every feasible pair does under this noise."""
+
+    @abstractmethod
+    def expectation(self) -> Expectation:
+        """The empirical model."""
+
+    @abstractmethod
+    def progress(self) -> dict[str, Any]:
+        """The attributes that hold the samples."""
+
+    def resume(self, progress: dict[str, Any]) -> None:
+        vars(self).update(progress)
+
+    def solve(self, gamma: float, guess: Floats) -> tuple[Floats, Ints]:
+        """The empirical model's optimal values, to a millionth of their size, and its policy."""
+        problem = self.expectation()
+        guess, _ = problem.greedy_backup(guess, gamma)
+        values, policy = exact.optimise(problem, gamma, 1e-6 * float(np.abs(guess).max()), guess)
+        feasible = self.model.feasible  # a state met only just now has no samples yet
+        return values, np.where(problem.feasible.any(axis=1), policy, feasible.argmax(axis=1))
+
+
+def pool_for(model: Model) -> Pool:
+    """Noise is the smaller to keep if it repeats, and if running the step again is cheap."""
+    if isinstance(model, StepModel) and model.law.support_size < math.inf and model.compiled:
+        return NoisePool(model)
+    return TransitionPool(model)
+
+
+class NoisePool(Pool):
+    model: StepModel
+
+    def __init__(self, model: StepModel) -> None:
+        self.model = model
+        self.points, self.counts = np.zeros((0, model.law.dimension)), np.zeros(0)
+
+    def add(self, noise: Noise) -> None:
+        counts = np.append(self.counts, np.rint(noise.weights * noise.draws))
+        self.points, self.counts = merge(np.vstack([self.points, noise.points]), counts)
+
+    def expectation(self) -> Expectation:
+        draws = int(self.counts.sum())
+        return expectation_under(self.model, Noise(self.points, self.counts / draws, draws))
+
+    def progress(self) -> dict[str, Any]:
+        return {"points": self.points, "counts": self.counts}
+
+
+class TransitionPool(Pool):
+    """An entry for each distinct pair and next state, with statistics of its rewards.
+
+    The entries of the pair state · A + action are `pointers[pair]` to `pointers[pair + 1]`.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.pointers = model, np.zeros(model.feasible.size + 1, np.int64)
+        self.following, self.statistics = np.zeros(0, np.int32), np.zeros((0, 5))
+
+    def add(
+        self, noise: Noise, pairs: Ints | None = None, also: "TransitionPool | None" = None
+    ) -> None:
+        """Only `pairs`, which are in order, are simulated. The pool `also` gets the same."""
+        pairs = np.flatnonzero(self.model.feasible) if pairs is None else pairs
+        counts, slots = np.rint(noise.weights * noise.draws), np.full(self.model.n_states + 1, -1)
+        parts: dict[TransitionPool, list[Any]] = {pool: [] for pool in (self, also) if pool}
+        size = len(self.following)
+        for batch, drawn in self.model.batches(noise, pairs):
+            for pool, found in parts.items():
+                table = pool.pointers, pool.following, pool.statistics
+                found.append(_update(*table, batch, *drawn, counts, slots))
+            size += len(parts[self][-1][1]) - int(
+                (self.pointers[batch + 1] - self.pointers[batch]).sum()
+            )
+            validation.require_memory(
+                200 * size * len(parts), f"Keeping {size:,} distinct transitions", "Use EVI."
+            )
+        for pool, found in parts.items():
+            pool._replace(pairs, *(np.concatenate(column) for column in zip(*found, strict=True)))
+
+    def _replace(self, pairs: Ints, lengths: Ints, following: Any, statistics: Floats) -> None:
+        old, changed = np.diff(self.pointers), np.zeros(len(self.pointers) - 1, bool)
+        new = old.copy()
+        new[pairs], changed[pairs] = lengths, True
+        kept, fresh = ~np.repeat(changed, old), np.repeat(changed, new)
+        for name, rows in (("following", following), ("statistics", statistics)):
+            column = np.empty((len(fresh), *rows.shape[1:]), rows.dtype)
+            column[fresh], column[~fresh] = rows, getattr(self, name)[kept]
+            setattr(self, name, column)
+        self.pointers = np.append(0, np.cumsum(new))
+
+    def _owners(self) -> Ints:
+        return np.repeat(np.arange(len(self.pointers) - 1), np.diff(self.pointers))
+
+    def counts(self) -> Array:
+        """The samples of each pair, as (S, A)."""
+        counts = np.bincount(self._owners(), self.statistics[:, COUNT], self.model.feasible.size)
+        return counts.reshape(self.model.feasible.shape)
+
+    def expectation(self) -> MatrixExpectation:
+        owners, counts, ended = self._owners(), self.counts(), self.following == ENDED
+        shares = self.statistics[:, COUNT] / counts.ravel()[owners]
+        rewards: Array = np.bincount(owners, shares * self.statistics[:, MEAN], counts.size)
+        return MatrixExpectation(
+            self.pointers, np.maximum(self.following, 0), shares * ~ended, rewards, counts > 0,
+            bool(ended.any()),
+        )  # fmt: skip
+
+    def progress(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("pointers", "following", "statistics")}
+
+
+@kernel
+def _update(
+    pointers: Ints, old_following: Any, old: Floats, pairs: Ints, reached: Ints, rewards: Floats,
+    terminated: Bools, counts: Floats, slots: Ints,
+) -> tuple[Ints, Any, Floats]:  # fmt: skip
+    """The entries of `pairs` with the new samples in them. `slots` is all −1, before and after."""
+    room = len(pairs) * min(len(counts), len(slots))
+    for pair in pairs:
+        room += pointers[pair + 1] - pointers[pair]
+    following, new = np.empty(room, np.int32), np.empty((room, 5))
+    lengths, size = np.empty(len(pairs), np.int64), 0
+    for k in range(len(pairs)):
+        first = size
+        for j in range(pointers[pairs[k]], pointers[pairs[k] + 1]):
+            following[size], slots[old_following[j]] = old_following[j], size
+            for column in range(5):
+                new[size, column] = old[j, column]
+            size += 1
+        for i in range(len(counts)):
+            state, reward = ENDED if terminated[k, i] else reached[k, i], rewards[k, i]
+            if slots[state] < 0:
+                following[size], slots[state] = state, size
+                new[size, COUNT] = new[size, SCATTER] = 0
+                new[size, MEAN] = new[size, LOWEST] = new[size, HIGHEST] = reward
+                size += 1
+            j = slots[state]
+            new[j, COUNT] += counts[i]
+            step = reward - new[j, MEAN]
+            if step != 0:  # Welford's update, which loses no digits
+                new[j, MEAN] += step * counts[i] / new[j, COUNT]
+                new[j, SCATTER] += step * counts[i] * (reward - new[j, MEAN])
+                new[j, LOWEST] = min(new[j, LOWEST], reward)
+                new[j, HIGHEST] = max(new[j, HIGHEST], reward)
+        for j in range(first, size):
+            slots[following[j]] = -1
+        lengths[k] = size - first
+    return lengths, following[:size].copy(), new[:size].copy()

@@ -1,0 +1,62 @@
+"""Summaries of curves over seeds."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edp_gym.aliases import Floats
+from edp_gym.experiments.run import Row
+
+_RESAMPLES, _MOST_POINTS = 1000, 100
+
+
+class Summary(NamedTuple):
+    """The interquartile mean, and its 95% percentile bootstrap interval."""
+
+    middle: Any
+    low: Any
+    high: Any
+
+
+def summarise(values: Any) -> Summary:
+    """Over the first axis, which is the seeds. With one seed the interval is that point."""
+    from scipy import stats
+
+    def interquartile_mean(sample: Floats, axis: int) -> Any:
+        return stats.trim_mean(sample, 0.25, axis=axis)
+
+    values = np.asarray(values, dtype=float)
+    middle = interquartile_mean(values, 0)
+    if len(values) < 2:
+        return Summary(middle, middle, middle)
+    found = stats.bootstrap(
+        (values,), interquartile_mean, n_resamples=_RESAMPLES, method="percentile",
+        rng=np.random.default_rng(0),
+    )  # fmt: skip
+    return Summary(middle, *found.confidence_interval)
+
+
+def held(curve: Sequence[Row], x: str, y: str, places: Any) -> Floats:
+    """A curve's latest `y` at each of the `places` along `x`, or NaN before its first point."""
+    points = [row for row in curve if y in row]
+    latest = np.searchsorted([row[x] for row in points], places, side="right")
+    return np.asarray(np.array([math.nan, *(row[y] for row in points)])[latest])
+
+
+def common_places(curves: Sequence[Sequence[Row]], x: str) -> Floats:
+    """Places along `x` at which every curve has begun."""
+    places = np.unique([row[x] for curve in curves for row in curve])
+    places = places[places >= max(curve[0][x] for curve in curves)]
+    return np.asarray(np.unique(places[np.linspace(0, len(places) - 1, _MOST_POINTS).astype(int)]))
+
+
+def mean_curve(curves: Sequence[Sequence[Row]]) -> list[Row]:
+    places = common_places(curves, "samples")
+    names = [name for name in curves[0][-1] if all(name in row for c in curves for row in c)]
+    means = {name: np.mean([held(c, "samples", name, places) for c in curves], 0) for name in names}
+    return [
+        {name: float(means[name][k]) for name in names} | {"samples": float(place)}
+        for k, place in enumerate(places)
+    ]

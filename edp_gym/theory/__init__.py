@@ -1,0 +1,34 @@
+"""The paper's theory as tools, and the certificates of `solve` and `certify`."""
+
+from edp_gym.theory.budgets import (
+    SampleBudget,
+    async_evi_budget,
+    epi_budget,
+    evi_budget,
+    minimax_budget,
+    newsvendor_budget,
+)
+from edp_gym.theory.certificate import Certificate
+from edp_gym.theory.chain import DominatingChain
+from edp_gym.theory.fixed_points import (
+    plot_error_tail,
+    strong_fixed_point_probability,
+    weak_fixed_point_probability,
+)
+from edp_gym.theory.printed import printed_epi_budget, printed_evi_budget
+
+__all__ = [
+    "Certificate",
+    "DominatingChain",
+    "SampleBudget",
+    "async_evi_budget",
+    "epi_budget",
+    "evi_budget",
+    "minimax_budget",
+    "newsvendor_budget",
+    "plot_error_tail",
+    "printed_epi_budget",
+    "printed_evi_budget",
+    "strong_fixed_point_probability",
+    "weak_fixed_point_probability",
+]

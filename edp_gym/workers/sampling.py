@@ -1,0 +1,114 @@
+"""Spreads the sampling of a slow model over workers. Results ignore their number."""
+
+import contextlib
+import contextvars
+import itertools
+import pickle
+import uuid
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+
+from edp_gym.errors import describe, warn
+from edp_gym.workers.executor import Executor, open_executor
+
+_TASKS_FOR_EACH_WORKER = 2
+
+
+class SlowModel(Protocol):
+    def simulate_block(self, block: Any) -> tuple[Any, ...]:
+        """The next states first, −1 where the episode ended. The block's seeds fix the result."""
+
+    @property
+    def edition(self) -> object:
+        """Changes whenever the workers need a new copy."""
+
+    @property
+    def feasible(self) -> Any: ...
+
+
+@contextlib.contextmanager
+def use_workers(jobs: int = 1, *, scheduler: str | None = None) -> Iterator[None]:
+    """Within this block, envs and uncompiled step functions are sampled on several workers.
+
+    Args:
+        jobs: how many local processes to start.
+        scheduler: or else the address of a Dask scheduler.
+    """
+    with open_executor(jobs, scheduler) as executor:
+        token = _current.set(_Spreader(executor) if executor else None)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+
+def workers_in_use() -> bool:
+    return _current.get() is not None
+
+
+def simulate(model: SlowModel, blocks: Sequence[Any]) -> list[tuple[Any, ...]]:
+    """Each block's result, as if this process had simulated them in order."""
+    spreader = _current.get()
+    results = spreader.spread(model, blocks) if spreader and len(blocks) > 1 else None
+    pairs = zip(results or [None] * len(blocks), blocks, strict=True)
+    return [result or model.simulate_block(block) for result, block in pairs]
+
+
+class _Spreader:
+    def __init__(self, executor: Executor) -> None:
+        self._executor = executor
+        self._copies: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+        self._kept_here: weakref.WeakSet[Any] = weakref.WeakSet()
+
+    def spread(self, model: SlowModel, blocks: Sequence[Any]) -> list[Any] | None:
+        """None stands for a block that this process must simulate, or for all of them."""
+        if model in self._kept_here:
+            return None
+        try:
+            return self._spread(model, blocks)
+        except Exception as error:
+            warn(f"Sampling stays in this process, since workers cannot do it. {describe(error)}.")
+            self._kept_here.add(model)
+            return None
+
+    def _spread(self, model: SlowModel, blocks: Sequence[Any]) -> list[Any]:
+        from edp_gym.workers.user_code import pickle_with_code
+
+        untried = model not in self._copies
+        if untried or self._copies[model][0] != model.edition:
+            self._copies[model] = model.edition, uuid.uuid4().hex, pickle_with_code(model)
+        tasks = min(len(blocks), _TASKS_FOR_EACH_WORKER * self._executor.size)
+        cuts = itertools.pairwise(len(blocks) * k // tasks for k in range(tasks + 1))
+        futures = [
+            self._executor.submit(_work, *self._copies[model][1:], blocks[a:b]) for a, b in cuts
+        ]
+        results = [result for future in futures for result in future.result()]
+        k = next((k for k, result in enumerate(results) if result), None)
+        if untried and k is None:
+            del self._copies[model]
+        elif untried and k is not None:
+            own = model.simulate_block(blocks[k])
+            if not all(map(np.array_equal, own, results[k])):
+                raise ValueError("a copy of the env gives other results for the same seeds")
+        return results
+
+
+_current: contextvars.ContextVar[_Spreader | None] = contextvars.ContextVar("workers", default=None)
+_received: dict[str, tuple[SlowModel, Any]] = {}
+
+
+def _work(key: str, copy: bytes, blocks: Sequence[Any]) -> list[Any]:
+    """A block that fails or meets a new state is left to the caller, who must know of that."""
+    if key not in _received:
+        _received.clear()
+        model = pickle.loads(copy)
+        _received[key] = model, np.append(model.feasible.any(axis=1), True)
+    (model, known), results = _received[key], list[Any]([None] * len(blocks))
+    for k, block in enumerate(blocks):
+        with contextlib.suppress(Exception):
+            result = model.simulate_block(block)
+            results[k] = result if known[result[0]].all() else None
+    return results
