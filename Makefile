@@ -6,6 +6,9 @@ PEERS := .venv-bench
 BENCHMARKS := scripts/benchmarks
 ONLY ?= $(filter-out timing,$(basename $(notdir $(wildcard $(BENCHMARKS)/*.py))))
 
+# Installing compiles no bytecode, which is quick as long as Python may cache what it imports.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test lint bench
 
 install: $(READY)

@@ -25,7 +25,7 @@ class CertifiedEVI(FiniteAgent):
     """
 
     _saved = ("_lower", "_premises")
-    _fixed_settings = (*FiniteAgent._fixed_settings, "delta")
+    _fixed_settings = (*FiniteAgent._fixed_settings, "delta", "reward_range")
 
     def __init__(
         self,

@@ -178,7 +178,7 @@ class Agent(ABC):
         try:
             kind = cls._saved_class(saved["agent"], source)
             for name in settings.keys() & set(kind._fixed_settings):
-                if settings[name] != saved["settings"].get(name, settings[name]):
+                if not np.array_equal(settings[name], saved["settings"].get(name, settings[name])):
                     raise ModelError(
                         f"What {source} has learnt rests on {name}={saved['settings'][name]}. For "
                         "another value, start a new agent."

@@ -46,6 +46,8 @@ def bounds(
         row |= {name: f"{Decimal(row[name]):.3g}" for name in counts if (row[name] or 0) >= 10**6}
     title = f"For an error of at most {epsilon:g} with probability {1 - delta:g}, at γ = {gamma:g}"
     output.print_table(rows, ("agent", "budget", *counts), title)
+    if epi := next((row for row in rows if row["agent"] == "epi"), None):
+        print(f"EPI also needs epsilon=0 and truncation_error={epi['truncation_error']!r}.")
     print("These cover the worst case. `edp-gym solve` adapts to the problem, and needs far less.")
 
 

@@ -40,13 +40,13 @@ def compare(
     """Train several agents over several seeds, and compare them. Run it again to resume."""
     from edp_gym import validation
     from edp_gym.cli import output
-    from edp_gym.experiments import study
+    from edp_gym.experiments import preflight, study
     from edp_gym.reports.report import summary_tables, write_report
     from edp_gym.workers.executor import open_executor
 
     runs, file_target = _from_file(file, context) if file else _from_flags(**context.params)
     target = (file_target or _TARGET) if target is None else validation.positive("--target", target)
-    study.check(runs)
+    preflight.check(runs)
     interrupted = False
     with open_executor(jobs, scheduler) as executor:
         out = out or (Path("runs", file.stem) if file else study.new_folder("compare"))

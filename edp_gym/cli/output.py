@@ -6,7 +6,7 @@ import math
 import shlex
 import sys
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,7 +20,7 @@ from edp_gym.progress import bars
 
 if TYPE_CHECKING:
     from edp_gym.experiments.run import Update
-    from edp_gym.experiments.run_folder import RunFolder
+    from edp_gym.experiments.run_folder import RunFolder, Watcher
 
 SCORES = ("return", "mean_reward", "value_error", "policy_error", "exploitability")
 
@@ -79,7 +79,7 @@ def print_tensorboard_line(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def watching(folders: Sequence["RunFolder"]) -> Iterator[Callable[["RunFolder", "Update"], None]]:
+def watching(folders: Sequence["RunFolder"]) -> Iterator["Watcher"]:
     """One bar for each agent. A run's warnings and failure are passed on as they come."""
     done = {folder.path: float(folder.record.status == "finished") for folder in folders}
     show_warning = warnings.showwarning  # since a run in this process catches all new warnings

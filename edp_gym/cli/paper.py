@@ -1,5 +1,3 @@
-import csv
-import io
 from typing import Annotated
 
 from typer import Option
@@ -14,9 +12,10 @@ def paper(
     json: options.Json = False,
 ) -> None:
     """Run the paper's experiment, and test its claims."""
-    from edp_gym import figures, storage, validation
+    from edp_gym import figures, validation
     from edp_gym.cli import output
     from edp_gym.experiments import paper, study
+    from edp_gym.experiments.results import write_results
     from edp_gym.progress import bars
     from edp_gym.reports.curves import draw_curves
 
@@ -31,14 +30,10 @@ def paper(
                 curves[label].append(curve)
             display.advance(task)
 
-    out, text = out or study.new_folder("paper"), io.StringIO()
-    writer = csv.DictWriter(text, study.COLUMNS, lineterminator="\n")
-    writer.writeheader()
-    for label, own in curves.items():
-        for instance, curve in enumerate(own):
-            names = {"env": "edp/RandomMDP-v0", "agent": label, "seed": instance}
-            writer.writerows(names | row for row in curve)
-    storage.write_atomically(out / "results.csv", text.getvalue())
+    out = out or study.new_folder("paper")
+    write_results(
+        out, [(paper.ENV, name, *run) for name in curves for run in enumerate(curves[name])]
+    )
     figure = draw_curves(
         curves, [[(x, "value_error") for x in ("iteration", "samples", "seconds")]]
     )

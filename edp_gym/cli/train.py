@@ -55,14 +55,14 @@ def carry_out(
 ) -> tuple["RunFolder", bool]:
     """Do one run in a new folder. The second result is whether Ctrl-C cut it short."""
     from edp_gym.cli import output
-    from edp_gym.experiments import study
+    from edp_gym.experiments import preflight, study
     from edp_gym.experiments.run import Update, execute
     from edp_gym.experiments.run_folder import RunFolder
     from edp_gym.workers.sampling import use_workers
 
     if out:
         study.require_empty(out)
-    study.check([run])
+    preflight.check([run])
     with use_workers(jobs, scheduler=scheduler):
         folder = RunFolder(out or study.new_folder(f"{run.env.label}-{run.agent.label}"), run)
         folder.claim()

@@ -15,6 +15,7 @@ from edp_gym.models.conversion import as_model
 from edp_gym.operators import exact
 from edp_gym.reports.statistics import held, summarise
 
+ENV = "edp/RandomMDP-v0"
 AGENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "VI": ("vi", {}),
     "EVI": ("evi", {"n": 10}),
@@ -36,7 +37,7 @@ Curves = dict[str, list[list[Row]]]
 
 
 def run_instance(instance: int, gamma: float) -> Iterator[tuple[str, list[Row]]]:
-    model = as_model(gym.make("edp/RandomMDP-v0", instance=instance))
+    model = as_model(gym.make(ENV, instance=instance))
     optimal, _ = exact.optimise(model.expectation(), gamma)
     for label, (name, settings) in AGENTS.items():
         kind, _ = loading.find_agent(name)

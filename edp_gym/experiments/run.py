@@ -5,7 +5,6 @@ import dataclasses
 import math
 import signal
 import threading
-import time
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
@@ -16,6 +15,7 @@ from edp_gym.agent import Agent, Budget
 from edp_gym.errors import ModelError, ModelWarning, unknown
 from edp_gym.experiments import loading
 from edp_gym.experiments.evaluation import judge_for
+from edp_gym.experiments.stopwatch import stopwatch
 
 Row: TypeAlias = dict[str, float]
 # Points on a curve are a twentieth of the budget apart, and closer together early on.
@@ -104,8 +104,8 @@ def execute(
     run: Run, sink: Sink, record: Record | None = None, checkpoint: bytes | None = None
 ) -> Record:
     """Carry out a run, or go on from a checkpoint. A failure is recorded rather than raised."""
-    training = _Training(run, sink)
-    with warnings.catch_warnings(record=True) as training.caught:
+    with stopwatch() as clock, warnings.catch_warnings(record=True) as caught:
+        training = _Training(run, sink, clock, caught)
         warnings.simplefilter("default", ModelWarning)
         try:
             training.start(record, checkpoint)
@@ -123,20 +123,20 @@ class _SinkError(Exception):
 
 
 class _Training:
-    caught: list[warnings.WarningMessage]
     interrupted: threading.Event
 
-    def __init__(self, run: Run, sink: Sink) -> None:
+    def __init__(self, run: Run, sink: Sink, clock: Callable[[], float], caught: list[Any]) -> None:
+        self.clock, self.caught = clock, caught
         self.run, self.sink, self.record = run, sink, Record()
-        self.fraction, self.last_heartbeat, self.last_checkpoint = 0.0, 0.0, time.perf_counter()
+        self.fraction, self.last_heartbeat, self.last_checkpoint = 0.0, 0.0, self.clock()
         self.checkpoint_gap = _CHECKPOINT_SECONDS
 
     def start(self, record: Record | None, checkpoint: bytes | None) -> None:
         env = self.run.make_env()
         self.run.check_settings()  # and import the agent, which is not training
-        began = time.perf_counter()
+        began = self.clock()
         self.agent = self.run.make_agent(env, checkpoint)
-        self.record.seconds = time.perf_counter() - began
+        self.record.seconds = self.clock() - began
         if record and checkpoint:
             # Rows may run ahead of the checkpoint, and an interruption adds one off schedule.
             rows = [row for row in record.rows if "provisional" not in row]
@@ -160,9 +160,9 @@ class _Training:
         )
         if given == (None, None) and not agent.iterations:
             samples = iterations = None
-        self.resumed = time.perf_counter()
+        self.resumed = self.clock()
         agent.learn(samples, iterations=iterations, callback=self.pause)
-        self.record.seconds += time.perf_counter() - self.resumed
+        self.record.seconds += self.clock() - self.resumed
         stopped = self.interrupted.is_set() and agent._within(self.goal)
         self.record.status = "interrupted" if stopped else "finished"
         if not stopped:
@@ -173,7 +173,7 @@ class _Training:
 
     def pause(self, agent: Agent) -> bool:
         """The callback. The clock stops for it."""
-        now = time.perf_counter()
+        now = self.clock()
         self.record.seconds += now - self.resumed
         self.fraction = min(agent._fraction(Budget(0, 0), self.goal), 1)
         due = self.fraction < 1 and self.is_due()
@@ -182,7 +182,7 @@ class _Training:
             self.send(checkpoint=checkpoint, evaluate=due)
         elif now - self.last_heartbeat > _HEARTBEAT_SECONDS:
             self.emit(Update(self.fraction))
-        self.resumed = time.perf_counter()
+        self.resumed = self.clock()
         return not self.interrupted.is_set()
 
     def is_due(self) -> bool:
@@ -203,10 +203,10 @@ class _Training:
             note = {"provisional": 1} if record.status == "interrupted" else {}
             record.rows.append({**counts, "seconds": record.seconds, **scores, **note})
         record.converged = bool(agent.converged)
-        began = time.perf_counter()
+        began = self.clock()
         self.report(agent._to_bytes() if checkpoint else None)
         if checkpoint:  # spend at most a twentieth of the time on checkpoints
-            self.last_checkpoint = time.perf_counter()
+            self.last_checkpoint = self.clock()
             self.checkpoint_gap = max(_CHECKPOINT_SECONDS, 20 * (self.last_checkpoint - began))
 
     def report(self, agent: bytes | None) -> None:
@@ -216,7 +216,7 @@ class _Training:
         self.emit(Update(self.fraction, record, agent))
 
     def emit(self, update: Update) -> None:
-        self.last_heartbeat = time.perf_counter()
+        self.last_heartbeat = self.clock()
         try:
             self.sink(update)
         except Exception as error:

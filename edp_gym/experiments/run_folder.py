@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import platform
+from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import edp_gym
 from edp_gym import storage
@@ -97,6 +98,9 @@ class RunFolder:
         storage.write_json(
             self.path / "run.json", RUN_FORMAT, RUN_VERSION, content | {"versions": versions()}
         )
+
+
+Watcher: TypeAlias = Callable[[RunFolder, Update], None]
 
 
 @functools.cache

@@ -7,11 +7,16 @@ import os
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError
 from pathlib import Path
+from traceback import format_exception
 from typing import Any
 
+from edp_gym.errors import describe
 from edp_gym.experiments import loading
 from edp_gym.experiments.run import Choice, Record, Run, execute
+from edp_gym.experiments.run_folder import RunFolder, Watcher
+from edp_gym.workers.executor import Executor
 from edp_gym.workers.user_code import user_modules
 
 
@@ -53,18 +58,10 @@ class Parcel:
                 return Path(scratch, *Path(path).parts[1:])
 
             def move(choice: Choice) -> Choice:
-                reference = (
-                    str(moved(choice.reference))
-                    if loading.file_in(choice.reference)
-                    else choice.reference
-                )
-                arguments = {
-                    name: str(moved(value))
-                    if isinstance(value, str) and value in self.files
-                    else value
-                    for name, value in choice.arguments.items()
-                }
-                return Choice(reference, arguments, choice.label)
+                name, given = choice.reference, choice.arguments
+                files = {k: str(moved(v)) for k, v in given.items() if str(v) in self.files}
+                name = str(moved(name)) if loading.file_in(name) else name
+                return Choice(name, given | files, choice.label)
 
             for path, content in self.files.items():
                 moved(path).parent.mkdir(parents=True, exist_ok=True)
@@ -79,7 +76,30 @@ class Parcel:
                         del sys.modules[module.__name__]
 
 
-def execute_elsewhere(
+def spread(folders: list[RunFolder], executor: Executor, receive: Watcher) -> None:
+    """Do these runs on workers, and pass their updates to `receive` in this process."""
+    futures = {}
+    parcels: dict[tuple[str, str], Parcel] = {}
+    for k, folder in enumerate(folders):
+        run, labels = folder.run, (folder.run.env.label, folder.run.agent.label)
+        if not executor.shares_files and labels not in parcels:
+            parcels[labels] = Parcel.pack(run)
+        task = executor.send, k, run, folder.record, folder.checkpoint(), parcels.get(labels)
+        futures[k] = executor.submit(_execute, *task)
+    while futures:
+        over = [k for k, future in futures.items() if future.done()]  # so all they sent is here
+        for k, update in executor.receive(0 if over else 0.1):
+            if folders[k].record.status != "finished":  # Dask may repeat a task that was done
+                receive(folders[k], update)
+        for k in over:
+            error = CancelledError() if futures[k].cancelled() else futures[k].exception()
+            del futures[k]
+            if error and folders[k].record.status != "finished":
+                cause = f"Its worker failed: {describe(error)}."
+                receive(folders[k], folders[k].fail(cause, "".join(format_exception(error))))
+
+
+def _execute(
     send: Callable[[Any], None], key: int, run: Run, record: Record, checkpoint: bytes | None,
     parcel: Parcel | None,
 ) -> None:  # fmt: skip

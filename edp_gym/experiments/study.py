@@ -1,43 +1,27 @@
 """Many runs in one folder, which the same command finishes after any interruption."""
 
 import contextlib
-import csv
 import dataclasses
 import functools
-import io
 import json
 import re
 import time
-import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from traceback import format_exception
 from typing import Any
 
 import filelock
 
 from edp_gym import storage
-from edp_gym.errors import ModelError, ModelWarning, describe
+from edp_gym.errors import ModelError
 from edp_gym.experiments import shipping
+from edp_gym.experiments.results import write_results
 from edp_gym.experiments.run import Run, Update, execute
-from edp_gym.experiments.run_folder import RunFolder
+from edp_gym.experiments.run_folder import RunFolder, Watcher
 from edp_gym.workers.executor import Executor
 
 STUDY_FORMAT, STUDY_VERSION = "edp-gym study", 1
-COLUMNS = [
-    "env",
-    "agent",
-    "seed",
-    "iteration",
-    "samples",
-    "seconds",
-    "return",
-    "value_error",
-    "policy_error",
-]
-Watcher = Callable[[RunFolder, Update], None]
 
 
 def slug(label: str) -> str:
@@ -63,38 +47,6 @@ def require_empty(path: Path) -> None:
             f"{path} already exists and is not empty, and a run is never overwritten. Give "
             "another --out, or move that folder away."
         )
-
-
-def check(runs: Iterable[Run]) -> None:
-    """Build each env and agent once, so that a mistake shows before anything is written.
-
-    An agent that cannot work on an env whatever its settings is left to fail alone, unless no
-    run at all is left.
-    """
-    pairs = {(run.env.label, run.agent.label): run for run in runs}
-    envs = {run.env.label: run.make_env() for run in {k[0]: r for k, r in pairs.items()}.values()}
-    unsuited = []
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        for run in pairs.values():
-            run.check_settings()
-            if (error := _refusal(run, envs[run.env.label])) is None:
-                continue
-            plain = dataclasses.replace(run, agent=dataclasses.replace(run.agent, arguments={}))
-            if run.agent.arguments and str(_refusal(plain, envs[run.env.label])) != str(error):
-                raise ModelError(f"{run.agent.label}: {error}")
-            unsuited.append(error)
-    if len(unsuited) == len(pairs):
-        raise unsuited[0]
-
-
-def _refusal(run: Run, env: object) -> ModelError | None:
-    try:
-        run.make_agent(env)
-    except ModelError as error:
-        return error
-    except Exception:  # a fault in the user's code, which the run will record
-        return None
-    return None
 
 
 class Study:
@@ -161,7 +113,7 @@ class Study:
 
         waiting = [folder for folder in self.folders if folder.record.status != "finished"]
         if executor:
-            _spread(waiting, executor, receive)
+            shipping.spread(waiting, executor, receive)
         for folder in [] if executor else waiting:
             sink = functools.partial(receive, folder)
             execute(folder.run, sink, folder.record, folder.checkpoint())
@@ -175,36 +127,12 @@ class Study:
         return groups
 
     def write_results(self) -> None:
-        text = io.StringIO()
-        writer = csv.DictWriter(text, COLUMNS, extrasaction="ignore", lineterminator="\n")
-        writer.writeheader()
-        for (env, agent), folders in self.groups().items():
-            for folder in folders:
-                names = {"env": env, "agent": agent, "seed": folder.run.seed}
-                writer.writerows(names | row for row in folder.record.rows)
-        storage.write_atomically(self.path / "results.csv", text.getvalue())
-
-
-def _spread(folders: list[RunFolder], executor: Executor, receive: Watcher) -> None:
-    futures = {}
-    parcels: dict[tuple[str, str], shipping.Parcel] = {}
-    for k, folder in enumerate(folders):
-        run, labels = folder.run, (folder.run.env.label, folder.run.agent.label)
-        if not executor.shares_files and labels not in parcels:
-            parcels[labels] = shipping.Parcel.pack(run)
-        task = executor.send, k, run, folder.record, folder.checkpoint(), parcels.get(labels)
-        futures[k] = executor.submit(shipping.execute_elsewhere, *task)
-    while futures:
-        over = [k for k, future in futures.items() if future.done()]  # so all they sent is here
-        for k, update in executor.receive(0 if over else 0.1):
-            if folders[k].record.status != "finished":  # Dask may repeat a task that was done
-                receive(folders[k], update)
-        for k in over:
-            error = CancelledError() if futures[k].cancelled() else futures[k].exception()
-            del futures[k]
-            if error and folders[k].record.status != "finished":
-                cause = f"Its worker failed: {describe(error)}."
-                receive(folders[k], folders[k].fail(cause, "".join(format_exception(error))))
+        curves = [
+            (*labels, folder.run.seed, folder.record.rows)
+            for labels, folders in self.groups().items()
+            for folder in folders
+        ]
+        write_results(self.path, curves)
 
 
 def _names(runs: list[Run]) -> list[str]:

@@ -99,11 +99,8 @@ def _entries(table: dict[str, Any], kind: str, base: Path) -> Iterator[tuple[str
         key, entry = f"{kind}[{number}]", entry if isinstance(entry, dict) else {"name": entry}
         with _at(key):
             _require_known(entry, kind)
-            name, arguments, label = (
-                entry.get("name"),
-                entry.get("args", {}),
-                entry.get("label", ""),
-            )
+            name, label = entry.get("name"), entry.get("label", "")
+            arguments = entry.get("args", {})
             if not isinstance(name, str) or not isinstance(label, str):
                 raise ModelError(
                     'name, and label if there is one, must be text, as in name = "evi".'

@@ -42,13 +42,14 @@ class Model(ABC):
         start: the distribution of the first state.
         reward_range: (lowest, highest) of any reward, if that is known.
         fixed_rewards: whether each pair is known to pay one reward, whatever the noise.
+        independent: whether fresh noise always gives a fresh draw, as a certificate needs.
         assumptions: what a guarantee about this model takes on trust.
     """
 
     feasible: Bools
     start: Floats
     reward_range: tuple[float, float] | None = None
-    fixed_rewards = False
+    fixed_rewards, independent = False, True
     assumptions: tuple[str, ...] = ()
 
     def __init__(self, states: Numbering, actions: Numbering) -> None:

@@ -37,13 +37,9 @@ def draw_curves(
                 axes.fill_between(places, low, high, color=f"C{k}", alpha=0.2, linewidth=0)
             elif y == "return":  # an exact solver draws no samples
                 axes.axhline(middle[-1], color=f"C{k}", linestyle=":")
-    legend = figure.legend(
-        list(lines.values()),
-        ["label"] * len(lines),
-        loc="outside lower center",
-        ncols=3,
-        frameon=False,
-    )
+    # The labels are set afterwards, since Matplotlib hides one that starts with an underscore.
+    entries = list(lines.values()), ["label"] * len(lines)
+    legend = figure.legend(*entries, loc="outside lower center", ncols=3, frameon=False)
     for text, label in zip(legend.get_texts(), lines, strict=True):
         text.set(text=label if len(label) < 45 else f"{label[:20]}…{label[-23:]}", parse_math=False)
     return figure

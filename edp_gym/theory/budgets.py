@@ -115,7 +115,7 @@ def epi_budget(
     *, epsilon: float, delta: float, gamma: float, n_states: int, n_pairs: int, max_reward: float,
     random_rewards: bool = False,
 ) -> SampleBudget:  # fmt: skip
-    """With this budget and its stopping rule unused, `EPI`'s policy has ‖v^π − v*‖∞ ≤ ε."""
+    """With this budget, the policy of ``EPI(..., epsilon=0)`` has ‖v^π − v*‖∞ ≤ ε."""
     goal = Goal(epsilon, delta, gamma, max_reward)
     n_states, n_pairs = validation.count("n_states", n_states), validation.count("n_pairs", n_pairs)
     k, error = goal.sweeps, goal.epsilon * (1 - goal.gamma) ** 2 / 8

@@ -70,7 +70,7 @@ def plot_error_tail(
     axes.plot(x, chain.tail(x, iterations), label="dominating chain")
     title = f"n = {n:,}, after {iterations:,} iterations"
     axes.set(xscale="log", xlabel="error x", ylabel="P(error > x)", title=title)
-    axes.legend()
+    figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 

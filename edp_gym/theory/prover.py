@@ -27,15 +27,23 @@ class Prover:
 
     Attributes:
         values, greedy: the solution of the empirical model.
+        achieved: the value of `policy` in that model.
         premises: the reward range and the count of states that the bounds were found under.
     """
 
     _saved = (
-        "upper", "q_upper", "lower", "policy", "trials", "drawn", "values", "greedy", "premises"
+        "upper", "q_upper", "lower", "policy", "trials", "drawn", "values", "greedy", "achieved",
+        "premises",
     )  # fmt: skip
 
     def __init__(self, model: Model, gamma: float, delta: float, reward_range: Any) -> None:
         self.model, self.gamma, self.delta = model, gamma, validation.probability("delta", delta)
+        if not model.independent:
+            raise ModelError(
+                "This env hides part of its state, and its snapshots hold only a few values of "
+                "that part, so its samples are not independent and prove nothing. Give it the "
+                "hook, and draw the hidden part afresh there. PooledEVI works without a proof."
+            )
         self._given_range = model.reward_range
         if reward_range is not None:
             self._given_range = validation.interval("reward_range", reward_range)
@@ -43,7 +51,7 @@ class Prover:
                 self._require_within(*model.reward_range or self._given_range)
         self.pool, self.held_out = TransitionPool(model), TransitionPool(model)
         self.values, self.greedy = np.zeros(model.n_states), model.feasible.argmax(axis=1)
-        self.policy, self.trials, self.drawn = self.greedy, 0, 0
+        self.policy, self.achieved, self.trials, self.drawn = self.greedy, self.values, 0, 0
         self.premises: list[float] = []
         self._check_premises()
 
@@ -55,11 +63,7 @@ class Prover:
 
     def shortfall(self) -> float:
         """How far `policy` is from optimal in the empirical model."""
-        tolerance = 1e-6 * float(np.abs(self.values).max())
-        achieved = exact.evaluate(
-            self.pool.expectation(), self.policy, self.gamma, tolerance, self.values
-        )
-        return float((self.values - achieved).max())
+        return float((self.values - self.achieved).max())
 
     def sample(self, rng: np.random.Generator, budget: float) -> int:
         """Draw one round within the budget, and tighten the bounds. Returns the samples drawn."""
@@ -76,6 +80,10 @@ class Prover:
         self.drawn += n
         self._check_premises()
         self.values, self.greedy = self.pool.solve(self.gamma, self.values)
+        tolerance = 1e-6 * float(np.abs(self.values).max())
+        self.achieved = exact.evaluate(
+            self.pool.expectation(), self.policy, self.gamma, tolerance, self.achieved
+        )
         self._tighten()
         return n * len(pairs)
 
@@ -133,6 +141,7 @@ class Prover:
         low, high, _ = self.premises
         pairs, in_use, gamma = np.flatnonzero(allowed), allowed.any(axis=1), self.gamma
         q, out = np.full(allowed.shape, -np.inf), np.empty(len(pairs))
+        estimate = self.values if sign > 0 else -self.achieved
         table = pool.pointers, pool.following, pool.statistics
 
         def run(a: int, b: int) -> None:
@@ -153,7 +162,7 @@ class Prover:
             in_threads(run, len(pairs), 30 * len(pairs))
             q.flat[pairs] = out
             before, bound = bound, np.where(in_use, np.minimum(bound, q.max(axis=1)), 0)
-            if (before - bound).max() <= 0.01 * (1 - gamma) * (bound - sign * self.values).max():
+            if (before - bound).max() <= 0.01 * (1 - gamma) * (bound - estimate).max():
                 break
         return bound, q
 
@@ -161,6 +170,12 @@ class Prover:
         """`lower` is `self.lower`, or an earlier one that was found under today's premises."""
         low, high, _ = self.premises
         rounding = 1e-13 * self._trivial(max(-low, high))
+        if (lower - rounding > self.upper + rounding).any():
+            raise ModelError(
+                "The bounds have crossed, so they are false. Either the env changes over time or "
+                "is not an MDP in its observations (try check_hook), or this is the chance that "
+                "delta allows (try another seed)."
+            )
         assumptions = self.model.assumptions + (() if self._given_range else (_OBSERVED,))
         return Certificate(
             lower - rounding, self.upper + rounding, self.delta, samples, (low, high), assumptions

@@ -136,12 +136,46 @@ def test_a_false_reward_range_is_refused(env):
         solve(env(), gamma=0.5, epsilon=1, reward_range=(0, 2))
 
 
-def test_a_loaded_agent_keeps_the_delta_that_its_bounds_were_found_under(tmp_path):
+def test_a_loaded_agent_keeps_the_premises_that_its_bounds_were_found_under(tmp_path):
     solve(forest(), gamma=0.5, epsilon=1, seed=0).save(tmp_path / "agent.npz")
     closer = CertifiedEVI.load(tmp_path / "agent.npz", forest(), epsilon=0.1).learn()
     assert closer.certificate.gap <= 0.1
-    with pytest.raises(ModelError, match="delta"):
-        CertifiedEVI.load(tmp_path / "agent.npz", forest(), delta=1e-9)
+    for change in ({"delta": 1e-9}, {"reward_range": (-9, 9)}, {"gamma": 0.9}):
+        with pytest.raises(ModelError, match=f"rests on {next(iter(change))}"):
+            CertifiedEVI.load(tmp_path / "agent.npz", forest(), **change)
+
+
+class HiddenFire(Forest):
+    """The next fire is drawn a step ahead, and not shown."""
+
+    def reset(self, *, seed=None, options=None):
+        first = super().reset(seed=seed)
+        self.coming = self.np_random.random() < 0.5
+        return first
+
+    def burns(self):
+        now, self.coming = self.coming, self.np_random.random() < 0.5
+        return now
+
+
+@pytest.mark.filterwarnings("ignore::edp_gym.ModelWarning")
+def test_snapshots_of_a_hidden_state_prove_nothing():
+    with pytest.raises(ModelError, match="not independent"):
+        solve(HiddenFire(), gamma=0.5, epsilon=0.1, reward_range=(0, 4))
+
+
+def test_bounds_that_cross_are_not_passed_off_as_a_small_gap():
+    env = HookedForest()
+    agent = solve(env, gamma=0.5, epsilon=0.5, seed=0, reward_range=(0, 4))
+    env.burns, agent.epsilon, agent.converged = lambda: True, 1e-3, False
+    with pytest.raises(ModelError, match="bounds have crossed"):
+        agent.learn(iterations=10)
+
+
+def test_certify_ends_for_a_poor_policy():
+    model = TabularMDP(np.ones((1, 3, 1)), [[1, 0.5, 0]])
+    certificate = certify(model, [1], gamma=0.99, epsilon=0.1, seed=0, max_samples=10**7)
+    assert 50 <= certificate.gap <= 50.1
 
 
 def test_certify_brackets_the_shortfall_of_any_policy():

@@ -54,6 +54,7 @@ class Adoption:
             model = self._survey(Hook(player, exam.generators), listed)
         else:
             model = self._from_snapshots(exam)
+            model.independent = not exam.hidden
         if exam.hidden:
             model.assumptions += ("what the observation hides is independent of the past",)
         return model
