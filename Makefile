@@ -37,7 +37,8 @@ $(PEERS)/.installed: pyproject.toml constraints.txt $(BENCHMARKS)/peers.txt
 	touch $@
 
 bench: $(PEERS)/.installed
-	for name in $(ONLY); do $(PEERS)/bin/python $(BENCHMARKS)/$$name.py || exit; done
+	for name in $(ONLY); do rm -rf $(PEERS)/cache; echo "== $$name"; \
+		NUMBA_CACHE_DIR=$(PEERS)/cache $(PEERS)/bin/python $(BENCHMARKS)/$$name.py || exit; done
 
 test: lint
 	$(BIN)/pytest --quiet --numprocesses 2

@@ -1,4 +1,4 @@
-"""Modified policy iteration (Puterman, *Markov Decision Processes*, section 6.5)."""
+"""Modified policy iteration."""
 
 from typing import Any
 
@@ -11,7 +11,7 @@ class ModifiedPolicyIteration(ExactAgent):
     """Exact modified policy iteration, usually the fastest of the exact solvers.
 
     Each greedy backup is followed by `sweeps` backups of its policy. By default their number
-    adapts, and they go in place where that is faster.
+    adapts, and where values spread slowly, Gauss-Seidel rounds take over.
     """
 
     def __init__(
@@ -35,5 +35,5 @@ class ModifiedPolicyIteration(ExactAgent):
         backed_up, self.policy = self.problem.greedy_backup(self.values, self.gamma)
         if found := self._judge(backed_up):
             self.values = exact.partly_evaluate(
-                self.problem, self.policy, found, self.gamma, self.sweeps
+                self.problem, self.policy, found, self.gamma, self.tolerance, self.sweeps
             )

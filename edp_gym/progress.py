@@ -12,9 +12,11 @@ def bars(transient: bool = False) -> "Progress":
     """A display whose tasks have a total of 1 and a `note`."""
     from rich import progress
     from rich.console import Console
+    from rich.table import Column
 
+    label = Column(max_width=36, no_wrap=True)
     return progress.Progress(
-        progress.TextColumn("{task.description}", markup=False),
+        progress.TextColumn("{task.description}", markup=False, table_column=label),
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TextColumn("{task.fields[note]}", markup=False),

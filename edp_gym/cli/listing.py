@@ -22,11 +22,10 @@ def listing(json: options.Json = False) -> None:
 
 def _entry(name: str, home: str) -> dict[str, Any]:
     kind = pkgutil.resolve_name(home)
-    hidden = ("env", "gamma", "seed", "algorithm", "options")
+    parameters = inspect.signature(kind.__init__).parameters
+    hidden = ("self", "env", "gamma", "seed", "algorithm", "options")
     return {
         "name": name,
         "description": (kind.__doc__ or "").partition("\n")[0],
-        "arguments": [p for p in inspect.signature(kind.__init__).parameters if p not in hidden][
-            1:
-        ],
+        "arguments": [p for p in parameters if p not in hidden],
     }

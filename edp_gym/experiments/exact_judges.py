@@ -27,7 +27,7 @@ class ModelJudge(Judge):
         self._last: tuple[Ints, Floats | None, Scores] | None = None
         # Exact sweeps of a large step function that runs in Python would outlast the training.
         work = model.n_pairs * model.law.support_size
-        if hasattr(model, "outcomes") or model.compiled or (work < 1e6 and model.n_states < 1000):
+        if model.compiled or (work < 1e6 and model.n_states < 1000):
             with contextlib.suppress(ModelError):
                 self._problem = model.expectation()
                 self._optimal, _ = exact.optimise(self._problem, gamma)
@@ -49,7 +49,11 @@ class ModelJudge(Judge):
                 "return": self._simulate(policy, horizon(self._gamma), self._gamma)
             }
         achieved = exact.evaluate(self._problem, policy, self._gamma, guess=self._optimal)
-        return achieved, scores | {"return": float(self._model.start @ achieved)}
+        return achieved, scores | {"return": self._at_the_start(achieved)}
+
+    def _at_the_start(self, values: Floats) -> float:
+        """Not a dot product, whose last digits depend on the number of threads."""
+        return float((self._model.start * values).sum())
 
     def _simulate(self, policy: Ints, steps: int, gamma: float) -> float:
         model, rng = self._model, np.random.default_rng(0)
@@ -90,18 +94,19 @@ class GameJudge(ModelJudge):
         self._problem, self._value = model.expectation(), game.equilibrium(gamma).values
 
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
-        strategy, gamma, start = strategy_of(self._game, agent), self._gamma, self._model.start
+        strategy, gamma = strategy_of(self._game, agent), self._gamma
         worst = responses.guaranteed(self._joint, strategy, gamma)
         exploitability = {"exploitability": relative_error(worst, self._value)}
         if not isinstance(agent, GameAgent):
             return super().score(agent) | exploitability
         # With both strategies fixed, what is left is a loss for a player who has one action.
-        loss, only = responses.Response(self._problem, 2, strategy), np.zeros(len(start), np.int64)
+        loss, only = responses.Response(self._problem, 2, strategy), np.zeros(len(worst), np.int64)
+        total = exact.total_reward(loss, only, self._limit, 1e-10)
         return (
             exploitability
             | errors(agent.values, worst, self._value)
             | {
-                "return": -float(start @ exact.evaluate(loss, only, gamma)),
-                "mean_reward": -float(start @ exact.total_reward(loss, only, self._limit, 1e-10)),
+                "return": -self._at_the_start(exact.evaluate(loss, only, gamma)),
+                "mean_reward": -self._at_the_start(total),
             }
         )

@@ -20,7 +20,7 @@ class GridReference(Expectation):
 
     def __init__(self, problem: Inventory, demand: Source) -> None:
         points, weights = demand.support or demand.strata(2**16)
-        typical = float(np.abs(points) @ weights) or problem.max_order
+        typical = float((np.abs(points) * weights).sum()) or problem.max_order
         wanted = _STEPS_IN_A_DEMAND * problem.max_order / typical
         steps = int(np.clip(wanted, _FEWEST_STEPS, _MOST_STEPS))
         self.problem, self.step = problem, problem.max_order / steps

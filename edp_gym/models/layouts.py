@@ -49,12 +49,8 @@ def by_action(transitions: Any, rewards: Any) -> tuple[Numbering, Numbering, Out
     n_states = stacked.shape[1]
     n_actions = stacked.shape[0] // n_states
     actions, states = np.divmod(stacked.row.astype(np.int64), n_states)
-    if (
-        np.ndim(
-            rewards[0] if isinstance(rewards, list | tuple | np.ndarray) and len(rewards) else 0
-        )
-        == 2
-    ):
+    listed = isinstance(rewards, list | tuple | np.ndarray) and len(rewards)
+    if listed and np.ndim(rewards[0]) == 2:
         by_outcome = _stack("rewards", rewards).tocsr()
         if by_outcome.shape != stacked.shape:
             raise ModelError("rewards by next state must have the shape of transitions.")

@@ -27,6 +27,12 @@ def kernel(function: Function) -> Function:
     return compiled
 
 
+def inlined(function: Function) -> Function:
+    """A part of the kernels in the same file. Numba's cache would miss a change in another."""
+    part: Function = numba.njit(forceinline=True)(function)
+    return part
+
+
 def fuse(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` with all that it calls and reads as of now, as one kernel."""
     digest = hashlib.sha256((freezing.fingerprint(function) + _toolchain()).encode()).hexdigest()

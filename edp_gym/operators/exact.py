@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
+from edp_gym.operators.compilation import kernel
 from edp_gym.operators.expectation import Chain, Expectation
 
 DEFAULT_TOLERANCE = 1e-8
-# Up to this many states, a dense solve beats iterating.
-_DIRECT_SOLVE = 400
 
 
 class Bracket(NamedTuple):
@@ -23,6 +22,10 @@ class Bracket(NamedTuple):
     high: float
     resolution: float
     can_terminate: bool
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
 
     @property
     def shift(self) -> float:
@@ -45,13 +48,21 @@ class Bracket(NamedTuple):
 
 def bracket(before: Floats, after: Floats, gamma: float, can_terminate: bool) -> Bracket:
     """MacQueen's bounds from `after` = T·`before`. The end of an episode counts as a state."""
-    change = after - before
-    low, high = float(change.min()), float(change.max())
+    low, high, size = _extremes(before, after)
     if can_terminate:
         low, high = min(low, 0.0), max(high, 0.0)
     reach = gamma / (1 - gamma)
-    size = max(float(after.max()), -float(after.min()))
     return Bracket(after, reach * low, reach * high, 1e-15 * size / (1 - gamma), can_terminate)
+
+
+@kernel
+def _extremes(before: Floats, after: Floats) -> tuple[float, float, float]:
+    """The least and greatest change, and the largest |value|, in one pass."""
+    low, high, size = np.inf, -np.inf, 0.0
+    for k in range(len(after)):
+        change = after[k] - before[k]
+        low, high, size = min(low, change), max(high, change), max(size, abs(after[k]))
+    return low, high, size
 
 
 def evaluate(
@@ -59,17 +70,18 @@ def evaluate(
     guess: Floats | None = None,
 ) -> Floats:  # fmt: skip
     """v^π within `tolerance`."""
-    chain, n_states = problem.chain(policy), len(policy)
-    values = np.zeros(n_states) if guess is None else guess
-    if n_states <= _DIRECT_SOLVE and (matrix := chain.matrix()) is not None:
-        system = np.eye(n_states) - gamma * matrix.toarray()
-        return np.asarray(np.linalg.solve(system, chain.backup(np.zeros(n_states), gamma)), float)
+    chain = problem.chain(policy)
+    if (solution := chain.solve(gamma)) is not None:
+        return solution
+    values = np.zeros(len(policy)) if guess is None else guess
     # Each round shrinks the error by γ or more, so only rounding can use up these rounds.
     for _ in range(int(80 / (1 - gamma))):
         found = bracket(values, chain.backup(values, gamma), gamma, problem.can_terminate)
         if found.settled(tolerance):
             break
-        values = _approach(chain, found, gamma, goal=tolerance / 2, limit=200)
+        values, stalled = _approach(chain, found, gamma, tolerance / 2, 200, problem.in_place)
+        if stalled:
+            chain.relax(values, gamma, _least_move(found, gamma, tolerance))
     return found.estimate
 
 
@@ -85,37 +97,44 @@ def total_reward(problem: Expectation, policy: Ints, steps: int, tolerance: floa
 
 
 def partly_evaluate(
-    problem: Expectation, policy: Ints, found: Bracket, gamma: float, sweeps: int | None = None
-) -> Floats:
-    """Move from a greedy backup towards its policy's value: by `sweeps` of T_π, or adaptively."""
+    problem: Expectation, policy: Ints, found: Bracket, gamma: float, tolerance: float,
+    sweeps: int | None = None,
+) -> Floats:  # fmt: skip
+    """Move on from a greedy backup: by `sweeps` of its policy's T_π, or adaptively."""
     chain = problem.chain(policy)
     if sweeps is None:
-        return _approach(chain, found, gamma, goal=(found.high - found.low) / 100, limit=20)
+        goal = max(found.width / 100, tolerance / 4)
+        values, stalled = _approach(chain, found, gamma, goal, 20, problem.in_place)
+        if stalled:
+            problem.relax(values, gamma, _least_move(found, gamma, tolerance))
+        return values
     values = found.values
     for _ in range(sweeps):
         values = chain.backup(values, gamma)
     return values
 
 
-def _approach(chain: Chain, found: Bracket, gamma: float, goal: float, limit: int) -> Floats:
+def _approach(
+    chain: Chain, found: Bracket, gamma: float, goal: float, limit: int, may_stall: bool
+) -> tuple[Floats, bool]:
     """Sweep until the bracket's width falls to `goal`, and return a v with T_π·v ≥ v.
 
-    Plain backups narrow the bracket fastest while the chain mixes well. Once they stall,
-    in-place sweeps, which carry a value across many states at once, take over.
+    Plain backups narrow the bracket fastest while the chain mixes well. The second result says
+    that they have stalled. In-place sweeps, which carry a value across many states at once, then
+    do better.
     """
-    for used in range(limit):
-        width, values = found.high - found.low, found.values
+    stalled = False
+    for _ in range(limit):
+        width, values = found.width, found.values
         found = bracket(values, chain.backup(values, gamma), gamma, found.can_terminate)
-        if found.high - found.low <= goal:
+        if found.width <= goal or (stalled := may_stall and found.width > 0.9 * width):
             break
-        if found.high - found.low > 0.9 * width and chain.in_place:
-            values = found.values + found.low
-            for _ in range(limit - used):
-                before, values = values, chain.relax(values, gamma)
-                if (values - before).max() * gamma / (1 - gamma) <= goal:
-                    break
-            return values
-    return found.values + found.low
+    return found.values + found.low, stalled
+
+
+def _least_move(found: Bracket, gamma: float, tolerance: float) -> float:
+    """Once no value moves by more than this, the next bracket should settle."""
+    return max(tolerance, found.resolution) * (1 - gamma) / 2
 
 
 def optimise(
@@ -129,5 +148,5 @@ def optimise(
         found = bracket(values, backed_up, gamma, problem.can_terminate)
         if found.settled(tolerance):
             break
-        values = partly_evaluate(problem, policy, found, gamma)
+        values = partly_evaluate(problem, policy, found, gamma, tolerance)
     return found.estimate, policy

@@ -1,34 +1,39 @@
 """What the exact solvers need from a problem: Bellman operators with the true expectation."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 from edp_gym.aliases import Bools, Floats, Ints
 
 
 class Chain(ABC):
-    """The Markov reward process that one policy makes. `in_place`: `relax` beats `backup`."""
-
-    in_place = False
+    """The Markov reward process that one policy makes."""
 
     @abstractmethod
     def backup(self, values: Floats, gamma: float) -> Floats:
         """The paper's T_π: r + γ·P·values."""
 
-    def relax(self, values: Floats, gamma: float) -> Floats:
-        """A monotone step towards v^π that goes at least as far as `backup`."""
-        return self.backup(values, gamma)
+    def relax(self, values: Floats, gamma: float, goal: float) -> None:  # noqa: B027 (optional)
+        """Move `values` towards v^π in place, for a while or until they move by at most `goal`."""
 
-    def matrix(self) -> Any:
-        """P as a sparse matrix, or None where there is no matrix."""
+    def solve(self, gamma: float) -> Floats | None:
+        """v^π, if it can be had directly and cheaply."""
         return None
 
 
 class Expectation(ABC):
-    """`can_terminate` says whether any pair's successors weigh less than 1."""
+    """The Bellman operators of a problem.
+
+    Attributes:
+        can_terminate: whether any pair's successors weigh less than 1.
+        in_place: whether it and its chains have `relax`.
+    """
 
     feasible: Bools
     can_terminate: bool
+    in_place = False
+
+    def relax(self, values: Floats, gamma: float, goal: float) -> None:  # noqa: B027 (optional)
+        """As for a chain, but towards v*."""
 
     @abstractmethod
     def action_values(self, values: Floats, gamma: float) -> Floats:

@@ -5,9 +5,15 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
-from edp_gym.operators.compilation import kernel
+from edp_gym.operators import sparse_rows
 from edp_gym.operators.expectation import Chain, Expectation
+from edp_gym.operators.sparse_rows import Rows
 from edp_gym.operators.threads import in_threads
+
+# Up to this many states, elimination beats iterating.
+_DIRECT_SOLVE = 400
+# `relax` comes back after its rounds have covered about this many entries, or after one.
+_RELAXED_ENTRIES = 3_000_000
 
 
 class MatrixExpectation(Expectation):
@@ -16,14 +22,17 @@ class MatrixExpectation(Expectation):
     Weight that terminates is left out. A state with no feasible action is worth 0.
     """
 
+    in_place = True
+
     def __init__(
         self, pointers: Array, columns: Array, weights: Floats, rewards: Floats, feasible: Bools,
         can_terminate: bool,
     ) -> None:  # fmt: skip
-        # Unsigned indices spare compiled code the test for negative ones.
-        self.pointers = pointers.astype(np.int64, copy=False).view(np.uint64)
-        self.columns = columns.astype(np.int32, copy=False).view(np.uint32)
-        self.weights = weights
+        self._rows: Rows = (
+            pointers.astype(np.int64, copy=False).view(np.uint64),
+            columns.astype(np.int32, copy=False).view(np.uint32),
+            weights,
+        )
         self.feasible = feasible
         self.rewards = np.where(feasible, rewards.reshape(feasible.shape), -np.inf)
         self.can_terminate = can_terminate or not feasible.any(axis=1).all()
@@ -33,130 +42,48 @@ class MatrixExpectation(Expectation):
         leaks = bool((matrix.sum(axis=1)[feasible.ravel()] < 1 - 1e-13).any())
         return cls(matrix.indptr, matrix.indices, matrix.data, rewards, feasible, leaks)
 
-    def matrix(self) -> Any:
-        return _sparse(self.pointers, self.columns, self.weights, len(self.feasible))
-
-    def _backup(self, values: Floats, gamma: float, keep_q: bool) -> tuple[Floats, Floats, Ints]:
-        n_states, n_actions = self.rewards.shape
-        q = np.empty((n_states if keep_q else 0, n_actions))
-        best, greedy = np.empty(n_states), np.empty(n_states, np.int64)
-        table = self.pointers, self.columns, self.weights, self.rewards
-
-        def run(start: int, stop: int) -> None:
-            _greedy(*table, values, gamma, start, stop, q, best, greedy)
-
-        in_threads(run, n_states, len(self.weights))
-        return q, best, greedy
-
     def action_values(self, values: Floats, gamma: float) -> Floats:
-        return self._backup(values, gamma, keep_q=True)[0]
+        return _backup(self._rows, self.rewards.ravel(), values, gamma).reshape(self.rewards.shape)
 
     def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
-        return self._backup(values, gamma, keep_q=False)[1:]
+        best, policy = np.empty(len(values)), np.empty(len(values), np.int64)
+        highest = max(float(values.max()), 0.0 if self.can_terminate else -np.inf)
+        ceiling = gamma * (highest + 1e-9 * abs(highest))  # with room for rounding
+
+        def run(a: int, b: int) -> None:
+            sparse_rows.greedy(self._rows, self.rewards, values, gamma, ceiling, a, b, best, policy)
+
+        in_threads(run, len(values), len(self._rows[2]))
+        return best, policy
+
+    def relax(self, values: Floats, gamma: float, goal: float) -> None:
+        rounds = min(1 + _RELAXED_ENTRIES // (1 + len(self._rows[2])), 100)
+        sparse_rows.relax(self._rows, self.rewards, values, gamma, goal, rounds)
 
     def chain(self, policy: Ints) -> Chain:
-        return _MatrixChain(
-            *_select(self.pointers, self.columns, self.weights, self.rewards, policy)
-        )
+        return _MatrixChain(*sparse_rows.select(self._rows, self.rewards, policy))
 
 
 class _MatrixChain(Chain):
-    in_place = True
-
-    def __init__(self, pointers: Array, columns: Array, weights: Floats, rewards: Floats) -> None:
-        self._table = pointers, columns, weights, rewards
+    def __init__(self, rows: Rows, rewards: Floats) -> None:
+        self._rows, self._rewards = rows, rewards
 
     def backup(self, values: Floats, gamma: float) -> Floats:
-        out = np.empty(len(values))
+        return _backup(self._rows, self._rewards, values, gamma)
 
-        def run(start: int, stop: int) -> None:
-            _affine(*self._table, values, gamma, start, stop, out)
+    def relax(self, values: Floats, gamma: float, goal: float) -> None:
+        sparse_rows.relax_policy(self._rows, self._rewards, values, gamma, goal, 200)
 
-        in_threads(run, len(values), len(self._table[2]))
-        return out
-
-    def relax(self, values: Floats, gamma: float) -> Floats:
-        values = values.copy()
-        _gauss_seidel(*self._table, values, gamma)
-        return values
-
-    def matrix(self) -> Any:
-        return _sparse(*self._table[:3], len(self._table[3]))
+    def solve(self, gamma: float) -> Floats | None:
+        small = len(self._rewards) <= _DIRECT_SOLVE
+        return sparse_rows.eliminate(self._rows, self._rewards, gamma) if small else None
 
 
-def _sparse(pointers: Array, columns: Array, weights: Floats, n_states: int) -> Any:
-    from scipy import sparse
+def _backup(rows: Rows, rewards: Floats, values: Floats, gamma: float) -> Floats:
+    out = np.empty(len(rewards))
 
-    parts = weights, columns.view(np.int32), pointers.view(np.int64)
-    return sparse.csr_array(parts, shape=(len(pointers) - 1, n_states), copy=True)
+    def run(start: int, stop: int) -> None:
+        sparse_rows.backup(rows, rewards, values, gamma, start, stop, out)
 
-
-@kernel
-def _greedy(
-    pointers: Array, columns: Array, weights: Floats, rewards: Floats, values: Floats,
-    gamma: float, start: int, stop: int, q: Floats, best: Floats, greedy: Ints,
-) -> None:  # fmt: skip
-    n_actions = rewards.shape[1]
-    for state in range(start, stop):
-        top, choice = -np.inf, 0
-        for action in range(n_actions):
-            pair = np.uint64(state * n_actions + action)
-            future = 0.0
-            for j in range(pointers[pair], pointers[pair + np.uint64(1)]):
-                future += weights[j] * values[columns[j]]
-            total = rewards[state, action] + gamma * future
-            if total > top:
-                top, choice = total, action
-            if len(q):
-                q[state, action] = total
-        best[state], greedy[state] = 0.0 if top == -np.inf else top, choice
-
-
-@kernel
-def _select(
-    pointers: Array, columns: Array, weights: Floats, rewards: Floats, policy: Ints
-) -> tuple[Array, Array, Floats, Floats]:
-    """The policy's rows, packed together so that repeated sweeps stay in the cache."""
-    n_states, n_actions = rewards.shape
-    packed, pay = np.zeros(n_states + 1, np.uint64), np.zeros(n_states)
-    for state in range(n_states):
-        pair = state * n_actions + policy[state]
-        packed[state + 1] = packed[state] + pointers[pair + 1] - pointers[pair]
-        if rewards[state, policy[state]] > -np.inf:
-            pay[state] = rewards[state, policy[state]]
-    kept_columns, kept_weights = np.empty(packed[-1], np.uint32), np.empty(packed[-1])
-    for state in range(n_states):
-        shift = pointers[state * n_actions + policy[state]] - packed[state]
-        for j in range(packed[state], packed[state + 1]):
-            kept_columns[j], kept_weights[j] = columns[j + shift], weights[j + shift]
-    return packed, kept_columns, kept_weights, pay
-
-
-@kernel
-def _affine(
-    pointers: Array, columns: Array, weights: Floats, rewards: Floats, values: Floats,
-    gamma: float, start: int, stop: int, out: Floats,
-) -> None:  # fmt: skip
-    for state in range(np.uint64(start), np.uint64(stop)):
-        future = 0.0
-        for j in range(pointers[state], pointers[state + np.uint64(1)]):
-            future += weights[j] * values[columns[j]]
-        out[state] = rewards[state] + gamma * future
-
-
-@kernel
-def _gauss_seidel(
-    pointers: Array, columns: Array, weights: Floats, rewards: Floats, values: Floats, gamma: float
-) -> None:
-    """Sweep in place, up and then down, solving each state's own equation exactly."""
-    n_states = len(values)
-    for k in range(2 * n_states):
-        state = np.uint64(k if k < n_states else 2 * n_states - 1 - k)
-        future, stay = 0.0, 0.0
-        for j in range(pointers[state], pointers[state + np.uint64(1)]):
-            if columns[j] == state:
-                stay += weights[j]
-            else:
-                future += weights[j] * values[columns[j]]
-        total = rewards[state] + gamma * future
-        values[state] = total / (1.0 - gamma * stay) if stay else total
+    in_threads(run, len(out), len(rows[2]))
+    return out

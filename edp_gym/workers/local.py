@@ -8,6 +8,7 @@ import secrets
 import signal
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ThreadPoolExecutor
 from multiprocessing import AuthenticationError
@@ -28,6 +29,8 @@ class LocalProcesses(Executor):
     shares_files = True
 
     def __init__(self, jobs: int) -> None:
+        # Importing torch looks like a leak to loky, which then harmlessly renews the process.
+        warnings.filterwarnings("ignore", message="A worker (was restarted|stopped) while")
         threads = str(max(1, loky.cpu_count() // jobs))
         self._environment = {f"{name}_NUM_THREADS": threads for name in _LIBRARIES}
         self._jobs, self._tasks, self._own = jobs, ThreadPoolExecutor(jobs), threading.local()

@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import edp_gym  # noqa: F401 (registers the envs)
 from edp_gym.agents import MinimaxEVI
-from timing import race, show, verdict
+from timing import cold, race, show, verdict
 
 
 def by_linprog(payoffs):
@@ -30,7 +30,9 @@ def by_quantecon(payoffs):
 
 
 def compare(title, env):
-    agent = MinimaxEVI(env, gamma=0.9, n=10, seed=0).learn(iterations=30)
+    print(f"{title}: a sweep, with the same backup")
+    agent = MinimaxEVI(env, gamma=0.9, n=10, seed=0)
+    cold("edp-gym", lambda: agent.learn(iterations=1)).learn(iterations=29)
     game, noise = agent.game, agent.model.draw_noise(10, agent.rng)
 
     def payoffs():
@@ -41,8 +43,8 @@ def compare(title, env):
         "QuantEcon": lambda: by_quantecon(payoffs()),
     }
     np.testing.assert_allclose(by_linprog(payoffs()), contestants["edp-gym"](), atol=1e-6)
-    wrong = np.abs(contestants["QuantEcon"]() - contestants["edp-gym"]()) > 1e-6
-    print(f"{title}: a sweep, with the same backup. QuantEcon differs in {wrong.sum()} states")
+    wrong = np.abs(cold("QuantEcon", contestants["QuantEcon"]) - contestants["edp-gym"]()) > 1e-6
+    print(f"  QuantEcon differs in {wrong.sum()} states")
     times = race(contestants, repeats=51) | race({"linprog": lambda: by_linprog(payoffs())}, 1)
     show(times)
     verdict("faster than linprog", times["linprog"] / times["edp-gym"], at_least=100)

@@ -33,7 +33,7 @@ def main():
         "newsvendor-evi": lambda: NewsvendorEVI(make(), gamma=GAMMA, noise="stratified", seed=0),
         "sac": lambda: SAC(make(), **scaled, learning_rate=3e-3, tau=0.02, policy_kwargs=small),
         "ppo": lambda: PPO(
-            make(), **scaled, n_steps=1024, batch_size=256, learning_rate=3e-3, gae_lambda=0.5,
+            make(), **scaled, n_steps=1024, batch_size=256, learning_rate=1e-3, gae_lambda=0.5,
             policy_kwargs={"log_std_init": -1.5},
         ),
     }  # fmt: skip

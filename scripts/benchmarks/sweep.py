@@ -5,7 +5,7 @@ import numba
 import numpy as np
 
 import edp_gym
-from timing import race, show, verdict
+from timing import cold, fastest, race, show, verdict
 
 GAMMA, LIFE, BASE = 0.99, 5, 11
 STATES = BASE**LIFE
@@ -94,13 +94,13 @@ def main():
         return run
 
     def tuned(sweep):
-        sizes = {size: lambda size=size: sweep(*problem, size) for size in (256, 1024, 4096)}
-        times = race(sizes, repeats=1)
-        return sizes[min(times, key=times.get)]
+        return fastest({n: lambda n=n: sweep(*problem, n) for n in (256, 1024, 4096)})[1]
 
     def ours():
         return model.greedy_backup(values, noise, GAMMA)[0]
 
+    cold("edp-gym", ours)
+    cold("by hand", lambda: by_hand(*problem))
     contestants = {
         "edp-gym, 1 thread": on_threads(1, ours),
         "edp-gym, 2 threads": on_threads(2, ours),

@@ -19,6 +19,21 @@ def race(contestants, repeats=5):
     return {name: statistics.median(lap[name] for lap in laps) for name in contestants}
 
 
+def cold(name, function):
+    """The result of a first call. `make bench` starts each benchmark with nothing compiled."""
+    began = time.perf_counter()
+    result = function()
+    print(f"  {name}, cold: {time.perf_counter() - began:.3g} s")
+    return result
+
+
+def fastest(contestants):
+    """The quickest of several settings, as a name and a function."""
+    times = race(contestants, repeats=1)
+    name = min(times, key=times.get)
+    return name, contestants[name]
+
+
 def verdict(what, figure, *, at_least=None, at_most=None, unit="×"):
     met = figure >= at_least if at_most is None else figure <= at_most
     target = f"≥ {at_least:g}" if at_most is None else f"≤ {at_most:g}"

@@ -19,8 +19,9 @@ def test_pooled_evi_solves_the_empirical_model(make):
 
 def test_pooled_evi_keeps_each_transition_once_and_passes_the_noise_floor():
     model = as_model(gym.make("edp/RandomMDP-v0"))
-    problem = model.expectation()
-    optimal = solve_by_lp(problem.matrix().toarray().reshape(10, 5, 10), problem.rewards, 0.9)
+    outcomes = model.outcomes()
+    rewards = outcomes.rewards.reshape(10, 5, 10)[..., 0]
+    optimal = solve_by_lp(outcomes.probabilities.reshape(10, 5, 10), rewards, 0.9)
 
     def error(kind, iterations, **settings):
         agents = [kind(model, gamma=0.9, seed=seed, **settings) for seed in range(3)]

@@ -111,6 +111,19 @@ def test_policy_values_solve_the_linear_system(n_states):
         assert values == pytest.approx(expected, abs=1e-8)
 
 
+@given(st.integers(0, 10**6), st.sampled_from([-50, 0, 50]), st.booleans())
+def test_skipping_hopeless_actions_changes_no_backup(seed, level, ends):
+    rng, (transitions, rewards) = np.random.default_rng(seed), random_tables(seed, 6, 3)
+    transitions, rewards = np.tile(transitions, (1, 2, 1)), np.tile(rewards.round(), 2)  # ties
+    terminal = ends & (np.arange(6) == 0)
+    problem = TabularMDP(transitions, rewards, terminal=terminal).expectation()
+    values = level + rng.normal(size=6)
+    q = (rewards + 0.9 * transitions @ (values * ~terminal)) * ~terminal[:, None]
+    best, policy = problem.greedy_backup(values, 0.9)
+    assert best == pytest.approx(q.max(axis=1))
+    assert policy.tolist() == q.round(9).argmax(axis=1).tolist()
+
+
 def test_an_infeasible_policy_is_not_evaluated():
     with pytest.raises(ModelError, match="infeasible action: state 1, action 1"):
         policy_values(puterman(), [0, 1], gamma=0.9)

@@ -43,11 +43,12 @@ def test_one_period_with_an_order_in_transit(issue, observation, cost):
 
 def test_random_mdp_instances():
     def table(**keywords):
-        return gym.make("edp/RandomMDP-v0", **keywords).unwrapped.model.expectation().matrix()
+        outcomes = gym.make("edp/RandomMDP-v0", **keywords).unwrapped.model.outcomes()
+        return dict(zip(zip(*outcomes[:2], strict=True), outcomes.probabilities, strict=True))
 
-    assert table().shape == (50, 10)
-    assert (table(instance=1) != table(instance=1)).nnz == 0 < (table(instance=1) != table()).nnz
-    assert (np.count_nonzero(table(n_states=30, branching=3).toarray(), axis=1) == 3).all()
+    assert len(table()) == 50 * 10
+    assert table(instance=1) == table(instance=1) != table()
+    assert (np.bincount([pair for pair, _ in table(n_states=30, branching=3)]) == 3).all()
 
 
 @pytest.mark.parametrize(

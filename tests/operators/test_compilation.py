@@ -1,3 +1,4 @@
+import itertools
 import os
 import subprocess
 import sys
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 
 from edp_gym import Simulator
-from edp_gym.agents import EVI, ValueIteration
+from edp_gym.agents import EVI, PolicyIteration, ValueIteration
+from edp_gym.experiments.evaluation import judge_for
 
 PRICE = 1.0
 PRICES = np.ones(2)
@@ -73,6 +75,19 @@ def test_the_disk_cache_is_used_only_for_the_same_code_and_values(tmp_path):
     assert run(3, "PRICE + 1") == ["4", "False"]
     assert run(5, "PRICE + 1") == ["6", "True"]
     assert run(5, "PRICE + 2") == ["7", "True"]
+
+
+def test_results_do_not_depend_on_the_threads_of_blas():
+    import gymnasium as gym
+    from threadpoolctl import threadpool_limits
+
+    results = []
+    for threads, n_states in itertools.product((1, 2), (150, 20_000)):
+        env = gym.make("edp/RandomMDP-v0", n_states=n_states, branching=5)
+        with threadpool_limits(threads):
+            agent = PolicyIteration(env, gamma=0.5).learn()
+            results.append((agent.values.tolist(), judge_for(env, 0.5).score(agent)))
+    assert results[:2] == results[2:]
 
 
 @pytest.mark.skipif(numba.config.NUMBA_NUM_THREADS < 2, reason="needs two threads")

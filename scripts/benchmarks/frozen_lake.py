@@ -1,0 +1,52 @@
+"""Time to a policy within 1% of optimal at the start of FrozenLake8x8, by reset and step only."""
+
+import statistics
+
+import gymnasium as gym
+
+import edp_gym
+from edp_gym.agents import DQN, PPO, PolicyIteration, PooledEVI, QLearning
+from timing import cold, time_to_quality, verdict
+
+GAMMA, SEEDS, CAP = 0.99, 5, 60
+TABLE = edp_gym.as_model(gym.make("FrozenLake8x8-v1"))
+
+
+def make():
+    return gym.make("FrozenLake8x8-v1")
+
+
+def sampled():
+    """The hook, the checks and the search for states are all on the clock."""
+    env = edp_gym.ResetToState(make(), lambda lake, state: setattr(lake, "s", state))
+    return edp_gym.as_model(env, use_table=False)
+
+
+CONTESTANTS = {
+    "pooled-evi": lambda **run: PooledEVI(sampled(), n=30, noise="stratified", **run),
+    "q-learning, compiled on the table": lambda **run: QLearning(make(), **run),
+    "dqn": lambda **run: DQN(make(), **run),
+    "ppo": lambda **run: PPO(make(), n_steps=1024, batch_size=256, learning_rate=1e-3, **run),
+}
+
+
+def main():
+    cold("pooled-evi", lambda: CONTESTANTS["pooled-evi"](gamma=GAMMA).learn(iterations=1))
+    best, took = PolicyIteration(TABLE, gamma=GAMMA).learn().values[0], {}
+
+    def shortfall(agent):
+        return 1 - edp_gym.policy_values(TABLE, agent.policy, gamma=GAMMA)[0] / best
+
+    for name, build in CONTESTANTS.items():
+        build(gamma=GAMMA).learn(100)
+        builds = [lambda s=s, build=build: build(gamma=GAMMA, seed=s) for s in range(SEEDS)]
+        took[name] = statistics.median(
+            time_to_quality(name, b, shortfall, 0.01, CAP) for b in builds
+        )
+        print(f"{name}: a median of {took[name]:.3g} s, with a cap of {CAP} s")
+    ratio = min(took["dqn"], took["ppo"]) / took["pooled-evi"]
+    verdict("sooner than the faster of DQN and PPO", ratio, at_least=100)
+
+
+if __name__ == "__main__":
+    main()
