@@ -48,13 +48,15 @@ class ExactAgent(FiniteAgent):
             initial_values=initial_values,
             initial_policy=initial_policy,
         )
-        self.problem = self.model.expectation()
-        self.error_bound = math.inf
+        self._source = self.model.expectation()
+        self.problem, self.error_bound = self._source.for_one_solver(), math.inf
 
     def _begin(self) -> None:
         super()._begin()
-        problem, self.problem = self.problem, self.model.expectation()
-        if problem is not self.problem or self.error_bound > self.tolerance:
+        source, self._source = self._source, self.model.expectation()
+        if source is not self._source:
+            self.problem = self._source.for_one_solver()
+        if source is not self._source or self.error_bound > self.tolerance:
             self.converged, self.error_bound = False, math.inf
 
     def _default_budget(self) -> Budget:

@@ -57,6 +57,13 @@ class Numbering:
             index = self._indices[key] = self._first_index(key)
         return index
 
+    def index_each(self, points: Sequence[Any]) -> Ints:
+        if self._plain and set(map(type, points)) <= {int, np.int64}:
+            indices = np.array(points, dtype=np.int64) - self._plain.start
+            if ((indices >= 0) & (indices < self.size)).all():
+                return indices
+        return np.array([self.index(point) for point in points], dtype=np.int64)
+
     def _first_index(self, key: tuple[Any, ...]) -> int:
         return int(self.indices(np.array([key]))[0])
 

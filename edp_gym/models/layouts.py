@@ -27,13 +27,20 @@ def _matrix(name: str, given: Any) -> Any:
         given = validation.float_array(name, given)
     if given.ndim != 2 or 0 in given.shape:
         raise ModelError(f"{name} must be a matrix, not of shape {given.shape}.")
-    return sparse.coo_array(given, dtype=np.float64)
+    if sparse.issparse(given):
+        return sparse.coo_array(given, dtype=np.float64)
+    places = np.divmod(np.flatnonzero(given != 0), given.shape[1])  # quicker than SciPy's way
+    return sparse.coo_array((given[places], places), given.shape)
 
 
 def _stack(name: str, matrices: Any) -> Any:
     """A square matrices as one, with row action · S + state."""
     from scipy import sparse
 
+    if isinstance(matrices, np.ndarray) and matrices.ndim == 3:
+        n_actions, n_rows, n_states = matrices.shape
+        if n_rows == n_states:
+            return _matrix(name, matrices.reshape(n_actions * n_rows, n_states))
     listed = isinstance(matrices, list | tuple) or getattr(matrices, "ndim", 0) in (1, 3)
     blocks = [_matrix(f"Each action's {name}", block) for block in matrices] if listed else []
     if len({size for block in blocks for size in block.shape}) != 1:

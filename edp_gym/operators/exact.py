@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.operators.compilation import kernel
-from edp_gym.operators.expectation import Chain, Expectation
+from edp_gym.operators.expectation import Chain, Expectation, change_between
 
 DEFAULT_TOLERANCE = 1e-8
 
@@ -47,22 +46,10 @@ class Bracket(NamedTuple):
 
 
 def bracket(before: Floats, after: Floats, gamma: float, can_terminate: bool) -> Bracket:
-    """MacQueen's bounds from `after` = T·`before`. The end of an episode counts as a state."""
-    low, high, size = _extremes(before, after)
-    if can_terminate:
-        low, high = min(low, 0.0), max(high, 0.0)
+    """MacQueen's bounds from `after` = T·`before`."""
+    low, high, size = change_between(before, after, can_terminate)
     reach = gamma / (1 - gamma)
     return Bracket(after, reach * low, reach * high, 1e-15 * size / (1 - gamma), can_terminate)
-
-
-@kernel
-def _extremes(before: Floats, after: Floats) -> tuple[float, float, float]:
-    """The least and greatest change, and the largest |value|, in one pass."""
-    low, high, size = np.inf, -np.inf, 0.0
-    for k in range(len(after)):
-        change = after[k] - before[k]
-        low, high, size = min(low, change), max(high, change), max(size, abs(after[k]))
-    return low, high, size
 
 
 def evaluate(
@@ -103,7 +90,7 @@ def partly_evaluate(
     """Move on from a greedy backup: by `sweeps` of its policy's T_π, or adaptively."""
     chain = problem.chain(policy)
     if sweeps is None:
-        goal = max(found.width / 100, tolerance / 4)
+        goal = max(found.width / 20, tolerance / 4)
         values, stalled = _approach(chain, found, gamma, goal, 20, problem.in_place)
         if stalled:
             problem.relax(values, gamma, _least_move(found, gamma, tolerance))
@@ -142,6 +129,7 @@ def optimise(
     guess: Floats | None = None,
 ) -> tuple[Floats, Ints]:  # fmt: skip
     """v* within `tolerance`, and a greedy policy, by modified policy iteration."""
+    problem = problem.for_one_solver()
     values = np.zeros(len(problem.feasible)) if guess is None else guess
     for _ in range(int(80 / (1 - gamma))):
         backed_up, policy = problem.greedy_backup(values, gamma)

@@ -2,7 +2,10 @@
 
 from abc import ABC, abstractmethod
 
+import numpy as np
+
 from edp_gym.aliases import Bools, Floats, Ints
+from edp_gym.operators.compilation import kernel
 
 
 class Chain(ABC):
@@ -32,6 +35,10 @@ class Expectation(ABC):
     can_terminate: bool
     in_place = False
 
+    def for_one_solver(self) -> "Expectation":
+        """The same operators, which may remember earlier calls in order to be faster."""
+        return self
+
     def relax(self, values: Floats, gamma: float, goal: float) -> None:  # noqa: B027 (optional)
         """As for a chain, but towards v*."""
 
@@ -45,3 +52,13 @@ class Expectation(ABC):
 
     @abstractmethod
     def chain(self, policy: Ints) -> Chain: ...
+
+
+@kernel
+def change_between(before: Floats, after: Floats, can_end: bool) -> tuple[float, float, float]:
+    """The least and greatest change, and the largest |value|. An episode's end is a state too."""
+    low, high, size = (0.0, 0.0, 0.0) if can_end else (np.inf, -np.inf, 0.0)
+    for k in range(len(after)):
+        change = after[k] - before[k]
+        low, high, size = min(low, change), max(high, change), max(size, abs(after[k]))
+    return low, high, size

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import lower_builtin, type_callable
@@ -29,6 +30,21 @@ def natural(number: Any) -> int:
 def on_stack(size: int) -> Floats:
     """A small array of constant size, which the compiler can keep in registers."""
     return np.empty(size)
+
+
+@overloaded
+def prefetch(array: Array, index: Any) -> None:
+    """Start to load an entry from memory. An index out of range is harmless."""
+
+
+def _lower_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    array = context.make_array(signature.args[0])(context, builder, arguments[0])
+    address = builder.bitcast(builder.gep(array.data, [arguments[1]]), cgutils.voidptr_t)
+    to_read_and_keep = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
+    kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    builder.call(function, [address, *to_read_and_keep])
+    return context.get_dummy_value()
 
 
 def _lower_borrow(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -61,6 +77,8 @@ def _type_on_stack(size: Any) -> Any:
 type_callable(borrow)(lambda _: lambda array: array.copy(readonly=True))
 type_callable(natural)(lambda _: lambda number: types.int64)
 type_callable(on_stack)(lambda _: _type_on_stack)
+type_callable(prefetch)(lambda _: lambda array, index: types.none)
+lower_builtin(prefetch, types.Array, types.Integer)(_lower_prefetch)
 lower_builtin(borrow, types.Array)(_lower_borrow)
 lower_builtin(natural, types.Integer)(_lower_natural)
 lower_builtin(on_stack, types.IntegerLiteral)(_lower_on_stack)

@@ -6,7 +6,7 @@ import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
 from edp_gym.operators import sparse_rows
-from edp_gym.operators.expectation import Chain, Expectation
+from edp_gym.operators.expectation import Chain, Expectation, change_between
 from edp_gym.operators.sparse_rows import Rows
 from edp_gym.operators.threads import in_threads
 
@@ -14,6 +14,7 @@ from edp_gym.operators.threads import in_threads
 _DIRECT_SOLVE = 400
 # `relax` comes back after its rounds have covered about this many entries, or after one.
 _RELAXED_ENTRIES = 3_000_000
+_WORTH_TRACKING = 100_000
 
 
 class MatrixExpectation(Expectation):
@@ -28,11 +29,9 @@ class MatrixExpectation(Expectation):
         self, pointers: Array, columns: Array, weights: Floats, rewards: Floats, feasible: Bools,
         can_terminate: bool,
     ) -> None:  # fmt: skip
-        self._rows: Rows = (
-            pointers.astype(np.int64, copy=False).view(np.uint64),
-            columns.astype(np.int32, copy=False).view(np.uint32),
-            weights,
-        )
+        pointers = pointers.astype(np.int64, copy=False).view(np.uint64)
+        columns = columns.astype(np.int32, copy=False).view(np.uint32)
+        self._rows: Rows = pointers[:-1], pointers[1:], columns, weights
         self.feasible = feasible
         self.rewards = np.where(feasible, rewards.reshape(feasible.shape), -np.inf)
         self.can_terminate = can_terminate or not feasible.any(axis=1).all()
@@ -47,14 +46,15 @@ class MatrixExpectation(Expectation):
 
     def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
         best, policy = np.empty(len(values)), np.empty(len(values), np.int64)
-        highest = max(float(values.max()), 0.0 if self.can_terminate else -np.inf)
-        ceiling = gamma * (highest + 1e-9 * abs(highest))  # with room for rounding
 
         def run(a: int, b: int) -> None:
-            sparse_rows.greedy(self._rows, self.rewards, values, gamma, ceiling, a, b, best, policy)
+            sparse_rows.greedy(self._rows, self.rewards, values, gamma, a, b, best, policy)
 
         in_threads(run, len(values), len(self._rows[2]))
         return best, policy
+
+    def for_one_solver(self) -> Expectation:
+        return _Tracked(self) if len(self._rows[2]) > _WORTH_TRACKING else self
 
     def relax(self, values: Floats, gamma: float, goal: float) -> None:
         rounds = min(1 + _RELAXED_ENTRIES // (1 + len(self._rows[2])), 100)
@@ -62,6 +62,45 @@ class MatrixExpectation(Expectation):
 
     def chain(self, policy: Ints) -> Chain:
         return _MatrixChain(*sparse_rows.select(self._rows, self.rewards, policy))
+
+
+class _Tracked(MatrixExpectation):
+    """Remembers its last greedy policy, and looks again only where that may have been overtaken.
+
+    A change of the values can close a lead by at most γ times its span. The chain of that policy
+    is good only until the next backup.
+    """
+
+    def __init__(self, whole: MatrixExpectation) -> None:
+        vars(self).update(vars(whole))
+        n_states, n_actions = self.rewards.shape
+        places = sparse_rows.make_room(self._rows, n_actions)
+        entries = np.empty(places[-1], np.uint32), np.empty(places[-1])
+        self._own: Rows = (places[:-1], places[1:].copy(), *entries)
+        self._policy, self._gamma = np.full(n_states, -1), 0.0
+        self._pay, self._leads, self._values = np.zeros((3, n_states))
+
+    def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
+        low, high, size = change_between(self._values, values, self.can_terminate)
+        rounding = 1e-11 * (size + max(high, -low))
+        drift = gamma * (high - low) + rounding if gamma == self._gamma else np.inf
+        self._values, self._gamma, best = values.copy(), gamma, np.empty(len(values))
+        reach = gamma if size else 0.0  # values that are all 0 need no rows
+        memory = self._policy, self._own, self._pay, self._leads, drift
+
+        def run(a: int, b: int) -> None:
+            sparse_rows.tracked_greedy(self._rows, self.rewards, values, reach, a, b, best, *memory)
+
+        try:
+            in_threads(run, len(values), len(self._rows[2]))
+        except BaseException:  # after Ctrl-C, some leads are out of date
+            self._leads[:] = 0
+            raise
+        return best, self._policy.copy()
+
+    def chain(self, policy: Ints) -> Chain:
+        known = np.array_equal(policy, self._policy)
+        return _MatrixChain(self._own, self._pay) if known else super().chain(policy)
 
 
 class _MatrixChain(Chain):
@@ -72,7 +111,7 @@ class _MatrixChain(Chain):
         return _backup(self._rows, self._rewards, values, gamma)
 
     def relax(self, values: Floats, gamma: float, goal: float) -> None:
-        sparse_rows.relax_policy(self._rows, self._rewards, values, gamma, goal, 200)
+        sparse_rows.relax_policy(self._rows, self._rewards, values, gamma, goal, 400)
 
     def solve(self, gamma: float) -> Floats | None:
         small = len(self._rewards) <= _DIRECT_SOLVE

@@ -1,7 +1,7 @@
-"""Kernels over a CSR matrix whose row state · A + action holds the weights of what follows.
+"""Kernels over a sparse matrix whose row state · A + action holds the weights of what follows.
 
-`Rows` is (pointers, columns, weights). Unsigned indices spare compiled code the test for negative
-ones. A reward of −∞ marks an infeasible action, and a state with no other is worth 0.
+`Rows` is (starts, stops, columns, weights). Unsigned indices spare compiled code the test for
+negative ones. A reward of −∞ marks an infeasible action, and a state with no other is worth 0.
 """
 
 from typing import TypeAlias
@@ -10,16 +10,17 @@ import numpy as np
 
 from edp_gym.aliases import Array, Floats, Ints
 from edp_gym.operators.compilation import inlined, kernel
+from edp_gym.operators.intrinsics import prefetch
 
-Rows: TypeAlias = tuple[Array, Array, Floats]
-_SWEEPS_OF_A_POLICY = 10
+Rows: TypeAlias = tuple[Array, Array, Array, Floats]
+_SWEEPS_OF_A_POLICY, _AHEAD = 20, 8
 
 
 @inlined
 def _expected(rows: Rows, row: int, values: Floats) -> float:
-    pointers, columns, weights = rows
+    starts, stops, columns, weights = rows
     total = 0.0
-    for j in range(pointers[np.uint64(row)], pointers[np.uint64(row + 1)]):
+    for j in range(starts[np.uint64(row)], stops[np.uint64(row)]):
         total += weights[j] * values[columns[j]]
     return total
 
@@ -27,15 +28,38 @@ def _expected(rows: Rows, row: int, values: Floats) -> float:
 @inlined
 def _solved(rows: Rows, row: int, state: int, reward: float, values: Floats, gamma: float) -> float:
     """The value that solves the state's own equation, given those of the other states."""
-    pointers, columns, weights = rows
-    future, stay = 0.0, 0.0
-    for j in range(pointers[np.uint64(row)], pointers[np.uint64(row + 1)]):
+    starts, stops, columns, weights = rows
+    total, stay = reward, 0.0
+    for j in range(starts[np.uint64(row)], stops[np.uint64(row)]):
         if columns[j] == state:
             stay += weights[j]
         else:
-            future += weights[j] * values[columns[j]]
-    total = reward + gamma * future
+            total += gamma * weights[j] * values[columns[j]]
     return total / (1.0 - gamma * stay) if stay else total
+
+
+@inlined
+def _best(
+    rows: Rows, rewards: Floats, state: int, values: Floats, gamma: float
+) -> tuple[float, int, float]:
+    """The maximum, the first maximiser, and its lead over the next best."""
+    top, second, choice, n_actions = -np.inf, -np.inf, 0, rewards.shape[1]
+    for action in range(n_actions):
+        future = _expected(rows, state * n_actions + action, values) if gamma else 0.0
+        total = rewards[state, action] + gamma * future
+        choice = action if total > top else choice
+        top, second = max(top, total), max(second, min(top, total))
+    return (0.0, 0, 0.0) if top == -np.inf else (top, choice, top - second)
+
+
+@inlined
+def _copy(rows: Rows, rewards: Floats, state: int, action: int, own: Rows, pay: Floats) -> None:
+    """Put one action's row and reward in the state's place."""
+    (starts, stops, columns, weights), row = rows, state * rewards.shape[1] + action
+    shift, own[1][state] = starts[row] - own[0][state], own[0][state] + stops[row] - starts[row]
+    for j in range(own[0][state], own[1][state]):
+        own[2][j], own[3][j] = columns[j + shift], weights[j + shift]
+    pay[state] = rewards[state, action] if rewards[state, action] > -np.inf else 0.0
 
 
 @kernel
@@ -49,59 +73,88 @@ def backup(
 
 @kernel
 def greedy(
-    rows: Rows, rewards: Floats, values: Floats, gamma: float, ceiling: float, start: int,
-    stop: int, best: Floats, policy: Ints,
+    rows: Rows, rewards: Floats, values: Floats, gamma: float, start: int, stop: int,
+    best: Floats, policy: Ints,
 ) -> None:  # fmt: skip
-    """The maximum and first maximiser. `ceiling` is above γ·P·values in every row.
-
-    The action that pays most goes first. Those that cannot then catch up are never read.
-    """
-    n_actions = rewards.shape[1]
     for state in range(start, stop):
-        first, most = 0, -np.inf
-        for action in range(n_actions):
-            if rewards[state, action] > most:
-                first, most = action, rewards[state, action]
-        top, choice = most + gamma * _expected(rows, state * n_actions + first, values), first
-        for action in range(n_actions):
-            if action != first and rewards[state, action] + ceiling >= top:
-                future = _expected(rows, state * n_actions + action, values)
-                total = rewards[state, action] + gamma * future
-                if total > top or (total == top and action < choice):
-                    top, choice = total, action
-        best[state], policy[state] = 0.0 if top == -np.inf else top, choice
+        best[state], policy[state], _ = _best(rows, rewards, state, values, gamma)
+
+
+@kernel
+def tracked_greedy(
+    rows: Rows, rewards: Floats, values: Floats, gamma: float, start: int, stop: int,
+    best: Floats, policy: Ints, own: Rows, pay: Floats, leads: Floats, drift: float,
+) -> None:  # fmt: skip
+    """The same, where `policy` is the last maximiser, with its rows `own` and rewards `pay`.
+
+    `leads` is how far it was ahead. Where that is more than `drift`, no other row is read.
+    """
+    (starts, stops, columns, weights), n_actions = rows, rewards.shape[1]
+    for state in range(start, stop):
+        # The processor cannot foresee which rows are next, and would wait for each.
+        far, near = (state + 2 * _AHEAD) * n_actions, min(state + _AHEAD, stop - 1)
+        prefetch(starts, far)
+        prefetch(rewards, far)
+        if gamma and leads[near] <= drift:
+            first = np.int64(starts[near * n_actions])
+            for j in range(first, min(np.int64(stops[(near + 1) * n_actions - 1]), first + 256), 8):
+                prefetch(columns, j)
+                prefetch(weights, j)
+        leads[state] -= drift
+        if leads[state] > 0:
+            best[state] = pay[state] + gamma * _expected(own, state, values)
+            continue
+        best[state], action, leads[state] = _best(rows, rewards, state, values, gamma)
+        if action != policy[state]:
+            policy[state] = action
+            _copy(rows, rewards, state, action, own, pay)
+
+
+@kernel
+def make_room(rows: Rows, n_actions: int) -> Array:
+    """Where each state's place starts, if it is to hold any one of its rows, and the end."""
+    starts, stops, _, _ = rows
+    places = np.zeros(len(starts) // n_actions + 1, np.uint64)
+    for state in range(len(places) - 1):
+        longest = np.uint64(0)
+        for row in range(state * n_actions, (state + 1) * n_actions):
+            longest = max(longest, stops[row] - starts[row])
+        places[state + 1] = places[state] + longest
+    return places
 
 
 @kernel
 def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
     """The policy's rows and rewards, packed together so that repeated sweeps stay in the cache."""
-    (pointers, columns, weights), (n_states, n_actions) = rows, rewards.shape
-    packed, pay = np.zeros(n_states + 1, np.uint64), np.zeros(n_states)
-    firsts = np.empty(n_states, np.uint64)
+    (starts, stops, _, _), (n_states, n_actions) = rows, rewards.shape
+    places, pay = np.zeros(n_states + 1, np.uint64), np.empty(n_states)
     for state in range(n_states):
-        pair = state * n_actions + policy[state]
-        firsts[state] = pointers[pair]
-        packed[state + 1] = packed[state] + pointers[pair + 1] - pointers[pair]
-        if rewards[state, policy[state]] > -np.inf:
-            pay[state] = rewards[state, policy[state]]
-    kept_columns, kept_weights = np.empty(packed[-1], np.uint32), np.empty(packed[-1])
+        row = state * n_actions + policy[state]
+        places[state + 1] = places[state] + stops[row] - starts[row]
+    own = places[:-1], places[1:], np.empty(places[-1], np.uint32), np.empty(places[-1])
     for state in range(n_states):
-        shift = firsts[state] - packed[state]
-        for j in range(packed[state], packed[state + 1]):
-            kept_columns[j], kept_weights[j] = columns[j + shift], weights[j + shift]
-    return (packed, kept_columns, kept_weights), pay
+        _copy(rows, rewards, state, policy[state], own, pay)
+    return own, pay
 
 
 @kernel
 def relax_policy(
     rows: Rows, rewards: Floats, values: Floats, gamma: float, goal: float, sweeps: int
 ) -> None:
-    """Gauss-Seidel on one row for each state: up and down, until no value moves by over `goal`."""
-    n_states = len(values)
-    for _ in range(sweeps):
-        moved = False
-        for k in range(2 * n_states):
-            state = k if k < n_states else 2 * n_states - 1 - k
+    """Gauss-Seidel on one row for each state, until no value moves by more than `goal`.
+
+    Values flow against the transitions. Sweeps go with that flow, or both ways if it is mixed.
+    """
+    (starts, stops, columns, weights), n_states = rows, len(values)
+    rising = falling = 0.0
+    for state in range(n_states):
+        for j in range(starts[state], stops[state]):
+            rising += weights[j] * (columns[j] > state)
+            falling += weights[j] * (columns[j] < state)
+    for sweep in range(sweeps):
+        moved, down = False, rising > 3 * falling or (3 * rising > falling and sweep % 2 == 1)
+        for k in range(n_states):
+            state = n_states - 1 - k if down else k
             value = _solved(rows, state, state, rewards[np.uint64(state)], values, gamma)
             moved |= abs(value - values[np.uint64(state)]) > goal
             values[np.uint64(state)] = value
@@ -139,11 +192,11 @@ def eliminate(rows: Rows, rewards: Floats, gamma: float) -> Floats:
 
     LAPACK's last digits depend on its number of threads, and ties would make that matter.
     """
-    (pointers, columns, weights), n = rows, len(rewards)
+    (starts, stops, columns, weights), n = rows, len(rewards)
     system, values = np.eye(n), rewards.copy()
     for i in range(n):
         row = system[i]
-        for j in range(pointers[i], pointers[i + 1]):
+        for j in range(starts[i], stops[i]):
             row[columns[j]] -= gamma * weights[j]
         for k in range(i):
             if row[k]:

@@ -12,6 +12,9 @@ GAMMA, SEEDS, CAP = 0.99, 5, 60
 TABLE = edp_gym.as_model(gym.make("FrozenLake8x8-v1"))
 
 
+BUDGETS = {"dqn": 300_000}
+
+
 def make():
     return gym.make("FrozenLake8x8-v1")
 
@@ -22,11 +25,14 @@ def sampled():
     return edp_gym.as_model(env, use_table=False)
 
 
+# SB3's settings are those of scripts/studies/frozen-lake.toml.
 CONTESTANTS = {
     "pooled-evi": lambda **run: PooledEVI(sampled(), n=30, noise="stratified", **run),
     "q-learning, compiled on the table": lambda **run: QLearning(make(), **run),
-    "dqn": lambda **run: DQN(make(), **run),
-    "ppo": lambda **run: PPO(make(), n_steps=1024, batch_size=256, learning_rate=1e-3, **run),
+    "dqn": lambda **run: DQN(make(), learning_rate=3e-4, exploration_fraction=0.1, **run),
+    "ppo": lambda **run: PPO(
+        make(), n_steps=1024, batch_size=256, learning_rate=1e-3, gae_lambda=0.6, **run
+    ),
 }
 
 
@@ -41,7 +47,8 @@ def main():
         build(gamma=GAMMA).learn(100)
         builds = [lambda s=s, build=build: build(gamma=GAMMA, seed=s) for s in range(SEEDS)]
         took[name] = statistics.median(
-            time_to_quality(name, b, shortfall, 0.01, CAP) for b in builds
+            time_to_quality(name, b, shortfall, 0.01, CAP, BUDGETS.get(name, 10**15))
+            for b in builds
         )
         print(f"{name}: a median of {took[name]:.3g} s, with a cap of {CAP} s")
     ratio = min(took["dqn"], took["ppo"]) / took["pooled-evi"]

@@ -22,16 +22,16 @@ def optimal():
 
 
 def fewest_sweeps(solve):
-    """`solve` with the least number of sweeps that gives the quality, or None if 8 do not."""
-    for sweeps in range(1, 9):
+    """`solve` with the least number of sweeps that gives the quality, or None if 4 do not."""
+    for sweeps in range(1, 5):
         achieved = edp_gym.policy_values(MODEL, solve(sweeps), gamma=GAMMA, tolerance=0.01)
         if np.abs(achieved / optimal() - 1).max() <= 0.001:
             return functools.partial(solve, sweeps)
     return None
 
 
-def ours(seed, sweeps):
-    agent = EVI(MODEL, gamma=GAMMA, n=16, noise="stratified", seed=seed)
+def ours(n, seed, sweeps):
+    agent = EVI(MODEL, gamma=GAMMA, n=n, noise="stratified", seed=seed)
     return agent.learn(iterations=sweeps).policy
 
 
@@ -56,10 +56,13 @@ def mdpax(max_demand, batch):
 
 
 def main():
-    cold("edp-gym, 4 sweeps", lambda: ours(0, 4))
-    cold("mdpax, 3 sweeps and its policy", lambda: mdpax(100, 1024)(3))
-    seeds = {seed: fewest_sweeps(functools.partial(ours, seed)) for seed in range(SEEDS)}
-    print(f"  sweeps of edp-gym, by seed: {[run.args[-1] for run in seeds.values()]}")
+    cold("edp-gym, 3 sweeps", lambda: ours(8, 0, 3))
+    cold("mdpax, 2 sweeps and its policy", lambda: mdpax(100, 1024)(2))
+    for n in (4, 8, 16, 32):  # the least with which every seed gets there
+        seeds = {k: fewest_sweeps(functools.partial(ours, n, k)) for k in range(SEEDS)}
+        if all(seeds.values()):
+            break
+    print(f"  edp-gym takes n = {n}, and sweeps by seed: {[s.args[-1] for s in seeds.values()]}")
 
     def tuned(max_demand):
         solvers = {batch: mdpax(max_demand, batch) for batch in (64, 256, 1024, 4096)}

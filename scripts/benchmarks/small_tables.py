@@ -71,6 +71,8 @@ def compare(name):
     for peer, way in [(better, "from the env"), (classic, "from arrays")]:
         ratio = times[peer[0]] / times[f"edp-gym, {way}"]
         verdict(f"faster than {peer[0].split(',')[0]}, both {way}", ratio, at_least=10)
+    ratio = min(times[better[0]], times[classic[0]]) / times["edp-gym, from its model"]
+    print(f"  faster than the faster of them, once edp-gym has read the table: {ratio:.3g}×")
 
 
 if __name__ == "__main__":

@@ -53,10 +53,11 @@ def peak_gigabytes():
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def time_to_quality(name, build, shortfall, goal, cap):
+def time_to_quality(name, build, shortfall, goal, cap, samples=10**15):
     """Seconds of building and learning until `shortfall(agent)` ≤ goal, or else the cap.
 
     The clock stops for judging, which happens whenever the time has grown by a twentieth.
+    `samples` must outlast the cap. It matters to DQN, which explores for a share of it.
     """
     began = time.perf_counter()
     agent, judged, best = build(), 0.0, float("inf")
@@ -70,7 +71,7 @@ def time_to_quality(name, build, shortfall, goal, cap):
         began += time.perf_counter() - now
         return best > goal and judged < cap
 
-    agent.learn(10**15, callback=go_on)
+    agent.learn(samples, callback=go_on)
     outcome = "reached" if best <= goal else "NOT reached"
     print(f"  {name}: {outcome} in {judged:.4g} s and {agent.samples:,} samples, {best:.2%} short")
     return judged

@@ -69,7 +69,7 @@ class EnvModel(Model):
         reached, rewards = (
             np.concatenate(part).reshape(shape) for part in zip(*blocks, strict=True)
         )
-        return Transitions(np.maximum(reached, 0), rewards, reached == ENDED)
+        return Transitions(np.maximum(reached, 0), rewards.astype(float), reached == ENDED)
 
     @property
     def edition(self) -> object:
@@ -90,6 +90,7 @@ class EnvModel(Model):
             try:
                 for seed in seeds:
                     restore(seed)
+                    reward: Any
                     observation, reward, terminated, _, info = step(
                         move if immutable else self.actions.point(action)
                     )
@@ -97,7 +98,7 @@ class EnvModel(Model):
                     if reached not in known:
                         self._meet(observation, info, state, action)
                     following.append(reached)
-                    plain = type(reward) is float and reward - reward == 0
+                    plain = type(reward) in (float, int) and reward - reward == 0
                     rewards.append(reward if plain else as_reward(reward))
             except ModelError as error:
                 raise self.player.blame(state, action, error) from None

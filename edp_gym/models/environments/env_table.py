@@ -1,6 +1,6 @@
 """The table that some envs carry: ``P[state][action] = [(probability, next, reward, done)]``."""
 
-from collections.abc import Mapping
+import itertools
 from typing import Any
 
 import numpy as np
@@ -20,17 +20,18 @@ def table_from(
     table: Any, states: Numbering, actions: Numbering, allowed: Bools | None, start: Floats
 ) -> TabularMDP:
     """An action that `table` leaves out, or whose row is empty or zero, is infeasible."""
-    pairs: list[int] = []
-    entries: list[Any] = []
     try:
-        for state, row in _items(table, states):
-            for action, outcomes in _items(row, actions):
-                entries += outcomes
-                pairs += [state * actions.size + action] * len(outcomes)
-        probabilities, following, rewards, terminated = zip(*entries, strict=True)
+        state_keys, _, rows = _flatten([table], states)
+        action_keys, sizes, cells = _flatten(rows, actions)
+        pairs = np.repeat(states.index_each(state_keys) * actions.size, sizes)
+        entries = list(itertools.chain.from_iterable(cells))
+        if set(map(len, entries)) != {4}:
+            raise ValueError("an outcome does not have four parts")
+        parts = list(itertools.chain.from_iterable(entries))
+        probabilities, following, rewards, terminated = (parts[k::4] for k in range(4))
         outcomes = Outcomes(
-            np.array(pairs),
-            np.array([states.index(point) for point in following]),
+            np.repeat(pairs + actions.index_each(action_keys), list(map(len, cells))),
+            states.index_each(following),
             np.array(probabilities, dtype=float),
             np.array(rewards, dtype=float),
             np.array(terminated, dtype=bool),
@@ -51,9 +52,14 @@ def table_from(
     )
 
 
-def _items(table: Any, numbering: Numbering) -> Any:
-    if isinstance(table, Mapping):
-        return [(numbering.index(key), value) for key, value in table.items()]
-    if len(table) != numbering.size:
-        raise ValueError(f"it lists {len(table)} entries for {numbering.size} points")
-    return enumerate(table)
+def _flatten(tables: list[Any], numbering: Numbering) -> tuple[list[Any], list[int], list[Any]]:
+    """All the keys, each table's size, and all the items. A table is a dict, or a list by index."""
+    keys: list[Any] = []
+    items: list[Any] = []
+    for table in tables:
+        keyed = hasattr(table, "keys")
+        if not keyed and len(table) != numbering.size:
+            raise ValueError(f"it lists {len(table)} entries for {numbering.size} points")
+        keys.extend(table if keyed else map(numbering.point, range(len(table))))
+        items.extend(table.values() if keyed else table)
+    return keys, list(map(len, tables)), items
