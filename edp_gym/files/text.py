@@ -1,6 +1,7 @@
 """From a file's bytes to its text."""
 
 import codecs
+import itertools
 import re
 from pathlib import Path
 
@@ -34,7 +35,8 @@ def read_limited(path: storage.PathLike) -> bytes:
     if path.exists() and not path.is_dir():
         require_small(path, path.stat().st_size)
         with path.open("rb") as file:  # a pipe has no size
-            data = file.read(SIZE_LIMIT + 1)
+            chunks = iter(lambda: file.read(2**16), b"")
+            data = b"".join(itertools.islice(chunks, SIZE_LIMIT // 2**16 + 1))
         require_small(path, len(data))
         return data
     return storage.read_bytes(path)

@@ -17,7 +17,7 @@ from edp_gym.models.weighted_noise import expectation_under
 from edp_gym.numbering import Numbering
 from edp_gym.operators import freezing, sampled
 from edp_gym.operators.expectation import Expectation
-from edp_gym.operators.intrinsics import borrow, natural
+from edp_gym.operators.intrinsics import borrow, natural, within
 
 UserStep = Callable[..., tuple[Any, Any, Any]]
 _PROBES = 12
@@ -74,8 +74,8 @@ class Simulator(StepModel):
         self._set_start(start)
         if reward_range is not None:
             self.reward_range = validation.interval("reward_range", reward_range)
-        low, high = self.reward_range or (-np.finfo(float).max, np.finfo(float).max)
-        slack = 1e-9 * max(-low, high) if self.reward_range else 0.0
+        low, high = np.clip(self.reward_range or (-np.inf, np.inf), -1e307, 1e307)
+        slack = 1e-9 * max(-low, high) + 1e-300
         self._step = _checked(freezing.thaw(step))
         self._data = self.n_states, float(low - slack), float(high + slack)
         self._kernels = {}
@@ -158,7 +158,7 @@ class Simulator(StepModel):
             fault = (
                 f"next state {following:.12g}, but states are the integers 0 to {self.n_states - 1}"
             )
-        elif math.isfinite(reward):
+        elif math.isfinite(reward) and self.reward_range:
             fault = f"reward {reward:.12g}, which is outside reward_range={self.reward_range}"
         else:
             fault = f"reward {'NaN' if math.isnan(reward) else reward}, but rewards must be finite"
@@ -188,7 +188,7 @@ def _checked(step: UserStep) -> sampled.Step:
         n_states, lowest, highest = limits
         if not (0 <= following < natural(n_states) and int(following) == following):
             raise _BadOutcomeError(float(following), float(reward))
-        if not lowest <= reward <= highest:
+        if not within(reward, lowest, highest):
             raise _BadOutcomeError(float(following), float(reward))
         return int(following), float(reward), bool(terminated)
 

@@ -33,6 +33,18 @@ def on_stack(size: int) -> Floats:
 
 
 @overloaded
+def multiply_add(a: float, b: float, c: float) -> float:
+    """a·b + c, as one instruction. Numba's `fastmath` would rewrite the user's arithmetic too."""
+    return a * b + c
+
+
+@overloaded
+def within(x: float, low: float, high: float) -> bool:
+    """low ≤ x ≤ high, in one comparison of integers. `low` is not 0, and high − low is finite."""
+    return low <= x <= high
+
+
+@overloaded
 def prefetch(array: Array, index: Any) -> None:
     """Start to load an entry from memory. An index out of range is harmless."""
 
@@ -45,6 +57,19 @@ def _lower_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) 
     function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
     builder.call(function, [address, *to_read_and_keep])
     return context.get_dummy_value()
+
+
+def _lower_multiply_add(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    double = ir.DoubleType()
+    kind = ir.FunctionType(double, [double] * 3)
+    return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), arguments)
+
+
+def _lower_within(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Positive floats are ordered as their bits, and negative ones and NaN come after them all."""
+    x, low, high = arguments
+    offset, width = (builder.bitcast(builder.fsub(y, low), ir.IntType(64)) for y in (x, high))
+    return builder.icmp_unsigned("<=", offset, width)
 
 
 def _lower_borrow(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -78,6 +103,10 @@ type_callable(borrow)(lambda _: lambda array: array.copy(readonly=True))
 type_callable(natural)(lambda _: lambda number: types.int64)
 type_callable(on_stack)(lambda _: _type_on_stack)
 type_callable(prefetch)(lambda _: lambda array, index: types.none)
+type_callable(multiply_add)(lambda _: lambda a, b, c: types.float64(*[types.float64] * 3))
+lower_builtin(multiply_add, *[types.float64] * 3)(_lower_multiply_add)
+type_callable(within)(lambda _: lambda x, low, high: types.boolean(*[types.float64] * 3))
+lower_builtin(within, *[types.float64] * 3)(_lower_within)
 lower_builtin(prefetch, types.Array, types.Integer)(_lower_prefetch)
 lower_builtin(borrow, types.Array)(_lower_borrow)
 lower_builtin(natural, types.Integer)(_lower_natural)

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
-from edp_gym.operators.intrinsics import borrow, natural, on_stack
+from edp_gym.operators.intrinsics import borrow, multiply_add, natural, on_stack
 
 Step: TypeAlias = Callable[[Any, int, int, Floats], tuple[int, float, bool]]
 Kernel: TypeAlias = Callable[..., Any]
@@ -45,7 +45,8 @@ def backup(step: Step, dimension: int, fixed_actions: int, all_feasible: bool) -
                     if all_feasible or feasible[state, action]:
                         following, reward, terminated = step(data, state, action, borrow(w))
                         future = 0.0 if terminated else values[np.uint64(following)]
-                        totals[action] += weight * (reward + gamma * future)
+                        target = multiply_add(gamma, future, reward)
+                        totals[action] = multiply_add(weight, target, totals[action])
             top, choice = -np.inf, 0
             for action in range(n_actions):
                 if totals[action] > top:

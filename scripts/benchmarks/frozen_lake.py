@@ -27,7 +27,7 @@ def sampled():
 
 # SB3's settings are those of scripts/studies/frozen-lake.toml.
 CONTESTANTS = {
-    "pooled-evi": lambda **run: PooledEVI(sampled(), n=30, noise="stratified", **run),
+    "pooled-evi": lambda **run: PooledEVI(sampled(), n=5, noise="stratified", **run),
     "q-learning, compiled on the table": lambda **run: QLearning(make(), **run),
     "dqn": lambda **run: DQN(make(), learning_rate=3e-4, exploration_fraction=0.1, **run),
     "ppo": lambda **run: PPO(

@@ -35,6 +35,10 @@ def ours(n, seed, sweeps):
     return agent.learn(iterations=sweeps).policy
 
 
+def all_seeds(n):
+    return {seed: fewest_sweeps(functools.partial(ours, n, seed)) for seed in range(SEEDS)}
+
+
 def mdpax(max_demand, batch):
     # mdpax spreads its work over JAX's devices, so each core is made one.
     os.environ["XLA_FLAGS"] = f"--xla_force_host_platform_device_count={os.cpu_count()}"
@@ -58,10 +62,10 @@ def mdpax(max_demand, batch):
 def main():
     cold("edp-gym, 3 sweeps", lambda: ours(8, 0, 3))
     cold("mdpax, 2 sweeps and its policy", lambda: mdpax(100, 1024)(2))
-    for n in (4, 8, 16, 32):  # the least with which every seed gets there
-        seeds = {k: fewest_sweeps(functools.partial(ours, n, k)) for k in range(SEEDS)}
-        if all(seeds.values()):
-            break
+    sizes = {n: all_seeds(n) for n in (6, 8, 12, 16)}
+    good = [n for n in sizes if all(sizes[n].values())]
+    n, _ = fastest({n: lambda n=n: [run() for run in sizes[n].values()] for n in good})
+    seeds = sizes[n]
     print(f"  edp-gym takes n = {n}, and sweeps by seed: {[s.args[-1] for s in seeds.values()]}")
 
     def tuned(max_demand):

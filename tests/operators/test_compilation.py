@@ -7,10 +7,13 @@ import types
 import numba
 import numpy as np
 import pytest
+from hypothesis import example, given
+from hypothesis import strategies as st
 
 from edp_gym import Simulator
 from edp_gym.agents import EVI, PolicyIteration, ValueIteration
 from edp_gym.experiments.evaluation import judge_for
+from edp_gym.operators.intrinsics import within
 
 PRICE = 1.0
 PRICES = np.ones(2)
@@ -23,6 +26,7 @@ def helper():
 
 
 jitted_helper = numba.njit(helper)
+compiled_within = numba.njit(lambda x, low, high: within(x, low, high))
 
 
 def reads_everything(state, action, w):
@@ -102,3 +106,12 @@ def test_results_do_not_depend_on_the_number_of_threads():
         agents = EVI(env, seed=3), EPI(env, gamma=0.8, q=10, seed=3)
         results.append([agent.learn(iterations=2).values for agent in agents])
     assert np.array_equal(*results)
+
+
+@given(st.floats(), st.sampled_from([(-1e307, 1e307), (-1e-300, 1e-300), (2.0, 3.0), (-3.0, -2.0)]))
+@example(-0.0, (-1e-300, 1e-300))
+@example(-np.nan, (-1e307, 1e307))
+@example(np.inf, (-1e307, 1e307))
+@example(3.0, (2.0, 3.0))
+def test_the_quick_range_check_is_the_plain_one(x, limits):
+    assert compiled_within(x, *limits) == (limits[0] <= x <= limits[1])
