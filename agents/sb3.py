@@ -71,6 +71,8 @@ class SB3Agent(Agent):
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
             for name in options.keys() - accepted:
                 raise unknown(f"{kind.__name__} argument", name, accepted)
+        # SB3 writes into the dicts that it is given, and the caller may use them again.
+        options = {k: dict(v) if isinstance(v, dict) else v for k, v in options.items()}
         try:
             with self._own_generators():
                 self.sb3 = kind(env=self._view, gamma=self.gamma, seed=self.seed, **options)

@@ -29,3 +29,9 @@ def test_the_callback_can_stop_them():
 def test_an_unsuited_space_is_refused():
     with pytest.raises(ModelError, match=r"SAC.*Box"):
         SAC(gym.make("FrozenLake-v1"))
+
+
+def test_the_callers_settings_are_left_as_they_were():
+    network = {"net_arch": [4]}
+    agent = A2C(gym.make("FrozenLake-v1"), policy_kwargs=network)
+    assert network == agent.settings["policy_kwargs"] == {"net_arch": [4]}

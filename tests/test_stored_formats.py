@@ -1,0 +1,45 @@
+"""What version 1 of each format stored must always open. Never write `stored/` again: add to it."""
+
+import json
+import shutil
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+import pytest
+
+from edp_gym import registry
+from edp_gym.agents import EVI, Agent
+from problems import Forest, scalars
+from studies import results
+
+STORED = Path(__file__).with_name("stored") / "v1"
+# For each saved agent: its env, and what it said about some observations before it was saved.
+ANSWERS = json.loads((STORED / "answers.json").read_text())
+
+
+def test_every_agent_has_been_stored():
+    assert {path.stem for path in STORED.parent.glob("*/agents/*.npz")} >= set(registry.AGENTS)
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_stored_agent_predicts_and_goes_on(name):
+    known, path = ANSWERS[name], STORED / "agents" / f"{name}.npz"
+    agent = Agent.load(path)
+    for observation, action, value in known["points"]:
+        assert agent.predict(observation, deterministic=True)[0] == pytest.approx(action, abs=1e-4)
+        assert agent.value(observation) == pytest.approx(value, rel=1e-4, abs=1e-6)
+    assert str(getattr(agent, "certificate", "")) == known["certificate"]
+    agent = Agent.load(path, gym.make(known["env"]) if known["env"] else Forest())
+    assert agent.samples == known["samples"]
+    assert agent.learn(iterations=1).iterations > known["iterations"] or agent.converged
+
+
+def test_a_stored_study_opens_whole_and_is_not_run_again(cli):
+    shutil.copytree(STORED / "study", "study")
+    assert cli("compare --out study", STORED / "study.toml").status == 0
+    assert Path("study/results.csv").read_text() == (STORED / "study/results.csv").read_text()
+    run, last = "study/FrozenLake-v1/evi/seed-1", float(results("study")[-1]["return"])
+    assert cli(f"evaluate {run} --json").json["return"] == pytest.approx(last)
+    assert scalars(run)["eval/return"][-1][1] == pytest.approx(last)
+    assert np.any(EVI.load(f"{run}/agent.npz").values)
