@@ -62,11 +62,8 @@ class GridEVI(TableAgent, IterativeAgent):
             repeated = (
                 self._draws == 1 and not (total != weights).nnz and (self._rewards == rewards).all()
             )
-            total, self._rewards, self._draws = (
-                total + weights,
-                self._rewards + rewards,
-                self._draws + 1,
-            )
+            total, self._rewards = total + weights, self._rewards + rewards
+            self._draws += 1
             if repeated and not self.model.random:
                 self.converged = True
                 break

@@ -1,7 +1,7 @@
 """Empirical dynamic programming for Gymnasium. Importing this registers the ``edp/`` envs.
 
-The public interface is what this module, ``edp_gym.agents``, ``edp_gym.envs`` and
-``edp_gym.theory`` list in ``__all__``.
+The public interface is what this module, ``edp_gym.agents`` and ``edp_gym.theory`` list in
+``__all__``.
 """
 
 import pkgutil

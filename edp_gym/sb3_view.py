@@ -25,11 +25,8 @@ class Encoding:
         low, high = spaces.limits(observation_space)
         self._hot = spaces.whole_columns(observation_space) & (high - low < _WIDEST_ONE_HOT)
         sizes = (high - low + 1)[self._hot].astype(int)
-        self._low, self._high, self._offsets = (
-            low[self._hot],
-            high[self._hot],
-            np.cumsum(sizes) - sizes,
-        )
+        self._low, self._high = low[self._hot], high[self._hot]
+        self._offsets = np.cumsum(sizes) - sizes
         self._centre, self._radius = (part[~self._hot] for part in _centre_and_radius(low, high))
         self._width = int(sizes.sum()) + len(self._centre)
         self.observation_space = gym.spaces.Box(-np.inf, np.inf, (self._width,), np.float32)
@@ -74,10 +71,8 @@ class View(gym.Env[Any, Any]):
 
     def __init__(self, env: Env, encoding: Encoding, reward_scale: float) -> None:
         self._env, self._encoding, self._reward_scale = env, encoding, reward_scale
-        self.observation_space, self.action_space = (
-            encoding.observation_space,
-            encoding.action_space,
-        )
+        self.observation_space = encoding.observation_space
+        self.action_space = encoding.action_space
         self._key, self._limit = spaces.key_function(env.observation_space), time_limit(env)
         self._masks = env_api.Masks(env, encoding.actions) if encoding.actions else None
         self._remember = spaces.is_discrete(env.observation_space)

@@ -102,11 +102,8 @@ class GameJudge(ModelJudge):
         # With both strategies fixed, what is left is a loss for a player who has one action.
         loss, only = responses.Response(self._problem, 2, strategy), np.zeros(len(worst), np.int64)
         total = exact.total_reward(loss, only, self._limit, 1e-10)
-        return (
-            exploitability
-            | errors(agent.values, worst, self._value)
-            | {
-                "return": -self._at_the_start(exact.evaluate(loss, only, gamma)),
-                "mean_reward": -self._at_the_start(total),
-            }
-        )
+        returns = {
+            "return": -self._at_the_start(exact.evaluate(loss, only, gamma)),
+            "mean_reward": -self._at_the_start(total),
+        }
+        return exploitability | errors(agent.values, worst, self._value) | returns

@@ -73,11 +73,8 @@ def decimal_mark(
     if only or not doubtful:
         return next(iter(only), ".")
     # Two decimals or fewer could also be a date, such as 1.12 or 2024.03.
-    telling = (
-        c
-        for c in others
-        if isinstance(c, str) and not re.fullmatch(r"\d+\.\d\d?\.?|\d\d?\.\d{4}|\d+\.", c)
-    )
+    like_a_date = re.compile(r"\d+\.\d\d?\.?|\d\d?\.\d{4}|\d+\.").fullmatch
+    telling = (cell for cell in others if isinstance(cell, str) and not like_a_date(cell))
     hints = {tuple(mark for mark in MARKS if parse(cell, mark) is not None) for cell in telling}
     marks = [mark for mark in MARKS if (mark,) in hints]
     if len(marks) == 1 or usual:

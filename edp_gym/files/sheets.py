@@ -57,11 +57,9 @@ class Source:
         """The first `limit` rows that are not blank. " " splits at blanks, and None not at all."""
         if self.text is None:
             return self._workbook[:limit]
-        text = (
-            self.text
-            if delimiter != " "
-            else re.sub(r"(?m)^[ \t]+|[ \t]+$", "", self.text).replace("\t", " ")
-        )
+        text = self.text
+        if delimiter == " ":
+            text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
         reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\x1f", skipinitialspace=True)
         rows, line = [], 1
         try:

@@ -125,15 +125,8 @@ class Simulator(StepModel):
         states = rng.integers(self.n_states, size=_PROBES)
         actions = (self.feasible[states] * (1 + rng.random((_PROBES, self.n_actions)))).argmax(1)
         noise = self.law.draw(1, rng)
-        expected, again = (
-            np.array(
-                [
-                    self.sample(int(s), int(a), noise.points[0])
-                    for s, a in zip(states, actions, strict=True)
-                ]
-            )
-            for _ in range(2)
-        )
+        probes = [(s, a, noise.points[0]) for s, a in np.column_stack([states, actions]).tolist()]
+        expected, again = (np.array([self.sample(*probe) for probe in probes]) for _ in range(2))
         if (expected != again).any():
             raise ModelError(
                 "step gave two results for the same state, action and w, so no seed can fix it. "

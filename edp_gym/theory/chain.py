@@ -16,11 +16,8 @@ from edp_gym.theory.budgets import Goal
 def chain_constants(goal: Goal) -> tuple[Decimal, int, int]:
     """The paper's ε_g, η* and N*."""
     lowest = math.ceil(2 / (1 - goal.gamma))
-    return (
-        goal.epsilon / lowest,
-        lowest,
-        max(math.ceil(2 * goal.kappa * lowest / goal.epsilon), lowest),
-    )
+    highest = math.ceil(2 * goal.kappa * lowest / goal.epsilon)
+    return goal.epsilon / lowest, lowest, max(highest, lowest)
 
 
 def log_failure(goal: Goal, n: int, n_pairs: int) -> Decimal:

@@ -109,10 +109,8 @@ class Adoption:
             steps = list(Probe(player).play(*self._effort))
         seen = [(step.state, step.action, *step.outcome) for step in steps]
         firsts = [step.state for step in steps if not step.age]
-        known, start = (
-            player.feasible,
-            np.bincount(firsts, minlength=player.states.size) / len(firsts),
-        )
+        known = player.feasible
+        start = np.bincount(firsts, minlength=player.states.size) / len(firsts)
         masked = player.masks.method or not known[known.any(axis=1)].all()
         try:
             sampled = self.sampled if masked or known.size <= _LARGEST_SWEEP else None

@@ -88,12 +88,8 @@ class Hook(Restorer):
     name = "the hook"
 
     def to(self, state: int) -> Callable[[int], object]:
-        reset, point, reseed = (
-            self.player.core.reset,
-            self.player.states.point,
-            self.generators.reseeder(),
-        )
-        observation = point(state)
+        reset, point = self.player.core.reset, self.player.states.point
+        reseed, observation = self.generators.reseeder(), point(state)
         immutable = type(observation) is int
 
         def restore(seed: int) -> object:

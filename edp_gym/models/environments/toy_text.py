@@ -8,10 +8,7 @@ import numpy as np
 from edp_gym.aliases import Bools, Env
 from edp_gym.errors import ModelError
 from edp_gym.models.environments.hook import Restorer
-from edp_gym.models.environments.wrappers import (
-    active_wrappers,
-    keeps_methods_of,
-)
+from edp_gym.models.environments.wrappers import active_wrappers, keeps_methods_of
 
 _CLASSES = {
     f"gymnasium.envs.toy_text.{name}"
