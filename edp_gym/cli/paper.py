@@ -34,9 +34,7 @@ def paper(
     write_results(
         out, [(paper.ENV, name, *run) for name in curves for run in enumerate(curves[name])]
     )
-    figure = draw_curves(
-        curves, [[(x, "value_error") for x in ("iteration", "samples", "seconds")]]
-    )
+    figure = draw_curves(curves, "value_error", ("iteration", "samples", "seconds"))
     figure.axes[0].set_ylim(1e-3, 1.2)
     figures.save_figure(figure, out / "paper.png")
 

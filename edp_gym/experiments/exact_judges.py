@@ -1,11 +1,12 @@
 """Judges that know the model, and so the optimum."""
 
 import contextlib
+import functools
 
 import numpy as np
 
 from edp_gym.agent import Agent
-from edp_gym.aliases import Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.errors import ModelError
 from edp_gym.experiments.judge import Judge, Scores, errors, relative_error
 from edp_gym.game_agent import GameAgent
@@ -40,7 +41,15 @@ class ModelJudge(Judge):
         if self._optimal is None or achieved is None:
             return scores
         estimate = agent._value(self._model.states.rows(self._model.states_in_use()))
-        return scores | errors(estimate, achieved, self._optimal)
+        return scores | errors(np.where(self._over, 0, estimate), achieved, self._optimal)
+
+    @functools.cached_property
+    def _over(self) -> Bools:
+        """The terminal states. No episode goes on from them, so a network never learns their 0."""
+        if not self._problem.can_terminate:
+            return np.zeros(self._model.n_states, bool)
+        q = self._problem.action_values(np.full(self._model.n_states, 1e100), 1.0)
+        return np.asarray(((q == 0) | ~self._model.feasible).all(axis=1))
 
     def _score_policy(self, policy: Ints) -> tuple[Floats | None, Scores]:
         scores = {"mean_reward": self._simulate(policy, self._limit, 1.0)}

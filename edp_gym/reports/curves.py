@@ -8,21 +8,20 @@ from matplotlib.figure import Figure
 from edp_gym.experiments.run import Row
 from edp_gym.reports.statistics import common_places, held, summarise
 
-# Smaller errors are drawn at this one, since a logarithmic axis has no place for 0.
+# Smaller value errors are drawn at this one, since a logarithmic axis has no place for 0.
 FLOOR = 1e-5
 _TITLES = {"iteration": "iterations", "value_error": "value error", "policy_error": "policy error"}
 
 
-def draw_curves(
-    agents: Mapping[str, Sequence[Sequence[Row]]], panels: Sequence[Sequence[tuple[str, str]]]
-) -> Figure:
-    """`agents` has a curve for each seed. `panels` is a grid of (x, y)."""
-    height = 3.1 * len(panels) + 0.25 * -(-len(agents) // 3)
-    figure = Figure(figsize=(4.2 * len(panels[0]) + 1, height), layout="constrained")
-    grid = figure.subplots(len(panels), len(panels[0]), sharey="row", squeeze=False)
+def draw_curves(agents: Mapping[str, Sequence[Sequence[Row]]], y: str, xs: Sequence[str]) -> Figure:
+    """`y` against each of `xs`, side by side. `agents` has a curve for each seed."""
+    height = 3.1 + 0.25 * -(-len(agents) // 3)
+    figure = Figure(figsize=(4.2 * len(xs) + 1, height), layout="constrained")
     lines = {}
-    for axes, (x, y) in zip(grid.flat, (panel for row in panels for panel in row), strict=True):
-        axes.set(xscale="log", yscale="linear" if y == "return" else "log")
+    for axes, x in zip(figure.subplots(1, len(xs), sharey=True), xs, strict=True):
+        axes.set(xscale="log", yscale="log" if y == "value_error" else "linear")
+        if y in ("policy_error", "exploitability"):  # which are often exactly 0
+            axes.set_yscale("symlog", linthresh=0.01)
         axes.set(xlabel=_TITLES.get(x, x), ylabel=_TITLES.get(y, y))
         axes.grid(alpha=0.25)
         for k, (label, curves) in enumerate(agents.items()):
@@ -30,7 +29,7 @@ def draw_curves(
                 continue
             places, style = common_places(curves, x), ("-", "--", "-.")[k // 10 % 3]
             found = np.array(summarise([held(curve, x, y, places) for curve in curves]))
-            middle, low, high = found if y == "return" else np.maximum(found, FLOOR)
+            middle, low, high = np.maximum(found, FLOOR) if y == "value_error" else found
             if places[-1] > 0:
                 marker = "o" if len(places) == 1 else ""
                 (lines[label],) = axes.plot(places, middle, f"C{k}", ls=style, marker=marker)

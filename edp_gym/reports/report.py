@@ -74,17 +74,15 @@ def write_report(study: Study, tables: dict[str, list[dict[str, Any]]], target: 
                 EventLog(folders[0].path.with_name("mean")).add(mean_curve(finished))
         curves = {label: found for label, folders in agents.items() if (found := _curves(folders))}
         scores = [name for name in TAGS if any(name in row for row in tables[env])]
-        first, image = next(iter(agents.values()))[0], None
-        if curves:
-            panels = [
-                [(x, y) for x in ("samples", "seconds")] for y in scores if y != "mean_reward"
-            ]
+        first, images = next(iter(agents.values()))[0], {}
+        for score in (name for name in scores if name != "mean_reward"):
             with warnings.catch_warnings(action="ignore"):  # of glyphs, and of empty panels
-                image = figures.render(draw_curves(curves, panels))
-            storage.write_atomically(first.path.parents[1] / "curves.png", image)
+                image = figures.render(draw_curves(curves, score, ("samples", "seconds")))
+            storage.write_atomically(first.path.parents[1] / f"{score}.png", image)
+            images[score] = base64.b64encode(image).decode()
         sections.append(
-            {"env": env, "run": first.run, "rows": tables[env], "scores": scores, "agents": agents}
-            | {"image": image and base64.b64encode(image).decode()}
+            {"env": env, "run": first.run, "rows": tables[env], "scores": scores}
+            | {"agents": agents, "images": images}
         )
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)

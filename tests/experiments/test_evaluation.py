@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from edp_gym import Simulator, as_env
-from edp_gym.agents import EVI, QLearning
+from edp_gym.agents import EVI, PolicyIteration, QLearning
 from edp_gym.experiments.evaluation import judge_for
 from problems import FOREST_VALUES, forest
 
@@ -42,3 +42,12 @@ def test_exact_scores_of_a_known_policy():
 def test_a_time_limit_cuts_the_episode_but_not_the_return(env, limit):
     scores = judge_for(env, 0.9).score(QLearning(Steady(), gamma=0.9).learn(10))
     assert scores == {"return": pytest.approx(10, rel=1e-3), "mean_reward": limit}
+
+
+def test_a_value_in_a_terminal_state_is_no_error():
+    env = gym.make("FrozenLake-v1")
+    agent, judge = PolicyIteration(env, gamma=0.9).learn(), judge_for(env, 0.9)
+    agent.values[5] = 3  # a hole
+    assert judge.score(agent)["value_error"] < 1e-6
+    agent.values[14] = 0  # the state with the highest value
+    assert judge.score(agent)["value_error"] == pytest.approx(1)

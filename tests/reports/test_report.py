@@ -37,8 +37,8 @@ def test_the_report_and_tensorboards_mean(cli):
     assert "<script" not in page
     assert "_&lt;script&gt;$\\bad{$ &amp; ../x" in page
     assert all(access in page for access in ("tables", "generative model", "trajectories"))
-    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"]
-    assert Path("out/FrozenLake-v1/curves.png").exists()
+    assert re.findall(r'(?:src|href)="(.{5})', page) == ["data:"] * 3
+    assert Path("out/FrozenLake-v1/return.png").exists()
 
     rows = [row for row in results("out") if row["agent"] == "q-learning"]
     finals = [float(row["value_error"]) for row in rows if row["samples"] == "60000"]
