@@ -15,4 +15,9 @@ class PolicyIteration(ExactAgent):
         accuracy = self.tolerance * (1 - self.gamma) / 4
         self.values = exact.evaluate(self.problem, self.policy, self.gamma, accuracy, self.values)
         backed_up, self.policy = self.problem.greedy_backup(self.values, self.gamma)
-        self._judge(backed_up)
+        found = self._judge(backed_up)
+        if found and found.width * (1 - self.gamma) <= 10 * found.resolution:
+            # What is left to gain is the rounding of a solve, which differs between tied policies.
+            self.values, _ = exact.optimise(self.problem, self.gamma, self.tolerance, self.values)
+            backed_up, self.policy = self.problem.greedy_backup(self.values, self.gamma)
+            self._judge(backed_up)

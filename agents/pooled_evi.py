@@ -21,7 +21,8 @@ class PooledEVI(EmpiricalAgent):
 
     def _iterate(self) -> None:
         self._pool.add(self._draw(self.model.n_pairs))
-        self.values, self.policy = self._pool.solve(self.gamma, self.values)
+        guess = self.values if self.iterations else 0 * self.values  # it sets the accuracy too
+        self.values, self.policy = self._pool.solve(self.gamma, guess)
 
     def _default_budget(self) -> Budget:
         return Budget(iterations=10)

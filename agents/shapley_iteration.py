@@ -3,6 +3,7 @@
 from typing import Any
 
 from edp_gym import validation
+from edp_gym.aliases import Floats
 from edp_gym.exact_agent import ExactAgent
 from edp_gym.game_agent import GameAgent
 from edp_gym.operators.matrix_games import STRATEGIES
@@ -38,3 +39,7 @@ class ShapleyIteration(GameAgent, ExactAgent):
         values, self.policy, self.opponent_policy, gap = self.game.solve_stage(q, self.strategies)
         if self._judge(values, gap):
             self.values = values
+
+    def _backed_up(self) -> Floats:
+        q = self.problem.action_values(self.values, self.gamma)
+        return self.game.solve_stage(q, self.strategies).values

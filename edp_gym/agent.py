@@ -153,6 +153,8 @@ class Agent(ABC):
     def load(cls, path: storage.PathLike, env: Any = None, **settings: Any) -> Self:
         """Read a saved agent. It predicts without `env`, and with it goes on learning.
 
+        `env` must be the one it was trained on. Only its spaces and feasible actions are checked,
+        and samples that the agent has kept are taken to be that env's.
         Functions cannot be saved, so pass any such `settings` again to go on learning.
         """
         return cls._from_bytes(storage.read_bytes(Path(path)), path, env, settings)

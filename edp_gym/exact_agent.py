@@ -3,6 +3,8 @@
 import math
 from typing import Any, ClassVar
 
+import numpy as np
+
 from edp_gym import validation
 from edp_gym.agent import Budget
 from edp_gym.aliases import Floats
@@ -55,9 +57,22 @@ class ExactAgent(FiniteAgent):
         super()._begin()
         source, self._source = self._source, self.model.expectation()
         if source is not self._source:
-            self.problem = self._source.for_one_solver()
-        if source is not self._source or self.error_bound > self.tolerance:
-            self.converged, self.error_bound = False, math.inf
+            self.problem, self.converged = self._source.for_one_solver(), False
+        if not self.converged:
+            self.error_bound = math.inf
+        self._settled = exact.StoppingRule(self.tolerance, self.gamma)
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        """A saved answer may not fit the env or the tolerance that it is loaded with."""
+        super()._restore(state)
+        if self.converged and not self._cannot_learn:
+            if np.abs(self._backed_up() - self.values).max() > 2 * self.error_bound:
+                self.converged, self.error_bound = False, math.inf
+            elif self._strict:
+                self.converged = self.error_bound <= self.tolerance
+
+    def _backed_up(self) -> Floats:
+        return self.problem.greedy_backup(self.values, self.gamma)[0]
 
     def _default_budget(self) -> Budget:
         return Budget(iterations=self.max_iterations)
@@ -77,7 +92,7 @@ class ExactAgent(FiniteAgent):
         """
         found = exact.bracket(self.values, backed_up, self.gamma, self.problem.can_terminate)
         found = found._replace(resolution=found.resolution + slack / (1 - self.gamma))
-        settled = found.settled(self.tolerance)
+        settled = self._settled(found)
         if not settled and self.iterations + 1 < self._cap:
             return found
         self.values, self.error_bound = found.estimate, found.error

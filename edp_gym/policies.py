@@ -17,6 +17,8 @@ def policy_table(model: Model, policy: Any) -> Ints:
 
     `policy` is such an array, anything with SB3's `predict`, or a function of one observation.
     """
+    if getattr(policy, "__name__", "") == "predict" and hasattr(policy, "__self__"):
+        raise ModelError("Pass the agent itself as the policy, not its method predict.")
     if hasattr(policy, "opponent_policy"):
         raise ModelError("A game agent's policy is mixed. Judge it with edp_gym.exploitability.")
     if not hasattr(policy, "predict") and not callable(policy):

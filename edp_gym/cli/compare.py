@@ -51,6 +51,8 @@ def compare(
     with open_executor(jobs, scheduler) as executor:
         out = out or (Path("runs", file.stem) if file else study.new_folder("compare"))
         with study.Study.claim(out, runs) as found:
+            if done := sum(folder.record.status == "finished" for folder in found.folders):
+                print(f"{done} of {len(runs)} runs in {out} are already finished.", file=sys.stderr)
             try:
                 with output.watching(found.folders) as watch:
                     found.carry_out(watch, executor)

@@ -4,6 +4,7 @@ from typing import Annotated
 import typer
 
 from edp_gym.cli import options
+from edp_gym.errors import warn
 
 
 def evaluate(
@@ -23,6 +24,8 @@ def evaluate(
 
     folder = RunFolder.open(run_dir)
     run = folder.run
+    if file := folder.changed_file():
+        warn(f"{file} has changed since this run. The scores are for the file as it is now.")
     agent = loading.find_agent(run.agent.reference)[0].load(folder.agent_file)
     env = run.make_env()
     if policy:
@@ -34,3 +37,5 @@ def evaluate(
         output.print_json(result)
     else:
         output.print_table([result], ("env", "agent", "samples", *output.SCORES))
+        if policy:
+            print(f"The policy is in {policy}")

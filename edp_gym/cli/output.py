@@ -99,7 +99,8 @@ def watching(folders: Sequence["RunFolder"]) -> Iterator["Watcher"]:
             display.start_task(tasks[folder.run.agent.label])
             show(folder.run.agent.label)
             for message in update.record.warnings if update.record else ():
-                show_warning(message, ModelWarning, "", 0)
+                whose = f"{folder.run.agent.label}: " if len(groups) > 1 else ""
+                show_warning(whose + message, ModelWarning, "", 0)
 
         for label in groups:
             show(label)

@@ -12,7 +12,7 @@ from edp_gym import spaces
 from edp_gym.agent import Agent
 from edp_gym.aliases import Env
 from edp_gym.errors import ModelWarning, warn
-from edp_gym.experiments.judge import Judge, Scores
+from edp_gym.experiments.judge import Judge, Scores, dice_for
 from edp_gym.game_agent import GameAgent
 from edp_gym.models.environments import env_api
 from edp_gym.models.environments.wrappers import layers, peel, time_limit
@@ -39,12 +39,13 @@ class EpisodeJudge(Judge):
 
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
         choices: dict[Any, Any] = {}
-        self._dice = np.random.default_rng(0)
+        self._dice = dice_for(agent)
+        first = int(self._dice.integers(2**31))
         episodes: list[tuple[float, float, int, bool]] = []
         steps, enough = 0, 20_000 if thorough else 5000
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
             while len(episodes) < 5 or (steps < enough and len(episodes) < enough // 5):
-                episodes.append(self._episode(agent, len(episodes), choices))
+                episodes.append(self._episode(agent, first + len(episodes), choices))
                 steps += episodes[-1][2]
         discounted, undiscounted, _, cut = np.mean(episodes, axis=0)
         if cut:
@@ -57,7 +58,7 @@ class EpisodeJudge(Judge):
     def _episode(
         self, agent: Agent, seed: int, choices: dict[Any, Any]
     ) -> tuple[float, float, int, bool]:
-        observation, info = env_api.reset(self._env, seed=2**31 + seed)
+        observation, info = env_api.reset(self._env, seed=seed)
         discounted, undiscounted, limit, t = 0.0, 0.0, self._limit, 0
         reach = horizon(self._gamma)
         while t < max(limit, reach):

@@ -2,13 +2,14 @@
 
 import contextlib
 import functools
+import warnings
 
 import numpy as np
 
 from edp_gym.agent import Agent
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.errors import ModelError
-from edp_gym.experiments.judge import Judge, Scores, errors, relative_error
+from edp_gym.errors import ModelError, ModelWarning
+from edp_gym.experiments.judge import Judge, Scores, dice_for, errors, relative_error
 from edp_gym.game_agent import GameAgent
 from edp_gym.games import responses
 from edp_gym.games.conversion import strategy_of
@@ -36,7 +37,7 @@ class ModelJudge(Judge):
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
         policy = policy_table(self._model, agent)
         if self._last is None or not np.array_equal(policy, self._last[0]):
-            self._last = policy, *self._score_policy(policy)
+            self._last = policy, *self._score_policy(policy, dice_for(agent))
         _, achieved, scores = self._last
         if self._optimal is None or achieved is None:
             return scores
@@ -51,12 +52,11 @@ class ModelJudge(Judge):
         q = self._problem.action_values(np.full(self._model.n_states, 1e100), 1.0)
         return np.asarray(((q == 0) | ~self._model.feasible).all(axis=1))
 
-    def _score_policy(self, policy: Ints) -> tuple[Floats | None, Scores]:
-        scores = {"mean_reward": self._simulate(policy, self._limit, 1.0)}
+    def _score_policy(self, policy: Ints, rng: np.random.Generator) -> tuple[Floats | None, Scores]:
+        scores = {"mean_reward": self._simulate(policy, self._limit, 1.0, rng)}
         if self._optimal is None:
-            return None, scores | {
-                "return": self._simulate(policy, horizon(self._gamma), self._gamma)
-            }
+            simulated = self._simulate(policy, horizon(self._gamma), self._gamma, rng)
+            return None, scores | {"return": simulated}
         achieved = exact.evaluate(self._problem, policy, self._gamma, guess=self._optimal)
         return achieved, scores | {"return": self._at_the_start(achieved)}
 
@@ -64,8 +64,8 @@ class ModelJudge(Judge):
         """Not a dot product, whose last digits depend on the number of threads."""
         return float((self._model.start * values).sum())
 
-    def _simulate(self, policy: Ints, steps: int, gamma: float) -> float:
-        model, rng = self._model, np.random.default_rng(0)
+    def _simulate(self, policy: Ints, steps: int, gamma: float, rng: np.random.Generator) -> float:
+        model = self._model
         episodes = min(1000, max(5, (200_000 if model.compiled else 2000) // steps))
         starts = rng.choice(model.n_states, episodes, p=model.start)
         return float(model.rollouts(policy, starts, 1, steps, gamma, rng).returns.mean())
@@ -80,11 +80,12 @@ class InventoryJudge(Judge):
 
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
         grid, rows = self._grid, self._grid.levels[:, None]
-        orders = agent._act(rows, deterministic=True)[:, 0]
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet levels
+            orders, estimate = agent._act(rows, deterministic=True)[:, 0], agent._value(rows)
         policy = np.clip(np.rint(orders / grid.step), 0, len(rows) - 1).astype(np.int64)
         achieved = exact.evaluate(grid, policy, self._gamma, self._tolerance, self._optimal)
         total = exact.total_reward(grid, policy, self._limit, self._tolerance)
-        return errors(agent._value(rows), achieved, self._optimal) | {
+        return errors(estimate, achieved, self._optimal) | {
             "return": float(np.interp(self._first_level, grid.levels, achieved)),
             "mean_reward": float(np.interp(self._first_level, grid.levels, total)),
         }

@@ -13,6 +13,12 @@ from edp_gym.aliases import Floats
 Scores: TypeAlias = dict[str, float]
 
 
+def dice_for(agent: Agent) -> np.random.Generator:
+    """The same at each point of a run, and apart from its training. Each seed has its own, so
+    that intervals over seeds take in the noise of evaluation."""
+    return np.random.default_rng([agent.seed, 0xE7A1])
+
+
 class Judge(ABC):
     """Scores depend on the agent alone: every simulation here has a fixed seed."""
 

@@ -3,11 +3,13 @@
 import contextlib
 import dataclasses
 import math
+import os
 import signal
 import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any, TypeAlias
 
 from edp_gym import storage, validation
@@ -53,6 +55,13 @@ class Run:
         choices: dict[str, Any] = {name: Choice(**saved[name]) for name in ("env", "agent")}
         return cls(**saved | choices)
 
+    def files(self) -> list[Path]:
+        """The files that the env, its arguments and the agent name. Their paths are absolute."""
+        named = [loading.file_in(choice.reference) for choice in (self.env, self.agent)]
+        texts = [value for value in self.env.arguments.values() if isinstance(value, str)]
+        given = [Path(text) for text in texts if os.path.isabs(text) and os.path.isfile(text)]
+        return [path for path in named if path] + given
+
     def make_env(self) -> Any:
         return loading.make_env(self.env.reference, self.env.arguments)
 
@@ -61,7 +70,11 @@ class Run:
         names = [name for name in names if name not in ("gamma", "seed", "env")]
         for name in self.agent.arguments:
             if name in ("gamma", "seed"):
-                raise ModelError(f"{name} is a setting of the run, not of one agent. Move it.")
+                place = "gamma" if name == "gamma" else "seeds"
+                raise ModelError(
+                    f"{name} is a setting of the run, not of one agent. Give it as a flag of its "
+                    f"own, or as {place} at the top of a study file."
+                )
             if name not in names:
                 raise unknown(f"{self.agent.reference} argument", name, names)
 

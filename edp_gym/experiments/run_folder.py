@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import hashlib
 import platform
 from collections.abc import Callable
 from importlib import metadata
@@ -24,6 +25,7 @@ class RunFolder:
         self.path, self.run, self.record = path, run, record or Record()
         self.agent_file = path / "agent.npz"
         self._log: EventLog | None = None
+        self._digests: dict[str, str] = {}
 
     @classmethod
     def open(cls, path: Path) -> "RunFolder":
@@ -37,9 +39,16 @@ class RunFolder:
             raise ModelError(f"{path} is not a run's folder: it has no run.json. {cure}")
         saved = storage.read_json(path / "run.json", RUN_FORMAT, RUN_VERSION)
         try:
-            return cls(path, Run.from_json(saved["run"]), Record(**saved["record"]))
+            folder = cls(path, Run.from_json(saved["run"]), Record(**saved["record"]))
+            folder._digests = saved["files"] if folder.record.rows else {}
         except (KeyError, TypeError) as error:
             raise ModelError(f"{path / 'run.json'} is damaged: {error}.") from None
+        return folder
+
+    def changed_file(self) -> str | None:
+        """A file that has changed since results came to rest on it."""
+        now = _digests(self.run) if self._digests else {}
+        return next((file for file, old in self._digests.items() if now.get(file) != old), None)
 
     def claim(self) -> None:
         """Take a new folder, so that two commands started together cannot both write to it."""
@@ -95,12 +104,17 @@ class RunFolder:
 
     def _write(self, record: Record) -> None:
         content = {"run": dataclasses.asdict(self.run), "record": dataclasses.asdict(record)}
-        storage.write_json(
-            self.path / "run.json", RUN_FORMAT, RUN_VERSION, content | {"versions": versions()}
-        )
+        self._digests = self._digests or _digests(self.run)
+        content |= {"files": self._digests, "versions": versions()}
+        storage.write_json(self.path / "run.json", RUN_FORMAT, RUN_VERSION, content)
 
 
 Watcher: TypeAlias = Callable[[RunFolder, Update], None]
+
+
+def _digests(run: Run) -> dict[str, str]:
+    present = (path for path in run.files() if path.is_file())
+    return {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in present}
 
 
 @functools.cache

@@ -2,11 +2,9 @@
 
 import contextlib
 import dataclasses
-import hashlib
-import os
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from pathlib import Path
 from traceback import format_exception
@@ -20,19 +18,6 @@ from edp_gym.workers.executor import Executor
 from edp_gym.workers.user_code import user_modules
 
 
-def files_of(run: Run) -> list[Path]:
-    """The files that a run's env and agent name, whose paths are absolute."""
-    named = [loading.file_in(choice.reference) for choice in (run.env, run.agent)]
-    texts = [value for value in run.env.arguments.values() if isinstance(value, str)]
-    given = [Path(text) for text in texts if os.path.isabs(text) and os.path.isfile(text)]
-    return [path for path in named if path] + given
-
-
-def digests(runs: Iterable[Run]) -> dict[str, str]:
-    paths = sorted({path for run in runs for path in files_of(run)})
-    return {str(path): hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
-
-
 @dataclasses.dataclass(frozen=True)
 class Parcel:
     """A run's files, and the user's modules from the folders that they are imported from."""
@@ -42,7 +27,7 @@ class Parcel:
 
     @classmethod
     def pack(cls, run: Run) -> "Parcel":
-        paths = files_of(run)
+        paths = run.files()
         folders = [path.parent for path in paths if path.suffix == ".py"] + [Path.cwd()]
         modules = [Path(str(module.__file__)) for module in user_modules()]
         paths += [path for path in modules if any(map(path.is_relative_to, folders))]

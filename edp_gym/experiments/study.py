@@ -9,7 +9,6 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 
@@ -80,27 +79,20 @@ class Study:
         except filelock.Timeout:
             raise ModelError(f"Another command is working in {path}. Wait for it.") from None
         try:
-            content: dict[str, Any] = {"runs": plan, "files": shipping.digests(runs)}
             if (path / "study.json").is_file():
                 saved = storage.read_json(path / "study.json", STUDY_FORMAT, STUDY_VERSION)
                 _require_same(path, saved["runs"], json.loads(json.dumps(plan, default=repr)))
-                cls.open(path)._require_same_files(saved["files"], content["files"])
-            storage.write_json(path / "study.json", STUDY_FORMAT, STUDY_VERSION, content)
+            storage.write_json(path / "study.json", STUDY_FORMAT, STUDY_VERSION, {"runs": plan})
             for draft in path.rglob(".*.partial"):
                 draft.unlink()
             study = cls.open(path)
             for folder, run in zip(study.folders, runs, strict=True):
                 folder.run = run  # JSON has turned its tuples into lists
+                if file := folder.changed_file():
+                    raise _other_settings(path, f"{file} has changed")
             yield study
         finally:
             lock.release()
-
-    def _require_same_files(self, old: dict[str, Any], new: dict[str, Any]) -> None:
-        """A file may be mended as long as no result rests on it."""
-        for run in (folder.run for folder in self.folders if folder.record.rows):
-            for file in map(str, shipping.files_of(run)):
-                if old.get(file) != new.get(file):
-                    raise _other_settings(self.path, f"{file} has changed")
 
     def carry_out(self, watch: Watcher, executor: Executor | None = None) -> None:
         """Do every run that is not finished. Only this process writes."""

@@ -78,6 +78,7 @@ def _require_known(table: dict[str, Any], kind: str) -> None:
     for key in table:
         if key not in _KEYS[kind]:
             hint = f" An argument goes under args, as in args = {{ {key} = ... }}." if kind else ""
+            hint = " It goes at the top of the file." if kind and key in _KEYS[""] else hint
             raise ModelError(f"{unknown('key', key, _KEYS[kind])}{hint}")
 
 

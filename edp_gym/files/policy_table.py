@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,9 @@ def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> No
 
     Values are rewards, so a table of costs gets negative ones. Our agents remember the labels.
     For an SB3 agent, pass the `model` that has them. A game agent gets a row for each action
-    that it plays, with its probability.
+    that it plays, with its probability. An existing file is replaced only if it is a policy too.
     """
+    _require_a_place_for_csv(Path(path))
     named = model or agent
     if not all(map(spaces.is_discrete, (agent.observation_space, agent.action_space))):
         raise ModelError("A policy can be written as a table only for finite states and actions.")
@@ -58,3 +60,12 @@ def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> No
                 [label(states, state), label(actions, action), *map("{:.10g}".format, numbers)]
             )
     storage.write_atomically(path, text.getvalue().encode("utf-8-sig"))
+
+
+def _require_a_place_for_csv(path: Path) -> None:
+    if path.suffix.lower() not in (".csv", ".txt", ""):
+        raise ModelError(f"A policy is written as CSV, so name it {path.with_suffix('.csv')}.")
+    if path.is_file() and path.stat().st_size:
+        with path.open(encoding="utf-8-sig", errors="replace") as file:
+            if not file.readline(100).startswith("state,action,value"):
+                raise ModelError(f"{path} exists and is not a policy. Give another name.")

@@ -42,7 +42,7 @@ class Game:
         for _ in range(int(80 / (1 - gamma))):
             stage = self.solve_stage(problem.action_values(values, gamma))
             found = exact.bracket(values, stage.values, gamma, problem.can_terminate)
-            if found.settled(1e-10 * float(np.abs(stage.values).max())):
+            if found.error <= max(1e-10 * np.abs(stage.values).max(), 4 * found.resolution):
                 break
             values = stage.values
         return stage._replace(values=found.estimate)

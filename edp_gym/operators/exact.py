@@ -40,9 +40,23 @@ class Bracket(NamedTuple):
         """A bound on ‖estimate − fixed point‖∞."""
         return max(self.high - self.shift, self.shift - self.low) + self.resolution
 
-    def settled(self, tolerance: float) -> bool:
-        """Whether the error is within `tolerance`, or as small as floating point allows."""
-        return self.error <= max(tolerance, 4 * self.resolution)
+
+class StoppingRule:
+    """Stops once the error is within `tolerance`, or as small as floating point allows.
+
+    Rounding can keep iterates in a cycle a little above their resolution. So near it, the rule
+    also stops when the error has not fallen for as many `sweeps` as should have halved it twice.
+    """
+
+    def __init__(self, tolerance: float, gamma: float, sweeps: int = 1) -> None:
+        self._tolerance, self._patience = tolerance, 20 + 2 / (1 - gamma) / sweeps
+        self._least, self._waited = np.inf, 0
+
+    def __call__(self, found: Bracket) -> bool:
+        self._waited = 0 if found.error < self._least else self._waited + 1
+        self._least = min(self._least, found.error)
+        floor = 1000 if self._waited > self._patience else 4
+        return found.error <= max(self._tolerance, floor * found.resolution)
 
 
 def bracket(before: Floats, after: Floats, gamma: float, can_terminate: bool) -> Bracket:
@@ -61,10 +75,10 @@ def evaluate(
     if (solution := chain.solve(gamma)) is not None:
         return solution
     values = np.zeros(len(policy)) if guess is None else guess
-    # Each round shrinks the error by γ or more, so only rounding can use up these rounds.
-    for _ in range(int(80 / (1 - gamma))):
+    settled = StoppingRule(tolerance, gamma, sweeps=200)
+    for _ in range(int(80 / (1 - gamma))):  # each round shrinks the error by γ or more
         found = bracket(values, chain.backup(values, gamma), gamma, problem.can_terminate)
-        if found.settled(tolerance):
+        if settled(found):
             break
         values, stalled = _approach(chain, found, gamma, tolerance / 2, 200, problem.in_place)
         if stalled:
@@ -129,12 +143,12 @@ def optimise(
     guess: Floats | None = None,
 ) -> tuple[Floats, Ints]:  # fmt: skip
     """v* within `tolerance`, and a greedy policy, by modified policy iteration."""
-    problem = problem.for_one_solver()
+    problem, settled = problem.for_one_solver(), StoppingRule(tolerance, gamma, sweeps=20)
     values = np.zeros(len(problem.feasible)) if guess is None else guess
     for _ in range(int(80 / (1 - gamma))):
         backed_up, policy = problem.greedy_backup(values, gamma)
         found = bracket(values, backed_up, gamma, problem.can_terminate)
-        if found.settled(tolerance):
+        if settled(found):
             break
         values = partly_evaluate(problem, policy, found, gamma, tolerance)
     return found.estimate, policy

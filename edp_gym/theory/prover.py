@@ -113,7 +113,7 @@ class Prover:
             low, high = self._given_range
         elif not len(seen):
             low, high = high, low
-        premises = [float(low), float(high), len(self.model.states_in_use())]
+        premises = [float(low) + 0, float(high) + 0, len(self.model.states_in_use())]
         if premises != self.premises:
             self.premises = premises
             self.upper, self.lower = self._trivial(high), -self._trivial(-low)

@@ -9,6 +9,7 @@ from scipy import sparse
 
 from edp_gym import ModelError, ModelWarning, TabularMDP, policy_values
 from edp_gym.agents import ModifiedPolicyIteration, PolicyIteration, ValueIteration
+from edp_gym.operators import exact
 from problems import (
     FOREST_VALUES,
     PUTERMAN_VALUES,
@@ -94,6 +95,32 @@ def test_a_tolerance_below_floating_point_is_not_claimed(kind):
         agent = kind(forest(), gamma=0.9, tolerance=1e-18).learn()
     assert not agent.converged
     assert agent.values == pytest.approx(FOREST_VALUES)
+
+
+@pytest.mark.parametrize(("seed", "n"), [(27, 20), (16, 40)])
+def test_rounding_between_tied_policies_does_not_keep_policy_iteration_going(seed, n):
+    rng = np.random.default_rng(seed)
+    transitions, rewards = np.eye(n)[rng.integers(0, n, (n, 4))], rng.integers(0, 2, (n, 4))
+    agent = PolicyIteration(TabularMDP(transitions, rewards), gamma=0.9999, max_iterations=30)
+    iterations = agent.learn().iterations
+    assert (agent.learn().iterations, agent.converged) == (iterations, True)
+    assert agent.values == pytest.approx(solve_by_lp(transitions, rewards, 0.9999), abs=1e-5)
+
+
+def test_an_error_that_rounding_keeps_from_falling_ends_the_iteration():
+    settled, values = exact.StoppingRule(1e-12, gamma=0.9), np.zeros(1)
+    assert not any(settled(exact.Bracket(values, 0, 1, 1e-9, True)) for _ in range(100))
+    verdicts = [settled(exact.Bracket(values, 0, 1e-8, 1e-9, True)) for _ in range(100)]
+    assert verdicts == [False] * 41 + [True] * 59
+
+
+@SOLVERS
+def test_a_loaded_answer_is_checked_against_the_env(kind, tmp_path):
+    kind(TabularMDP([[[1]]], [[1]]), gamma=0.9).learn().save(tmp_path / "agent")
+    assert kind.load(tmp_path / "agent", TabularMDP([[[1]]], [[1]])).converged
+    changed = kind.load(tmp_path / "agent", TabularMDP([[[1]]], [[5]]))
+    assert not changed.converged
+    assert changed.learn().values == pytest.approx([50])
 
 
 def test_value_iteration_gives_the_papers_iterates():

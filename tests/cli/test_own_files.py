@@ -22,6 +22,17 @@ def test_own_envs_and_agents_train_and_evaluate(cli, env, agent):
     assert ("broken,replace" in Path("policy.csv").read_text()) == env.endswith(".csv")
 
 
+def test_evaluate_spares_the_users_files_and_notices_a_change(cli):
+    Path("table.csv").write_text(table := (EXAMPLES / "machine.csv").read_text())
+    cli("train --env table.csv --agent pi --out run")
+    assert "is not a policy" in cli("evaluate run --policy table.csv").err
+    assert "name it policy.csv" in cli("evaluate run --policy policy.xlsx").err
+    assert [cli("evaluate run --policy policy.csv").err for _ in range(2)] == ["", ""]
+    assert Path("table.csv").read_text() == table
+    Path("table.csv").write_text(table + "\n")
+    assert "table.csv has changed" in cli("evaluate run").err
+
+
 def test_a_module_in_the_working_folder_registers_an_id(cli):
     Path("my_groves.py").write_text(REGISTERS)
     assert cli("check --env my_groves:Grove-v0 --json").json["way_in"] == "snapshots"

@@ -51,3 +51,12 @@ def test_a_value_in_a_terminal_state_is_no_error():
     assert judge.score(agent)["value_error"] < 1e-6
     agent.values[14] = 0  # the state with the highest value
     assert judge.score(agent)["value_error"] == pytest.approx(1)
+
+
+@pytest.mark.parametrize("wrap", [lambda env: env, lambda env: gym.wrappers.ClipReward(env, 0, 1)])
+def test_each_seed_is_judged_on_episodes_of_its_own(wrap):
+    env = wrap(as_env(Simulator(lambda state, action, w: (0, w[0], True), 1, 1)))
+    agents = [QLearning(env, seed=seed) for seed in (0, 0, 1, 2)]
+    returns = [judge_for(env, 0.9).score(agent)["return"] for agent in agents]
+    assert (returns[0], len(set(returns))) == (returns[1], 3)
+    assert returns == pytest.approx([0.5] * 4, abs=4 * 0.29 / 200**0.5)

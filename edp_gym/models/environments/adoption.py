@@ -81,7 +81,8 @@ class Adoption:
         """The env's `P`, unless it has none or does not follow it."""
         env, base = self.env, self.env.unwrapped
         self.why_no_table = "this env has no table P"
-        if not isinstance(table := getattr(base, "P", None), dict | list | tuple):
+        table = getattr(base, "P", None)
+        if not isinstance(table, dict | list | tuple) and getattr(table, "ndim", 0) != 4:
             return None
         if wrappers := active_wrappers(env):
             self.why_no_table = f"its table P does not include the effect of {', '.join(wrappers)}"

@@ -58,7 +58,7 @@ def _flatten(tables: list[Any], numbering: Numbering) -> tuple[list[Any], list[i
     items: list[Any] = []
     for table in tables:
         keyed = hasattr(table, "keys")
-        if not keyed and len(table) != numbering.size:
+        if not keyed and len(table) not in (0, numbering.size):
             raise ValueError(f"it lists {len(table)} entries for {numbering.size} points")
         keys.extend(table if keyed else map(numbering.point, range(len(table))))
         items.extend(table.values() if keyed else table)

@@ -35,3 +35,20 @@ def test_the_slippery_lake_through_reset_and_step(kind, options):
     exact = ValueIteration(env, gamma=0.5).learn().values
     agent = kind(as_model(env, use_table=False), gamma=0.5, n=200, seed=0, **options)
     assert np.abs(agent.learn(iterations=6).values - exact).max() < noise_floor(0.5, 0.5, 200)
+
+
+@pytest.mark.parametrize("form", [np.array, lambda table: [*table[:2], []]])
+def test_a_table_as_an_array_or_with_an_empty_terminal_row(form):
+    class Steps(gym.Env):
+        observation_space, action_space = gym.spaces.Discrete(3), gym.spaces.Discrete(1)
+        P = form([[[(1, 1, 1, False)]], [[(1, 2, 2, True)]], [[(1, 2, 0, True)]]])
+
+        def reset(self, *, seed=None, options=None):
+            self.s = 0
+            return 0, {}
+
+        def step(self, action):
+            self.s += 1
+            return self.s, self.s, self.s == 2, False, {}
+
+    assert ValueIteration(Steps(), gamma=0.5).learn().values == pytest.approx([2, 2, 0])
