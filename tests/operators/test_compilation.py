@@ -89,7 +89,7 @@ def test_results_do_not_depend_on_the_threads_of_blas():
     for threads, n_states in itertools.product((1, 2), (150, 20_000)):
         env = gym.make("edp/RandomMDP-v0", n_states=n_states, branching=5)
         with threadpool_limits(threads):
-            agent = PolicyIteration(env, gamma=0.5).learn()
+            agent = PolicyIteration(env, gamma=0.5, seed=0).learn()
             results.append((agent.values.tolist(), judge_for(env, 0.5).score(agent)))
     assert results[:2] == results[2:]
 
