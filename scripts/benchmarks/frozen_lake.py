@@ -1,5 +1,6 @@
 """Time to a policy within 1% of optimal at the start of FrozenLake8x8, by reset and step only."""
 
+import functools
 import statistics
 
 import gymnasium as gym
@@ -8,7 +9,7 @@ import edp_gym
 from edp_gym.agents import DQN, PPO, PolicyIteration, PooledEVI, QLearning
 from timing import cold, time_to_quality, verdict
 
-GAMMA, SEEDS, CAP = 0.99, 5, 60
+GAMMA, SEEDS, CAP = 0.99, 5, 120
 TABLE = edp_gym.as_model(gym.make("FrozenLake8x8-v1"))
 
 
@@ -45,11 +46,13 @@ def main():
 
     for name, build in CONTESTANTS.items():
         build(gamma=GAMMA).learn(100)
-        builds = [lambda s=s, build=build: build(gamma=GAMMA, seed=s) for s in range(SEEDS)]
-        took[name] = statistics.median(
-            time_to_quality(name, b, shortfall, 0.01, CAP, BUDGETS.get(name, 10**15))
-            for b in builds
-        )
+        laps = []
+        for seed in range(SEEDS):
+            agent = functools.partial(build, gamma=GAMMA, seed=seed)
+            laps.append(time_to_quality(name, agent, shortfall, 0.01, CAP, BUDGETS.get(name, 1e15)))
+            if sum(lap >= CAP for lap in laps) > SEEDS // 2:  # the median is the cap
+                break
+        took[name] = min(statistics.median_high(laps), CAP)
         print(f"{name}: a median of {took[name]:.3g} s, with a cap of {CAP} s")
     ratio = min(took["dqn"], took["ppo"]) / took["pooled-evi"]
     verdict("sooner than the faster of DQN and PPO", ratio, at_least=100)

@@ -21,7 +21,7 @@ class Steady(gym.Env):
 
 
 def test_exact_scores_of_a_known_policy():
-    agent = EVI(forest(), gamma=0.9, initial_values=30)
+    agent = EVI(forest(), gamma=0.9, seed=0, initial_values=30)
     agent.policy[:] = 1  # always cut, which is worth (0, 1, 2)
     scores = judge_for(as_env(forest()), 0.9).score(agent)
     assert scores["return"] == pytest.approx(1)

@@ -112,7 +112,7 @@ def test_on_soccer_minimax_evi_is_safe_and_a_best_response_to_random_play_is_not
     solved = ShapleyIteration(env, gamma=0.9).learn()
     assert solved.values == pytest.approx(-solved.values[mirrored], abs=1e-7)
     judge = judge_for(env, 0.9)
-    safe, greedy = judge.score(agent), judge.score(PolicyIteration(env, gamma=0.9).learn())
+    safe, greedy = judge.score(agent), judge.score(PolicyIteration(env, gamma=0.9, seed=0).learn())
     assert safe["exploitability"] < 0.01 < 0.3 < greedy["exploitability"]
     assert 0 < safe["return"] < greedy["return"]
 
