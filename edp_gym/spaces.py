@@ -42,11 +42,13 @@ def whole_columns(space: Space) -> Array:
 
 
 def is_discrete(space: Space) -> bool:
-    return bool(whole_columns(space).all())
+    return all(leaf.dtype.kind in "iub" for leaf in _leaves(space))
 
 
 def limits(space: Space) -> tuple[Floats, Floats]:
     """The lowest and highest value of each column, infinite where there is no limit."""
+    if isinstance(space, spaces.Discrete):
+        return np.array([space.start], float), np.array([space.start + space.n - 1], float)
     pairs = []
     for leaf in _leaves(space):
         low: Any

@@ -10,6 +10,7 @@ import numpy as np
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError
 from edp_gym.operators.compilation import fuse
+from edp_gym.operators.intrinsics import natural
 from edp_gym.operators.threads import in_threads
 
 STRATEGIES = ("mixed", "maxmin", "minmax")
@@ -88,48 +89,44 @@ def solve_game(payoff: Floats, kind: int, x: Floats, y: Floats, space: Any) -> t
             row = i if payoff[i, column] == upper else row
         x[row], y[column] = 1.0, 1.0
         return (0.0 if size == 0 else upper if kind == 2 else lower), 0.0
-    _simplex(payoff, lower, upper - lower, x, y, space[0], space[1], _PIVOT)
+    _simplex(payoff, lower, upper - lower, x, y, space[0], space[1], column, _PIVOT)
     floor, ceiling = _security(payoff, x, y, row, column)
     sound = ceiling - floor <= _GAP * (upper - lower) + _ROUNDING * size
     return ((floor + ceiling) / 2, abs(ceiling - floor)) if sound else (lower, np.inf)
 
 
 def _simplex(
-    payoff: Floats,
-    lower: float,
-    spread: float,
-    x: Floats,
-    y: Floats,
-    table: Floats,
-    labels: Any,
-    tiny: float,
-) -> None:
+    payoff: Floats, lower: float, spread: float, x: Floats, y: Floats, table: Floats, labels: Any,
+    first: int, tiny: float,
+) -> None:  # fmt: skip
     """Maximise Σy subject to M·y ≤ 1, where M is the payoff scaled to a value in [1, 2].
 
     Labels below n are the columns' variables, and the rest the rows' slacks, whose prices are x.
-    Entries below `tiny` count as 0. It also runs, uncompiled, on fractions.
+    The column `first` enters first, and entries below `tiny` count as 0. It also runs, uncompiled,
+    on fractions.
     """
     m, n = payoff.shape
-    table[m] = 0
+    table[m], scale = 0, 1 / spread
     for i in range(m):
         for j in range(n):
             table[i, j] = 0
             if payoff[i, j] != -np.inf:
-                table[i, j], table[m, j] = (payoff[i, j] - lower) / spread + 1, -1
+                table[i, j], table[m, j] = (payoff[i, j] - lower) * scale + 1, -1
         table[i, n] = 1
     for k in range(m + n):
         labels[k] = k
-    for _ in range(20 * (m + n)):  # a cycle ends here, and then fails the check of the gap
+    for pivots in range(20 * (m + n)):  # a cycle ends here, and then fails the check of the gap
         enter, steepest = -1, -tiny
         for j in range(n):
             if table[m, j] < steepest:
                 enter, steepest = j, table[m, j]
-        leave, ratio = -1, np.inf
+        enter, leave, ratio = enter if pivots else first, -1, np.inf
         for i in range(m if enter >= 0 else 0):
             if table[i, enter] > tiny and table[i, n] < ratio * table[i, enter]:
                 leave, ratio = i, max(table[i, n], 0) / table[i, enter]
         if leave < 0:
             break
+        leave, enter = natural(leave), natural(enter)
         inverse, table[leave, enter] = 1 / table[leave, enter], 1
         for j in range(n + 1):
             table[leave, j] *= inverse
@@ -207,5 +204,6 @@ def _by_fractions(game: Floats, lower: float, spread: float) -> tuple[Floats, Fl
     exactly: Any = np.frompyfunc(Fraction, 1, 1)
     table, labels = workspace(*game.shape)
     x, y = np.zeros(game.shape[0]), np.zeros(game.shape[1])
-    _simplex(exactly(game), exactly(lower), exactly(spread), x, y, table.astype(object), labels, 0)
+    game, table = exactly(game), table.astype(object)
+    _simplex(game, exactly(lower), exactly(spread), x, y, table, labels, first=0, tiny=0)
     return x, y

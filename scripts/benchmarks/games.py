@@ -45,7 +45,8 @@ def compare(title, env):
     np.testing.assert_allclose(by_linprog(payoffs()), contestants["edp-gym"](), atol=1e-6)
     wrong = np.abs(cold("QuantEcon", contestants["QuantEcon"]) - contestants["edp-gym"]()) > 1e-6
     print(f"  QuantEcon differs in {wrong.sum()} states")
-    times = race(contestants, repeats=51) | race({"linprog": lambda: by_linprog(payoffs())}, 1)
+    times = race(contestants, repeats=21, stint=0.15)
+    times |= race({"linprog": lambda: by_linprog(payoffs())}, repeats=1)
     show(times)
     verdict("faster than linprog", times["linprog"] / times["edp-gym"], at_least=100)
     verdict("faster than QuantEcon", times["QuantEcon"] / times["edp-gym"], at_least=1)

@@ -112,13 +112,14 @@ def main():
     for run in contestants.values():
         np.testing.assert_allclose(run(), ours(), atol=1e-9)
     print(f"One sweep of {STATES:,} states, 11 actions and {len(noise.weights)} distinct draws")
-    show(t := race(contestants, repeats=11))
+    show(t := race(contestants, repeats=21, stint=0.15))
     one, two = t["edp-gym, 1 thread"], t["edp-gym, 2 threads"]
     verdict("faster than the NumPy step, on one thread", t["NumPy step"] / one, at_least=10)
     print(f"  faster than rearranged NumPy: {t['NumPy, rearranged for the problem'] / one:.3g}×")
     verdict("time against by hand, one thread", one / t["by hand, 1 thread"], at_most=1.3)
     verdict("time against by hand, two threads", two / t["by hand, 2 threads"], at_most=1.3)
     verdict("two threads against one", one / two, at_least=1.7)
+    print(f"  the same by hand: {t['by hand, 1 thread'] / t['by hand, 2 threads']:.3g}×")
 
 
 if __name__ == "__main__":

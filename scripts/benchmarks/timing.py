@@ -11,11 +11,22 @@ def seconds(function):
     return time.perf_counter() - began
 
 
-def race(contestants, repeats=5):
-    """Median warm seconds by name. The contestants take turns, so that drift hits all alike."""
+def race(contestants, repeats=5, stint=0.0):
+    """Median warm seconds by name. The contestants take turns, so that drift hits all alike.
+
+    A turn is repeated for `stint` seconds. OpenMP's threads spin for a while after their work, and
+    are then slow to wake, which would distort single short runs.
+    """
+
+    def turn(run):
+        laps = [seconds(run)]
+        while sum(laps) < stint:
+            laps.append(seconds(run))
+        return statistics.median(laps)
+
     for function in contestants.values():
         function()
-    laps = [{name: seconds(run) for name, run in contestants.items()} for _ in range(repeats)]
+    laps = [{name: turn(run) for name, run in contestants.items()} for _ in range(repeats)]
     return {name: statistics.median(lap[name] for lap in laps) for name in contestants}
 
 
