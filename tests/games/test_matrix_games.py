@@ -53,12 +53,23 @@ def test_nearly_degenerate_games_are_solved_to_rounding():
     assert (gaps <= 1e-9 * spreads + 1e-13).all()
 
 
+def uniform_strategies(payoff, lower, spread, x, y, *args, **kwargs):
+    """A simplex that has gone wrong."""
+    x[:], y[:] = 1, 1
+
+
 def test_a_failed_pivot_goes_to_highs_and_a_second_failure_names_the_state(monkeypatch):
     games = np.array([np.zeros((2, 2)), [[3.0, -1], [-2, 1]]])
     monkeypatch.setattr(matrix_games, "_compiled", lambda: matrix_games._solve_each)
-    monkeypatch.setattr(matrix_games, "_simplex", lambda *parts: [p.fill(1) for p in parts[3:5]])
+    monkeypatch.setattr(matrix_games, "_simplex", uniform_strategies)
     found = solve_games(games)
     assert (*found.values, *found.rows[1]) == pytest.approx((0, 1 / 7, 3 / 7, 4 / 7))
     monkeypatch.setattr(matrix_games, "_by_highs", lambda *_: np.ones((2, 2)))
     with pytest.raises(ModelError, match="state 1 could not be solved"):
         solve_games(games)
+
+
+def test_exact_arithmetic_solves_what_highs_cannot():
+    game = np.array([[3.0, -1], [-2, 1]])
+    x, y = matrix_games._by_fractions(game, lower=-1.0, spread=2.0)
+    assert (*x / x.sum(), *y / y.sum()) == pytest.approx((3 / 7, 4 / 7, 2 / 7, 5 / 7))
