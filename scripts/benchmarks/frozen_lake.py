@@ -11,9 +11,7 @@ from timing import cold, time_to_quality, verdict
 
 GAMMA, SEEDS, CAP = 0.99, 5, 120
 TABLE = edp_gym.as_model(gym.make("FrozenLake8x8-v1"))
-
-
-BUDGETS = {"dqn": 300_000}
+BUDGETS = {"dqn": 3_000_000}  # which outlasts the cap, and has DQN explore for 30,000 steps
 
 
 def make():
@@ -30,7 +28,7 @@ def sampled():
 CONTESTANTS = {
     "pooled-evi": lambda **run: PooledEVI(sampled(), n=5, noise="stratified", **run),
     "q-learning, compiled on the table": lambda **run: QLearning(make(), **run),
-    "dqn": lambda **run: DQN(make(), learning_rate=3e-4, exploration_fraction=0.1, **run),
+    "dqn": lambda **run: DQN(make(), learning_rate=3e-4, exploration_fraction=0.01, **run),
     "ppo": lambda **run: PPO(
         make(), n_steps=1024, batch_size=256, learning_rate=1e-3, gae_lambda=0.6, **run
     ),

@@ -83,6 +83,8 @@ def time_to_quality(name, build, shortfall, goal, cap, samples=10**15):
         return best > goal and judged < cap
 
     agent.learn(samples, callback=go_on)
+    if best > goal and judged < cap:
+        raise RuntimeError(f"{name} ran out of samples after {judged:.3g} s. Give it more.")
     outcome = "reached" if best <= goal else "NOT reached"
     print(f"  {name}: {outcome} in {judged:.4g} s and {agent.samples:,} samples, {best:.2%} short")
     return judged
