@@ -69,7 +69,7 @@ def test_a_failed_pivot_goes_to_highs_and_a_second_failure_names_the_state(monke
         solve_games(games)
 
 
-def test_exact_arithmetic_solves_what_highs_cannot():
+def test_the_exact_fallback_finds_the_equilibrium():
     game = np.array([[3.0, -1], [-2, 1]])
     x, y = matrix_games._by_fractions(game, lower=-1.0, spread=2.0)
     assert (*x / x.sum(), *y / y.sum()) == pytest.approx((3 / 7, 4 / 7, 2 / 7, 5 / 7))
