@@ -39,6 +39,8 @@ class GameEnv(ModelEnv):
 class _Versus(StepModel):
     """One more uniform, at the end of `w`, picks the opponent's action."""
 
+    assumptions = ("the opponent keeps to its fixed policy, so the result is not an equilibrium",)
+
     def __init__(self, game: Game, strategy: Floats) -> None:
         super().__init__(game.states, game.actions)
         if not isinstance(joint := game.joint, StepModel):

@@ -35,6 +35,8 @@ def as_model(env: Any, *, use_table: bool = True, max_states: int = MAX_STATES) 
         return native
     adoption = Adoption(env, validation.count("max_states", max_states))
     model = (adoption.table() if use_table else None) or adoption.sampled
+    if isinstance(played := env.unwrapped, ModelEnv):
+        model.assumptions += played.model.assumptions
     for doubt in adoption.doubts:
         warn(doubt)
     return model

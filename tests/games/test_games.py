@@ -172,3 +172,17 @@ def test_a_game_that_does_not_compile_still_works():
     game = GameSimulator(lambda s, a, b, w: (0, stakes[s][a][b], True), 1, 2, 2)
     with pytest.warns(ModelWarning, match="runs in Python"):
         assert MinimaxQ(game, seed=0).learn(200).value(0) == pytest.approx(1 / 7)
+
+
+@pytest.mark.parametrize("use_table", [True, False])
+def test_a_certificate_names_the_fixed_opponent(use_table):
+    model = edp_gym.as_model(edp_gym.as_env(repeated(SKEWED)), use_table=use_table)
+    agent = edp_gym.solve(model, gamma=0.5, epsilon=0.5, seed=0, reward_range=(-2, 3))
+    # The top row earns 1 a step against random play, and the game is worth only 1/7 a step.
+    assert 2 / 7 < agent.certificate.lower[0] <= 2 <= agent.certificate.upper[0]
+    assert "opponent keeps to its fixed policy" in str(agent.certificate)
+
+
+def test_a_game_given_to_a_one_player_method_names_the_cure():
+    with pytest.raises(ModelError, match=r"two-player game.*MinimaxEVI.*as_env"):
+        edp_gym.solve(repeated(SKEWED), gamma=0.5, epsilon=0.5)

@@ -32,6 +32,11 @@ def require_env(env: Any) -> Env:
         raise ModelError(f"Pass an instance, {env.__name__}(), rather than the class.")
     if hasattr(env, "step") and hasattr(env, "reset"):
         raise ModelError(f"{type(env).__name__} is not a gymnasium.Env. {_OLD_API}")
+    if hasattr(env, "opponent_feasible"):
+        raise ModelError(
+            "This is a two-player game. Use a game agent such as MinimaxEVI, or fix the opponent "
+            "with as_env(game, opponent=...)."
+        )
     cure = f" Pass gym.make({env!r})." if isinstance(env, str) else ""
     raise ModelError(f"Expected a Gymnasium env or a model, not {env!r:.80}.{cure}")
 
