@@ -34,6 +34,11 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> ModelError:
     return ModelError(f"Unknown {kind} {name!r}.{hint}")
 
 
+def excerpt(text: str, width: int = 50) -> str:
+    """The start of a text, with a mark if it goes on."""
+    return text if len(text) <= width else f"{text[: width - 1]}…"
+
+
 def describe(error: BaseException) -> str:
     """Someone else's exception, on one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())}".rstrip(": .")

@@ -7,7 +7,7 @@ import numpy as np
 
 from edp_gym import storage
 from edp_gym.aliases import Floats
-from edp_gym.errors import ModelError, unknown, warn
+from edp_gym.errors import ModelError, excerpt, unknown, warn
 from edp_gym.files import cells, numerals
 from edp_gym.files.sales_layout import SAMPLE, Layout, cell_at, find_layout
 from edp_gym.files.sheets import Row, Source, plain_name
@@ -192,7 +192,7 @@ class _Reader:
             self._skip(row, "no demand given", doubtful=True)
         elif number is None or number < 0:
             fault = "is not a number" if number is None else "is negative"
-            self.faults.append(Skipped(row.line, f"{str(cell)[:40]!r} {fault}"))
+            self.faults.append(Skipped(row.line, f"{excerpt(str(cell))!r} {fault}"))
         else:
             self.values.append(number)
             self._total, self._subtotal = self._total + number, self._subtotal + number
@@ -211,7 +211,7 @@ class _Reader:
 
     def _skip(self, row: Row, reason: str, doubtful: bool = False) -> None:
         text = " | ".join(str(cell) for cell in row.cells if cell != "")
-        self.skipped.append(Skipped(row.line, f"{reason} ({text[:50]!r})"))
+        self.skipped.append(Skipped(row.line, f"{reason} ({excerpt(text)!r})"))
         self.doubtful += self.skipped[-1:] if doubtful else []
 
 

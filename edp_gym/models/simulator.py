@@ -10,7 +10,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats, Space
-from edp_gym.errors import ModelError, describe, warn
+from edp_gym.errors import ModelError, describe, excerpt, warn
 from edp_gym.models.noise import NoiseLaw
 from edp_gym.models.step_model import StepModel
 from edp_gym.models.weighted_noise import expectation_under
@@ -194,4 +194,4 @@ def _obstacle(error: Exception) -> str:
         return str(error)
     lines = re.sub(r"\x1b\[[0-9;]*m", "", str(error.__cause__ or error)).splitlines()
     telling = [line for line in lines if line.strip() and not line.startswith("Failed in")]
-    return telling[0].strip(" .:")[:200] if telling else describe(error)
+    return excerpt(telling[0].strip(" .:"), 200) if telling else describe(error)

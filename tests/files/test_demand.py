@@ -97,6 +97,11 @@ def test_an_empty_cell_is_not_zero_and_every_skipped_row_has_a_reason(write):
     assert reasons == {1: "above", 3: "no", 5: "no", 6: "blank", 10: "a"}
 
 
+def test_a_long_skipped_row_is_marked_as_cut(write):
+    [skipped] = read_history(write("Sales of " + "x" * 60 + "\n" + CLEAN)).skipped
+    assert skipped.reason.endswith("xx…')")
+
+
 def test_a_last_row_that_is_the_sum_of_the_rest_is_left_out_with_a_warning(write):
     with pytest.warns(ModelWarning, match="line 7: the sum"):
         assert read_demand(write(rows("{v}") + "6280.75")).tolist() == VALUES
