@@ -15,7 +15,7 @@ import numpy as np
 import edp_gym
 from edp_gym import registry, spaces, storage, validation
 from edp_gym.aliases import Array, Floats, Space
-from edp_gym.errors import ModelError, unknown
+from edp_gym.errors import ModelError, shown, unknown
 from edp_gym.progress import learning_bar
 
 
@@ -76,7 +76,7 @@ class Agent(ABC):
         if self._cannot_learn:
             raise ModelError(self._cannot_learn)
         if callback is not None and not callable(callback):
-            raise ModelError(f"callback must be a function of the agent, not {callback!r:.80}.")
+            raise ModelError(f"callback must be a function of the agent, not {shown(callback)}.")
         self._begin()
         goal = self._goal(total_timesteps, iterations)
         first = Budget(self.samples, self.iterations)

@@ -39,6 +39,11 @@ def excerpt(text: str, width: int = 50) -> str:
     return text if len(text) <= width else f"{text[: width - 1]}…"
 
 
+def shown(value: object, width: int = 80) -> str:
+    """A user's value, as a message quotes it."""
+    return excerpt(repr(value), width)
+
+
 def describe(error: BaseException) -> str:
     """Someone else's exception, on one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())}".rstrip(": .")

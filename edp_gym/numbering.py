@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Discrete
 
 from edp_gym import spaces, validation
 from edp_gym.aliases import Array, Bools, Ints, Space
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, shown
 
 
 class Numbering:
@@ -25,7 +25,9 @@ class Numbering:
         self._plain = range(0)
         self.size = self._lay_out()
         if self.labels and not len(self.labels) == len(set(self.labels)) == self.size:
-            raise ModelError(f"Give {self.size} labels, all different; got {self.labels!r:.200}.")
+            raise ModelError(
+                f"Give {self.size} labels, all different; got {shown(self.labels, 200)}."
+            )
 
     def _lay_out(self) -> int:
         if (size := spaces.n_points(self.space)) > 2**53:
@@ -51,7 +53,7 @@ class Numbering:
         try:
             key = self.key(point)
         except (TypeError, ValueError, LookupError):
-            raise ModelError(f"{point!r:.200} is not a point of {self.space}.") from None
+            raise ModelError(f"{shown(point, 200)} is not a point of {self.space}.") from None
         index = self._indices.get(key)
         if index is None:
             index = self._indices[key] = self._first_index(key)
@@ -183,7 +185,7 @@ class Grid(Numbering):
     def coordinates(self, rows: Array) -> Array:
         """Positions in units of the spacing, clipped to the grid."""
         if rows.shape[1] != len(self.low) or not np.isfinite(rows).all():
-            raise ModelError(f"{rows.tolist()!r:.200} is not a finite point of {self.space}.")
+            raise ModelError(f"{shown(rows.tolist(), 200)} is not a finite point of {self.space}.")
         return np.asarray(np.clip((rows - self.low) / self.spacing, 0, np.array(self.shape) - 1))
 
     def indices(self, rows: Array) -> Ints:

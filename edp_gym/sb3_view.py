@@ -7,7 +7,7 @@ import numpy as np
 
 from edp_gym import spaces
 from edp_gym.aliases import Array, Bools, Env, Space
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, shown
 from edp_gym.models.environments import env_api
 from edp_gym.models.environments.wrappers import peel, time_limit
 from edp_gym.numbering import Numbering, nearest_feasible
@@ -44,7 +44,7 @@ class Encoding:
     def features(self, rows: Array) -> Array:
         out, whole = np.zeros((len(rows), self._width), np.float32), rows[:, self._hot]
         if not ((whole >= self._low) & (whole <= self._high)).all() or np.isnan(rows).any():
-            raise ModelError(f"The observation {rows.tolist()!r:.200} is outside its space.")
+            raise ModelError(f"The observation {shown(rows.tolist(), 200)} is outside its space.")
         out[np.arange(len(rows))[:, None], (whole - self._low).astype(int) + self._offsets] = 1
         out[:, self._width - len(self._centre) :] = (
             rows[:, ~self._hot] - self._centre
@@ -106,7 +106,9 @@ class View(gym.Env[Any, Any]):
         key = self._key(observation)
         self._mask = self._masks.read(info) if self._masks else None
         if self._mask is not None and not self._mask.any():
-            raise ModelError(f"There is no feasible action at the observation {observation!r:.80}.")
+            raise ModelError(
+                f"There is no feasible action at the observation {shown(observation)}."
+            )
         if self._mask is not None and self._remember and not self._mask.all():
             self.masks_seen[key] = self._mask
         return np.asarray(self._encoding.features(np.array([key]))[0])

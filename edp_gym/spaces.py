@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from edp_gym.aliases import Array, Floats, Space
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, shown
 
 _LEAVES = (spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary, spaces.Box)
 
@@ -90,7 +90,7 @@ def to_rows(space: Space, points: Any) -> tuple[Array, bool]:
         return _to_rows(space, points)
     except (TypeError, ValueError, LookupError):
         raise ModelError(
-            f"{points!r:.200} is neither a point of {space} nor a batch of such points. "
+            f"{shown(points, 200)} is neither a point of {space} nor a batch of such points. "
             "Note that env.reset() returns the pair (observation, info)."
         ) from None
 

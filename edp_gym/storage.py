@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from edp_gym.errors import ModelError, describe
+from edp_gym.errors import ModelError, describe, shown
 
 PathLike: TypeAlias = str | os.PathLike[str]
 AGENT_FORMAT, AGENT_VERSION = "edp-gym agent", 1
@@ -84,7 +84,7 @@ def pack(content: dict[str, Any]) -> bytes:
         if isinstance(value, np.generic):
             return value.item()
         if not isinstance(value, np.ndarray) or value.dtype == object:
-            raise ModelError(f"Cannot save {value!r:.80}: only numbers, text and arrays are.")
+            raise ModelError(f"Cannot save {shown(value)}: only numbers, text and arrays are.")
         name = f"array_{len(arrays)}"
         arrays[name] = value
         return {"$array": name}

@@ -7,7 +7,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Space
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, shown
 from edp_gym.models.model import Model, require_room
 from edp_gym.models.simulator import Simulator, UserStep
 from edp_gym.models.tabular import TabularMDP
@@ -130,7 +130,7 @@ class GameSimulator(Game):
         observation_space: Space | None = None,
     ) -> None:
         if not callable(step):
-            raise ModelError(f"step must be a function of (state, a, b, w), not {step!r:.80}.")
+            raise ModelError(f"step must be a function of (state, a, b, w), not {shown(step)}.")
         s, a = validation.count("n_states", n_states), validation.count("n_actions", n_actions)
         b = validation.count("n_opponent_actions", n_opponent_actions)
         joint = _JointSimulator(

@@ -7,7 +7,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, shown
 from edp_gym.inventory.problem import Inventory
 from edp_gym.models.environments.wrappers import keeps_methods_of, peel
 from edp_gym.models.noise import NoiseLaw
@@ -43,7 +43,7 @@ class InventoryEnv(gym.Env[Any, Any]):
 def _single(name: str, value: Any) -> float:
     numbers = validation.finite_array(name, value)
     if numbers.size != 1:
-        raise ModelError(f"{name} must be one number, not {value!r:.80}.")
+        raise ModelError(f"{name} must be one number, not {shown(value)}.")
     return float(numbers.item())
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, shown
 from edp_gym.models.environments.env_model import EnvModel
 from edp_gym.models.step_model import StepModel
 from edp_gym.numbering import nearest_feasible
@@ -94,7 +94,7 @@ def as_env(
         return Modelled(model)
     if not isinstance(model, StepModel):
         raise ModelError(
-            f"Expected a Gymnasium env, a TabularMDP or a Simulator, not {model!r:.80}."
+            f"Expected a Gymnasium env, a TabularMDP or a Simulator, not {shown(model)}."
             + (" Pass gym.make(...) in place of the id." if isinstance(model, str) else "")
         )
     return ModelEnv(model, max_episode_steps)

@@ -10,7 +10,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats, Space
-from edp_gym.errors import ModelError, describe, excerpt, warn
+from edp_gym.errors import ModelError, describe, excerpt, shown, warn
 from edp_gym.models.noise import NoiseLaw
 from edp_gym.models.step_model import StepModel
 from edp_gym.models.weighted_noise import expectation_under
@@ -61,7 +61,7 @@ class Simulator(StepModel):
         observation_space: Space | None = None,
     ) -> None:
         if not callable(step):
-            raise ModelError(f"step must be a function of (state, action, w), not {step!r:.80}.")
+            raise ModelError(f"step must be a function of (state, action, w), not {shown(step)}.")
         n_states = validation.count("n_states", n_states)
         states = Numbering(n_states if observation_space is None else observation_space)
         if states.size != n_states:

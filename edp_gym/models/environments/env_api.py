@@ -9,7 +9,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Env
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, shown
 from edp_gym.models.environments.wrappers import find
 from edp_gym.numbering import Numbering
 
@@ -38,7 +38,7 @@ def require_env(env: Any) -> Env:
             "with as_env(game, opponent=...)."
         )
     cure = f" Pass gym.make({env!r})." if isinstance(env, str) else ""
-    raise ModelError(f"Expected a Gymnasium env or a model, not {env!r:.80}.{cure}")
+    raise ModelError(f"Expected a Gymnasium env or a model, not {shown(env)}.{cure}")
 
 
 def reset(env: Env, **keywords: Any) -> tuple[Any, dict[str, Any]]:
@@ -68,12 +68,12 @@ def as_reward(reward: Any) -> float:
     if not isinstance(reward, float | int):
         if np.size(reward) != 1:
             raise ModelError(
-                f"The env's reward is a vector, {reward!r:.80}. Reduce it to one number, for "
+                f"The env's reward is a vector, {shown(reward)}. Reduce it to one number, for "
                 "example with gymnasium.wrappers.TransformReward."
             )
         reward = np.asarray(reward).item()
         if not isinstance(reward, float | int):
-            raise ModelError(f"The env's reward is {reward!r:.80}. It must be a number.")
+            raise ModelError(f"The env's reward is {shown(reward)}. It must be a number.")
     if not math.isfinite(reward):
         raise ModelError(f"The env's reward is {'NaN' if reward != reward else reward}.")
     return float(reward)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Floats
-from edp_gym.errors import ModelError, describe
+from edp_gym.errors import ModelError, describe, shown
 from edp_gym.models.environments.hook import Restorer
 from edp_gym.models.environments.player import ENDED
 from edp_gym.numbering import too_many_states
@@ -84,7 +84,7 @@ class Survey:
             try:
                 restored: Any = self._restorer.to(state)(0)
                 if player.enter(*restored) != state:
-                    raise ModelError(f"The hook was asked for it and gave {restored[0]!r:.80}.")
+                    raise ModelError(f"The hook was asked for it and gave {shown(restored[0])}.")
                 self.edges[state] = self._try_actions(state, 1)
             except Exception as error:
                 faults[state] = str(error) if isinstance(error, ModelError) else describe(error)
