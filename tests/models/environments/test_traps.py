@@ -231,6 +231,30 @@ def test_nor_those_of_a_generator_of_the_envs_own(make):
     assert np.array_equal(first, second)
 
 
+class Dice(HookedForest):
+    """Rolls twice with Gymnasium's generator, and once with a second one."""
+
+    def __init__(self):
+        self.observation_space, self.action_space = spaces.Discrete(1), spaces.Discrete(1)
+        self.second = np.random.default_rng(0)
+
+    def step(self, action):
+        rolls = [int(6 * rng.random()) for rng in (self.np_random, self.np_random, self.second)]
+        return 0, float(np.ravel_multi_index(rolls, (6, 6, 6))), True, False, {}
+
+
+def test_reseeded_generators_give_uniform_and_independent_numbers():
+    outcomes = draws(Dice(), 0, 0, n=20_000).rewards[0].astype(int)
+    assert stats.chisquare(np.bincount(outcomes, minlength=6**3)).pvalue > 1e-3
+
+
+def test_a_long_value_in_a_message_is_marked_as_cut():
+    with pytest.raises(ModelError, match=r"not \[0, 1, 2, [\d, ]+…\."):
+        as_model(list(range(1000)))
+    with pytest.raises(ModelError, match=r"not \[0, 1, 2\]\."):
+        as_model([0, 1, 2])
+
+
 class Lottery(HookedForest):
     """Twenty actions that are all the same fair coin."""
 
