@@ -1,6 +1,7 @@
 """The agents. All are built as ``Agent(env, gamma=..., seed=..., ...)``."""
 
-from edp_gym.certificates.solving import certify, solve
+from edp_gym.certificates.certifying import certify
+from edp_gym.certificates.solving import solve
 from edp_gym.learning.agent import Agent
 from edp_gym.learning.finite_agent import FiniteAgent
 

@@ -1,6 +1,5 @@
 """Pooled EVI that proves how good its policy is. `solve` builds and trains one."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -8,8 +7,9 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.certificates.certificate import Certificate
+from edp_gym.certificates.premises import Premises
 from edp_gym.certificates.prover import Prover
-from edp_gym.certificates.solving import EXACT_INSTEAD
+from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, warn
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import FiniteAgent
@@ -26,32 +26,37 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
         certificate: for `policy`, which is the best one certified so far.
     """
 
+    _criteria = EVERY_CRITERION
     _saved = ("_lower", "_premises")
-    _fixed_settings = (*FiniteAgent._fixed_settings, "delta", "reward_range")
-    _instead = EXACT_INSTEAD
+    _fixed_settings = (*FiniteAgent._fixed_settings, "delta", "reward_range", "value_range")
+    certificate: Certificate
 
     def __init__(
         self,
         env: Any,
         *,
-        gamma: float = 0.99,
+        gamma: float | None = None,
+        horizon: int | None = None,
+        average: bool = False,
         seed: int | None = None,
         epsilon: float = 0.1,
         delta: float = 0.05,
         reward_range: tuple[float, float] | None = None,
+        value_range: tuple[float, float] | None = None,
     ) -> None:
         self.epsilon = validation.positive("epsilon", epsilon)
-        super().__init__(env, gamma=gamma, seed=seed)
-        self._prover = Prover(self.model, self._criterion, delta, reward_range)
-        self._take_first_bounds()
+        super().__init__(env, gamma=gamma, horizon=horizon, average=average, seed=seed)
+        self._given = delta, reward_range, value_range
+        self._forget()
 
     def _forget(self) -> None:
-        self._prover = self._prover.afresh(self._criterion)
-        self._take_first_bounds()
+        (delta, *ranges), criterion = self._given, self._criterion
+        self._prover = Prover(Premises(self.model, criterion, *ranges), criterion, delta)
+        self._lower, self._premises = self._prover.lower, self._prover.edition
+        self.keep_certificate(self._prover.certificate(self._lower))
 
-    def _take_first_bounds(self) -> None:
-        self._lower, self._premises = self._prover.lower, self._prover.premises
-        self.certificate = self._prover.certificate(self._lower)
+    def _drop_certificate(self) -> None:
+        """It holds until the next round replaces it."""
 
     def _begin(self) -> None:
         super()._begin()
@@ -62,43 +67,43 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
             )
         self.settings["epsilon"] = self.epsilon = validation.positive("epsilon", self.epsilon)
         self.converged = self.certificate.gap <= self.epsilon
-        self._prover.warn_of_an_observed_range()
+        self._prover.premises.warn_of_an_observed_range()
 
     def _iterate(self) -> None:
-        prover = self._prover
-        if self._needs_a_better_policy():
-            prover.propose(prover.greedy)
-        drawn = prover.sample(self.rng, self._allowance - self.samples)
-        self.samples, self.values, self._spent = self.samples + drawn, prover.values, not drawn
-        gaps = [(prover.upper - lower).max() for lower in (prover.lower, self._lower)]
-        if gaps[0] <= gaps[1] or self._premises != prover.premises:
-            self._lower, self._premises = prover.lower, prover.premises
-            self.policy = np.where(self._playable(prover.policy), prover.policy, prover.greedy)
-        self.certificate = prover.certificate(self._lower)
+        prover, budget = self._prover, self._allowance - self.samples
+        better = prover.best.policy if self._needs_a_better_policy() else None
+        drawn = prover.sample(self.rng, budget, self.certificate.gap, self.epsilon, better)
+        self.samples, self._spent = self.samples + drawn, not drawn or bool(prover.obstacle)
+        if drawn:
+            self._take_the_best_proved()
         self.converged = self.certificate.gap <= self.epsilon
-        if prover.sees_one_reward:
-            self.policy = prover.greedy
-        if (
-            not self.converged
-            and not prover.gave_up
-            and (self._spent or self.samples >= self._allowance)
-        ):
+        if not (self.converged or prover.obstacle) and (not drawn or drawn >= budget):
             warn(
                 f"The budget ran out at a gap of {self.certificate.gap:.3g}, not epsilon="
                 f"{self.epsilon:g}. The certificate holds for that gap. For a smaller one, allow "
                 "more samples."
             )
 
+    def _take_the_best_proved(self) -> None:
+        prover, policy = self._prover, (self._times() or [self.policy])[-1]
+        gaps = [(prover.upper - lower).max() for lower in (prover.lower, self._lower)]
+        if gaps[0] <= gaps[1] or self._premises != prover.edition:
+            self._lower, self._premises = prover.lower, prover.edition
+            policy = np.where(self._playable(prover.policy), prover.policy, prover.best.policy)
+        self.keep_certificate(prover.certificate(self._lower))
+        unproved = prover.premises.sees_one_reward
+        self._take(prover.best._replace(policy=prover.best.policy if unproved else policy))
+
     def _playable(self, policy: Any) -> Any:
-        return self.feasible[np.arange(len(policy)), policy] | ~self.feasible.any(axis=1)
+        return self.feasible[np.arange(len(self.feasible)), policy] | ~self.feasible.any(axis=1)
 
     def _needs_a_better_policy(self) -> bool:
         """A change throws the held-out samples away, so near ties must not cause one."""
         prover = self._prover
-        if prover.trials < 2 or not self._playable(prover.policy).all():
+        if prover.evidence.trials < 2 or not self._playable(prover.policy).all():
             return True
-        doubt = float((prover.upper - prover.values).max())
-        return prover.shortfall() > max(doubt, self.epsilon) / 8
+        doubt = float((prover.upper - prover.best.scores).max())
+        return min(prover.shortfall(), 1e300) > min(max(doubt, self.epsilon) / 8, 1e299)
 
     def _default_budget(self) -> Budget:
         return Budget()
@@ -112,9 +117,9 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
         return super().has_work_left(goal) and not self._spent
 
     def fraction_done(self, first: Budget, goal: Budget) -> float:
-        """The gap falls as 1/√samples."""
+        """The gap falls about as samples^−⅔."""
         closeness = self.epsilon / max(self.certificate.gap, self.epsilon)
-        return max(super().fraction_done(first, goal), math.pow(closeness, 2))
+        return max(super().fraction_done(first, goal), math.pow(closeness, 1.5))
 
     def _progress(self) -> dict[str, Any]:
         own = {"prover": self._prover.progress()} if hasattr(self, "_prover") else {}
@@ -124,11 +129,6 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
         super()._resume(state)
         self._prover.resume({"samples": state["samples"]} | state["progress"]["prover"])
 
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | {"certificate": dataclasses.asdict(self.certificate)}
-
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        saved = {k: tuple(v) if isinstance(v, list) else v for k, v in state["certificate"].items()}
-        self.certificate = Certificate(**saved)  # type: ignore[arg-type]
         self.converged = self.certificate.gap <= getattr(self, "epsilon", self.settings["epsilon"])

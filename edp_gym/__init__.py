@@ -15,8 +15,8 @@ from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.registry import register_envs as _register_envs
 
 if TYPE_CHECKING:
+    from edp_gym.certificates.certifying import certify as certify
     from edp_gym.certificates.pairing import compare_policies as compare_policies
-    from edp_gym.certificates.solving import certify as certify
     from edp_gym.certificates.solving import solve as solve
     from edp_gym.conversion.checking import check_hook as check_hook
     from edp_gym.conversion.envs import as_env as as_env
@@ -50,7 +50,7 @@ _HOMES = {
     "as_env": "conversion.envs",
     "as_model": "conversion.models",
     "as_parallel_env": "conversion.games",
-    "certify": "certificates.solving",
+    "certify": "certificates.certifying",
     "check_hook": "conversion.checking",
     "compare_policies": "certificates.pairing",
     "exploitability": "judges.policies",

@@ -11,6 +11,10 @@ class ModelError(ValueError):
     """Bad input. The message names the cause and the cure."""
 
 
+class TooManyStatesError(ModelError):
+    """They cannot be numbered, so only a method that fits functions will do."""
+
+
 class InfiniteTotalError(ModelError):
     """Its arguments are a state's index and the cause. `naming_states` words them."""
 

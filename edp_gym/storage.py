@@ -16,7 +16,7 @@ import numpy as np
 from edp_gym.errors import ModelError, describe, shown, warn
 
 PathLike: TypeAlias = str | os.PathLike[str]
-AGENT_FORMAT, AGENT_VERSION = "edp-gym agent", 2
+AGENT_FORMAT, AGENT_VERSION = "edp-gym agent", 3
 
 
 class FileInUseError(PermissionError):

@@ -1,12 +1,11 @@
 """What simulation shows of a policy and of the optimum, from the start."""
 
 import dataclasses
-import math
-from collections.abc import Callable
 
 import numpy as np
 
 from edp_gym.aliases import Floats
+from edp_gym.certificates.certificate import between
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,25 +35,17 @@ class StartCertificate:
         return self.at_start[1] - self.at_start[0]
 
     def __str__(self) -> str:
-        low, high = _rounded(self.at_start[0], math.floor), _rounded(self.at_start[1], math.ceil)
         claim = "" if self.claimed is None else f", where the values claim {self.claimed:.6g}"
         return "\n".join(
             [
                 f"With probability about {1 - self.delta:.12g}, the policy's {self.score_name} "
-                f"from the start, and the best possible, are between {low:.6g} and {high:.6g} "
+                f"from the start, and the best possible, are {between(self.at_start)} "
                 f"({self.samples:,} samples).",
                 f"Simulated, the policy earns {self.score:.6g} ± {self.margin:.2g}{claim}.",
                 *self.reasons,
                 *(f"This assumes that {text}." for text in self.assumptions),
             ]
         )
-
-
-def _rounded(bound: float, outwards: Callable[[float], int]) -> float:
-    if not 1e-290 < abs(bound) < math.inf:
-        return bound
-    unit = 10.0 ** (math.floor(math.log10(abs(bound))) - 5)
-    return outwards(bound / unit) * unit
 
 
 def mean_and_margin(draws: Floats, delta: float) -> tuple[float, float]:

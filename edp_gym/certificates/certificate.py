@@ -1,7 +1,8 @@
-"""What a proof from samples states."""
+"""What a proof states, whether from samples or from an exact solution."""
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 from edp_gym.aliases import Floats
 
@@ -10,10 +11,15 @@ from edp_gym.aliases import Floats
 class Certificate:
     """With probability at least 1 − `delta`, lower ≤ v^π ≤ v* ≤ upper in every state.
 
+    Under average reward those are gains, and under a horizon they are for the first step. An exact
+    solution has a `delta` of 0.
+
     Attributes:
         lower, upper: by state index. Both are 0 for an index that is not a state in use.
         reward_range: the (lowest, highest) reward that the proof relies on.
         assumptions: what it takes on trust, besides the model and a range that was given.
+        at_start: (lower, upper) from the start. Where the start's law is not known, it spans all
+            the first states.
     """
 
     lower: Floats = dataclasses.field(repr=False)
@@ -22,6 +28,13 @@ class Certificate:
     samples: int
     reward_range: tuple[float, float]
     assumptions: tuple[str, ...]
+    at_start: tuple[float, float] = (-math.inf, math.inf)
+    score_name: str = ""
+
+    def __post_init__(self) -> None:
+        if not self.score_name:
+            widest = float(min(self.lower)), float(max(self.upper))
+            object.__setattr__(self, "at_start", widest)
 
     @property
     def gap(self) -> float:
@@ -29,12 +42,32 @@ class Certificate:
         return float((self.upper - self.lower).max())
 
     def __str__(self) -> str:
-        gap, (low, high) = self.gap, self.reward_range
-        if 0 < gap < math.inf:  # never round a bound down
-            unit = 10 ** (math.floor(math.log10(gap)) - 3)
-            gap = math.ceil(gap / unit) * unit
-        claim = (
-            f"With probability at least {1 - self.delta:.12g}, the policy is within {gap:.4g} of "
-            f"optimal in every state ({self.samples:,} samples, rewards from {low:g} to {high:g})."
-        )
-        return "\n".join([claim, *(f"This assumes that {text}." for text in self.assumptions)])
+        (low, high), gap = self.reward_range, rounded(self.gap, math.ceil, 4 if self.delta else 1)
+        claim = f"the policy is within {gap:.4g} of optimal in every state"
+        lines = [
+            f"With probability at least {1 - self.delta:.12g}, {claim} ({self.samples:,} samples, "
+            f"rewards from {low:g} to {high:g})."
+            if self.delta
+            else f"Solved exactly: {claim}."
+        ]
+        if self.score_name:
+            lines.append(
+                f"Its {self.score_name} from the start, and the best possible, are "
+                f"{between(self.at_start)}."
+            )
+        if self.gap == math.inf and self.delta:
+            lines.append("A side is infinite, since these samples cannot rule out any total.")
+        return "\n".join([*lines, *(f"This assumes that {text}." for text in self.assumptions)])
+
+
+def between(bounds: tuple[float, float]) -> str:
+    return "between {:.6g} and {:.6g}".format(
+        *map(rounded, bounds, (math.floor, math.ceil), (6, 6))
+    )
+
+
+def rounded(bound: float, outwards: Callable[[float], int], digits: int) -> float:
+    if not 1e-290 < abs(bound) < math.inf:
+        return bound
+    unit = 10.0 ** (math.floor(math.log10(abs(bound))) + 1 - digits)
+    return outwards(bound / unit) * unit

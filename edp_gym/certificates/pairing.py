@@ -5,8 +5,8 @@ from typing import Any
 
 from edp_gym import validation
 from edp_gym.certificates.at_start import mean_and_margin
+from edp_gym.certificates.certifying import own_stream
 from edp_gym.certificates.simulated import assumptions
-from edp_gym.certificates.solving import own_stream
 from edp_gym.certificates.trials import trials_for
 from edp_gym.compiler.threads import one_blas_thread
 from edp_gym.conversion.actors import Actor, value_function

@@ -1,4 +1,4 @@
-"""Gathers samples, and turns them into bounds above v* and below a policy's value."""
+"""Gathers samples, and turns them into bounds above the best score and below a policy's."""
 
 import math
 from typing import Any
@@ -6,224 +6,228 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Bools, Floats, Ints
+from edp_gym.aliases import Floats, Ints
+from edp_gym.certificates import allocation
 from edp_gym.certificates.certificate import Certificate
-from edp_gym.compiler.threads import in_threads
-from edp_gym.criteria.discounted import Discounted
-from edp_gym.errors import ModelError, warn
+from edp_gym.certificates.closures import Bound, Side, closure_for
+from edp_gym.certificates.evidence import Evidence
+from edp_gym.certificates.forecast import Forecast
+from edp_gym.certificates.optimism import Optimism
+from edp_gym.certificates.premises import Premises
+from edp_gym.criteria.criterion import Criterion, Solution
+from edp_gym.errors import InfiniteTotalError, ModelError, naming_states, warn
 from edp_gym.models.model import Model
-from edp_gym.models.pools import TransitionPool
-from edp_gym.operators import betting
-from edp_gym.operators.betting import HIGHEST, LOWEST
 
-_FIRST_ROUND, _GROWTH, _LARGEST_DRAW = 128, 0.25, 2**16
-# While every reward is the same, each pair is drawn up to about this often.
+# While the samples allow no bound at all, a pair is drawn up to about this often.
 _PATIENCE = 20_000
-_OBSERVED = "no reward lies outside the range observed, since no reward_range was given"
+# The reference is renewed once the samples have grown so many times, if they will do so again.
+_RENEWAL = 6
 
 
 class Prover:
-    """All draws are independent, and each round's pairs are chosen before it is drawn.
-
-    `upper` rests on every sample. `lower` is for `policy`, and rests only on the samples drawn
-    since that was fixed. Half of δ goes to each; the kth policy tried gets 1/(k(k + 1)) of a half.
+    """Half of δ goes to `upper`. The other half is for `lower`, which is for `policy`.
 
     Attributes:
-        values, greedy: the solution of the empirical model.
-        achieved: the value of `policy` in that model.
-        premises: the reward range and the count of states that the bounds were found under.
+        best, achieved: the optimum of the empirical model, and what `policy` earns there.
+        edition: grows whenever the premises change, which voids all earlier bounds.
+        obstacle: why more samples would be of no use, once that is so.
     """
 
-    _saved = (
-        "upper",
-        "q_upper",
-        "lower",
-        "policy",
-        "trials",
-        "drawn",
-        "samples",
-        "values",
-        "greedy",
-        "achieved",
-        "premises",
-    )
+    _saved = ("upper", "lower", "policy", "samples", "_fixed_at", "_worth", "edition")
 
-    def __init__(
-        self, model: Model, criterion: Discounted, delta: float, reward_range: Any
-    ) -> None:
-        self.model, self.criterion = model, criterion
-        self.delta = validation.probability("delta", delta)
-        if not model.independent:
-            raise ModelError(
-                "This env hides part of its state, and its snapshots hold only a few values of "
-                "that part, so its samples are not independent and prove nothing. Give it the "
-                "hook, and draw the hidden part afresh there."
-            )
-        self._given_range = model.reward_range
-        if reward_range is not None:
-            self._given_range = validation.interval("reward_range", reward_range)
-            if model.pays_its_range:
-                self._require_within(*model.reward_range or self._given_range)
-        self.pool, self.held_out = TransitionPool(model), TransitionPool(model)
-        self.values, self.greedy = np.zeros(model.n_states), model.feasible.argmax(axis=1)
-        self.policy, self.achieved, self.trials, self.drawn = self.greedy, self.values, 0, 0
-        self.premises: list[float] = []
-        self.samples = 0
-        self._check_premises()
+    def __init__(self, premises: Premises, criterion: Criterion, delta: float) -> None:
+        self.model: Model = premises.model
+        self.premises, self.criterion = premises, criterion
+        self.delta, self._closure = validation.probability("delta", delta), closure_for(criterion)
+        self.evidence, self.samples, self._fixed_at = Evidence(self.model, criterion.gamma), 0, 0
+        times = (criterion.horizon,) if criterion.horizon else ()
+        first = np.broadcast_to(self.model.feasible.argmax(axis=1), (*times, self.model.n_states))
+        self.policy: Ints = first.copy()
+        self.best = self.achieved = Solution(np.zeros(first.shape), self.policy, 0.0)
+        self._worth, self.edition = np.zeros(self.model.feasible.size), 0
+        self.obstacle, self._forecast = "", Forecast(self.model)
+        premises.update(self.evidence.pool)
+        self._start_again()
 
-    def afresh(self, criterion: Discounted) -> "Prover":
-        """One with the same settings, and no samples."""
-        return Prover(self.model, criterion, self.delta, self._given_range)
+    def _start_again(self) -> None:
+        self.upper, self.lower = self._trivial(1), -self._trivial(-1)
+        self.edition += 1
 
-    def warn_of_an_observed_range(self) -> None:
-        if not self._given_range:
-            warn(
-                "No reward_range was given, so the certificate rests on the rewards observed, and "
-                "can miss a rare large one. Give reward_range=(lowest, highest)."
-            )
-
-    @property
-    def sees_one_reward(self) -> bool:
-        """An observed range of no width is no ground for any bound."""
-        return not self._given_range and self.premises[0] == self.premises[1]
-
-    @property
-    def gave_up(self) -> bool:
-        return self.sees_one_reward and (self.drawn > _PATIENCE or self.samples > 200 * _PATIENCE)
-
-    def propose(self, policy: Ints) -> None:
-        """Start to bound this policy's value, from fresh samples."""
-        self.policy, self.held_out = policy, TransitionPool(self.model)
-        self.trials += 1
-        self.lower = -self._trivial(-self.premises[0])
+    def _trivial(self, sign: int) -> Floats:
+        in_use = self.model.feasible.any(axis=1)
+        return np.where(in_use, self._closure.trivial(self.premises.limits(sign)), 0.0)
 
     def shortfall(self) -> float:
         """How far `policy` is from optimal in the empirical model."""
-        return float((self.values - self.achieved).max())
+        used = self.model.states_in_use()
+        short = self.best.scores[used] - self.achieved.scores[used]
+        return float(np.where(np.isnan(short), np.inf, short).max())
 
-    def sample(self, rng: np.random.Generator, budget: float) -> int:
-        """Draw one round within the budget, and tighten the bounds. Returns the samples drawn."""
-        pairs = np.flatnonzero(self._worth_sampling())
-        room = budget / len(pairs)
-        if not self.drawn and room >= 3:  # leave some to judge the policy that this round finds
-            room /= 3
-        n = int(min(max(_FIRST_ROUND, _GROWTH * self.drawn), room))
-        if self.gave_up:
-            warn(
-                f"All {self.samples:,} samples paid {self.premises[0]:g}, which says nothing of a "
-                "rare other reward, so no bound is stated. Give reward_range."
-            )
-        if not n or self.gave_up:
+    def sample(
+        self,
+        rng: np.random.Generator,
+        budget: float,
+        gap: float,
+        goal: float,
+        policy: Ints | None = None,
+    ) -> int:
+        """Draw one round within the budget, and tighten the bounds. Returns the samples drawn.
+
+        Args:
+            gap, goal: how much doubt there is, and how much may be left. A goal of 0 is none.
+            policy: a new one to bound, from fresh samples.
+        """
+        self._forecast.review(self.samples, budget, gap, goal)
+        distance = gap / goal if goal else math.inf
+        ahead = min(distance, budget / max(self.samples, 1))
+        stale = self.samples >= _RENEWAL * self._fixed_at and ahead > _RENEWAL
+        afresh = policy is not None or stale or not len(self.evidence.held_out.following)
+        chosen = self.policy if policy is None else policy
+        counts = self._plan(budget, min(max(distance - 1, 0.1), 1), chosen if afresh else None)
+        if self.obstacle or not counts.any():
             return 0
-        for done in range(0, n, _LARGEST_DRAW):
-            noise = self.model.draw_noise(min(n - done, _LARGEST_DRAW), rng, "iid")
-            self.pool.add(noise, pairs, also=self.held_out)
-        self.drawn, self.samples = self.drawn + n, self.samples + n * len(pairs)
-        self._check_premises()
-        self.values, self.greedy, *_ = self.pool.solve(self.criterion, self.values)
-        tolerance = 1e-6 * float(np.abs(self.values).max())
-        self.achieved = self.criterion.evaluate(
-            self.pool.expectation(), self.policy, tolerance, self.achieved
-        ).values
+        if afresh:
+            if not np.array_equal(chosen, self.policy):
+                self.policy, self.lower = chosen, -self._trivial(-1)
+            self.evidence.fix(np.atleast_2d(self.best.values)[0].copy())
+            self._fixed_at = self.samples
+        self.evidence.draw(counts, rng)
+        self.samples += int(counts.sum())
+        if self.premises.update(self.evidence.pool):
+            self._start_again()
         self._tighten()
-        return n * len(pairs)
+        return int(counts.sum())
 
-    def _worth_sampling(self) -> Bools:
-        """The policy's pairs, and those that hold the upper bound up."""
-        feasible, states = self.model.feasible, np.arange(self.model.n_states)
-        chosen = self.q_upper >= self.q_upper[states, self.greedy, None]
-        chosen[states, self.policy] = True
-        return np.asarray(feasible & (chosen | (self.pool.counts() == 0)))
+    def _plan(self, budget: float, growth: float, fresh_policy: Ints | None) -> Ints:
+        feasible, evidence = self.model.feasible, self.evidence
+        if not self.samples:  # leave some to judge the policy that this round finds
+            room = budget / self.model.n_pairs
+            return feasible.ravel() * int(min(allocation.FEWEST_DRAWS, max(room / 3, min(room, 1))))
+        counts = evidence.held_out.counts() if self._worth.any() else evidence.pool.counts()
+        wanted = allocation.targets(self._worth, counts.ravel(), growth).reshape(counts.shape)
+        if fresh_policy is None:
+            wanted = np.where(wanted > 1.1 * counts, wanted - counts, 0)
+        else:
+            most = np.maximum(wanted.max(axis=1, keepdims=True), allocation.FEWEST_DRAWS)
+            wanted = np.where(self._taken(fresh_policy), most, wanted)
+        wanted[(evidence.pool.counts() == 0) & (wanted < 1)] = allocation.FEWEST_DRAWS
+        if not (wanted * feasible >= allocation.FEWEST_DRAWS / 4).any():
+            wanted = np.maximum(growth * counts, allocation.FEWEST_DRAWS)
+        return allocation.in_groups((wanted * feasible).ravel(), budget)
 
-    def _require_within(self, low: float, high: float) -> None:
-        assert self._given_range
-        lowest, highest = self._given_range
-        slack = 1e-9 * max(-lowest, highest)
-        if low < lowest - slack or high > highest + slack:
-            raise ModelError(
-                f"There is a reward of {low if low < lowest - slack else high:g}, outside "
-                f"reward_range={self._given_range}. Widen the range."
-            )
+    def _taken(self, policy: Ints) -> Any:
+        """The pairs that a policy takes, at any time."""
+        taken = np.zeros(self.model.feasible.shape, bool)
+        taken[np.arange(len(taken)), policy] = True
+        return taken & self.model.feasible.any(axis=1, keepdims=True)
 
-    def _check_premises(self) -> None:
-        """Start from the trivial bounds again if a new state or a wider reward has turned up."""
-        seen = self.pool.statistics
-        low, high = seen[:, LOWEST].min(initial=np.inf), seen[:, HIGHEST].max(initial=-np.inf)
-        if self._given_range:
-            self._require_within(low, high)
-            low, high = self._given_range
-        elif not len(seen):
-            low, high = high, low
-        premises = [float(low) + 0, float(high) + 0, len(self.model.states_in_use())]
-        if premises != self.premises:
-            self.premises = premises
-            self.upper, self.lower = self._trivial(high), -self._trivial(-low)
-            self.q_upper = np.full(self.model.feasible.shape, np.inf)
-
-    def _trivial(self, highest: float) -> Floats:
-        """An episode may end after one step, or never."""
-        in_use = self.model.feasible.any(axis=1)
-        return np.where(in_use, max(highest, self.criterion.accumulated(highest)), 0.0)
-
-    def _tighten(self) -> None:
-        feasible, states = self.model.feasible, self.model.states_in_use()
-        odds = 2 * betting.STAKES / self.delta
-        self.upper, q = self._descend(self.pool, feasible, 1, self.upper, odds * feasible.size)
-        self.q_upper = q
-        played = np.zeros(feasible.shape, bool)
-        played[states, self.policy[states]] = True
-        odds *= len(feasible) * self.trials * (self.trials + 1)
-        self.lower = -self._descend(self.held_out, played, -1, -self.lower, odds)[0]
-
-    def _descend(
-        self, pool: TransitionPool, allowed: Bools, sign: int, bound: Floats, odds: float
-    ) -> tuple[Floats, Floats]:
-        """Optimistic value iteration on sign·rewards, from above. Every iterate is a bound."""
-        low, high, _ = self.premises
-        pairs, in_use, gamma = np.flatnonzero(allowed), allowed.any(axis=1), self.criterion.gamma
-        q, out = np.full(allowed.shape, -np.inf), np.empty(len(pairs))
-        estimate = self.values if sign > 0 else -self.achieved
-
-        def run(a: int, b: int) -> None:
-            top = max(sign * low, sign * high) + gamma * max(float(bound.max()), 0)
-            bet = betting.Bet(sign, gamma, bound, top, max(-low, high), math.log(odds))
-            betting.ceilings(pool.entries, pairs[a:b], bet, out[a:b])
-
-        for _ in range(self.criterion.steps(1e-12)):
-            in_threads(run, len(pairs), 30 * len(pairs))
-            q.flat[pairs] = out
-            before, bound = bound, np.where(in_use, np.minimum(bound, q.max(axis=1)), 0)
-            if (before - bound).max() <= self.criterion.per_step(0.01) * (bound - estimate).max():
-                break
-        return bound, q
-
-    def certificate(self, lower: Floats) -> Certificate:
-        """`lower` is `self.lower`, or an earlier one that was found under today's premises."""
-        low, high, _ = self.premises
-        rounding = 1e-13 * self._trivial(max(-low, high))
-        if (lower - rounding > self.upper + rounding).any():
-            raise ModelError(
-                "The bounds have crossed, so they are false. Either the env changes over time or "
-                "is not an MDP in its observations (try check_hook), or this is the chance that "
-                "delta allows (try another seed)."
-            )
-        assumptions = self.model.assumptions + (() if self._given_range else (_OBSERVED,))
-        if self.sees_one_reward:
-            rounding = np.where(self.model.feasible.any(axis=1), np.inf, 0)
-        return Certificate(
-            lower - rounding,
-            self.upper + rounding,
-            self.delta,
-            self.samples,
-            (low, high),
-            assumptions,
+    @property
+    def _patient(self) -> bool:
+        return bool(
+            self.samples < 200 * _PATIENCE and self.evidence.pool.counts().max() < _PATIENCE
         )
 
+    def _estimate(self) -> Any:
+        """Solve the empirical model, which is returned."""
+        pool, samples = self.evidence.pool, self.evidence.pool.expectation()
+        try:
+            self.best = pool.solve(self.criterion, np.atleast_2d(self.best.values)[0])
+        except InfiniteTotalError as error:  # unless a way out has yet to be drawn
+            if not self._patient:
+                with naming_states(self.model.states.name):
+                    raise InfiniteTotalError(
+                        error.args[0], f"in the samples, {error.args[1]}"
+                    ) from None
+        tolerance = 1e-6 * float(np.abs(self.best.scores).max())
+        guess = np.atleast_2d(self.best.values)[0]
+        self.achieved = self.criterion.evaluate(samples, self.policy, tolerance, guess)
+        return samples
+
+    def _find_an_obstacle(self) -> str:
+        used, most = self.model.states_in_use(), self.evidence.pool.counts().max()
+        if self.premises.sees_one_reward:
+            return (
+                f"All {self.samples:,} samples paid {self.premises.current[0]:g}, which says "
+                "nothing of a rare other reward, so no bound is stated. Give reward_range."
+            )
+        gap, spare = (self.upper - self.lower)[used].max(), self.shortfall()
+        if self.best.gains is not None:
+            low, high = self.achieved.scores[used].min(), self.best.scores[used].max()
+            if high - low - spare > 0.9 * (gap - spare) > 1e-9 * abs(high):
+                return (
+                    f"The gain seems to range from {low:.4g} to {high:.4g}, by the first state. No "
+                    "samples can rule out a rare move between such states, so the gap stays wide. "
+                    "Use gamma below 1, or solve without epsilon."
+                )
+        elif np.isinf(gap) and (most > 100 * _PATIENCE or self.samples > 10**4 * _PATIENCE):
+            return (
+                f"After {self.samples:,} samples a bound is still infinite, since episodes may go "
+                "on for very long. Give value_range, or use a horizon or gamma below 1."
+            )
+        return ""
+
+    def _tighten(self) -> None:
+        samples, used = self._estimate(), self.model.states_in_use()
+        odds = 2 * len(used) * (self.criterion.horizon or 1) / self.delta
+        bounds: list[Bound] = []
+        for sign, allowed, found, policy in (
+            (1, self.model.feasible.copy(), self.best, None),
+            (-1, self._taken(self.policy), self.achieved, self.policy),
+        ):
+            backup = Optimism(self.evidence, sign, allowed, self.premises.limits(sign), odds)
+            gains = None if found.gains is None else sign * found.gains
+            signed = found._replace(values=sign * found.values, gains=gains)
+            side = Side(backup, signed, samples, policy, self.premises.trusted)
+            bounds.append(self._closure.bound(side))
+        in_use = self.model.feasible.any(axis=1)
+        self.upper = np.where(in_use, np.minimum(self.upper, bounds[0].scores), 0)
+        self.lower = np.where(in_use, np.maximum(self.lower, -bounds[1].scores), 0)
+        first = np.zeros(self.model.n_states)  # the states in most doubt
+        with np.errstate(invalid="ignore", divide="ignore"):
+            doubts = bounds[0].scores - self.best.scores + bounds[1].scores + self.achieved.scores
+            first[used] = np.nan_to_num(doubts[used] / doubts[used].max(), nan=1).clip(0.5, 1) ** 6
+        moves = samples.matrix()
+        self._worth = np.sum(
+            [
+                allocation.worth_of(one, moves, first / first.sum(), self.criterion)
+                for one in bounds
+            ],
+            0,
+        ).ravel()
+        if not self._patient and (obstacle := self._find_an_obstacle()):
+            warn(obstacle)
+            self.obstacle = obstacle
+
+    def certificate(self, lower: Floats) -> Certificate:
+        """`lower` is `self.lower`, or an earlier one of the same `edition`."""
+        low, high, _ = self.premises.current
+        lower, upper = lower - 1e-13 * np.abs(lower), self.upper + 1e-13 * np.abs(self.upper)
+        if self.premises.sees_one_reward or not self.premises.current[0] <= high:
+            upper = np.where(self.model.feasible.any(axis=1), np.inf, 0)
+            lower = -upper
+        if (lower > upper).any():
+            raise ModelError(
+                "The bounds have crossed, so they are false. Either the env changes over time, is "
+                "not an MDP in its observations (try check_hook) or breaks a range that was given, "
+                "or this is the chance that delta allows (try another seed)."
+            )
+        claims = self.delta, self.samples, (low, high), self.premises.assumptions
+        at_start = self.model.at_start(lower, upper)
+        return Certificate(lower, upper, *claims, at_start, self.criterion.score_name)
+
     def progress(self) -> dict[str, Any]:
-        pools = {"pool": self.pool.progress(), "held_out": self.held_out.progress()}
-        return {name: getattr(self, name) for name in self._saved} | pools
+        own = {name: getattr(self, name) for name in self._saved}
+        found = {"best": self.best._asdict(), "achieved": self.achieved._asdict()}
+        return own | self.evidence.progress() | {"solutions": found}
 
     def resume(self, progress: dict[str, Any]) -> None:
-        vars(self).update({name: progress[name] for name in self._saved})
-        self.pool.resume(progress["pool"])
-        self.held_out.resume(progress["held_out"])
+        """From before version 3, only the samples serve. Its bounds spent δ in another way."""
+        self.evidence.resume(progress)
+        self.premises.update(self.evidence.pool)
+        if "solutions" in progress:
+            vars(self).update({name: progress[name] for name in self._saved})
+            vars(self).update({k: Solution(**own) for k, own in progress["solutions"].items()})
+        else:
+            self.samples, self.policy = progress["samples"], progress["policy"]
+            self.best = self.achieved = Solution(progress["values"], progress["greedy"], 0.0)
+            self._start_again()

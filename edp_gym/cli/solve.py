@@ -1,23 +1,35 @@
+import contextlib
 import dataclasses
-from typing import Annotated
+import sys
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
 from edp_gym.cli import options
 from edp_gym.cli.train import carry_out
+from edp_gym.errors import ModelError
+
+_Range = tuple[float, float] | None
+_LONGEST_TABLE = 500_000
 
 
 def solve(
     env: options.Env,
-    epsilon: Annotated[float, typer.Option(help="The gap to certify, in every state.")],
+    epsilon: Annotated[
+        float | None, typer.Option(help="Sample until this gap is proved, in every state.")
+    ] = None,
     gamma: options.Gamma = None,
     horizon: options.Horizon = None,
     average: options.Average = False,
     delta: options.Delta = 0.05,
     seed: options.Seed = 0,
     reward_range: Annotated[
-        tuple[float, float] | None,
+        _Range,
         typer.Option(metavar="LOW HIGH", help="Of any reward, where the env does not state it."),
+    ] = None,
+    value_range: Annotated[
+        _Range, typer.Option(metavar="LOW HIGH", help="Of any value, if you know that.")
     ] = None,
     max_samples: options.Samples = None,
     env_arg: options.EnvArguments = None,
@@ -26,30 +38,63 @@ def solve(
     scheduler: options.Scheduler = None,
     json: options.Json = False,
 ) -> None:
-    """Sample until a policy is proved to be within ε of optimal. Ctrl-C keeps the best so far."""
+    """Find a policy with bounds, by the best method there is. Ctrl-C keeps what was learnt."""
+    from edp_gym import validation
+    from edp_gym.certificates.routes import Request, choose
     from edp_gym.cli import output
     from edp_gym.criteria.choosing import criterion_of
-    from edp_gym.experiments import choices, loading
+    from edp_gym.experiments import choices, loading, study
     from edp_gym.experiments.run import Run
 
-    settings = {"epsilon": epsilon, "delta": delta, "reward_range": reward_range}
-    [env_choice] = choices.env_choices([env], env_arg or [])
-    criterion, method = (
-        criterion_of(gamma, horizon, average),
-        choices.choose("certified-evi", settings),
-    )
-    run = Run.under(criterion, env_choice, method, seed, samples=max_samples)
-    folder, interrupted = carry_out(run, out, jobs, scheduler)
+    [choice] = choices.env_choices([env], env_arg or [])
+    criterion, route = criterion_of(gamma, horizon, average), None
+    if epsilon is None:
+        if out:
+            study.require_empty(out)
+        most = None if max_samples is None else validation.count("max_samples", max_samples)
+        problem = loading.make_env(choice.reference, choice.arguments)
+        route = choose(Request(problem, criterion, seed, delta, reward_range, value_range, most))
+        print(route.reason, file=sys.stderr if json else sys.stdout, flush=True)
+        method = choices.choose(route.name, route.settings)
+        budget = {"samples": route.samples, "iterations": route.iterations}
+    else:
+        settings = {"epsilon": epsilon, "delta": delta, "reward_range": reward_range}
+        settings |= {"value_range": value_range} if value_range else {}
+        method, budget = choices.choose("certified-evi", settings), {"samples": max_samples}  # type: ignore[dict-item]
+    run = Run.under(criterion, choice, method, seed, **budget)
+    folder, interrupted = carry_out(run, out, jobs, scheduler, route)
     result = output.summary(folder)
     if folder.agent_file.exists():
-        agent = loading.find_agent(run.agent.reference)[0].load(folder.agent_file)
-        proof = vars(agent)["certificate"]
-        result |= {"gap": proof.gap, **dataclasses.asdict(proof), "policy": vars(agent)["policy"]}
-        if not json:
-            print(proof)
-            output.print_notes([folder])
-            print(f"The agent and its certificate are in {folder.agent_file}")
-            print(f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv")
+        agent = (
+            route.agent
+            if route
+            else loading.find_agent(method.reference)[0].load(folder.agent_file)
+        )
+        if proof := vars(agent).get("certificate"):
+            table = _write_table(agent, folder.path / "policy.csv") if route else None
+            result |= {"gap": proof.gap, **dataclasses.asdict(proof), "table": table}
+            result |= {"policy": vars(agent).get("policy"), "reason": route and route.reason}
+            if not json:
+                print(proof)
+                output.print_notes([folder])
+                print(f"The agent and its certificate are in {folder.agent_file}")
+                if table:
+                    print(f"The policy's table is {table}")
+                elif hasattr(agent, "policy"):
+                    print(
+                        f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv"
+                    )
     if json:
         output.print_json(result)
     raise typer.Exit(output.exit_status([folder], interrupted))
+
+
+def _write_table(agent: Any, path: Path) -> Path | None:
+    """Unless it has no list of states, or a very long one."""
+    from edp_gym.learning.policy_table import write_policy
+
+    with contextlib.suppress(ModelError):
+        if len(agent.listing().rows) <= _LONGEST_TABLE:
+            write_policy(agent, path)
+            return path
+    return None

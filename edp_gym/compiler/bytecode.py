@@ -63,4 +63,26 @@ def reads(code: types.CodeType) -> Reads:
     return Reads(frozenset(trails), frozenset(names), frozenset(imports), catches, ",".join(texts))
 
 
+def never_terminates(step: object) -> bool:
+    """Whether each `return` of a step writes out a pair, or a triple that ends with `False`."""
+    step = step.__func__ if isinstance(step, types.MethodType) else step
+    if not isinstance(step, types.FunctionType):
+        return False
+    steps = list(dis.get_instructions(step))
+
+    def goes_on(before: dis.Instruction, last: dis.Instruction) -> bool:
+        if last.opname in ("LOAD_CONST", "RETURN_CONST"):
+            return isinstance(last.argval, tuple) and last.argval[2:] in ((), (False,))
+        false = before.opname == "LOAD_CONST" and before.argval is False and not last.is_jump_target
+        return last.opname == "BUILD_TUPLE" and (last.arg == 2 or (last.arg == 3 and false))
+
+    return all(
+        goes_on(now, now)
+        if now.opname == "RETURN_CONST"
+        else now.opname == "RETURN_VALUE" and not now.is_jump_target and goes_on(*steps[k - 2 : k])
+        for k, now in enumerate(steps)
+        if now.opname.startswith("RETURN")
+    )
+
+
 _FILLERS = ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "NOP")

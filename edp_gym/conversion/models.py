@@ -11,7 +11,7 @@ from edp_gym.conversion.envs import playable, unlimited
 from edp_gym.conversion.kinds import native_model, native_problem, require_env
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.draws.pending import NotDiscreteError
-from edp_gym.errors import ModelError, warn
+from edp_gym.errors import ModelError, TooManyStatesError, warn
 from edp_gym.fitting.sampler import Sampler
 from edp_gym.from_env import classic_control
 from edp_gym.from_env.env_model import EnvModel, EnvWithModel
@@ -27,10 +27,11 @@ from edp_gym.models.walks import ModelWalk, Walk
 from edp_gym.problems.model import MOST_STATES
 from edp_gym.problems.on_grid import ProblemGrid
 from edp_gym.problems.roaming import ProblemSampler
+from edp_gym.spaces.numbering import Numbering
 from edp_gym.to_env.model_env import ModelEnv
 
 # Those who can do without a `Problem`'s model look for no more states than this.
-LISTED_STATES = 2_000_000
+LISTED_STATES, _LISTED_PAIRS = 2_000_000, 200_000_000
 
 
 def as_model(
@@ -87,6 +88,27 @@ def exact_model(env: Any) -> Model:
     for doubt in finder.doubts:
         warn(doubt)
     return model
+
+
+def best_model(env: Any) -> Model | str:
+    """A model with exact transitions if there is one, or else one that samples, or else why not."""
+    if isinstance(env := playable(env), EnvWithModel):
+        return env.chosen_model
+    if not all(map(spaces.is_discrete, (env.observation_space, env.action_space))):
+        return "its states or actions are continuous"
+    try:
+        most = min(LISTED_STATES, _LISTED_PAIRS // Numbering(env.action_space).size)
+        if native := native_model(env, most):
+            return native
+        with contextlib.suppress(NotDiscreteError):
+            finder = ModelFinder(env)
+            model = finder.table() or finder.enumerated(most_steps=2e6)
+            for doubt in finder.doubts:
+                warn(doubt)
+            return model
+        return as_model(env)
+    except TooManyStatesError:
+        return "it has too many states to list"
 
 
 def table_model(env: Env, most_states: int = MOST_STATES) -> StepModel | None:

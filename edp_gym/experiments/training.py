@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from edp_gym import spaces, storage
+from edp_gym.certificates.routes import Route
 from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.experiments import loading
 from edp_gym.experiments.run import Record, Run, Sink, Update
@@ -18,6 +19,8 @@ from edp_gym.experiments.stopwatch import stopwatch
 from edp_gym.files.figures import render
 from edp_gym.from_env.wrappers import time_limit
 from edp_gym.judges.choosing import judge_for
+from edp_gym.judges.judge import Judge
+from edp_gym.judges.route_judge import RouteJudge
 from edp_gym.learning.agent import Agent, Budget
 from edp_gym.learning.visits import describe_edges
 from edp_gym.spaces.variables import variables_of
@@ -28,14 +31,21 @@ _CHECKPOINT_SECONDS, _HEARTBEAT_SECONDS = 2.0, 0.25
 
 
 def execute(
-    run: Run, sink: Sink, record: Record | None = None, checkpoint: bytes | None = None
+    run: Run,
+    sink: Sink,
+    record: Record | None = None,
+    checkpoint: bytes | None = None,
+    route: Route | None = None,
 ) -> Record:
-    """Carry out a run, or go on from a checkpoint. A failure is recorded rather than raised."""
+    """Carry out a run, or go on from a checkpoint. A failure is recorded rather than raised.
+
+    A `route` has the agent ready, and judges it.
+    """
     with stopwatch() as clock, warnings.catch_warnings(record=True) as caught:
         training = _Training(run, sink, clock, caught)
         warnings.simplefilter("default", ModelWarning)
         try:
-            training.start(record, checkpoint)
+            training.start(record, checkpoint, route)
             with _deferred_interrupt() as training.interrupted:
                 training.learn()
         except _SinkError as error:
@@ -58,11 +68,11 @@ class _Training:
         self.fraction, self.last_heartbeat, self.last_checkpoint = 0.0, 0.0, self.clock()
         self.checkpoint_gap = _CHECKPOINT_SECONDS
 
-    def start(self, record: Record | None, checkpoint: bytes | None) -> None:
-        env = self.run.make_env()
+    def start(self, record: Record | None, checkpoint: bytes | None, route: Route | None) -> None:
+        env = None if route else self.run.make_env()
         self.run.check_settings()  # and import the agent, which is not training
         began = self.clock()
-        self.agent = self.run.make_agent(env, checkpoint)
+        self.agent: Agent = route.agent if route else self.run.make_agent(env, checkpoint)
         self.record.seconds = self.clock() - began
         if record and checkpoint:
             # Rows may run ahead of the checkpoint, and an interruption adds one off schedule.
@@ -74,6 +84,9 @@ class _Training:
             name: value if storage.storable(value) and not hasattr(value, "shape") else repr(value)
             for name, value in self.agent.settings.items()
         }
+        if route:
+            self.judge: Judge = RouteJudge(route)
+            return
         self.judge = judge_for(self.run.make_env(), self.run.criterion, self.agent.remembers)
         self.record.notes = [note for note in (self.judge.note, *self.notes(env)) if note]
 

@@ -71,14 +71,16 @@ def enumerate_env(restorer: Restorer, start: Floats, most_steps: float) -> Enume
 
     `start` is the observed law of first states, which serves if that cannot be enumerated.
     """
-    stand_in = StandIn(restorer.generators)
+    stand_in, firsts = StandIn(restorer.generators), start
     with GlobalDraws() as draws:
         with contextlib.suppress(NotDiscreteError):
-            start = _first_states(restorer, stand_in, start)
+            firsts = _first_states(restorer, stand_in, start)
         rows = _transitions(restorer, stand_in, most_steps)
     if draws.seen:
         raise NotDiscreteError("it draws from a global generator")
-    return _table(restorer.numbered, rows, start)
+    table = _table(restorer.numbered, rows, firsts)
+    table.start_observed = firsts is start
+    return table
 
 
 def _transitions(restorer: Restorer, stand_in: StandIn, most_steps: float) -> Floats:

@@ -11,7 +11,7 @@ from edp_gym.aliases import Floats, Ints
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError
 from edp_gym.from_env import env_api
-from edp_gym.from_env.generators import stratified_seeds
+from edp_gym.from_env.generators import ordered_seeds, stratified_seeds
 from edp_gym.from_env.hook import Restorer
 from edp_gym.from_env.wrappers import unrendered
 from edp_gym.models.model import ENDED, Model, Rollouts
@@ -42,6 +42,8 @@ class EnvModel(Model):
         longest_episode: in steps, if no state was seen to recur.
     """
 
+    start_observed = True
+
     def __init__(self, restorer: Restorer, start: Any, why_no_table: str) -> None:
         self.restorer, self.numbered = restorer, restorer.numbered
         super().__init__(self.numbered.states, self.numbered.actions)
@@ -64,7 +66,10 @@ class EnvModel(Model):
         """A point is a seed. Stratifying spreads the first `random()` that the env then draws."""
         validation.require_memory(100.0 * n, f"n={n:,}", "Use a smaller n.")
         seeds = stratified_seeds(n, rng) if scheme == "stratified" else rng.integers(2**53, size=n)
-        return Noise(np.array(seeds, dtype=float)[:, None], np.full(n, 1 / n), n)
+        return _as_noise(seeds)
+
+    def draw_in_order(self, n: int, rng: np.random.Generator) -> Noise:
+        return _as_noise(ordered_seeds(n, rng))
 
     def transitions(self, states: Ints, actions: Ints, noise: Noise) -> Transitions:
         seeds = noise.points[:, 0].astype(np.int64).tolist()
@@ -170,6 +175,10 @@ class EnvModel(Model):
         self._known = {ENDED}
         self.numbered.resume(progress)
         self.restorer.resume(progress)
+
+
+def _as_noise(seeds: Any) -> Noise:
+    return Noise(np.array(seeds, float)[:, None], np.full(len(seeds), 1 / len(seeds)), len(seeds))
 
 
 class EnvWithModel(gym.Wrapper[Any, Any, Any, Any]):

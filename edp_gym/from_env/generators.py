@@ -108,13 +108,27 @@ def _reseeder(generator: Any, offset: int) -> Callable[[int], object]:
 
 def stratified_seeds(n: int, rng: np.random.Generator) -> list[int]:
     """For each nth of [0, 1), a random seed after which `np_random.random()` falls in it."""
-    scratch = np.random.default_rng(0)
-    reseed, seeds = _reseeder(scratch, 0), dict[int, int]()
-    while len(seeds) < n:
-        for seed in rng.integers(2**53, size=n).tolist():
+    return [seeds[0] for seeds in _by_stratum(n, 1, rng).values()]
+
+
+def ordered_seeds(n: int, rng: np.random.Generator) -> list[int]:
+    """Likewise, in order. Several share a stratum, since the last strata are slow to fill."""
+    each = min(max(n // 256, 1), 16)
+    found = _by_stratum(n // each, each, rng)
+    rest = rng.integers(2**53, size=n % each).tolist()
+    return [*(seed for stratum in sorted(found) for seed in found[stratum]), *rest]
+
+
+def _by_stratum(strata: int, each: int, rng: np.random.Generator) -> dict[int, list[int]]:
+    scratch, missing = np.random.default_rng(0), strata * each
+    reseed, found = _reseeder(scratch, 0), dict[int, list[int]]()
+    while missing:
+        for seed in rng.integers(2**53, size=strata).tolist():
             reseed(seed)
-            seeds.setdefault(int(n * scratch.random()), seed)
-    return list(seeds.values())
+            if len(seeds := found.setdefault(int(strata * scratch.random()), [])) < each:
+                seeds.append(seed)
+                missing -= 1
+    return found
 
 
 def _state_of(generator: Any) -> Any:

@@ -194,6 +194,7 @@ class ModelFinder:
             table = table_from(listing, numbered.states, numbered.actions, masks, declared)
         except NotATableError:
             return "it is not laid out as P[state][action] = [(probability, next, reward, done)]"
+        table.start_observed = declared is start
         table.assumptions = (f"the env follows its table P, as it did in {len(seen):,} steps",)
         return disagreement(table, [row for row in seen if table.feasible[row[:2]]]) or table
 

@@ -16,9 +16,9 @@ from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.discounted import Discounted
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env.env_api import joint_mask
+from edp_gym.learning.certified import Certified
 from edp_gym.learning.clock import read_clock
 from edp_gym.learning.policy_listing import PolicyListing
-from edp_gym.learning.saving import Saveable
 from edp_gym.learning.settings import bind_settings, setting_names
 from edp_gym.learning.visits import Edges, describe_edges, edges, visits
 from edp_gym.problems.problem import Problem
@@ -46,7 +46,7 @@ class Situation(NamedTuple):
     times: Any = 0
 
 
-class Agent(Saveable, ABC):
+class Agent(Certified, ABC):
     """The interface of all agents. To write one for a finite problem, see `FiniteAgent`.
 
     Args:
@@ -145,6 +145,7 @@ class Agent(Saveable, ABC):
 
             try:
                 if self.has_work_left(goal):
+                    self._drop_certificate()
                     self._run(goal, go_on)
             finally:
                 self._finish_learning()

@@ -1,12 +1,12 @@
 """An agent whose values are approximate, and which so finds out by simulation what it earns."""
 
-import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from edp_gym.certificates.at_start import StartCertificate
+from edp_gym.certificates.certifying import own_stream
 from edp_gym.certificates.simulated import bounds_at_start, overclaim
-from edp_gym.certificates.solving import own_stream
 from edp_gym.errors import ModelError, warn
 from edp_gym.learning.agent import Agent, Budget
 
@@ -17,23 +17,21 @@ class NoCertificateError(ModelError, AttributeError):
 
 class BoundedAgent(Agent):
     _env: Any = None
-    _certificate: StartCertificate | None = None
 
-    @property
+    @functools.cached_property
     def certificate(self) -> StartCertificate:
         """Bounds from the start. They are simulated on first use, and saved from then on."""
-        if self._certificate is None:
-            if self._env is None:
-                raise NoCertificateError(
-                    "This agent was saved before its certificate was made. Load it with its env."
-                )
-            rng = own_stream(self.seed)
-            self._certificate = bounds_at_start(self._env, self, self, self._criterion, 0.05, rng)
-        return self._certificate
+        if self._env is None:
+            raise NoCertificateError(
+                "This agent was saved before its certificate was made. Load it with its env."
+            )
+        found = bounds_at_start(self._env, self, self, self._criterion, 0.05, own_stream(self.seed))
+        self.keep_certificate(found)
+        return found
 
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         def learnt() -> bool:
-            self._certificate = None
+            self._drop_certificate()
             return go_on()
 
         super()._run(goal, learnt)  # type: ignore[safe-super]
@@ -46,15 +44,3 @@ class BoundedAgent(Agent):
                 f"{type(self).__name__}'s values claim {claim:.4g} from the start, but its policy "
                 f"earns {score:.4g} ± {margin:.2g} when simulated. {cure}"
             )
-
-    def _state(self) -> dict[str, Any]:
-        found = self._certificate
-        return super()._state() | ({"certificate": dataclasses.asdict(found)} if found else {})
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        if saved := state.get("certificate"):
-            parts = {
-                k: tuple(part) if isinstance(part, list) else part for k, part in saved.items()
-            }
-            self._certificate = StartCertificate(**parts)  # type: ignore[arg-type]

@@ -36,6 +36,7 @@ class ExactAgent(FiniteAgent):
     _saved: ClassVar[tuple[str, ...]] = ("error_bound",)
     _criteria = EVERY_CRITERION
     _sweeps_each: ClassVar[int] = 1  # about how many sweeps an iteration is worth
+    _errors: tuple[float, ...] = ()  # of the first bracket, and of the latest
 
     def __init__(
         self,
@@ -101,6 +102,7 @@ class ExactAgent(FiniteAgent):
         if self.converged and not self._cannot_learn:
             if self._residual() > 2 * self.error_bound:
                 self.converged, self.error_bound = False, math.inf
+                self._drop_certificate()
             elif self._strict:
                 self.converged = self.error_bound <= self.tolerance
 
@@ -124,6 +126,11 @@ class ExactAgent(FiniteAgent):
         self._cap = self.iterations + self.max_iterations if iterations is None else math.inf
         return super()._goal(None, iterations)
 
+    def fraction_done(self, first: Budget, goal: Budget) -> float:
+        """The share of the digits that have been gained."""
+        began, now = (math.log(max(e / self.tolerance, 1)) for e in self._errors or (1, 1))
+        return max(super().fraction_done(first, goal), 0.99 * (1 - now / began) if began else 0)
+
     def has_work_left(self, goal: Budget) -> bool:
         return super().has_work_left(goal) and self.error_bound == math.inf
 
@@ -134,6 +141,7 @@ class ExactAgent(FiniteAgent):
         """
         criterion: Bracketed = self._criterion
         found = criterion.bracket(self.values, backed_up, self.problem.can_terminate, slack)
+        self._errors = (self._errors or [found.error])[0], found.error
         if self._settled(found):
             self._finish(criterion.conclude(found, self.policy))
         elif self._settled.stalled:

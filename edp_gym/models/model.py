@@ -37,9 +37,11 @@ class Model(ABC):
         states, actions: the numberings of observations and actions.
         feasible: (S, A), the paper's A(s). A row is all False for a state that is not in use.
         start: the distribution of the first state.
+        start_observed: whether that is only what some resets gave.
         reward_range: (lowest, highest) of any reward, if that is known.
         pays_its_range: whether both of those are known to be paid, and not just declared.
         fixed_rewards: whether each pair is known to pay one reward, whatever the noise.
+        can_end: False if it is known that no episode terminates.
         independent: whether fresh noise always gives a fresh draw, as a certificate needs.
         assumptions: what a guarantee about this model takes on trust.
     """
@@ -48,6 +50,7 @@ class Model(ABC):
     start: Floats
     reward_range: tuple[float, float] | None = None
     pays_its_range, fixed_rewards, independent = False, False, True
+    can_end, start_observed = True, False
     assumptions: tuple[str, ...] = ()
 
     def __init__(self, states: Numbering, actions: Numbering) -> None:
@@ -58,6 +61,13 @@ class Model(ABC):
     @abstractmethod
     def draw_noise(self, n: int, rng: np.random.Generator, scheme: str = "iid") -> Noise:
         """Draw n points, to be shared by all the pairs of one backup."""
+
+    @abstractmethod
+    def draw_in_order(self, n: int, rng: np.random.Generator) -> Noise:
+        """Independent draws that cover the noise evenly, with like ones next to each other.
+
+        Their laws differ, but average to the true one. Certificates rest on both facts.
+        """
 
     @abstractmethod
     def transitions(self, states: Ints, actions: Ints, noise: Noise) -> Transitions:
@@ -148,6 +158,14 @@ class Model(ABC):
         found_late = np.isneginf(best)
         first = (self.feasible if states is None else self.feasible[states]).argmax(axis=1)
         return np.where(found_late, 0.0, best), np.where(found_late, first, q.argmax(axis=1))
+
+    def at_start(self, lower: Floats, upper: Floats) -> tuple[float, float]:
+        """Bounds from the start, given those in each state."""
+        firsts = self.start > 0
+        if self.start_observed:
+            return float(lower[firsts].min()), float(upper[firsts].max())
+        low, high = (float((self.start[firsts] * side[firsts]).sum()) for side in (lower, upper))
+        return low, high
 
     def pair_name(self, state: int, action: int) -> str:
         return f"state {self.states.name(state)}, action {self.actions.name(action)}"

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,8 @@ SCHEMES = ("iid", "stratified")
 # An infinite discrete law is cut where this much probability is left.
 _TAIL = 1e-14
 _LARGEST_SUPPORT = 5_000_000
+# Cells that divide more sources than this are too wide to be of use.
+_MOST_CUT = 6
 
 
 class Noise(NamedTuple):
@@ -33,12 +36,34 @@ def uniforms(rng: np.random.Generator, shape: tuple[int, ...], scheme: str) -> F
     return u
 
 
+def in_cells(rng: np.random.Generator, n: int, dimension: int, cut: Sequence[int]) -> Floats:
+    """Independent uniforms, one in each of n equal cells of the cube, with neighbours together.
+
+    Only the columns in `cut` are divided. Several take a grid for each binary digit of n.
+    """
+    u, first = rng.random((n, dimension)), 0
+    if len(cut) == 1:
+        u[:, cut[0]] = (u[:, cut[0]] + np.arange(n)) / n
+    for bits in range(n.bit_length()) if len(cut) > 1 else ():
+        cells, rows = np.arange(n & 1 << bits), u[first : first + (n & 1 << bits)]
+        for k, column in enumerate(cut):
+            levels = 2 ** ((bits + len(cut) - 1 - k) // len(cut))
+            cells, level = np.divmod(cells, levels)
+            there_and_back = np.where(cells % 2, levels - 1 - level, level)
+            rows[:, column] = (rows[:, column] + there_and_back) / levels
+        first += len(rows)
+    return np.minimum(u, np.nextafter(1, 0))
+
+
 def merge(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Join equal points and add their weights."""
     order = np.lexsort(points.T[::-1])
-    points = points[order]
+    return _merge_neighbours(points[order], weights[order])
+
+
+def _merge_neighbours(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
     first = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(axis=1)))
-    return points[first], np.add.reduceat(weights[order], first)
+    return points[first], np.add.reduceat(weights, first)
 
 
 class Source:
@@ -148,6 +173,17 @@ class NoiseLaw:
         if self.support_size < math.inf:
             points, counts = merge(points, counts)
         return Noise(self.completed(points), counts / n, n)
+
+    def draw_in_order(self, n: int, rng: np.random.Generator) -> Noise:
+        """As `Model.draw_in_order`."""
+        points = self._of_sources(in_cells(rng, n, self.dimension, self._varied()[:_MOST_CUT]))
+        points, counts = _merge_neighbours(points, np.ones(n))
+        return Noise(self.completed(points), counts / n, n)
+
+    def _varied(self) -> list[int]:
+        return [
+            k for k, one in enumerate(self.sources) if not one.support or len(one.support[0]) > 1
+        ]
 
     @functools.cached_property
     def full_support(self) -> Noise | None:

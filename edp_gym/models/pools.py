@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,10 +15,31 @@ from edp_gym.models.model import ENDED, Model
 from edp_gym.models.noise import Noise, merge
 from edp_gym.models.step_model import StepModel
 from edp_gym.models.weighted_noise import expectation_under
-from edp_gym.operators.betting import COUNT, HIGHEST, LOWEST, MEAN, SCATTER, Entries
 from edp_gym.operators.expectation import Expectation
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.sampled import Transitions
+
+# The columns of an entry's statistics. SCATTER is the sum of squared deviations from the mean.
+COUNT, MEAN, SCATTER, LOWEST, HIGHEST = range(5)
+
+
+class Entries(NamedTuple):
+    """Samples, with an entry for each distinct pair and next state, and its rewards' statistics.
+
+    The entries of the pair state · A + action are `pointers[pair]` to `pointers[pair + 1]`.
+    """
+
+    pointers: Ints
+    following: Array
+    statistics: Floats
+
+    def places(self, pairs: Ints) -> Ints:
+        """Of these pairs' entries, one pair after another."""
+        return _runs(self.pointers[pairs], np.diff(self.pointers)[pairs])
+
+
+def _runs(starts: Ints, lengths: Ints) -> Ints:
+    return np.repeat(starts - np.cumsum(lengths) + lengths, lengths) + np.arange(lengths.sum())
 
 
 class Pool(ABC):
@@ -84,47 +106,57 @@ class TransitionPool(Pool):
     def entries(self) -> Entries:
         return Entries(self.pointers, self.following, self.statistics)
 
-    def add(
-        self, noise: Noise, pairs: Ints | None = None, also: "TransitionPool | None" = None
+    def add(self, noise: Noise) -> None:
+        self.add_groups([(np.flatnonzero(self.model.feasible), noise)])
+
+    def add_groups(
+        self,
+        groups: Sequence[tuple[Ints, Noise]],
+        also: "TransitionPool | None" = None,
+        watch: Callable[[Ints, Transitions, Floats], None] | None = None,
     ) -> None:
-        """Only `pairs`, which are in order, are simulated. The pool `also` gets the same."""
-        pairs = np.flatnonzero(self.model.feasible) if pairs is None else pairs
-        counts, slots = np.rint(noise.weights * noise.draws), np.full(self.model.n_states + 1, -1)
+        """Simulate each group of pairs under its own noise. No pair is in two groups.
+
+        The pool `also` gets the same. `watch` sees each batch, and the count of each noise point.
+        """
         parts: dict[TransitionPool, list[Any]] = {pool: [] for pool in (self, also) if pool}
-        size = len(self.following)
-        for batch, drawn in self.model.batches(noise, pairs):
-            for pool, found in parts.items():
-                found.append(_update(pool.entries, batch, drawn, counts, slots))
-            size += len(parts[self][-1][1]) - int(
-                (self.pointers[batch + 1] - self.pointers[batch]).sum()
-            )
-            validation.require_memory(
-                200 * size * len(parts), f"Keeping {size:,} distinct transitions", "Use EVI."
-            )
+        size, slots = len(self.following), np.full(self.model.n_states + 1, -1)
+        for pairs, noise in groups:
+            counts = np.rint(noise.weights * noise.draws)
+            for batch, drawn in self.model.batches(noise, pairs):
+                for pool, found in parts.items():
+                    found.append((batch, *_update(pool.entries, batch, drawn, counts, slots)))
+                if watch:
+                    watch(batch, drawn, counts)
+                replaced = self.pointers[batch + 1] - self.pointers[batch]
+                size += int(parts[self][-1][1].sum() - replaced.sum())
+                validation.require_memory(
+                    200 * size * len(parts), f"Keeping {size:,} distinct transitions", "Use EVI."
+                )
         for pool, found in parts.items():
-            pool._replace(pairs, *(np.concatenate(column) for column in zip(*found, strict=True)))
+            pool._replace(*(np.concatenate(column) for column in zip(*found, strict=True)))
 
     def _replace(self, pairs: Ints, lengths: Ints, following: Any, statistics: Floats) -> None:
-        old, changed = np.diff(self.pointers), np.zeros(len(self.pointers) - 1, bool)
-        new = old.copy()
-        new[pairs], changed[pairs] = lengths, True
-        kept, fresh = ~np.repeat(changed, old), np.repeat(changed, new)
-        for name, rows in (("following", following), ("statistics", statistics)):
-            column = np.empty((len(fresh), *rows.shape[1:]), rows.dtype)
-            column[fresh], column[~fresh] = rows, getattr(self, name)[kept]
-            setattr(self, name, column)
-        self.pointers = np.append(0, np.cumsum(new))
+        starts, sizes = self.pointers[:-1].copy(), np.diff(self.pointers)
+        starts[pairs], sizes[pairs] = len(self.following) + np.cumsum(lengths) - lengths, lengths
+        places = _runs(starts, sizes)
+        self.pointers, self.following, self.statistics = (
+            np.append(0, np.cumsum(sizes)),
+            np.concatenate([self.following, following])[places],
+            np.concatenate([self.statistics, statistics]).take(places, axis=0),
+        )
 
-    def _owners(self) -> Ints:
+    def owners(self) -> Ints:
+        """The pair of each entry."""
         return np.repeat(np.arange(len(self.pointers) - 1), np.diff(self.pointers))
 
     def counts(self) -> Array:
         """The samples of each pair, as (S, A)."""
-        counts = np.bincount(self._owners(), self.statistics[:, COUNT], self.model.feasible.size)
+        counts = np.bincount(self.owners(), self.statistics[:, COUNT], self.model.feasible.size)
         return counts.reshape(self.model.feasible.shape)
 
     def expectation(self) -> MatrixExpectation:
-        owners, counts, ended = self._owners(), self.counts(), self.following == ENDED
+        owners, counts, ended = self.owners(), self.counts(), self.following == ENDED
         shares = self.statistics[:, COUNT] / counts.ravel()[owners]
         rewards: Array = np.bincount(owners, shares * self.statistics[:, MEAN], counts.size)
         return MatrixExpectation(

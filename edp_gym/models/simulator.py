@@ -97,6 +97,11 @@ class Simulator(UserStepModel):
             fault = f"reward {'NaN' if math.isnan(reward) else reward}, but rewards must be finite"
         return ModelError(f"In {self.pair_name(state, action)}, step returned {fault}.")
 
+    @property
+    def exact_work(self) -> float:
+        support = self.law.full_support
+        return self.n_pairs * len(support.weights) if support else math.inf
+
     def expectation(self) -> Expectation:
         if self.law.full_support is None:
             cause = (

@@ -3,7 +3,7 @@
 import functools
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,18 @@ from edp_gym.workers import sampling
 _STRETCH, _ROLLOUT_BATCH = 32, 2**20
 # Workers are given an uncompiled step function in blocks of about this many transitions.
 _BLOCK = 32
+
+
+class ExactCost(NamedTuple):
+    """The calls of the step that come before any sweep, and the terms of each sweep."""
+
+    listing: float
+    sweep: float
+
+    def is_small(self, compiled: bool, sweeps: int) -> bool:
+        """Whether it should take no more than a minute or so. A horizon needs `sweeps`."""
+        calls = 3e9 if compiled else 1e7
+        return self.listing <= calls and self.sweep <= min(1e9, 5e10 / sweeps)
 
 
 class StepModel(Model):
@@ -43,6 +55,18 @@ class StepModel(Model):
     def exact_work(self) -> float:
         """The calls of the step function that an exact sweep takes."""
         return self.n_pairs * self.law.support_size
+
+    @property
+    def exact_cost(self) -> ExactCost:
+        """At most. Python's calls are too dear to repeat in each sweep."""
+        if self.is_tallied(self.law.support_size):
+            return ExactCost(self.exact_work, self.n_pairs * self.n_states)
+        return ExactCost(self.exact_work * (1 if self.compiled else 100), self.exact_work)
+
+    def is_tallied(self, points: float) -> bool:
+        """Whether a matrix is small (64 MB), and cheaper to sweep than so many noise points."""
+        cheaper = points > self.n_states or not self.compiled
+        return cheaper and self.feasible.size * self.n_states <= 2**23
 
     @abstractmethod
     def sample(self, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
@@ -101,6 +125,9 @@ class StepModel(Model):
 
     def draw_noise(self, n: int, rng: np.random.Generator, scheme: str = "iid") -> Noise:
         return self.law.draw(n, rng, scheme)
+
+    def draw_in_order(self, n: int, rng: np.random.Generator) -> Noise:
+        return self.law.draw_in_order(n, rng)
 
     def behaviour(self, pairs: Ints) -> Floats:
         """The law's quantiles, and what follows under them, summed with scattered weights."""

@@ -15,7 +15,7 @@ from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import Model, require_room
 from edp_gym.models.noise import NoiseLaw
 from edp_gym.models.probes import summary
-from edp_gym.models.step_model import StepModel
+from edp_gym.models.step_model import ExactCost, StepModel
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.sampled import first_above
 from edp_gym.spaces.numbering import Numbering
@@ -159,6 +159,7 @@ class TabularMDP(StepModel):
         if ends.any() or np.diff(self._pointers)[~self.feasible.ravel()].any():
             self._drop_ignored_rows(ends)
         self._check_numbers()
+        self.can_end = self._terminated is not None and bool(self._terminated.any())
         self.law, self._step, self._kernels = NoiseLaw(), _step, {}
 
     def _drop_ignored_rows(self, ends: Bools) -> None:
@@ -219,6 +220,11 @@ class TabularMDP(StepModel):
         following, reward, terminated = _step(self._data, state, action, w)
         return following, float(reward), bool(terminated)
 
+    @property
+    def exact_cost(self) -> ExactCost:
+        """Nothing, since one who holds a table can afford to sweep it."""
+        return ExactCost(0, 0)
+
     def behaviour(self, pairs: Ints) -> Floats:
         return self._summary
 
@@ -231,11 +237,10 @@ class TabularMDP(StepModel):
         weights, rewards = self._probabilities, self._rewards
         if not self.fixed_rewards:
             rewards = self._row_sums(weights * rewards)
-        ends = self._terminated is not None and bool(self._terminated.any())
-        if self._terminated is not None and ends:
+        if self._terminated is not None and self.can_end:
             weights = weights * ~self._terminated
         return MatrixExpectation(
-            self._pointers, self._following, weights, rewards, self.feasible, ends
+            self._pointers, self._following, weights, rewards, self.feasible, self.can_end
         )
 
     def expectation(self) -> MatrixExpectation:

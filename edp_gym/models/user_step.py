@@ -11,6 +11,7 @@ import numba
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
+from edp_gym.compiler import bytecode
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.checks import UnlikePythonError
 from edp_gym.compiler.explanations import explain
@@ -58,6 +59,7 @@ class UserStepModel(StepModel):
             if self._code is None or not code.obstacle or code.obstacle != self._code.obstacle:
                 self._compiled = None
             self._code, self._step, self._kernels = code, self._adapt(code), {}
+            self.can_end = not bytecode.never_terminates(self.step)
         if not self._compiled:  # Python code may read anything, so its answers are never kept
             self._expectation, self.edition = None, self.edition + 1
 

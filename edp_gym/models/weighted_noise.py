@@ -14,13 +14,9 @@ from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.pair_table import PairTable
 from edp_gym.operators.sampled import Lookahead
 
-_LARGEST_TALLY = 2**23
-
 
 def expectation_under(model: StepModel, noise: Noise) -> Expectation:
-    """No matrix is built, unless it is small (64 MB) and cheaper to sweep than the noise."""
-    cheaper = len(noise.weights) > model.n_states or not model.compiled
-    if cheaper and model.feasible.size * model.n_states <= _LARGEST_TALLY:
+    if model.is_tallied(len(noise.weights)):
         return _tally(model, noise)
     return _NoiseExpectation(model, noise)
 

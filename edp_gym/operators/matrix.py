@@ -47,14 +47,17 @@ class MatrixExpectation(Expectation):
         leaks = bool((matrix.sum(axis=1)[feasible.ravel()] < 1 - 1e-13).any())
         return cls(matrix.indptr, matrix.indices, matrix.data, rewards, feasible, leaks)
 
-    def listed(self, allowed: Bools) -> PairTable:
+    def matrix(self) -> Any:
+        """As SciPy has it."""
         from scipy import sparse
 
         starts, stops, columns, weights = self._rows
         pointers = np.append(starts, stops[-1]).astype(np.int64)
-        shape = allowed.size, len(allowed)
-        matrix = sparse.csr_array((weights, columns.view(np.int32), pointers), shape)
-        return PairTable.of(allowed, self.rewards[allowed], matrix[np.flatnonzero(allowed)])
+        shape = self.feasible.size, len(self.feasible)
+        return sparse.csr_array((weights, columns.view(np.int32), pointers), shape)
+
+    def listed(self, allowed: Bools) -> PairTable:
+        return PairTable.of(allowed, self.rewards[allowed], self.matrix()[np.flatnonzero(allowed)])
 
     def action_values(self, values: Floats, gamma: float) -> Floats:
         return _backup(self._rows, self.rewards.ravel(), values, gamma).reshape(self.rewards.shape)

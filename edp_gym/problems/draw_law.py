@@ -43,6 +43,10 @@ class DrawLaw(NoiseLaw):
         ready = [self._quantiles(law, points[..., k]) for k, law in enumerate(self.usual)]
         return np.concatenate([points, np.stack(ready, axis=-1)], axis=-1)
 
+    def _varied(self) -> list[int]:
+        """The last source only seeds any further draws."""
+        return [k for k in super()._varied() if k < len(self.usual)]
+
     def _quantiles(self, law: Law, u: Floats) -> Floats:
         """`laws.quantile` for an array."""
         if listed := self._listed.get(law):

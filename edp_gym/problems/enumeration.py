@@ -14,7 +14,7 @@ from edp_gym.draws import laws
 from edp_gym.draws.laws import Law
 from edp_gym.draws.paths import MOST_ASKED, Paths, TooManyPathsError, questions, workspace
 from edp_gym.draws.pending import NotDiscreteError
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, TooManyStatesError
 from edp_gym.models.probes import scattered
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.problems import lookup, path_kernel
@@ -29,10 +29,6 @@ from edp_gym.spaces.numbering import Numbering
 _EACH, _IN_ALL, _SLOWER = 5_000_000, 10**10, 250
 # With more than this many paths for each pair, a survey costs far more than sampled sweeps do.
 FEW_PATHS = 2000
-
-
-class TooManyStatesError(ModelError):
-    pass
 
 
 class Stretch(NamedTuple):

@@ -14,8 +14,10 @@ from edp_gym.compiler.intrinsics import borrow, natural, on_stack
 from edp_gym.draws.paths import Paths, workspace
 from edp_gym.draws.pending import NotDiscreteError
 from edp_gym.draws.transforms import Transforms
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, TooManyStatesError
 from edp_gym.models.model import require_room
+from edp_gym.models.noise import Noise
+from edp_gym.models.step_model import ExactCost
 from edp_gym.models.user_step import UserStepModel
 from edp_gym.models.weighted_noise import expectation_under
 from edp_gym.operators import sampled
@@ -26,7 +28,6 @@ from edp_gym.problems.dynamics import Dynamics
 from edp_gym.problems.enumeration import (
     FEW_PATHS,
     Enumeration,
-    TooManyStatesError,
     no_longer_closed,
 )
 from edp_gym.problems.lookup import HASHED, WHOLE, slot_of
@@ -174,12 +175,25 @@ class ProblemModel(UserStepModel):
             return self._enumeration.cost.paths * self.n_pairs
         return math.inf
 
-    @functools.cached_property
-    def _table(self) -> Expectation:
+    @property
+    def exact_cost(self) -> ExactCost:
+        if (work := self.exact_work) == math.inf:
+            return ExactCost(work, work)
+        if noise := self._noise_for_sweeps():
+            return ExactCost(work, self.n_pairs * len(noise.weights))
+        entries = self._enumeration.cost.entries * self.n_pairs
+        slow = 1 if self._enumeration.twin.compiled or not self.compiled else 300
+        return ExactCost(slow * work, entries if entries <= 2 * _LARGEST_TABLE else math.inf)
+
+    def _noise_for_sweeps(self) -> Noise | None:
         cost = self._enumeration.cost
         large = cost.entries * self.n_pairs > _LARGEST_TABLE
-        if large and self.law.support_size <= 4 * cost.paths and self.law.full_support:
-            return expectation_under(self, self.law.full_support)
+        return self.law.full_support if large and self.law.support_size <= 4 * cost.paths else None
+
+    @functools.cached_property
+    def _table(self) -> Expectation:
+        if noise := self._noise_for_sweeps():
+            return expectation_under(self, noise)
         return self._enumeration.table(self.feasible)
 
     def expectation(self) -> Expectation:

@@ -9,7 +9,7 @@ from gymnasium.spaces import Discrete
 
 from edp_gym import spaces, validation
 from edp_gym.aliases import Array, Bools, Ints, Space
-from edp_gym.errors import ModelError, excerpt, shown
+from edp_gym.errors import ModelError, TooManyStatesError, excerpt, shown
 from edp_gym.spaces.variables import variables_of
 
 
@@ -164,7 +164,7 @@ class OpenNumbering(Numbering):
 
 
 def too_many_states(cap: int) -> ModelError:
-    return ModelError(
+    return TooManyStatesError(
         f"The env has more than max_states={cap:,} reachable states. Raise the cap with "
         "as_model(env, max_states=...), leave counters and clocks out of the observation, or "
         "write the dynamics as a Simulator, which has no cap."

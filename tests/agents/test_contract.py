@@ -124,6 +124,7 @@ def test_a_bad_discount_is_refused(name, gamma):
 
 CRITERIA = {"total": {"gamma": 1}, "average": {"average": True}, "horizon": {"horizon": 3}}
 EVERY = [
+    "certified-evi",
     "vi",
     "pi",
     "mpi",

@@ -83,17 +83,16 @@ def test_out_of_budget_an_outcome_not_yet_seen_still_counts():
 
 @given(st.integers(0, 10**6), st.integers(1, 3000), st.floats(0.05, 3))
 def test_at_the_ceiling_some_permitted_stake_has_won(seed, n, shape):
-    rng = np.random.default_rng(seed)
-    samples, out = rng.beta(shape, 1, n), np.empty(1)
-    entry = [[n, samples.mean(), n * samples.var(), samples.min(), samples.max()]]
-    table = np.array([0, 1]), np.array([-1], np.int32), np.array(entry)
-    bet = betting.Bet(sign=1, gamma=0.5, values=np.zeros(1), top=1.0, scale=1.0, log_odds=8.0)
-    betting.ceilings(betting.Entries(*table), np.array([0]), bet, out)
-    stakes = 2.0 ** np.arange(betting.LEAST_STAKE, betting.MOST_STAKE + 1)
-    stakes = stakes[stakes * (1 - out[0]) <= 1 + 1e-12]
-    wealth = np.log1p(stakes[:, None] * (out[0] - samples)).sum(axis=1)
-    assert out[0] == 1 or wealth.max() >= 8 - 1e-9
-    assert out[0] - samples.mean() <= np.sqrt(32 * samples.var() / n) + 48 / n
+    z = np.random.default_rng(seed).beta(shape, 1, n)
+    spread = betting.Spread(*np.array([[n], [z.var()], [z.max() - z.mean()], [1 - z.mean()]]))
+    [margin], _ = betting.margins(spread, odds=40, scale=1)
+    stakes = betting.LEAST_STAKE * betting.STRIDE ** np.arange(betting.STAKES)
+    assert stakes[-1] == pytest.approx(betting.MOST_STAKE)
+    ceiling, needed = z.mean() + margin, np.log(40 * len(stakes))
+    if ceiling < 1:
+        stakes = stakes[stakes * (1 - ceiling) <= 1]
+        assert np.log1p(stakes[:, None] * (ceiling - z)).sum(axis=1).max() >= needed
+    assert min(margin, 1) <= np.sqrt(4 * needed * z.var() / n) + 6 * needed / n
 
 
 def test_the_sample_targets():

@@ -16,7 +16,6 @@ from edp_gym import (
     certify,
     exploitability,
     policy_values,
-    solve,
     write_policy,
 )
 from edp_gym.agents import (
@@ -192,10 +191,8 @@ def test_keywords_that_make_no_criterion(keywords, message):
         EVI(swapping(), **keywords)
 
 
-def test_a_criterion_cannot_change_on_loading_and_is_certified_only_from_the_start(tmp_path):
+def test_a_criterion_cannot_change_on_loading_and_by_default_is_certified_from_the_start(tmp_path):
     (agent := EVI(swapping(), horizon=2)).save(tmp_path / "agent")
     with pytest.raises(ModelError, match="rests on its criterion"):
         EVI.load(tmp_path / "agent", swapping(), horizon=3)
-    with pytest.raises(ModelError, match=r"has no form for .*ModifiedPolicyIteration"):
-        solve(swapping(), gamma=1, epsilon=1)
     assert certify(swapping(), agent, max_samples=100).at_start == pytest.approx((1, np.inf), 1e-5)
