@@ -134,11 +134,8 @@ class _Discounted(_FixedPoint):
 
     def _proved(self, found: Backup, side: Side) -> Floats:
         """MacQueen's bound."""
-        return (
-            found.best
-            + _rounding(found)
-            + self.criterion.gamma * self.lasting(_excess(found, side))
-        )
+        beyond: float = self.criterion.gamma * self.lasting(_excess(found, side))
+        return found.best + _rounding(found) + beyond
 
 
 class _Average(_FixedPoint):

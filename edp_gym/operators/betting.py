@@ -1,4 +1,4 @@
-"""Bounds on means that hold at all sample sizes at once. docs/guarantees.md has the proof.
+"""Bounds on means that hold at all sample sizes at once. docs/proofs.md has the proof.
 
 A gambler stakes λ on each sample Z falling short of m, and so holds Π(1 + λ(m − Zᵢ)). If m is the
 mean, that is a fair game, and by Ville's inequality it ever reaches 1/α with probability at most α.

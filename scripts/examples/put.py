@@ -15,7 +15,13 @@ def step(state, exercise, rng):
 
 
 states = {"t": range(DATES + 1), "price": Interval(0, math.inf)}
-problem = Problem(step, states, actions=range(2), start=(0, 36.0))
+problem = Problem(
+    step,
+    states,
+    actions=range(2),
+    start=(0, 36.0),
+    feasible=lambda state, exercise: not exercise or state.price < STRIKE,
+)
 
 if __name__ == "__main__":
     agent = solve(problem, gamma=1)
