@@ -191,8 +191,7 @@ class _Horizon(Closure):
                 found.ceilings[others] = found.means[others] = -np.inf
             hopeful = found.ceilings.argmax(axis=1)
             now = Bound.of(found.best + _rounding(found), found, hopeful, side.trusted)
-            values = np.minimum(now.scores, side.backup.limits.value)
-            played, excess = played + now.played, excess + now.excess
+            values, played, excess = now.scores, played + now.played, excess + now.excess
         return Bound(values, played / horizon, excess / horizon)
 
 

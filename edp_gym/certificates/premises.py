@@ -41,11 +41,13 @@ class Premises:
             if self._average:
                 raise ModelError("value_range has no meaning under average=True. Leave it out.")
             self.value_range = validation.interval("value_range", value_range)
-        self._worth_zero = self.value_range[0] <= 0 <= self.value_range[1]
-        if criterion.horizon and not self._worth_zero:
-            raise ModelError("Every value is 0 at the horizon, so value_range must include 0.")
+        # Under a horizon the range is for the first step, which says nothing of endings.
+        self._worth_zero = (
+            bool(criterion.horizon) or self.value_range[0] <= 0 <= self.value_range[1]
+        )
         self.current: list[float] = []
         self._total, self.trusted = isinstance(criterion, Total), np.zeros_like(model.feasible)
+        self._links = 0
 
     def update(self, pool: TransitionPool) -> bool:
         """Whether a new state, a wider reward or a change of loops has turned up."""
@@ -63,11 +65,14 @@ class Premises:
                 if self._average
                 else "An episode ended, after which the value is 0. Widen value_range to include 0."
             )
-        before, trusted = self.current, self.trusted
+        before, trusted, links = self.current, self.trusted, self._links
         if self._total:
             self.trusted = _free_loops(pool)
+            self._links = int(np.diff(pool.pointers)[self.trusted.ravel()].sum())
         self.current = [float(low) + 0, float(high) + 0, len(self.model.states_in_use())]
-        return self.current != before or not np.array_equal(self.trusted, trusted)
+        return (self.current, self._links) != (before, links) or bool(
+            (self.trusted != trusted).any()
+        )
 
     @property
     def _can_end(self) -> bool:
@@ -88,11 +93,12 @@ class Premises:
     def assumptions(self) -> tuple[str, ...]:
         observed = "no reward lies outside the range observed, since no reward_range was given"
         own = [observed] * (not self.reward_range)
-        own += ["no episode ends, as none was seen to"] * (self._average and self.model.can_end)
+        own += ["no episode ends, as none was seen to"] * (self.model.can_end and not self._can_end)
         if len(pairs := np.argwhere(self.trusted)):
             own.append(
                 f"the {len(pairs):,} pairs that only ever circled at no cost, such as "
-                f"{self.model.pair_name(*pairs[0])}, never do otherwise"
+                f"{self.model.pair_name(*pairs[0])}, always pay 0 and lead only where they were "
+                "seen to"
             )
         return (*self.model.assumptions, *own)
 

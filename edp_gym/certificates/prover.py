@@ -105,6 +105,8 @@ class Prover:
             return feasible.ravel() * int(min(allocation.FEWEST_DRAWS, max(room / 3, min(room, 1))))
         counts = evidence.held_out.counts() if self._worth.any() else evidence.pool.counts()
         wanted = allocation.targets(self._worth, counts.ravel(), growth).reshape(counts.shape)
+        trusted = self.premises.trusted  # no bound needs them, but they put that trust to the test
+        wanted[trusted] = (1 + growth) * counts.sum() / max(self.model.n_pairs, 10 * trusted.sum())
         if fresh_policy is None:
             wanted = np.where(wanted > 1.1 * counts, wanted - counts, 0)
         else:

@@ -36,7 +36,8 @@ def solve(
         reward_range: (lowest, highest) of any reward. By default the model's, or failing that the
             range observed, which the certificate then lists as an assumption.
         value_range: (lowest, highest) of any state's value under any policy, if you know that. An
-            ending is worth 0, so a range that leaves 0 out says that episodes never end.
+            ending is worth 0, so a range that leaves 0 out says that episodes never end. Under a
+            horizon it is for the first step alone.
         max_samples: with `epsilon`, a cap. Without, about how many to draw, if any.
         progress_bar: by default there is one without `epsilon`, if `verbose`.
         verbose: without `epsilon`, whether to print the method and the result.

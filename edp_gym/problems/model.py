@@ -138,7 +138,7 @@ class ProblemModel(UserStepModel):
                 raise ModelError(
                     "feasible has changed since this agent was built. Build a new one."
                 )
-            self._dynamics = now
+            self._dynamics, self.step = now, self.problem.step
             for name in ("_enumeration", "_table", "law"):
                 vars(self).pop(name, None)
         elif not self.can_be_kept:

@@ -1,57 +1,74 @@
-"""How often the certificates of `solve` fail, and how many samples they take."""
+"""The samples and time that `solve` takes to prove a gap."""
+
+import math
+import statistics
+import warnings
 
 import gymnasium as gym
 import numpy as np
 
 import edp_gym
-from edp_gym.agents import PolicyIteration
+from edp_gym.agents import ModifiedPolicyIteration
 from edp_gym.theory import evi_budget
-from timing import seconds, verdict
+from timing import race, seconds, show, verdict
 
-SEEDS, DELTA = 200, 0.05
-
-
-def two_states(rows, rewards):
-    """Both states are alike, so only the next state's reward is random."""
-    return edp_gym.TabularMDP([rows] * 2, [rewards] * 2)
-
-
-PROBLEMS = {
-    "random MDP": (gym.make("edp/RandomMDP-v0"), 0.9, 0.1),
-    "near tie": (two_states([[0.5, 0.5], [0.499, 0.501]], [[0, 1], [0, 1]]), 0.9, 0.1),
-    "loses 1,000 with probability 0.001": (
-        two_states([[1, 0], [0.999, 0.001]], [[0.5, 0], [1, -1000]]),
-        0.9,
-        1.0,
-    ),
-    "FrozenLake, with terminal states": (gym.make("FrozenLake-v1"), 0.9, 0.05),
-    "perishable inventory": (gym.make("edp/PerishableInventory-v0", max_order=4), 0.8, 3.0),
-    "FrozenLake8x8": (gym.make("FrozenLake8x8-v1"), 0.99, 0.05),
-}
+PERISHABLE = "edp/PerishableInventory-v0"
+# The env, its arguments, γ, and the samples that release ac1d1a6 takes.
+TABLE = [
+    ("edp/RandomMDP-v0", {}, 0.9, 4.5e5),
+    ("FrozenLake8x8-v1", {}, 0.99, 4.9e8),
+    ("Taxi-v4", {"is_rainy": True}, 0.99, 5.3e8),
+    ("edp/CarRental-v0", {}, 0.99, 2.9e8),
+    (PERISHABLE, {"life": 2}, 0.99, 9.0e7),
+    (PERISHABLE, {"life": 3}, 0.99, 1.1e9),
+    (PERISHABLE, {"life": 4}, 0.99, math.inf),
+]
 
 
-def study(name, env, gamma, epsilon):
-    model, agents = edp_gym.as_model(env), []
-    optimal = PolicyIteration(model, gamma=gamma).learn().values
+def cost(model, gamma, epsilon):
+    """The median samples and seconds of three seeds."""
+    agents = []
 
     def solve():
-        goal = {"gamma": gamma, "epsilon": epsilon, "delta": DELTA}
-        agents.append(edp_gym.solve(model, **goal, seed=len(agents)))
+        agents.append(edp_gym.solve(model, gamma=gamma, epsilon=epsilon, seed=len(agents)))
 
-    took, failures = np.median([seconds(solve) for _ in range(SEEDS)]), 0
-    for agent in agents:
-        own, proof = edp_gym.policy_values(model, agent, gamma=gamma), agent.certificate
-        failures += (proof.lower > own + 1e-8).any() or (proof.upper < optimal - 1e-8).any()
-    samples = [agent.samples for agent in agents]
-    print(f"{name}, γ = {gamma}, ε = {epsilon}: {np.median(samples):.2g} samples, {took:.2g} s")
-    verdict(f"failures in {SEEDS} seeds", failures, at_most=DELTA * SEEDS, unit="")
-    return max(samples)
+    took = statistics.median(seconds(solve) for _ in range(3))
+    assert all(agent.converged for agent in agents)
+    return statistics.median(agent.samples for agent in agents), took
+
+
+def one_percent():
+    ratios = []
+    for name, arguments, gamma, before in TABLE:
+        model = edp_gym.as_model(gym.make(name, **arguments))
+        largest = np.abs(ModifiedPolicyIteration(model, gamma=gamma).learn().values).max()
+        samples, took = cost(model, gamma, largest / 100)
+        print(f"  {name} {arguments}: {samples:.2g} samples, {took:.2g} s, {before / samples:.1f}×")
+        ratios += [before / samples] * (before < math.inf)
+    verdict("fewer than ac1d1a6, in geometric mean", statistics.geometric_mean(ratios), at_least=5)
+    verdict("and at worst", min(ratios), at_least=1 / 1.2)
+    verdict("life 4", took, at_most=60, unit=" s")
+
+
+def by_discount(name):
+    model = edp_gym.as_model(gym.make(name))
+
+    def run(gamma):
+        return lambda: edp_gym.solve(
+            model, gamma=gamma, epsilon=1e-9, seed=0, max_samples=2 * 10**7
+        )
+
+    with warnings.catch_warnings(action="ignore"):
+        show(race({f"{name}, γ = {g}": run(g) for g in (0.9, 0.99, 0.999, 0.9999)}, repeats=3))
 
 
 if __name__ == "__main__":
-    most = {name: study(name, *problem) for name, problem in PROBLEMS.items()}
-    print("The most samples that any seed took")
-    verdict("random MDP", most["random MDP"], at_most=2e6, unit="")
-    verdict("FrozenLake8x8", most["FrozenLake8x8"], at_most=2e8, unit="")
-    ahead = evi_budget(epsilon=0.1, delta=DELTA, gamma=0.9, n_pairs=50, max_reward=1).samples
-    verdict("fewer than the a priori budget", ahead / most["random MDP"], at_least=1e5)
+    print("To prove 1% of the largest value")
+    one_percent()
+    print("The time of 2·10⁷ samples")
+    for name in ("edp/RandomMDP-v0", "FrozenLake8x8-v1", "edp/CarRental-v0"):
+        by_discount(name)
+    samples, _ = cost(gym.make("edp/RandomMDP-v0"), 0.9, 0.1)
+    ahead = evi_budget(epsilon=0.1, delta=0.05, gamma=0.9, n_pairs=50, max_reward=1).samples
+    print(f"ε = 0.1 on the random MDP takes {samples:.2g} samples")
+    verdict("fewer than the a priori budget", ahead / samples, at_least=1e5)
