@@ -43,7 +43,7 @@ class Bound(NamedTuple):
 
     Attributes:
         played: how often the hopeful policy takes each action.
-        excess: how far each ceiling is above the best mean in its state.
+        excess: how far each ceiling, with its slack, is above the best mean in its state.
     """
 
     scores: Floats
@@ -56,7 +56,7 @@ class Bound(NamedTuple):
         played[np.arange(len(played)), policy] = 1
         means = np.where(trusted, -np.inf, last.means)
         floor = np.nan_to_num(means.max(axis=1, keepdims=True), neginf=0)
-        return cls(scores, played, np.maximum(last.ceilings - floor, 0) * ~trusted)
+        return cls(scores, played, np.maximum(_aims(last) - floor, 0) * ~trusted)
 
 
 class Closure(ABC):
@@ -87,11 +87,8 @@ class _FixedPoint(Closure):
         return side.backup(values)
 
     def _step(self, at: Backup, side: Side) -> Solution:
-        margins = np.subtract(
-            at.ceilings, at.means, out=np.zeros(at.means.shape), where=side.backup.allowed
-        )
-        targets = at.ceilings + _SLACK * np.maximum(margins, 0) + 100 * _rounding(at)
-        least = max(margins[side.backup.allowed].min(), 100 * _rounding(at))
+        allowed, targets = side.backup.allowed, _aims(at) + 100 * _rounding(at)
+        least = max((at.ceilings[allowed] - at.means[allowed]).min(), 100 * _rounding(at))
         tolerance = self.lasting(_SLACK * least / 4) or 1e-300
         tangent = side.backup.tangent(at, targets, side.trusted)
         found: Solution = self.criterion.optimise(tangent, tolerance, at.values)
@@ -114,6 +111,11 @@ class _FixedPoint(Closure):
             if found.scores[used].min() > self.trivial(side.backup.limits):
                 break
         return Bound.of(scores, last, policy, side.trusted)
+
+
+def _aims(found: Backup) -> Floats:
+    margins = found.ceilings - np.nan_to_num(found.means, neginf=0)
+    return found.ceilings + _SLACK * np.maximum(margins, 0)
 
 
 def _rounding(found: Backup) -> float:

@@ -22,6 +22,8 @@ from edp_gym.models.model import Model
 _PATIENCE = 20_000
 # The reference is renewed once the samples have grown so many times, if they will do so again.
 _RENEWAL = 6
+# This share of the draws goes to all pairs alike, so that no misjudged worth can stall a proof.
+_EVENLY = 0.02
 
 
 class Prover:
@@ -105,8 +107,10 @@ class Prover:
             return feasible.ravel() * int(min(allocation.FEWEST_DRAWS, max(room / 3, min(room, 1))))
         counts = evidence.held_out.counts() if self._worth.any() else evidence.pool.counts()
         wanted = allocation.targets(self._worth, counts.ravel(), growth).reshape(counts.shape)
-        trusted = self.premises.trusted  # no bound needs them, but they put that trust to the test
-        wanted[trusted] = (1 + growth) * counts.sum() / max(self.model.n_pairs, 10 * trusted.sum())
+        total, trusted = (1 + growth) * counts.sum(), self.premises.trusted
+        wanted = np.maximum(wanted, _EVENLY * total / self.model.n_pairs)
+        # No bound needs draws of these, but they put that trust to the test.
+        wanted[trusted] = total / max(self.model.n_pairs, 10 * trusted.sum())
         if fresh_policy is None:
             wanted = np.where(wanted > 1.1 * counts, wanted - counts, 0)
         else:

@@ -149,3 +149,8 @@ def test_ruling_out_endings_by_a_value_range_is_listed():
     model = Simulator(lambda s, a, w: (0, 1.0, w[0] < 1e-9), 1, 1, reward_range=(0, 1))
     proof = solve(model, gamma=0.9, epsilon=0.5, value_range=(5, 10), seed=0).certificate
     assert "no episode ends" in str(proof)
+
+
+def test_a_rival_whose_ceiling_nearly_ties_is_drawn():
+    lake = gym.make("FrozenLake8x8-v1")
+    assert solve(lake, gamma=0.99, epsilon=0.00878, seed=2, max_samples=10**8).converged
