@@ -62,14 +62,15 @@ def mapped(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list
     return results
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread(scipy_too: bool = True) -> Any:
     """A context. BLAS's last digits depend on its number of threads, and ties make that matter."""
-    return _blas().limit(limits=1)
+    return _blas(scipy_too).limit(limits=1)
 
 
 @functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401 (it loads a BLAS of its own)
+def _blas(scipy_too: bool) -> Any:
+    if scipy_too:
+        import scipy.linalg  # noqa: F401 (it loads a BLAS of its own)
 
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 

@@ -8,6 +8,7 @@ import numpy as np
 from edp_gym.aliases import Array, Floats, Ints
 from edp_gym.criteria.bracket import DEFAULT_TOLERANCE, Bracket, StoppingRule
 from edp_gym.criteria.criterion import Bracketed, Solution
+from edp_gym.criteria.evaluator import Evaluator
 from edp_gym.errors import ModelError
 from edp_gym.operators.expectation import Expectation, change_between
 from edp_gym.operators.pair_table import PairTable
@@ -91,13 +92,16 @@ class Average(Bracketed):
         tolerance: float = DEFAULT_TOLERANCE,
         guess: Floats | None = None,
     ) -> Solution:
-        chain, settled = problem.chain(policy), self.stopping_rule(tolerance)
-        values = np.zeros(len(policy)) if guess is None else guess
+        chain, settled = problem.chain(policy), self.stopping_rule(tolerance, sweeps=50)
+        values, evaluator = (
+            np.zeros(len(policy)) if guess is None else guess,
+            Evaluator.of(self, problem),
+        )
         while not settled.stalled and not problem.can_terminate:
             found = self.bracket(values, chain.backup(values, 1.0), False)
             if settled(found):
                 return self.conclude(found, policy)
-            values = found.values
+            values = evaluator.narrowed(chain, found, tolerance, 50).values
         return _by_classes(problem.listed_chain(policy), values, tolerance)
 
     def optimise(
@@ -125,10 +129,10 @@ class Average(Bracketed):
         sweeps: int | None = None,
     ) -> Floats:
         chain, goal = problem.chain(policy), max(found.width / 20, tolerance / 4)
-        for _ in range(20 if sweeps is None else sweeps):
+        if sweeps is None:
+            return Evaluator.of(self, problem).narrowed(chain, found, goal, 20).values
+        for _ in range(sweeps):
             found = self.bracket(found.values, chain.backup(found.values, 1.0), found.can_terminate)
-            if sweeps is None and found.width <= goal:
-                break
         return found.values
 
 

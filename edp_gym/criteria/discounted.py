@@ -8,8 +8,9 @@ from edp_gym import validation
 from edp_gym.aliases import Floats, Ints
 from edp_gym.criteria.bracket import DEFAULT_TOLERANCE, Bracket, StoppingRule
 from edp_gym.criteria.criterion import Bracketed, Solution
+from edp_gym.criteria.evaluator import Evaluator
 from edp_gym.errors import ModelError
-from edp_gym.operators.expectation import Chain, Expectation, change_between
+from edp_gym.operators.expectation import Expectation, change_between
 
 
 class Discounted(Bracketed):
@@ -76,19 +77,14 @@ class Discounted(Bracketed):
         tolerance: float = DEFAULT_TOLERANCE,
         guess: Floats | None = None,
     ) -> Solution:
-        chain, gamma = problem.chain(policy), self.gamma
-        if (solution := chain.solve(gamma)) is not None:
-            rounding = self.accumulated(1e-15 * float(np.abs(solution).max()))
-            return Solution(solution, policy, rounding)
+        chain, evaluator = problem.chain(policy), Evaluator.of(self, problem)
         values = np.zeros(len(policy)) if guess is None else guess
         settled = self.stopping_rule(tolerance, sweeps=200)
         for _ in range(int(self.accumulated(80))):  # each round shrinks the error by γ or more
-            found = self.bracket(values, chain.backup(values, gamma), problem.can_terminate)
+            found = self.bracket(values, chain.backup(values, self.gamma), problem.can_terminate)
             if settled(found):
                 break
-            values, stalled = self._approach(chain, found, tolerance / 2, 200, problem.in_place)
-            if stalled:
-                chain.relax(values, gamma, self._least_move(found, tolerance))
+            values = evaluator.narrowed(chain, found, tolerance / 2, 200).estimate
         return self.conclude(found, policy)
 
     def optimise(
@@ -118,32 +114,8 @@ class Discounted(Bracketed):
         chain = problem.chain(policy)
         if sweeps is None:
             goal = max(found.width / 20, tolerance / 4)
-            values, stalled = self._approach(chain, found, goal, 20, problem.in_place)
-            if stalled:
-                problem.relax(values, self.gamma, self._least_move(found, tolerance))
-            return values
+            return Evaluator.of(self, problem).raised(problem, chain, found, goal)
         values = found.values
         for _ in range(sweeps):
             values = chain.backup(values, self.gamma)
         return values
-
-    def _approach(
-        self, chain: Chain, found: Bracket, goal: float, limit: int, may_stall: bool
-    ) -> tuple[Floats, bool]:
-        """Sweep until the bracket's width falls to `goal`, and return a v with T_π·v ≥ v.
-
-        Plain backups narrow the bracket fastest while the chain mixes well. The second result
-        says that they have stalled. In-place sweeps, which carry a value across many states at
-        once, then do better.
-        """
-        stalled = False
-        for _ in range(limit):
-            width, values = found.width, found.values
-            found = self.bracket(values, chain.backup(values, self.gamma), found.can_terminate)
-            if found.width <= goal or (stalled := may_stall and found.width > 0.9 * width):
-                break
-        return found.values + found.low, stalled
-
-    def _least_move(self, found: Bracket, tolerance: float) -> float:
-        """Once no value moves by more than this, the next bracket should settle."""
-        return float(self.per_step(max(tolerance, found.resolution)) / 2)

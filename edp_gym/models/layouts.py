@@ -20,6 +20,18 @@ class Outcomes(NamedTuple):
     terminated: Bools
 
 
+def compressed(dense: Floats) -> Any:
+    """A copy as a CSR matrix, several times sooner than by SciPy's own way."""
+    from scipy import sparse
+
+    used, kind = dense != 0, np.int32 if dense.size < 2**31 else np.int64
+    columns = np.broadcast_to(np.arange(dense.shape[1], dtype=kind), dense.shape)
+    pointers = np.append(0, np.cumsum(np.count_nonzero(used, axis=1))).astype(kind)
+    full = pointers[-1] == dense.size
+    entries = (part.flatten() if full else part[used] for part in (dense, columns))
+    return sparse.csr_array((*entries, pointers), dense.shape)
+
+
 def _matrix(name: str, given: Any) -> Any:
     from scipy import sparse
 
@@ -29,8 +41,7 @@ def _matrix(name: str, given: Any) -> Any:
         raise ModelError(f"{name} must be a matrix, not of shape {given.shape}.")
     if sparse.issparse(given):
         return sparse.coo_array(given, dtype=np.float64)
-    places = np.divmod(np.flatnonzero(given != 0), given.shape[1])  # quicker than SciPy's way
-    return sparse.coo_array((given[places], places), given.shape)
+    return compressed(given).tocoo(copy=False)
 
 
 def _stack(name: str, matrices: Any) -> Any:

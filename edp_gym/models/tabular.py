@@ -260,7 +260,7 @@ def _as_sparse(transitions: Any) -> tuple[Any, int, int]:
                 f"Dense transitions must have shape (S, A, S), not {shape}. For the layout "
                 "(A, S, S), use TabularMDP.from_mdptoolbox."
             )
-        transitions = transitions.reshape(-1, shape[0])
+        return layouts.compressed(transitions.reshape(-1, shape[0])), shape[0], shape[1]
     n_pairs, n_states = transitions.shape[0], transitions.shape[-1]
     if transitions.ndim != 2 or not n_pairs or not n_states or n_pairs % n_states:
         raise ModelError(f"Sparse transitions must have shape (S·A, S), not {transitions.shape}.")

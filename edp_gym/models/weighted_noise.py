@@ -1,6 +1,7 @@
 """Exact Bellman operators for a step function under a finite set of weighted noise points."""
 
 import functools
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from edp_gym.operators.expectation import Chain, Expectation
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.pair_table import PairTable
 from edp_gym.operators.sampled import Lookahead
+
+_LARGEST_CHAIN = 20_000_000
 
 
 def expectation_under(model: StepModel, noise: Noise) -> Expectation:
@@ -76,12 +79,17 @@ class _NoiseExpectation(Expectation):
         return self._model.greedy_backup(values, self._noise, gamma)
 
     def chain(self, policy: Ints) -> Chain:
-        return _NoiseChain(self._model, self._noise, policy)
+        return _NoiseChain(self, self._model, self._noise, policy)
 
 
 class _NoiseChain(Chain):
-    def __init__(self, model: StepModel, noise: Noise, policy: Ints) -> None:
-        self._model, self._noise, self._policy = model, noise, policy
+    def __init__(self, whole: Expectation, model: StepModel, noise: Noise, policy: Ints) -> None:
+        self._whole, self._model, self._noise, self._policy = whole, model, noise, policy
+        self.entries = len(policy) * len(noise.weights)
+
+    def moves(self) -> Any:
+        fits = self.entries <= _LARGEST_CHAIN
+        return self._whole.listed_chain(self._policy).moves if fits else None
 
     def backup(self, values: Floats, gamma: float) -> Floats:
         out, (points, weights, *_) = np.empty(len(values)), self._noise

@@ -1,6 +1,8 @@
 """What the exact solvers need from a problem: Bellman operators with the true expectation."""
 
+import copy
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 
@@ -8,20 +10,22 @@ from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.compiler.kernels import kernel
 from edp_gym.operators.pair_table import PairTable
 
+# Up to this many states, a dense solve beats iterating.
+SMALL_CHAIN = 128
+
 
 class Chain(ABC):
-    """The Markov reward process that one policy makes."""
+    """The Markov reward process that one policy makes. A sweep has about `entries` terms."""
+
+    entries: int
 
     @abstractmethod
     def backup(self, values: Floats, gamma: float) -> Floats:
         """The paper's T_π: r + γ·P·values."""
 
-    def relax(self, values: Floats, gamma: float, goal: float) -> None:  # noqa: B027 (optional)
-        """Move `values` towards v^π in place, for a while or until they move by at most `goal`."""
-
-    def solve(self, gamma: float) -> Floats | None:
-        """v^π, if it can be had directly and cheaply."""
-        return None
+    @abstractmethod
+    def moves(self) -> Any:
+        """P as a SciPy matrix, as an array if it is small, or None if it is too large."""
 
 
 class Expectation(ABC):
@@ -29,19 +33,33 @@ class Expectation(ABC):
 
     Attributes:
         can_terminate: whether any pair's successors weigh less than 1.
-        in_place: whether it and its chains have `relax`.
+        memory: by γ, what one solver has learnt of its chains.
+        relax_work: of `relax` with no sweeps, in the entries of a sweep. ∞ if there is none.
     """
 
     feasible: Bools
     can_terminate: bool
-    in_place = False
+    memory: dict[float, Any]
+    relax_work = np.inf
 
     def for_one_solver(self) -> "Expectation":
         """The same operators, which may remember earlier calls in order to be faster."""
-        return self
+        if hasattr(self, "memory"):
+            return self
+        own = self._with_memory()
+        own.memory = {}
+        return own
 
-    def relax(self, values: Floats, gamma: float, goal: float) -> None:  # noqa: B027 (optional)
-        """As for a chain, but towards v*."""
+    def _with_memory(self) -> "Expectation":
+        return copy.copy(self)
+
+    def relax(self, values: Floats, gamma: float, sweeps: int) -> float:
+        """Move `values` towards v* in place: by the best actions, and so many sweeps of those.
+
+        That carries news across many states at once. Returns the last sweep's moves as a share of
+        the first's.
+        """
+        raise NotImplementedError
 
     def listed(self, allowed: Bools) -> PairTable:
         """The transitions of these feasible pairs."""

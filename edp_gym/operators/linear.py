@@ -1,38 +1,62 @@
-"""The linear equations of a Markov chain, where no discount makes sweeps converge quickly."""
+"""A chain's totals and gains, to working precision, where no discount makes sweeps converge."""
 
 import contextlib
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import linalg
 
 from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler.threads import one_blas_thread
+from edp_gym.operators.equations import Equations
 from edp_gym.operators.graphs import Loops
 from edp_gym.operators.pair_table import PairTable
 
-# Elimination comes first where it is sure to take no more operations than this for each entry.
-_CHEAP = 20_000
-_KRYLOV_STEPS = 3000
-
 
 def totals(chain: PairTable, rewards: Floats, gamma: float = 1.0) -> Floats:
-    """v = rewards + γ·P·v, for a chain that ends or is discounted."""
-    return _solve(sparse.eye_array(chain.n_states) - gamma * chain.moves, rewards, chain.moves)
+    """v = rewards + γ·P·v, for a chain that ends or is discounted.
+
+    If that is singular to working precision, the callers' bounds show it.
+    """
+    equations = Equations(chain.moves, gamma)
+    return _refined(
+        lambda x: rewards + gamma * (chain.moves @ x) - x,
+        lambda residual: equations.correction(residual, 1e-8),
+        len(rewards),
+    )[0]
 
 
 def gains_and_values(chain: PairTable, labels: Ints) -> tuple[Floats, Floats]:
     """g + h = r + P·h, where each label's states have one recurrent class, and keep to themselves.
 
-    g is by label. h is 0 at a label's first state, so that column of the system can stand for g.
+    g is by label, and h is 0 at a label's first state.
     """
-    size, firsts = chain.n_states, np.unique(labels, return_index=True)[1]
-    others = np.ones(size)
+    equations, firsts = (
+        Equations(chain.moves, 1, labels),
+        np.unique(labels, return_index=True)[1],
+    )
+    values, left = _refined(
+        lambda h: equations.centred(chain.backup(h) - h),
+        lambda residual: equations.correction(residual, 1e-8),
+        chain.n_states,
+    )
+    if left > 1e-13 * (np.abs(chain.rewards).max() + np.abs(values).max()):
+        with contextlib.suppress(RuntimeError):
+            return _with_no_discount(chain, labels, firsts)
+    values -= values[firsts][labels]
+    return np.bincount(labels, chain.backup(values) - values) / np.bincount(labels), values
+
+
+def _with_no_discount(chain: PairTable, labels: Ints, firsts: Ints) -> tuple[Floats, Floats]:
+    """For a chain that mixes too slowly for `Equations`. A first state's column stands for g."""
+    size, others = chain.n_states, np.ones(chain.n_states)
     others[firsts] = 0
     gains = sparse.csr_array((np.ones(size), (np.arange(size), firsts[labels])), (size, size))
     system = (sparse.eye_array(size) - chain.moves) @ sparse.diags_array(others) + gains
-    solution = _solve(system, chain.rewards, chain.moves)
+    with one_blas_thread():
+        solve = linalg.splu(system.tocsc()).solve
+        solution, _ = _refined(lambda x: chain.rewards - system @ x, solve, size)
     return solution[firsts], solution * others
 
 
@@ -46,51 +70,15 @@ def recurrent_gains(chain: PairTable, classes: Loops) -> tuple[Floats, Floats]:
     return gains, errors
 
 
-def _solve(system: Any, right: Floats, moves: Any) -> Floats:
-    """Elimination suits narrow graphs, which mix slowly. BiCGSTAB suits the others."""
-    system, size = system.tocsr(), np.abs(right).max()
-    if not size:
-        return np.zeros(len(right))
-
-    def iterate(residual: Floats) -> Floats:
-        scale = np.abs(residual).max()  # SciPy's tests of breakdown are absolute
-        found = linalg.bicgstab(system, residual / scale, rtol=1e-8, maxiter=_KRYLOV_STEPS)[0]
-        return np.asarray(scale * found)
-
-    with one_blas_thread(), np.errstate(all="ignore"):
-        solution, left = np.zeros(len(right)), size
-        if _elimination_work(moves) > _CHEAP * system.nnz:
-            solution, left = _refined(system, right, iterate)
-        if left > 1e-12 * (size + np.abs(solution).max()):
-            # If it is singular to working precision, the callers' bounds show that.
-            with contextlib.suppress(RuntimeError):
-                solution, _ = _refined(system, right, linalg.splu(system.tocsc()).solve)
-    return solution
-
-
-def _refined(system: Any, right: Floats, correction: Any) -> tuple[Floats, float]:
+def _refined(
+    residual_of: Callable[[Floats], Floats], correction: Callable[[Floats], Floats], size: int
+) -> tuple[Floats, float]:
     """Corrects a solution for as long as that halves its residual, which it returns too."""
-    solution, residual = np.zeros(len(right)), right
-    while (left := np.abs(residual).max()) > 5e-16 * np.abs(solution).max():
-        closer = solution + correction(residual)
-        residual = right - system @ closer
-        if not np.abs(residual).max() < left / 2:
-            break
-        solution = closer
+    residual = residual_of(solution := np.zeros(size))
+    with np.errstate(all="ignore"):
+        while (left := np.abs(residual).max()) > 5e-16 * np.abs(solution).max():
+            residual = residual_of(closer := solution + correction(residual))
+            if not np.abs(residual).max() < left / 2:
+                break
+            solution = closer
     return solution, left
-
-
-def _elimination_work(moves: Any) -> float:
-    """Within a band, leaving out the few states that very many others lead to."""
-    if moves.shape[0] <= 300:
-        return 0
-    graph = (moves + moves.T).tocsr()
-    ordinary = np.diff(graph.indptr) <= 10 * graph.nnz / graph.shape[0]
-    graph = graph[ordinary][:, ordinary]
-    if not graph.nnz:
-        return 0
-    places = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
-    rows, columns = graph.tocoo().coords
-    widths = np.zeros(len(places), np.int64)
-    np.maximum.at(widths, rows, places[rows] - places[columns])
-    return float(np.square(widths + np.count_nonzero(~ordinary), dtype=float).sum())

@@ -7,14 +7,10 @@ import numpy as np
 from edp_gym.aliases import Array, Bools, Floats, Ints
 from edp_gym.compiler.threads import in_threads
 from edp_gym.operators import sparse_rows
-from edp_gym.operators.expectation import Chain, Expectation, change_between
+from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation, change_between
 from edp_gym.operators.pair_table import PairTable
 from edp_gym.operators.sparse_rows import LastGreedy, Rows
 
-# Up to this many states, elimination beats iterating.
-_DIRECT_SOLVE = 400
-# `relax` comes back after its rounds have covered about this many entries, or after one.
-_RELAXED_ENTRIES = 3_000_000
 _WORTH_TRACKING = 100_000
 
 
@@ -23,8 +19,6 @@ class MatrixExpectation(Expectation):
 
     Weight that terminates is left out. A state with no feasible action is worth 0.
     """
-
-    in_place = True
 
     def __init__(
         self,
@@ -41,6 +35,7 @@ class MatrixExpectation(Expectation):
         self.feasible = feasible
         self.rewards = np.where(feasible, rewards.reshape(feasible.shape), -np.inf)
         self.can_terminate = can_terminate or not feasible.any(axis=1).all()
+        self.relax_work = 5.0 * (len(columns) + feasible.size)
 
     @classmethod
     def from_sparse(cls, matrix: Any, rewards: Floats, feasible: Bools) -> "MatrixExpectation":
@@ -49,12 +44,7 @@ class MatrixExpectation(Expectation):
 
     def matrix(self) -> Any:
         """As SciPy has it."""
-        from scipy import sparse
-
-        starts, stops, columns, weights = self._rows
-        pointers = np.append(starts, stops[-1]).astype(np.int64)
-        shape = self.feasible.size, len(self.feasible)
-        return sparse.csr_array((weights, columns.view(np.int32), pointers), shape)
+        return _as_scipy(self._rows, len(self.feasible))
 
     def listed(self, allowed: Bools) -> PairTable:
         return PairTable.of(allowed, self.rewards[allowed], self.matrix()[np.flatnonzero(allowed)])
@@ -71,69 +61,90 @@ class MatrixExpectation(Expectation):
         in_threads(run, len(values), len(self._rows[2]))
         return best, policy
 
-    def for_one_solver(self) -> Expectation:
-        return _Tracked(self) if len(self._rows[2]) > _WORTH_TRACKING else self
+    def _with_memory(self) -> Expectation:
+        return _Tracked(self) if len(self._rows[2]) > _WORTH_TRACKING else super()._with_memory()
 
-    def relax(self, values: Floats, gamma: float, goal: float) -> None:
-        rounds = min(1 + _RELAXED_ENTRIES // (1 + len(self._rows[2])), 100)
-        sparse_rows.relax(self._rows, self.rewards, values, gamma, goal, rounds)
+    def relax(self, values: Floats, gamma: float, sweeps: int) -> float:
+        policy = np.zeros(len(values), np.int64)
+        sparse_rows.relax(self._rows, self.rewards, values, gamma, policy)
+        if not sweeps:
+            return 1.0
+        own = sparse_rows.select(self._rows, self.rewards, policy)
+        return sparse_rows.relax_policy(*own, values, gamma, sweeps)
 
     def chain(self, policy: Ints) -> Chain:
         return _MatrixChain(*sparse_rows.select(self._rows, self.rewards, policy))
 
 
 class _Tracked(MatrixExpectation):
-    """Remembers its last greedy policy, and looks again only where that may have been overtaken.
+    """Remembers each action's value, and works it out again only if it may now be the best.
 
-    A change of the values can close a lead by at most γ times its span. The chain of that policy
-    is good only until the next backup.
+    It has risen by at most γ times the largest rise of any value. The chain of the greedy policy is
+    good only until the next backup.
     """
 
     def __init__(self, whole: MatrixExpectation) -> None:
         vars(self).update(vars(whole))
+        self._last: LastGreedy | None = None
+
+    def _afresh(self, gamma: float) -> LastGreedy:
         n_states, n_actions = self.rewards.shape
         places = sparse_rows.make_room(self._rows, n_actions)
         entries = np.empty(places[-1], np.uint32), np.empty(places[-1])
-        self._own: Rows = (places[:-1], places[1:].copy(), *entries)
-        self._policy, self._gamma = np.full(n_states, -1), 0.0
-        self._pay, self._leads, self._values = np.zeros((3, n_states))
+        pay, self._values, rivals = np.zeros((3, n_states))
+        self._gamma, self._rise, own = gamma, 0.0, (places[:-1], places[:-1].copy(), *entries)
+        return LastGreedy(np.full(n_states, -1), own, pay, rivals, self.rewards.flatten())
 
     def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
+        last = self._last if self._last and gamma == self._gamma else self._afresh(gamma)
         low, high, size = change_between(self._values, values, self.can_terminate)
-        rounding = 1e-11 * (size + max(high, -low))
-        drift = gamma * (high - low) + rounding if gamma == self._gamma else np.inf
-        self._values, self._gamma, best = values.copy(), gamma, np.empty(len(values))
-        reach = gamma if size else 0.0  # values that are all 0 need no rows
-        memory = LastGreedy(self._policy, self._own, self._pay, self._leads), drift
+        rounding = 1e-12 * (size + max(high, -low) + abs(self._rise))
+        self._rise += gamma * high + rounding
+        self._values, best = values.copy(), np.empty(len(values))
+        ahead = values, gamma if size else 0.0  # values that are all 0 need no rows
+        self._last, memory = None, (last, self._rise)  # Ctrl-C would leave it half made
 
         def run(a: int, b: int) -> None:
-            sparse_rows.tracked_greedy(self._rows, self.rewards, values, reach, a, b, best, *memory)
+            sparse_rows.tracked_greedy(self._rows, self.rewards, *ahead, a, b, best, *memory)
 
-        try:
-            in_threads(run, len(values), len(self._rows[2]))
-        except BaseException:  # after Ctrl-C, some leads are out of date
-            self._leads[:] = 0
-            raise
-        return best, self._policy.copy()
+        in_threads(run, len(values), len(self._rows[2]))
+        self._last = last
+        return best, last.policy.copy()
 
     def chain(self, policy: Ints) -> Chain:
-        known = np.array_equal(policy, self._policy)
-        return _MatrixChain(self._own, self._pay) if known else super().chain(policy)
+        if self._last and np.array_equal(policy, self._last.policy):
+            return _MatrixChain(self._last.own, self._last.pay)
+        return super().chain(policy)
 
 
 class _MatrixChain(Chain):
     def __init__(self, rows: Rows, rewards: Floats) -> None:
-        self._rows, self._rewards = rows, rewards
+        self._rows, self._rewards, self.entries = rows, rewards, len(rows[2])
 
     def backup(self, values: Floats, gamma: float) -> Floats:
         return _backup(self._rows, self._rewards, values, gamma)
 
-    def relax(self, values: Floats, gamma: float, goal: float) -> None:
-        sparse_rows.relax_policy(self._rows, self._rewards, values, gamma, goal, 400)
+    def moves(self) -> Any:
+        rows, size = self._rows, len(self._rewards)
+        if not np.array_equal(rows[0][1:], rows[1][:-1]):
+            rows, _ = sparse_rows.select(rows, self._rewards[:, None], np.zeros(size, np.int64))
+        if size > SMALL_CHAIN:
+            return _as_scipy(rows, size)
+        starts, stops, columns, weights = rows
+        places = np.repeat(size * np.arange(size), (stops - starts).view(np.int64))
+        used = len(places)
+        return np.bincount(places + columns[:used], weights[:used], size**2).reshape(size, size)
 
-    def solve(self, gamma: float) -> Floats | None:
-        small = len(self._rewards) <= _DIRECT_SOLVE
-        return sparse_rows.eliminate(self._rows, self._rewards, gamma) if small else None
+
+def _as_scipy(rows: Rows, n_states: int) -> Any:
+    """For rows with no room between them."""
+    from scipy import sparse
+
+    starts, stops, columns, weights = rows
+    size = int(stops[-1])
+    pointers = np.append(starts, stops[-1:]).astype(np.int32 if size < 2**31 else np.int64)
+    parts = weights[:size], columns[:size].view(np.int32), pointers
+    return sparse.csr_array(parts, (len(starts), n_states))
 
 
 def _backup(rows: Rows, rewards: Floats, values: Floats, gamma: float) -> Floats:

@@ -13,16 +13,22 @@ from edp_gym.compiler.intrinsics import prefetch
 from edp_gym.compiler.kernels import inlined, kernel
 
 Rows: TypeAlias = tuple[Array, Array, Array, Floats]
-_SWEEPS_OF_A_POLICY, _AHEAD = 20, 8
+_AHEAD = 8
 
 
 class LastGreedy(NamedTuple):
-    """The last maximiser, with its rows `own` and rewards `pay`, and how far it was ahead."""
+    """The last maximiser, with its rows `own` and rewards `pay`.
+
+    Attributes:
+        ceilings: by row. No action's value is above its ceiling plus the rise of the values.
+        rivals: by state, the second highest of those.
+    """
 
     policy: Ints
     own: Rows
     pay: Floats
-    leads: Floats
+    rivals: Floats
+    ceilings: Floats
 
 
 @inlined
@@ -45,20 +51,6 @@ def _solved(rows: Rows, row: int, state: int, reward: float, values: Floats, gam
         else:
             total += gamma * weights[j] * values[columns[j]]
     return total / (1.0 - gamma * stay) if stay else total
-
-
-@inlined
-def _best(
-    rows: Rows, rewards: Floats, state: int, values: Floats, gamma: float
-) -> tuple[float, int, float]:
-    """The maximum, the first maximiser, and its lead over the next best."""
-    top, second, choice, n_actions = -np.inf, -np.inf, 0, rewards.shape[1]
-    for action in range(n_actions):
-        future = _expected(rows, state * n_actions + action, values) if gamma else 0.0
-        total = rewards[state, action] + gamma * future
-        choice = action if total > top else choice
-        top, second = max(top, total), max(second, min(top, total))
-    return (0.0, 0, 0.0) if top == -np.inf else (top, choice, top - second)
 
 
 @inlined
@@ -91,8 +83,15 @@ def greedy(
     best: Floats,
     policy: Ints,
 ) -> None:
+    """The maximum, and the first maximiser."""
+    n_actions = rewards.shape[1]
     for state in range(start, stop):
-        best[state], policy[state], _ = _best(rows, rewards, state, values, gamma)
+        top, choice = -np.inf, 0
+        for action in range(n_actions):
+            future = _expected(rows, state * n_actions + action, values)
+            total = rewards[state, action] + gamma * future
+            top, choice = max(top, total), action if total > top else choice
+        best[state], policy[state] = top if top > -np.inf else 0.0, choice
 
 
 @kernel
@@ -105,29 +104,43 @@ def tracked_greedy(
     stop: int,
     best: Floats,
     last: LastGreedy,
-    drift: float,
+    rise: float,
 ) -> None:
-    """The same, but where the last maximiser led by more than `drift`, no other row is read."""
-    policy, own, pay, leads = last
-    (starts, stops, columns, weights), n_actions = rows, rewards.shape[1]
+    """The same, but only the rows that may have caught up with the last maximiser are read."""
+    policy, own, pay, rivals, ceilings = last
+    (starts, _, columns, weights), n_actions, paid = rows, rewards.shape[1], rewards.reshape(-1)
+    for state in range(start, stop):
+        best[state] = pay[state] + gamma * _expected(own, state, values)
     for state in range(start, stop):
         # The processor cannot foresee which rows are next, and would wait for each.
         far, near = (state + 2 * _AHEAD) * n_actions, min(state + _AHEAD, stop - 1)
         prefetch(starts, far)
-        prefetch(rewards, far)
-        if gamma and leads[near] <= drift:
-            first = np.int64(starts[near * n_actions])
-            for j in range(first, min(np.int64(stops[(near + 1) * n_actions - 1]), first + 256), 8):
+        prefetch(paid, far)
+        prefetch(ceilings, far)
+        if gamma and rivals[near] >= best[near] - rise:
+            for row in range(
+                np.uint64(near * n_actions), np.uint64(near * n_actions + min(n_actions, 16))
+            ):
+                j = starts[row] if ceilings[row] >= best[near] - rise else np.uint64(0)
                 prefetch(columns, j)
                 prefetch(weights, j)
-        leads[state] -= drift
-        if leads[state] > 0:
-            best[state] = pay[state] + gamma * _expected(own, state, values)
+                prefetch(weights, j + np.uint64(8))
+        floor = best[state] - 1e-12 * abs(best[state]) - rise if policy[state] >= 0 else -np.inf
+        if rivals[state] < floor:
             continue
-        best[state], action, leads[state] = _best(rows, rewards, state, values, gamma)
-        if action != policy[state]:
-            policy[state] = action
-            _copy(rows, rewards, state, action, own, pay)
+        top, first, second, choice = -np.inf, -np.inf, -np.inf, 0
+        for action in range(n_actions):
+            pair = np.uint64(state * n_actions + action)
+            ceiling = ceilings[pair]
+            if ceiling >= floor:
+                total = paid[pair] + (gamma * _expected(rows, pair, values) if gamma else 0.0)
+                ceiling = ceilings[pair] = total - rise
+                top, choice = max(top, total), action if total > top else choice
+            first, second = max(first, ceiling), max(second, min(first, ceiling))
+        best[state], rivals[state] = top if top > -np.inf else 0.0, second
+        if choice != policy[state]:
+            policy[state] = choice
+            _copy(rows, rewards, state, choice, own, pay)
 
 
 @kernel
@@ -158,74 +171,40 @@ def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
 
 
 @kernel
-def relax_policy(
-    rows: Rows, rewards: Floats, values: Floats, gamma: float, goal: float, sweeps: int
-) -> None:
-    """Gauss-Seidel on one row for each state, until no value moves by more than `goal`.
+def relax(rows: Rows, rewards: Floats, values: Floats, gamma: float, policy: Ints) -> None:
+    """Gauss-Seidel with the best action, up the states and down again."""
+    n_states, n_actions = rewards.shape
+    for k in range(2 * n_states):
+        state, top = k if k < n_states else 2 * n_states - 1 - k, -np.inf
+        for action in range(n_actions):
+            row = state * n_actions + action
+            value = _solved(rows, row, state, rewards[state, action], values, gamma)
+            if value > top:
+                top, policy[state] = value, action
+        values[state] = 0.0 if top == -np.inf else top
+
+
+@kernel
+def relax_policy(rows: Rows, rewards: Floats, values: Floats, gamma: float, sweeps: int) -> float:
+    """Gauss-Seidel on one row for each state, until the moves have fallen a thousandfold.
 
     Values flow against the transitions. Sweeps go with that flow, or both ways if it is mixed.
+    Returns the last sweep's moves as a share of the first's.
     """
     (starts, stops, columns, weights), n_states = rows, len(values)
-    rising = falling = 0.0
+    rising = falling = first = moved = 0.0
     for state in range(n_states):
         for j in range(starts[state], stops[state]):
             rising += weights[j] * (columns[j] > state)
             falling += weights[j] * (columns[j] < state)
     for sweep in range(sweeps):
-        moved, down = False, rising > 3 * falling or (3 * rising > falling and sweep % 2 == 1)
+        moved, down = 0.0, rising > 3 * falling or (3 * rising > falling and sweep % 2 == 1)
         for k in range(n_states):
             state = n_states - 1 - k if down else k
             value = _solved(rows, state, state, rewards[np.uint64(state)], values, gamma)
-            moved |= abs(value - values[np.uint64(state)]) > goal
+            moved += abs(value - values[np.uint64(state)])
             values[np.uint64(state)] = value
-        if not moved:
-            return
-
-
-@kernel
-def relax(
-    rows: Rows, rewards: Floats, values: Floats, gamma: float, goal: float, rounds: int
-) -> None:
-    """The same with the best action, and after each sweep some cheaper ones of its policy."""
-    (n_states, n_actions), policy = rewards.shape, np.zeros(len(values), np.int64)
-    for _ in range(rounds):
-        moved = False
-        for k in range(2 * n_states):
-            state, top = k if k < n_states else 2 * n_states - 1 - k, -np.inf
-            for action in range(n_actions):
-                row = state * n_actions + action
-                value = _solved(rows, row, state, rewards[state, action], values, gamma)
-                if value > top:
-                    top, policy[state] = value, action
-            top = 0.0 if top == -np.inf else top
-            moved |= abs(top - values[state]) > goal
-            values[state] = top
-        if not moved:
-            return
-        own_rows, pay = select(rows, rewards, policy)
-        relax_policy(own_rows, pay, values, gamma, goal, _SWEEPS_OF_A_POLICY)
-
-
-@kernel
-def eliminate(rows: Rows, rewards: Floats, gamma: float) -> Floats:
-    """Solves (I − γ·P)·v = r. The diagonal dominates, so no pivoting is needed.
-
-    LAPACK's last digits depend on its number of threads, and ties would make that matter.
-    """
-    (starts, stops, columns, weights), n = rows, len(rewards)
-    system, values = np.eye(n), rewards.copy()
-    for i in range(n):
-        row = system[i]
-        for j in range(starts[i], stops[i]):
-            row[columns[j]] -= gamma * weights[j]
-        for k in range(i):
-            if row[k]:
-                factor, pivot_row = row[k] / system[k, k], system[k]
-                for j in range(np.uint64(k + 1), np.uint64(n)):
-                    row[j] -= factor * pivot_row[j]
-                values[i] -= factor * values[k]
-    for i in range(n - 1, -1, -1):
-        for k in range(i + 1, n):
-            values[i] -= system[i, k] * values[k]
-        values[i] /= system[i, i]
-    return values
+        first = first if sweep else moved
+        if moved <= first / 1000:
+            return 0.0
+    return moved / first

@@ -1,96 +1,133 @@
-"""v* to 10⁻⁶ at γ = 0.99, against QuantEcon and mdpsolver. Building the models is not timed."""
+"""v* to 10⁻⁶ on tables of many shapes, against the best of QuantEcon and mdpsolver.
+
+Give the names of some shapes to run only those.
+"""
 
 import functools
+import math
+import multiprocessing
+import statistics
+import sys
 
 import mdpsolver
 import numpy as np
+import shapes
 from quantecon.markov import DiscreteDP
 from scipy import sparse
 
 from edp_gym import TabularMDP
-from edp_gym.agents import ModifiedPolicyIteration
-from edp_gym.models.random_tables import random_transitions
-from timing import cold, race, seconds, show, verdict
+from edp_gym.agents import ModifiedPolicyIteration, PolicyIteration
+from timing import race, seconds, verdict
 
-GAMMA, TOLERANCE = 0.99, 1e-6
-
-
-def random_mdp(n_states=100_000):
-    rng = np.random.default_rng(0)
-    return random_transitions(n_states, 10, 10, rng), rng.random((n_states, 10))
+TOLERANCE, PATIENCE = 1e-6, 20
 
 
-def slippery_grid(side=300):
-    """A move goes astray to either side once in ten. Steps cost 1 until the far corner."""
-    moves = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])
-    turns = (np.arange(4)[:, None] + [-1, 0, 1]) % 4
-    cells = np.stack(np.divmod(np.arange(side**2), side), axis=-1)
-    following = np.clip(cells[:, None, None] + moves[turns], 0, side - 1) @ [side, 1]
-    rewards = np.full((side**2, 4), -1.0)
-    following[-1], rewards[-1] = side**2 - 1, 0
-    weights = np.broadcast_to([0.1, 0.8, 0.1], following.shape).ravel()
-    pairs = np.arange(following.size) // 3
-    return sparse.csr_array((weights, (pairs, following.ravel()))), rewards
+def our_model(transitions, rewards):
+    feasible = np.isfinite(rewards)
+    return TabularMDP(transitions, np.where(feasible, rewards, 0), feasible=feasible)
 
 
-def quantecon_methods(transitions, rewards):
-    """Plain value and policy iteration take many times as long on both problems."""
-    pairs = np.divmod(np.arange(rewards.size), rewards.shape[1])
-    problem = DiscreteDP(rewards.ravel(), sparse.csr_matrix(transitions), GAMMA, *pairs)
-
-    def solve(k):
-        return problem.solve("mpi", epsilon=2 * TOLERANCE, max_iter=10**5, k=k).v
-
-    return {f"QuantEcon, mpi, k={k}": functools.partial(solve, k) for k in (3, 5, 10, 20, 50, 100)}
+def quantecon_model(transitions, rewards, gamma):
+    if not sparse.issparse(transitions):
+        return DiscreteDP(rewards, transitions, gamma)
+    pairs = np.flatnonzero(np.isfinite(rewards))
+    rows = sparse.csr_matrix(transitions)[pairs]
+    return DiscreteDP(rewards.ravel()[pairs], rows, gamma, *np.divmod(pairs, rewards.shape[1]))
 
 
-def mdpsolver_methods(transitions, rewards):
-    """A solved model starts from its answer, so each solve gets a new one, outside the clock."""
+def quantecon_methods(problem):
+    def solve(method, k=0):
+        return problem.solve(method, epsilon=2 * TOLERANCE, max_iter=10**6, k=k).v
+
+    sweeps = {f"mpi, k={k}": functools.partial(solve, "mpi", k) for k in (100, 20, 500, 5)}
+    return {"pi": functools.partial(solve, "pi")} | sweeps
+
+
+def mdpsolver_methods(transitions, rewards, gamma):
+    """Each is (prepare, solve). A solved model starts from its answer, so each solve needs one."""
+    matrix, feasible = sparse.csr_array(transitions.reshape(rewards.size, -1)), np.isfinite(rewards)
 
     def nested(entries):
-        rows = [row.tolist() for row in np.split(entries, transitions.indptr[1:-1])]
-        return [rows[k : k + rewards.shape[1]] for k in range(0, len(rows), rewards.shape[1])]
+        rows = np.split(entries, matrix.indptr[1:-1])
+        by_state = (np.flatnonzero(own) + s * len(own) for s, own in enumerate(feasible))
+        return [[rows[pair].tolist() for pair in pairs] for pairs in by_state]
 
-    tables = {
-        "tranMatProbs": nested(transitions.data),
-        "tranMatColumns": nested(transitions.indices),
-    }
+    tables = {"tranMatProbs": nested(matrix.data), "tranMatColumns": nested(matrix.indices)}
+    tables["rewards"] = [own[np.isfinite(own)].tolist() for own in rewards]
 
-    def solve(**settings):
-        model = mdpsolver.model()
-        model.mdp(discount=GAMMA, rewards=rewards.tolist(), **tables)
-        took = seconds(lambda: model.solve(tolerance=TOLERANCE, makeFinalCheck=False, **settings))
-        return took, np.array(model.getValueVector())
+    def prepare(**settings):
+        (model := mdpsolver.model()).mdp(discount=gamma, **tables)
 
-    grid = [{"parIterLim": k} for k in (5, 20, 100)] + [{"update": "gs"}]
-    return {
-        f"mdpsolver, mpi, {settings}": functools.partial(solve, **settings) for settings in grid
-    }
+        def solve():
+            model.solve(tolerance=TOLERANCE, makeFinalCheck=False, **settings)
+            return model.getValueVector()
+
+        return solve
+
+    grid = [{"parIterLim": k} for k in (100, 20, 1000)] + [{"update": "gs"}, {"algorithm": "pi"}]
+    return {str(settings): functools.partial(prepare, **settings) for settings in grid}
 
 
-def compare(title, *tables):
-    print(title)
-    model = TabularMDP(*tables)
+def within(limit, prepare, values):
+    """The seconds that a prepared solve takes in a child process, or ∞ if it is late or wrong."""
 
-    def ours():
-        return ModifiedPolicyIteration(model, gamma=GAMMA, tolerance=TOLERANCE).learn().values
+    def child():
+        solve, found = prepare(), []
+        there.send(None)
+        took = seconds(lambda: found.append(solve()))
+        there.send(took if np.abs(np.array(found[0]) - values).max() < 1e-4 else math.inf)
 
-    values, methods = cold("edp-gym", ours), quantecon_methods(*tables)
-    cold("QuantEcon", list(methods.values())[3])
-    name = min(methods, key=lambda name: seconds(methods[name]))
-    np.testing.assert_allclose(methods[name](), values, rtol=0, atol=2 * TOLERANCE)
-    times = race({"edp-gym": ours, name: methods[name]}, repeats=7)
+    here, there = multiprocessing.Pipe()
+    (process := multiprocessing.get_context("fork").Process(target=child)).start()
+    here.recv()
+    took = here.recv() if here.poll(limit) else math.inf
+    process.kill()
+    process.join()
+    return took
 
-    methods = mdpsolver_methods(*tables)
-    name = min(methods, key=lambda name: methods[name]()[0])
-    laps, found = zip(*(methods[name]() for _ in range(3)), strict=True)
-    print(f"  mdpsolver's values differ by {np.abs(found[0] - values).max():.2g}")
-    np.testing.assert_allclose(found[0], values, rtol=0, atol=1e-4)
-    show(times := times | {name: np.median(laps)})
-    own = times.pop("edp-gym")
-    verdict("faster than the faster peer", min(times.values()) / own, at_least=2.5)
+
+def screened(methods, values, limit):
+    """The name and time of the quickest. Each is cut off once it is well behind."""
+    times = {}
+    for name, prepare in methods.items():
+        times[name] = within(min([limit, *(1.5 * t for t in times.values())]), prepare, values)
+    return min(times.items(), key=lambda item: item[1])
+
+
+def compare(shape):
+    transitions, rewards, gamma = tables = shape()
+    model, problem = our_model(transitions, rewards), quantecon_model(*tables)
+
+    def ours(kind):
+        return kind(model, gamma=gamma, tolerance=TOLERANCE).learn().values
+
+    values, methods = ours(ModifiedPolicyIteration), quantecon_methods(problem)
+    problem.solve("mpi", max_iter=2)  # so that its children find it compiled
+    order = list(methods)[1:2] + list(methods)
+    name, took = screened({n: lambda n=n: methods[n] for n in order}, values, PATIENCE)
+    other, rival = screened(mdpsolver_methods(*tables), values, min(2 * took, PATIENCE))
+    times = race(
+        {
+            "mpi": lambda: ours(ModifiedPolicyIteration),
+            "theirs": methods[name],
+            "build": lambda: our_model(transitions, rewards).expectation(),
+            "their build": lambda: quantecon_model(*tables),
+        },
+        repeats=3,
+    )
+    ours_by_pi = within(PATIENCE, lambda: lambda: ours(PolicyIteration), values)
+    ratio = min(times["theirs"], rival) / times["mpi"]
+    print(
+        f"  {shape.__name__}, γ = {gamma}: {ratio:.2f}×. mpi {times['mpi']:.3g} s, pi "
+        f"{ours_by_pi:.3g} s; QuantEcon ({name}) {times['theirs']:.3g} s; mdpsolver ({other}) "
+        f"{rival:.3g} s. Building: {times['build']:.2g} s against {times['their build']:.2g} s",
+        flush=True,
+    )
+    return ratio
 
 
 if __name__ == "__main__":
-    compare("A random MDP: 100,000 states, 10 actions, 10 successors", *random_mdp())
-    compare("A slippery 300×300 grid", *slippery_grid())
+    chosen = [getattr(shapes, name) for name in sys.argv[1:]] or shapes.TUNED_ON + shapes.HELD_OUT
+    ratios = [compare(shape) for shape in chosen]
+    verdict("faster, in geometric mean", statistics.geometric_mean(ratios), at_least=2.5)
+    verdict("and at worst", min(ratios), at_least=1)

@@ -132,7 +132,7 @@ def test_time_in_the_state_takes_one_backward_pass(monkeypatch):
         sold = offer >= lowest
         return min(state + 1, 299), offer * sold, sold or state == 299
 
-    monkeypatch.delattr("edp_gym.operators.linear._solve")
+    monkeypatch.delattr("edp_gym.operators.linear.Equations")
     agent = solved(Simulator(step, 300, 4, noise=stats.bernoulli(0.01)), gamma=1)
     assert agent.values == pytest.approx(3 - 2 * 0.99 ** np.arange(300, 0, -1))
     assert (agent.iterations, agent.error_bound < 1e-12) == (1, True)

@@ -1,0 +1,116 @@
+"""Moves values towards a policy's, by the method that the chain and the progress so far call for.
+
+Plain sweeps come first, since nothing beats them on a chain that mixes well. If they are slow, the
+equations are solved. A maximising solver first tries sweeps in place, which suit a chain that flows
+towards a goal.
+"""
+
+import math
+
+import numpy as np
+
+from edp_gym.aliases import Floats
+from edp_gym.criteria.bracket import Bracket
+from edp_gym.criteria.criterion import Bracketed
+from edp_gym.operators.equations import Equations
+from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation
+
+# Plain sweeps are slow if so many more would be needed.
+_SLOW = 60
+# A round in place has so many sweeps of its policy, which should bring their moves down to this.
+_SWEEPS, _SETTLING, _MOST_ROUNDS = 20, 0.4, 40
+
+
+class Evaluator:
+    """It serves one solver, and remembers what worked for that solver's earlier policies."""
+
+    def __init__(self, criterion: Bracketed) -> None:
+        self._criterion, self._gamma = criterion, criterion.gamma
+        self._paid, self._work, self._width, self._rounds = 0.0, 0.0, math.inf, 0
+
+    @classmethod
+    def of(cls, criterion: Bracketed, problem: Expectation) -> "Evaluator":
+        memory = problem.for_one_solver().memory
+        return memory.setdefault(criterion.gamma, cls(criterion))  # type: ignore[no-any-return]
+
+    def narrowed(self, chain: Chain, found: Bracket, goal: float, sweeps: int) -> Bracket:
+        """A bracket whose width is about `goal`, or as near as so many sweeps come."""
+        found, slow = self._swept(chain, found, goal, sweeps)
+        if slow and (equations := self._equations(chain, found)):
+            return self._solved(chain, equations, found, goal, sweeps)
+        return self._swept(chain, found, goal, sweeps, patient=True)[0] if slow else found
+
+    def raised(self, problem: Expectation, chain: Chain, greedy: Bracket, goal: float) -> Floats:
+        """Discounted values nearer to v*, from a greedy backup and its chain."""
+        crawling, self._width, self._work = greedy.width > self._width / 4, greedy.width, 0.0
+        found, slow = self._swept(chain, greedy, goal, _SWEEPS)
+        if slow and 0 < self._rounds < _MOST_ROUNDS:
+            return self._in_place(problem, found)
+        if slow and (equations := self._equations(chain, found)):
+            each = problem.relax_work + _SWEEPS * chain.entries
+            if not self._rounds and 4 * each < min(equations.price, 500 * chain.entries):
+                return self._in_place(problem, found)
+            found = self._solved(chain, equations, found, goal, _SWEEPS)
+        elif slow:
+            found, _ = self._swept(chain, found, goal, _SWEEPS, patient=True)
+        # Each is below its own backup, so the iterates rise, and converge even if a solve fails.
+        values = np.maximum(found.values + found.low, greedy.values + greedy.low)
+        for _ in range(crawling * int(min(self._work / problem.relax_work, 48))):
+            problem.relax(values, self._gamma, 0)
+        return values
+
+    def _in_place(self, problem: Expectation, found: Bracket) -> Floats:
+        """The first round says little of those to come, and the next are held to more and more."""
+        left = problem.relax(values := found.values + found.low, self._gamma, _SWEEPS)
+        settles = left * min(self._rounds, 3) <= _SETTLING
+        self._rounds = self._rounds + 1 if settles else _MOST_ROUNDS
+        return values
+
+    def _swept(
+        self, chain: Chain, found: Bracket, goal: float, sweeps: int, patient: bool = False
+    ) -> tuple[Bracket, bool]:
+        """The second result says that sweeps were given up as slow."""
+        goal = max(goal, found.resolution)
+        cheap = len(found.values) <= SMALL_CHAIN or 0 < self._paid < 100 * chain.entries
+        if cheap and not patient:
+            return found, True
+        for _ in range(sweeps):
+            width, found = found.width, self._bracket(chain, found.values, found)[0]
+            if found.width <= goal:
+                break
+            if (
+                not patient
+                and min(found.width / max(width, 1e-300), 1) ** _SLOW > goal / found.width
+            ):
+                return found, True
+        return found, False
+
+    def _bracket(self, chain: Chain, values: Floats, last: Bracket) -> tuple[Bracket, Floats]:
+        """With the backup itself."""
+        after, self._work = chain.backup(values, self._gamma), self._work + chain.entries
+        return self._criterion.bracket(values, after, last.can_terminate), after
+
+    def _equations(self, chain: Chain, found: Bracket) -> Equations | None:
+        if (moves := chain.moves()) is None:
+            return None
+        return Equations(moves, self._gamma, None if found.can_terminate else 0, self._paid)
+
+    def _solved(
+        self, chain: Chain, equations: Equations, found: Bracket, goal: float, sweeps: int
+    ) -> Bracket:
+        """A correction that does not help, as where gains differ by state, gives way to sweeps."""
+        values = found.values
+        found, after = self._bracket(chain, values, found)
+        while found.width > found.resolution:
+            share = min(max(goal / found.width, 1e-10), 0.1)
+            values = values + equations.correction(after - values, share)
+            self._paid, self._work = equations.paid, max(self._work, equations.work)
+            if not np.abs(values).max() < 1e300:
+                break
+            closer, after = self._bracket(chain, values, found)
+            if closer.width <= max(goal, closer.resolution):
+                return closer
+            if not closer.width < found.width / 2:
+                break
+            found = closer
+        return self._swept(chain, found, goal, sweeps, patient=True)[0]

@@ -1,0 +1,177 @@
+"""Tables of many shapes. Each function gives (transitions, rewards, γ), and −∞ is infeasible."""
+
+import numpy as np
+from scipy import sparse, stats
+
+from edp_gym.models.random_tables import random_transitions
+
+
+def table(following, chances, rewards, gamma):
+    """`following` is (S, A, outcomes), and the other arrays broadcast to that and to (S, A)."""
+    following, chances = np.broadcast_arrays(following, chances)
+    rewards = np.broadcast_to(rewards, following.shape[:2]).astype(float)
+    chances = (chances * np.isfinite(rewards)[..., None]).ravel()
+    pairs, kept = np.arange(following.size) // following.shape[2], chances > 0
+    entries = chances[kept], (pairs[kept], following.ravel()[kept])
+    return sparse.csr_array(entries, (rewards.size, len(rewards))), rewards, gamma
+
+
+def poisson(mean, count):
+    chances = stats.poisson.pmf(np.arange(count), mean)
+    return chances / chances.sum()
+
+
+def inventory():
+    """2,000 levels, 60 orders, a fixed cost and Poisson(20) demand."""
+    stock, order, demand = np.ogrid[:2000, :60, :60]
+    left, chances = np.minimum(stock + order, 1999) - demand, poisson(20, 60)
+    cost = (0.1 * left.clip(0) - 8 * left.clip(None, 0)) @ chances
+    return table(left.clip(0), chances, -cost - (order + 30 * (order > 0))[..., 0], 0.995)
+
+
+def engine():
+    """Rust's replacement of an engine, over 20,000 mileages."""
+    mileage, replace, wear = np.ogrid[:20_000, :2, :3]
+    following = np.minimum(mileage * (1 - replace) + wear, 19_999)
+    return table(
+        following, [0.35, 0.6, 0.05], -np.where(replace, 10, 1e-4 * mileage)[..., 0], 0.9999
+    )
+
+
+def local():
+    """60,000 states, 8 actions, and 6 successors within ±200."""
+    rng, states = np.random.default_rng(0), np.arange(60_000)[:, None, None]
+    following = (states + rng.integers(-200, 201, (60_000, 8, 6))).clip(0, 59_999)
+    return table(following, rng.dirichlet(np.ones(6), (60_000, 8)), rng.random((60_000, 8)), 0.98)
+
+
+def network(size, moves, chances, holding, gamma):
+    """Queues of one size. `moves` is (A, events, queues), and a move that cannot be made is not."""
+    shape = (size,) * len(holding)
+    now = np.indices(shape).reshape(len(shape), -1).T[:, None, None]
+    then = now + np.array(moves)
+    then = np.where(((then < 0) | (then >= size)).any(axis=-1, keepdims=True), now, then)
+    return table(
+        np.ravel_multi_index(np.moveaxis(then, -1, 0), shape), chances, -now[:, 0] @ holding, gamma
+    )
+
+
+def two_queues():
+    """Routing to two queues of 150."""
+    moves = [[arrival, (-1, 0), (0, -1)] for arrival in ((1, 0), (0, 1))]
+    return network(151, moves, [0.47, 0.3, 0.23], [0.1, 0.12], 0.999)
+
+
+def three_queues():
+    """A criss-cross network, with room for 30 in each queue."""
+    moves = [[(1, 0, 0), (0, 1, 0), (0, 0, -1), served] for served in ((-1, 0, 0), (0, -1, 1))]
+    return network(31, moves, np.array([0.8, 0.8, 1, 2]) / 4.6, [1, 1, 1], 0.999)
+
+
+def dense():
+    """1,500 states and 10 actions."""
+    rng = np.random.default_rng(0)
+    return rng.dirichlet(np.ones(1500), (1500, 10)), rng.random((1500, 10)), 0.99
+
+
+def growth():
+    """300 capitals and 7 shocks, with the next capital as the action."""
+    capitals, (shock, capital, saved) = np.linspace(0.05, 8, 300), np.ogrid[:7, :300, :300]
+    shocks = np.exp(-0.5 * (np.arange(7) - 0.85 * (shock[:, 0] - 3) - 3) ** 2)
+    eaten = np.exp(0.05 * (shock - 3)) * capitals[capital] ** 0.36 + 0.9 * capitals[capital]
+    eaten = (eaten - capitals[saved]).reshape(2100, 300)
+    rewards = np.log(eaten, where=eaten > 0, out=np.full(eaten.shape, -np.inf))
+    chances = np.repeat(shocks / shocks.sum(axis=1, keepdims=True), 300, axis=0)[:, None]
+    return table(np.arange(300)[:, None] + 300 * np.arange(7), chances, rewards, 0.96)
+
+
+def random():
+    """100,000 states, 10 actions and 10 successors."""
+    rng = np.random.default_rng(0)
+    return random_transitions(100_000, 10, 10, rng), rng.random((100_000, 10)), 0.99
+
+
+def slippery_grid(side=300):
+    """300×300. A move goes astray to either side once in ten, and costs 1 until the far corner."""
+    moves = np.array([(0, 1), (1, 0), (0, -1), (-1, 0)])
+    turns = (np.arange(4)[:, None] + [-1, 0, 1]) % 4
+    cells = np.stack(np.divmod(np.arange(side**2), side), axis=-1)
+    following = np.clip(cells[:, None, None] + moves[turns], 0, side - 1) @ [side, 1]
+    rewards = np.full((side**2, 4), -1.0)
+    following[-1], rewards[-1] = side**2 - 1, 0
+    return table(following, [0.1, 0.8, 0.1], rewards, 0.99)
+
+
+def service_rate():
+    """One queue of 10,000, with 8 speeds."""
+    length, speed = np.ogrid[:10_000, :8]
+    served = 0.3 + 0.04 * speed
+    chances = np.stack(np.broadcast_arrays(0.4, 0.6 - served, served), axis=-1)
+    following = (length[..., None] + [1, 0, -1]).clip(0, 9999)
+    return table(following, chances, -1e-4 * length - 0.01 * speed**2, 0.9999)
+
+
+def deterministic():
+    """50,000 states, where each of 4 actions leads to a random one."""
+    rng = np.random.default_rng(0)
+    return table(rng.integers(50_000, size=(50_000, 4, 1)), 1.0, rng.random((50_000, 4)), 0.999)
+
+
+def shuffled():
+    """Two queues of 100 in tandem, with the states numbered at random."""
+    moves = [[(1, 0), (0, -1), passed] for passed in ((-1, 1), (0, 0))]
+    transitions, rewards, gamma = network(101, moves, [0.29, 0.33, 0.38], [0.1, 0.2], 0.9995)
+    order = np.random.default_rng(0).permutation(len(rewards))
+    return transitions[(2 * order[:, None] + [0, 1]).ravel()][:, order], rewards[order], gamma
+
+
+def job_search():
+    """McCall's model with 400 wages that drift, where a job can be lost."""
+    wage = np.arange(400)
+    drift = np.exp(-0.5 * ((wage - 0.9 * (wage[:, None] - 200) - 200) / 20) ** 2)
+    drift = np.where(drift > 1e-6, drift, 0)
+    drift /= drift.sum(axis=1, keepdims=True)
+    idle, working = np.hstack([drift, 0 * drift]), np.hstack([0.02 * drift, 0.98 * np.eye(400)])
+    transitions = np.stack([np.vstack([idle, working]), np.vstack([working, working])], axis=1)
+    pay = np.tile(np.exp((wage - 200) / 100), 2)
+    rewards = np.stack([np.where(np.arange(800) < 400, 1, pay), pay], axis=1)
+    return sparse.csr_array(transitions.reshape(1600, 800)), rewards, 0.999
+
+
+def seasons():
+    """300 levels of stock in each of 52 weeks, with 20 orders. The chain is periodic."""
+    week, stock, order, demand = np.ogrid[:52, :300, :20, :12]
+    left = np.minimum(stock + order, 299) - demand - np.rint(4 + 4 * np.sin(week / 8.3)).astype(int)
+    cost = (0.02 * left.clip(0) - 3 * left.clip(None, 0)).mean(axis=-1) + 0.01 * order[..., 0] ** 2
+    following = (week + 1) % 52 * 300 + left.clip(0)
+    return table(following.reshape(-1, 20, 12), 1 / 12, -cost.reshape(-1, 20), 0.999)
+
+
+def forest():
+    """100,000 ages of a stand, which may burn or be cut."""
+    age, cut, burns = np.ogrid[:100_000, :2, :2]
+    following = np.minimum(age + 1, 99_999) * (1 - cut) * (1 - burns)
+    return table(
+        following, [0.9999, 0.0001], (cut * (age / 1000) ** 2 / (1 + age / 3000))[..., 0], 0.9999
+    )
+
+
+def two_successors():
+    """40,000 states and 3 actions, with two random successors each."""
+    rng = np.random.default_rng(1)
+    following = rng.integers(40_000, size=(40_000, 3, 2))
+    return table(following, [0.9, 0.1], rng.random((40_000, 3)), 0.9995)
+
+
+def machines():
+    """Four machines with 12 levels of wear, of which one can be renewed."""
+    wear = np.indices((12,) * 4).reshape(4, -1).T[:, None, None]
+    renewed, worn = np.eye(5, 4, dtype=int)[:, None], np.eye(5, 4, dtype=int)
+    following = np.minimum(wear * (1 - renewed) + worn, 11) @ 12 ** np.arange(3, -1, -1)
+    rewards = -0.02 * (wear[:, 0] ** 2).sum(axis=-1) - 20 * (np.arange(5) < 4)
+    return table(following, [0.05, 0.04, 0.03, 0.02, 0.86], rewards, 0.999)
+
+
+TUNED_ON = [inventory, engine, local, two_queues, dense, growth, random, slippery_grid]
+TUNED_ON += [three_queues, service_rate, deterministic, shuffled, machines]
+HELD_OUT = [job_search, seasons, forest, two_successors]
