@@ -27,6 +27,7 @@ class Evaluator:
     def __init__(self, criterion: Bracketed) -> None:
         self._criterion, self._gamma = criterion, criterion.gamma
         self._paid, self._work, self._width, self._rounds = 0.0, 0.0, math.inf, 0
+        self._rebuffs = 0
 
     @classmethod
     def of(cls, criterion: Bracketed, problem: Expectation) -> "Evaluator":
@@ -55,9 +56,23 @@ class Evaluator:
             found, _ = self._swept(chain, found, goal, _SWEEPS, patient=True)
         # Each is below its own backup, so the iterates rise, and converge even if a solve fails.
         values = np.maximum(found.values + found.low, greedy.values + greedy.low)
-        for _ in range(crawling * int(min(self._work / problem.relax_work, 48))):
-            problem.relax(values, self._gamma, 0)
-        return values
+        rounds = crawling * int(min(self._work / problem.relax_work, _MOST_ROUNDS))
+        return self._looking_further(problem, values, rounds) if rounds > self._rebuffs else values
+
+    def _looking_further(self, problem: Expectation, values: Floats, rounds: int) -> Floats:
+        """Where policies improve a few states at a time, sweeps in place carry that further.
+
+        They raise some states before others, though, which can mislead the next greedy backup.
+        """
+        further, ends = values.copy(), problem.can_terminate
+        for _ in range(rounds):
+            problem.relax(further, self._gamma, 0)
+        before, after = (
+            self._criterion.bracket(v, problem.greedy_backup(v, self._gamma)[0], ends).width
+            for v in (values, further)
+        )
+        self._rebuffs += (after > before) * rounds
+        return values if after > before else further
 
     def _in_place(self, problem: Expectation, found: Bracket) -> Floats:
         """The first round says little of those to come, and the next are held to more and more."""
