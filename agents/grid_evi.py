@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from edp_gym import validation
 from edp_gym.aliases import Array, Floats
@@ -78,11 +78,13 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
 
     def _forget(self) -> None:
         self.q, self._rewards = np.zeros(self.feasible.shape), np.zeros(self.feasible.size)
-        empty = sparse.csr_array((self.feasible.size, len(self.feasible)))
+        empty = scipy.sparse.csr_array((self.feasible.size, len(self.feasible)))
         self._draws, self._weights = 0, [empty.data, empty.indices, empty.indptr]
 
     def _iterate(self) -> None:
-        total = sparse.csr_array(tuple(self._weights), (self.feasible.size, len(self.feasible)))
+        total = scipy.sparse.csr_array(
+            tuple(self._weights), (self.feasible.size, len(self.feasible))
+        )
         for count, weights, rewards in self.model.draws(self.n, self.rng, self.noise):
             self.samples += count * int(self.feasible.sum())
             repeated = (

@@ -18,11 +18,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from numba.extending import is_jitted
 
 from edp_gym.compiler import bytecode, libraries, rebuilding, source
 from edp_gym.compiler.bytecode import Trail
-from edp_gym.compiler.idioms import finishing
 from edp_gym.compiler.rebuilding import Builder, Part
 
 _LONGEST_TUPLE, _MOST_PARTS = 1000, 20_000
@@ -83,6 +81,8 @@ class Finished(Capture):
 
     @functools.cached_property
     def compiled(self) -> Any:
+        from edp_gym.compiler.idioms import finishing
+
         return finishing(super().compiled, self._finish.compiled)
 
 
@@ -139,7 +139,7 @@ class _Walk:
         return part
 
     def _composite(self, value: Any, name: str) -> Part:
-        if is_jitted(value):
+        if libraries.is_jitted(value):
             self.met_jitted = True
             return self._function(value.py_func, rebuilding.declarations_of(value))
         if isinstance(value, types.FunctionType):

@@ -10,10 +10,7 @@ from numba import types
 from numba.core import cgutils, imputils
 from numba.extending import intrinsic
 
-
-class UnlikePythonError(Exception):
-    """The message says what happened, where, and how to write it instead."""
-
+from edp_gym.compiler.explanations import UnlikePythonError
 
 _OVERFLOW = "an integer overflows 64 bits ({}). Use a float, or take a remainder sooner"
 

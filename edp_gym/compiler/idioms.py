@@ -10,7 +10,7 @@ import numba
 from numba.core import ir, ir_utils
 from numba.extending import is_jitted
 
-from edp_gym.compiler import tuples
+from edp_gym.compiler import intrinsics, tuples
 from edp_gym.compiler.records import INLINE
 from edp_gym.compiler.statements import apply, constant, definition, read_by, set_to
 
@@ -107,7 +107,7 @@ def _unify_what_is_looped_over(code: Any) -> None:
     def unified(items: Any, block: Any, statement: Any) -> Any:
         if _is(definition(code, items), "call"):
             return items
-        steps, k = list(apply(tuples.alike, [items], items.loc)), _place(block, statement)
+        steps, k = list(apply(intrinsics.alike, [items], items.loc)), _place(block, statement)
         block.body[k:k] = steps
         return steps[-1].target
 

@@ -3,58 +3,89 @@
 import contextlib
 import functools
 import hashlib
-import pickle
+import time
 import types
 import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 
+from edp_gym.compiler import startup
 from edp_gym.compiler.capture import Capture
-from edp_gym.compiler.records import INLINE
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _CACHED_KERNELS = 400
+# About the seconds to start Numba and to compile a kernel, and the most numbers in a small call.
+_STARTING, _COMPILING, _LIGHT = 0.3, 0.5, 400_000
 
 
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache on disk where there is a place to."""
-    compiled: Any = numba.njit(nogil=True, no_cfunc_wrapper=True)(function)
-    if not numba.config.DISABLE_JIT:
-        with contextlib.suppress(RuntimeError):
-            compiled._cache = _ForgivingCache(function)
-    return compiled  # type: ignore[no-any-return]
+    return _Kernel(function, light=False)  # type: ignore[return-value]
 
 
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """A damaged file, or a full disk, costs only a compilation."""
+def light_kernel(function: Function) -> Function:
+    """The same, but small calls run in Python until they have taken about as long as compiling.
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            return super().load_overload(signature, context)
-        except Exception:
-            with contextlib.suppress(OSError):
-                self.flush()
-            return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
-            super().save_overload(signature, result)
+    The function must give the same bits either way, so that nothing depends on the clock or the
+    cache. So it may add, multiply, divide and compare, but not use `multiply_add`.
+    """
+    return _Kernel(function, light=True)  # type: ignore[return-value]
 
 
-def inlined(function: Function) -> Function:
-    """A part of the kernels in the same file. Numba's cache would miss a change in another."""
-    part: Function = numba.njit(**INLINE)(function)
-    return part
+class _Kernel:
+    in_all = 0.0  # the seconds that all kernels have spent in Python
+
+    def __init__(self, function: Callable[..., Any], light: bool) -> None:
+        functools.update_wrapper(self, function)
+        self.python, self._light, self._spent = function, light, 0.0
+
+    @functools.cached_property
+    def compiled(self) -> Any:
+        return self.python if startup.is_disabled() else _compiled(self.python)
+
+    def __call__(self, *arguments: Any) -> Any:
+        self._light = self._light and _size(arguments) <= _LIGHT and self._has_time()
+        if not self._light:
+            return self.compiled(*arguments)
+        began = time.perf_counter()
+        with np.errstate(all="ignore"):
+            result = self.python(*arguments)
+        took = time.perf_counter() - began
+        self._spent, _Kernel.in_all = self._spent + took, _Kernel.in_all + took
+        return result
+
+    def _has_time(self) -> bool:
+        if not startup.has_started() and _Kernel.in_all < _STARTING:
+            return True
+        return self._spent < _COMPILING and not self._is_on_disk
+
+    @functools.cached_property
+    def _is_on_disk(self) -> bool:
+        from edp_gym.compiler.cache import is_on_disk
+
+        return is_on_disk(self.compiled)
+
+
+def seconds_in_python() -> float:
+    return _Kernel.in_all
+
+
+def _size(value: Any) -> int:
+    return sum(map(_size, value)) if isinstance(value, tuple) else getattr(value, "size", 0)
+
+
+def _compiled(function: Callable[..., Any]) -> Any:
+    from edp_gym.compiler.cache import compiled
+
+    return compiled(function)
 
 
 def fuse(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` with all that it calls and reads as of now, as one kernel."""
-    if numba.config.DISABLE_JIT:
+    if startup.is_disabled():
         return function
     captured = Capture(function)
     digest = hashlib.sha256((captured.fingerprint + _toolchain()).encode()).hexdigest()
@@ -66,7 +97,7 @@ def fuse(function: Callable[..., Any]) -> Callable[..., Any]:
         scope = {"__name__": __name__, "body": captured.compiled}
         entry = types.FunctionType(_entry.__code__, scope)
         entry.__qualname__ = f"fused_{digest[:32]}"
-        _fused[digest] = kernel(entry)
+        _fused[digest] = _compiled(entry)
         _prune(_fused[digest].stats.cache_path)
     return _fused[digest]  # type: ignore[no-any-return]
 

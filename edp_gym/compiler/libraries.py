@@ -27,6 +27,12 @@ def overloaded(function: Callable[..., Any]) -> Callable[..., Any]:
     return function
 
 
+def is_jitted(value: Any) -> bool:
+    """Without importing Numba, which a user who has such a function has done."""
+    extending = sys.modules.get("numba.core.extending")
+    return bool(extending and extending.is_jitted(value))
+
+
 def is_library_module(module: types.ModuleType | None) -> bool:
     if module is None or sys.modules.get(module.__name__) is not module:
         return False

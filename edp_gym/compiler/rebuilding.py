@@ -12,11 +12,8 @@ import types
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
-import numba
-from numba.extending import overload
-
-from edp_gym.compiler.guards import GuardedCompiler
-from edp_gym.compiler.records import INLINE
+from edp_gym.compiler import startup
+from edp_gym.compiler.records import INLINE, typed
 
 
 class Part(NamedTuple):
@@ -113,12 +110,12 @@ def mapping(value: dict[Any, Any], keys: Part, items: Part, each: list[Part]) ->
     return Part(f"dict({keys.text}:{items.text})", make, keys.obstacle)
 
 
-@overload(operator.getitem, prefer_literal=True, strict=False)  # type: ignore[untyped-decorator]
+@typed(operator.getitem, prefer_literal=True)
 def _look_up(table: Any, key: Any) -> Any:
     module: Any = getattr(table, "pymod", None)
     if not hasattr(module, "by_key"):
         return None
-    if isinstance(key, numba.types.Literal) and key.literal_value in module.by_key:
+    if hasattr(key, "literal_value") and key.literal_value in module.by_key:
         found = module.by_key[key.literal_value]
         return lambda table, key: found
     if not module.in_order:
@@ -178,6 +175,11 @@ class Recipe(NamedTuple):
         copy = self._copy(to)
         if not to.compiled and not self.declared:
             return copy
+        import numba
+
+        from edp_gym.compiler.guards import GuardedCompiler
+
+        startup.start()
         options = {"forceinline": True, **self.declared} if self.declared else dict(INLINE)
         signatures: Any = options.pop("signatures", [])
         if not self.ours:  # where Python would raise an error, so must this
@@ -212,4 +214,4 @@ class Recipe(NamedTuple):
 
 
 def _read_only(kind: Any) -> Any:
-    return kind.copy(readonly=True) if isinstance(kind, numba.types.Array) else kind
+    return kind.copy(readonly=True) if hasattr(kind, "layout") else kind

@@ -3,29 +3,43 @@
 Compiled code calls them by a name that is linked in each process, so it can be cached.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding, ir
-from numba import types
-from numba.core import cgutils
-from numba.extending import get_cython_function_address
-from scipy.special import cython_special
+from edp_gym.compiler.startup import once_started
 
-from edp_gym.compiler.records import built_in
+
+@functools.cache
+def _in_python(name: str) -> Any:
+    from scipy.special import cython_special
+
+    return getattr(cython_special, name)
 
 
 def _linked(name: str, count: int) -> Callable[..., float]:
+    def function(*numbers: float) -> float:
+        return float(_in_python(name)(*map(float, numbers)))
+
+    once_started(lambda: _link(function, name, count))
+    return function
+
+
+def _link(function: Callable[..., float], name: str, count: int) -> None:
+    from llvmlite import binding, ir
+    from numba import types
+    from numba.core import cgutils
+    from numba.extending import get_cython_function_address
+    from scipy.special import cython_special
+
+    from edp_gym.compiler.record_types import built_in
+
     exports = cython_special.__pyx_capi__
     wanted = f"double ({'double, ' * count}int __pyx_skip_dispatch)"
     names = name, *(f"__pyx_fuse_{k}{name}" for k in range(4))
     export = next(n for n in names if wanted in repr(exports.get(n)))
     address = get_cython_function_address(cython_special.__name__, export)
     binding.add_symbol(f"edp_gym_{name}", address)
-    in_python = getattr(cython_special, name)
-
-    def function(*numbers: float) -> float:
-        return float(in_python(*map(float, numbers)))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(ir.DoubleType(), [*[ir.DoubleType()] * count, cgutils.int32_t])
@@ -33,7 +47,6 @@ def _linked(name: str, count: int) -> Callable[..., float]:
         return builder.call(callee, [*arguments, cgutils.int32_t(0)])
 
     built_in(function, lambda *kinds: types.float64(*[types.float64] * count), emit)
-    return function
 
 
 betainc, gammaincinv = _linked("betainc", 3), _linked("gammaincinv", 2)

@@ -10,9 +10,6 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
-import numba
-import threadpoolctl
-
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 # In transitions. Below the first, waking a thread costs more than it saves.
@@ -24,6 +21,8 @@ def in_threads(run: Callable[[int, int], object], items: int, work: float) -> No
     if work < 2 * _WORTH_A_THREAD:
         run(0, items)
         return
+    import numba
+
     threads = min(numba.get_num_threads(), int(work // _WORTH_A_THREAD))
     balanced = threads * min(8, 1 + int(work // (20 * _WORTH_A_THREAD)))
     slices = min(items, max(balanced, int(work // _LONGEST_SLICE)))
@@ -72,11 +71,15 @@ def _blas(scipy_too: bool) -> Any:
     if scipy_too:
         import scipy.linalg  # noqa: F401 (it loads a BLAS of its own)
 
+    import threadpoolctl
+
     return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 @functools.cache
 def _pool() -> ThreadPoolExecutor:
+    import numba
+
     return ThreadPoolExecutor(numba.config.NUMBA_NUM_THREADS, thread_name_prefix="edp-gym")
 
 

@@ -11,7 +11,7 @@ from numba import types
 from numba.core import cgutils, imputils
 from numba.extending import intrinsic, lower_cast, models, register_model
 
-from edp_gym.compiler.libraries import overloaded
+from edp_gym.compiler.intrinsics import alike, named
 from edp_gym.compiler.records import typed
 
 _NUMBERS = types.Integer, types.Float, types.Boolean
@@ -92,18 +92,6 @@ def _of_one_type(context: Any, items: Any) -> Any:
         return None
     target = types.UniTuple(common, len(items))
     return target(items), _conversion(items, target)
-
-
-@overloaded
-def named(kind: Any, items: tuple[Any, ...]) -> Any:
-    """A named tuple of this class."""
-    return tuple.__new__(kind, items)
-
-
-@overloaded
-def alike(items: Any) -> Any:
-    """Compiled, a tuple's numbers become of one type, so that a variable can index them."""
-    return items
 
 
 typed(named)(lambda kind, items: lambda kind, items: _with_names(kind, items))

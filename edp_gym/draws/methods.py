@@ -5,11 +5,9 @@ import numbers
 from abc import ABC, abstractmethod
 from typing import Any
 
-from numba import types
-
+from edp_gym.compiler.intrinsics import alike
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
-from edp_gym.compiler.tuples import alike
 from edp_gym.draws.laws import (
     BINOMIAL,
     GAMMA,
@@ -117,6 +115,8 @@ def _count(options: Any) -> int:
 
 @typed(_count)
 def _count_compiled(options: Any) -> Any:
+    from numba import types
+
     whole = isinstance(options, types.Integer)
     return (lambda options: options) if whole else (lambda options: len(options))
 
@@ -128,6 +128,8 @@ def _option(options: Any, k: int) -> Any:
 
 @typed(_option)
 def _option_compiled(options: Any, k: Any) -> Any:
+    from numba import types
+
     if isinstance(options, types.RangeType):
         return lambda options, k: options.start + k * options.step
     whole = isinstance(options, types.Integer)

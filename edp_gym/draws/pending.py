@@ -6,9 +6,8 @@ from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
-from numba import types
 
-from edp_gym.compiler.records import RecordType, record, typed
+from edp_gym.compiler.records import record, typed
 
 
 class NotDiscreteError(Exception):
@@ -77,8 +76,10 @@ def _apply(operation: Any, left: Any, right: Any) -> Any:
 
 def _chooser(operation: Any) -> Callable[..., Any]:
     def choose(left: Any, right: Any) -> Any:
+        from numba import types
+
         for rule, (u, x) in zip(_RULES[operation], ((left, right), (right, left)), strict=True):
-            pending = isinstance(u, RecordType) and u.kind is Pending
+            pending = getattr(u, "kind", None) is Pending
             if pending and isinstance(x, types.Integer | types.Float | types.Boolean):
                 return rule
         return None

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from edp_gym.aliases import Array, Ints
-from edp_gym.compiler.kernels import inlined, kernel
+from edp_gym.compiler.kernels import kernel
+from edp_gym.compiler.records import inlined, shared
 
 # The losses. `Lesson` says what each makes of its arrays.
 SQUARES, GAPS, ODDS = range(3)
@@ -71,7 +72,7 @@ def _layers(flat: Array, sizes: Ints) -> list[Array]:
     return layers
 
 
-@kernel
+@shared
 def _forward(inputs: Array, layer: Array, out: Array, hidden: bool) -> None:
     np.dot(inputs, layer[:-1], out)
     bias, floor = layer[-1], _ZERO if hidden else np.float32(-np.inf)
@@ -80,7 +81,7 @@ def _forward(inputs: Array, layer: Array, out: Array, hidden: bool) -> None:
             out[i, j] = max(out[i, j] + bias[j], floor)
 
 
-@kernel
+@shared
 def _gradient(inputs: Array, errors: Array, out: Array) -> None:
     np.dot(inputs.T, errors, out[:-1])
     bias = out[-1]
@@ -90,7 +91,7 @@ def _gradient(inputs: Array, errors: Array, out: Array) -> None:
             bias[j] += errors[i, j]
 
 
-@kernel
+@shared
 def _backward(errors: Array, layer: Array, signals: Array, out: Array) -> None:
     np.dot(errors, layer[:-1].T, out)
     for i in range(len(out)):
@@ -98,7 +99,7 @@ def _backward(errors: Array, layer: Array, signals: Array, out: Array) -> None:
             out[i, j] = out[i, j] if signals[i, j] > 0 else _ZERO
 
 
-@kernel
+@shared
 def _adam(parameters: Array, slopes: Array, first: Array, second: Array, rate: np.float32) -> None:
     for j in range(len(parameters)):
         first[j] = _FIRST * first[j] + (_ONE - _FIRST) * slopes[j] + _TINY * _TINY
@@ -106,7 +107,7 @@ def _adam(parameters: Array, slopes: Array, first: Array, second: Array, rate: n
         parameters[j] -= np.divide(rate * first[j], np.sqrt(second[j]))
 
 
-@kernel
+@shared
 def _loss_slopes(outputs: Array, lesson: Lesson, batch: Ints, out: Array) -> None:
     _, targets, weights, loss = lesson
     for i, k in enumerate(batch):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
 from edp_gym.compiler.kernels import kernel
@@ -35,14 +35,14 @@ class Outlook(NamedTuple):
         firsts, places = distinct(rows, moves.terminated.ravel())
         ends = np.append(0, np.cumsum(n - moves.terminated.sum(axis=1)))
         entries = np.full(ends[-1], 1 / n), places[places >= 0], ends
-        shares = sparse.csr_array(entries, (pairs, len(firsts)))
+        shares = scipy.sparse.csr_array(entries, (pairs, len(firsts)))
         return cls(moves.rewards.mean(axis=1), shares, rows[firsts])
 
     def only(self, pairs: Bools) -> "Outlook":
         shares = self.shares[pairs]
         reached, places = np.unique(shares.indices, return_inverse=True)
         entries = shares.data, places, shares.indptr
-        shares = sparse.csr_array(entries, (shares.shape[0], len(reached)))
+        shares = scipy.sparse.csr_array(entries, (shares.shape[0], len(reached)))
         return Outlook(self.rewards[pairs], shares, self.following[reached])
 
     def backup(self, values: Callable[[Floats], Floats], gamma: float) -> Floats:
@@ -85,10 +85,10 @@ def links(rows: Floats, own: list[Outlook]) -> Any:
     firsts, places = distinct(everything, np.zeros(len(everything), bool))
     twins = firsts[places[len(rows) :]]
     inside = np.flatnonzero(twins < len(rows))
-    same = sparse.csr_array(
+    same = scipy.sparse.csr_array(
         (np.ones(len(inside)), (inside, twins[inside])), (len(twins), len(rows))
     )
-    return sparse.block_diag([part.shares for part in own], format="csr") @ same
+    return scipy.sparse.block_diag([part.shares for part in own], format="csr") @ same
 
 
 def with_clock(rows: Array, t: Any, horizon: int | None) -> Floats:

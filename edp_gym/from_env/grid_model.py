@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from edp_gym import spaces
 from edp_gym.aliases import Env, Floats, Ints
@@ -132,5 +132,5 @@ class GridModel:
                     )
                     if not ended:
                         rows[pair], going[pair] = states.key(observation), 1
-        weights = sparse.diags_array(going) @ interpolation(states, rows)
+        weights = scipy.sparse.diags_array(going) @ interpolation(states, rows)
         return weights, rewards

@@ -8,7 +8,7 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.compiler.intrinsics import borrow
-from edp_gym.compiler.kernels import kernel
+from edp_gym.compiler.kernels import light_kernel
 from edp_gym.errors import ModelError
 from edp_gym.models import layouts
 from edp_gym.models.layouts import Outcomes
@@ -277,7 +277,7 @@ def _step(table: Any, state: int, action: int, w: Floats) -> tuple[int, float, b
     return int(following[j]), rewards[j], terminated[j]
 
 
-@kernel
+@light_kernel
 def _row_cdf(pointers: Ints, probabilities: Floats) -> Floats:
     """Summed within each row, since a running total over the whole table would lose digits."""
     cdf = probabilities.copy()

@@ -7,14 +7,12 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numba
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.compiler import bytecode
+from edp_gym.compiler import bytecode, startup
 from edp_gym.compiler.capture import Capture
-from edp_gym.compiler.checks import UnlikePythonError
-from edp_gym.compiler.explanations import explain
+from edp_gym.compiler.explanations import UnlikePythonError, explain
 from edp_gym.compiler.intrinsics import borrow
 from edp_gym.errors import ModelError, describe, warn
 from edp_gym.models.probes import probe_noise, probe_pairs
@@ -77,7 +75,7 @@ class UserStepModel(StepModel):
         if self._compiled is None:
             self.refresh()
             self._require_repeatable(_POINTS)
-            self._compiled = not numba.config.DISABLE_JIT
+            self._compiled = not startup.is_disabled()
             try:
                 obstacle = self._obstacle() if self._compiled else None
             except BaseException:

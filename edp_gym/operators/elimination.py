@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from edp_gym.aliases import Array, Floats, Ints
-from edp_gym.compiler.kernels import kernel
+from edp_gym.compiler.kernels import light_kernel
 
 Solver: TypeAlias = Callable[[Floats], Floats]
 _MOST_HUBS, _MOST_FILL = 200, 2e8
@@ -56,7 +56,7 @@ def unsigned(moves: Any) -> tuple[Array, Array]:
     )
 
 
-@kernel
+@light_kernel
 def _reaches(pointers: Array, columns: Array, reach: Array) -> None:
     """From how far below, and how far above, each state is entered."""
     for state in range(len(pointers) - 1):

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.compiler.kernels import kernel
+from edp_gym.compiler.kernels import light_kernel
 from edp_gym.operators.pair_table import PairTable
 
 # Up to this many states, a dense solve beats iterating.
@@ -17,15 +17,15 @@ SMALL_CHAIN = 128
 class Chain(ABC):
     """The Markov reward process that one policy makes. A sweep has about `entries` terms."""
 
-    entries: int
+    entries = 0
 
     @abstractmethod
     def backup(self, values: Floats, gamma: float) -> Floats:
         """The paper's T_π: r + γ·P·values."""
 
-    @abstractmethod
     def moves(self) -> Any:
-        """P as a SciPy matrix, as an array if it is small, or None if it is too large."""
+        """P as a SciPy matrix, as an array if it is small, or None if it cannot be listed."""
+        return None
 
 
 class Expectation(ABC):
@@ -80,7 +80,7 @@ class Expectation(ABC):
     def chain(self, policy: Ints) -> Chain: ...
 
 
-@kernel
+@light_kernel
 def change_between(before: Floats, after: Floats, can_end: bool) -> tuple[float, float, float]:
     """The least and greatest change, and the largest |value|. An episode's end is a state too."""
     low, high, size = (0.0, 0.0, 0.0) if can_end else (np.inf, -np.inf, 0.0)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from edp_gym.aliases import Array, Floats
-from edp_gym.compiler.kernels import kernel
+from edp_gym.compiler.kernels import light_kernel
 from edp_gym.operators.elimination import Solver, unsigned
 
 # A state that never leaves is swept as if it left this often.
@@ -25,29 +25,32 @@ def improved(
     limits = {"rtol": share, "maxiter": steps, "callback": lambda _: taken.append(None)}
     found = linalg.bicgstab(system, right, x / scale, M=inverse, **limits)[0]
     left = np.linalg.norm(right - left_side(found)) / np.linalg.norm(right)
-    return scale * found if left < 1 else x, left < 2 * share, len(taken) + 1
+    return scale * found if left < 1 else x, bool(left < 2 * share), len(taken) + 1
 
 
 def gauss_seidel(moves: Any) -> Solver:
     """Sweeps from 0, against the flow of the chain, or both ways if that is mixed."""
     rows = (*unsigned(moves), moves.data)
-    (order, against), (*onward, rising, falling) = _successors_first(*rows), _without_staying(*rows)
+    (order, against), (onward, scales, rising, falling) = (
+        _successors_first(*rows),
+        _without_staying(*rows),
+    )
     if against > _AGAINST:
         up = np.arange(len(order), dtype=np.uint32)
         ways = (up[::-1] if rising > 3 * falling else up, up if falling > 3 * rising else up[::-1])
         order = np.concatenate(ways)
 
     def swept(right: Floats) -> Floats:
-        _sweep(*onward, right, order, found := np.zeros(len(right)))
+        _sweep(*rows[:2], onward, scales, right, order, found := np.zeros(len(right)))
         return found
 
     return swept
 
 
-@kernel
+@light_kernel
 def _without_staying(
     pointers: Array, columns: Array, weights: Floats
-) -> tuple[Array, Array, Floats, Floats, float, float]:
+) -> tuple[Floats, Floats, float, float]:
     """Each row once the chain has left its state, how long that takes, and the flow up and down."""
     onward, scales = weights.copy(), np.empty(len(pointers) - 1)
     rising = falling = 0.0
@@ -61,10 +64,10 @@ def _without_staying(
             onward[j] *= scales[state]
             rising += onward[j] * (columns[j] > state)
             falling += onward[j] * (columns[j] < state)
-    return pointers, columns, onward, scales, rising, falling
+    return onward, scales, rising, falling
 
 
-@kernel
+@light_kernel
 def _sweep(
     pointers: Array,
     columns: Array,
@@ -81,7 +84,7 @@ def _sweep(
         x[state] = total
 
 
-@kernel
+@light_kernel
 def _successors_first(pointers: Array, columns: Array, weights: Floats) -> tuple[Array, float]:
     """The order in which a depth-first search finishes, and the share of weight against it."""
     size = len(pointers) - 1

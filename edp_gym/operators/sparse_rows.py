@@ -4,13 +4,14 @@
 negative ones. A reward of −∞ marks an infeasible action, and a state with no other is worth 0.
 """
 
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from edp_gym.aliases import Array, Floats, Ints
 from edp_gym.compiler.intrinsics import prefetch
-from edp_gym.compiler.kernels import inlined, kernel
+from edp_gym.compiler.kernels import light_kernel
+from edp_gym.compiler.records import inlined
 
 Rows: TypeAlias = tuple[Array, Array, Array, Floats]
 _AHEAD = 8
@@ -32,7 +33,7 @@ class LastGreedy(NamedTuple):
 
 
 @inlined
-def _expected(rows: Rows, row: int, values: Floats) -> float:
+def _expected(rows: Rows, row: Any, values: Floats) -> float:
     starts, stops, columns, weights = rows
     total = 0.0
     for j in range(starts[np.uint64(row)], stops[np.uint64(row)]):
@@ -63,7 +64,7 @@ def _copy(rows: Rows, rewards: Floats, state: int, action: int, own: Rows, pay: 
     pay[state] = rewards[state, action] if rewards[state, action] > -np.inf else 0.0
 
 
-@kernel
+@light_kernel
 def backup(
     rows: Rows, rewards: Floats, values: Floats, gamma: float, start: int, stop: int, out: Floats
 ) -> None:
@@ -72,7 +73,7 @@ def backup(
         out[np.uint64(row)] = rewards[np.uint64(row)] + gamma * _expected(rows, row, values)
 
 
-@kernel
+@light_kernel
 def greedy(
     rows: Rows,
     rewards: Floats,
@@ -94,7 +95,7 @@ def greedy(
         best[state], policy[state] = top if top > -np.inf else 0.0, choice
 
 
-@kernel
+@light_kernel
 def tracked_greedy(
     rows: Rows,
     rewards: Floats,
@@ -143,7 +144,7 @@ def tracked_greedy(
             _copy(rows, rewards, state, choice, own, pay)
 
 
-@kernel
+@light_kernel
 def make_room(rows: Rows, n_actions: int) -> Array:
     """Where each state's place starts, if it is to hold any one of its rows, and the end."""
     starts, stops, _, _ = rows
@@ -156,7 +157,7 @@ def make_room(rows: Rows, n_actions: int) -> Array:
     return places
 
 
-@kernel
+@light_kernel
 def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
     """The policy's rows and rewards, packed together so that repeated sweeps stay in the cache."""
     (starts, stops, _, _), (n_states, n_actions) = rows, rewards.shape
@@ -170,7 +171,7 @@ def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
     return own, pay
 
 
-@kernel
+@light_kernel
 def relax(rows: Rows, rewards: Floats, values: Floats, gamma: float, policy: Ints) -> None:
     """Gauss-Seidel with the best action, up the states and down again."""
     n_states, n_actions = rewards.shape
@@ -184,7 +185,7 @@ def relax(rows: Rows, rewards: Floats, values: Floats, gamma: float, policy: Int
         values[state] = 0.0 if top == -np.inf else top
 
 
-@kernel
+@light_kernel
 def relax_policy(rows: Rows, rewards: Floats, values: Floats, gamma: float, sweeps: int) -> float:
     """Gauss-Seidel on one row for each state, until the moves have fallen a thousandfold.
 

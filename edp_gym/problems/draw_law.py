@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import special
+import scipy
 
 from edp_gym.aliases import Floats
 from edp_gym.compiler.kernels import fuse
@@ -52,9 +52,9 @@ class DrawLaw(NoiseLaw):
         if listed := self._listed.get(law):
             return np.asarray(listed[0] + listed[1].searchsorted(u, side="right"))
         if law.kind == laws.NORMAL:
-            return np.asarray(special.ndtri(np.maximum(u, 2.0**-54)))
+            return np.asarray(scipy.special.ndtri(np.maximum(u, 2.0**-54)))
         if law.kind == laws.GAMMA and law.n:
-            return -np.log1p(-u) if law.n == 1 else special.gammaincinv(law.n, u)
+            return -np.log1p(-u) if law.n == 1 else scipy.special.gammaincinv(law.n, u)
         if law.kind == laws.INTEGERS:
             return np.minimum(u * law.n // 1, law.n - 1)
         if law.kind == laws.UNIFORM:

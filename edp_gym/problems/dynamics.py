@@ -8,9 +8,8 @@ import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.compiler.capture import Capture, Finished
-from edp_gym.compiler.intrinsics import borrow, on_stack
+from edp_gym.compiler.intrinsics import alike, borrow, on_stack
 from edp_gym.compiler.threads import in_threads
-from edp_gym.compiler.tuples import alike
 from edp_gym.draws.laws import Law
 from edp_gym.draws.transforms import Recorder, Transforms
 from edp_gym.fitting.outlook import Moves

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from edp_gym.aliases import Floats, Ints
 from edp_gym.errors import ModelError, unknown
@@ -66,9 +66,9 @@ class ProblemGrid:
                 np.arange(len(some) + 1) * n,
             )
             weights = interpolation(self.states, moves.following.reshape(len(some) * n, -1))
-            blocks.append(sparse.csr_array(going) @ weights)
-        placed = sparse.eye_array(self.feasible.size, format="csc")[:, pairs]
-        yield n, sparse.csr_array(placed @ sparse.vstack(blocks)), rewards
+            blocks.append(scipy.sparse.csr_array(going) @ weights)
+        placed = scipy.sparse.eye_array(self.feasible.size, format="csc")[:, pairs]
+        yield n, scipy.sparse.csr_array(placed @ scipy.sparse.vstack(blocks)), rewards
 
 
 def _bins(states: Variables, bins: Any) -> Any:

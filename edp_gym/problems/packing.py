@@ -11,14 +11,9 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from numba import types
-from numba.core import imputils
-from numba.extending import intrinsic
-
-from edp_gym.compiler.intrinsics import natural, within
+from edp_gym.compiler.intrinsics import named, natural, present, within
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
-from edp_gym.compiler.tuples import named
 from edp_gym.spaces.variables import Column, Variables, parts_of, slack
 
 
@@ -121,9 +116,11 @@ def _shaped(value: Any, example: Any) -> Any:
 @typed(_shaped)
 def _shaped_compiled(value: Any, example: Any) -> Any:
     """After an ending anything may be returned, so a wrong type is an error only when it is met."""
+    from numba import types
+
     number = isinstance(value, types.Number | types.Boolean)
     if isinstance(value, types.Optional):
-        return lambda value, example: _shaped(_present(value), example)
+        return lambda value, example: _shaped(present(value), example)
     if not isinstance(example, types.BaseTuple):
         fits = number
     elif number and len(example) == 1:
@@ -139,16 +136,6 @@ def _shaped_compiled(value: Any, example: Any) -> Any:
         return example
 
     return (lambda value, example: value) if fits else refuse
-
-
-@intrinsic  # type: ignore[untyped-decorator]
-def _present(context: Any, value: Any) -> Any:
-    """Numba raises an error as it passes None for this argument."""
-
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return imputils.impl_ret_borrowed(context, builder, value.type, arguments[0])
-
-    return value.type(value.type), emit
 
 
 def finisher(states: Packing, lowest: float, highest: float) -> Callable[[Any], Any]:

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
 from edp_gym.aliases import Array
+from edp_gym.compiler import startup
 from edp_gym.compiler.explanations import explain
 from edp_gym.compiler.kernels import fuse
 from edp_gym.draws.pending import NotDiscreteError
@@ -25,7 +25,7 @@ class Twin:
         self._kernel, self._source = kernel, source
         self._obstacle: str | None = None
         self._fused: Run | None = None
-        self.compiled = not numba.config.DISABLE_JIT
+        self.compiled = not startup.is_disabled()
 
     def python(self, first: int, stop: int, *arguments: Any) -> Any:
         return self._kernel(np.zeros(1, np.int64), first, stop, *arguments)

@@ -4,7 +4,7 @@ import itertools
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from edp_gym import validation
 from edp_gym.aliases import Array
@@ -24,7 +24,9 @@ def interpolation(grid: Grid, rows: Array) -> Any:
     strides = np.append(np.cumprod(shape[:0:-1])[::-1], 1)
     nodes = (below @ strides)[:, None] + np.minimum(corners, shape - 1) @ strides
     pointers = np.arange(0, weights.size + 1, len(corners))
-    matrix = sparse.csr_array((weights.ravel(), nodes.ravel(), pointers), (len(rows), grid.size))
+    matrix = scipy.sparse.csr_array(
+        (weights.ravel(), nodes.ravel(), pointers), (len(rows), grid.size)
+    )
     matrix.eliminate_zeros()
     return matrix
 

@@ -124,3 +124,12 @@ def test_the_quick_range_check_is_the_plain_one(x, limits):
 
 def test_a_changed_formula_has_another_fingerprint():
     assert Capture(lambda: PRICE + 1).fingerprint != Capture(lambda: PRICE + 2).fingerprint
+
+
+def test_a_small_table_is_solved_without_numba_or_scipys_solvers():
+    program = (
+        "import sys, gymnasium, edp_gym\n"
+        "edp_gym.solve(gymnasium.make('CliffWalking-v1'), gamma=0.9, verbose=False)\n"
+        "print({'numba', 'scipy.linalg', 'scipy.sparse'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"

@@ -1,0 +1,72 @@
+"""Numba's side of a class that is marked as a record."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from numba import types
+from numba.core import cgutils, imputils
+from numba.core.typing import templates
+from numba.extending import (
+    lower_builtin,
+    make_attribute_wrapper,
+    models,
+    overload_method,
+    register_model,
+)
+
+
+def built_in(function: Any, signature_for: Callable[..., Any], emit: Callable[..., Any]) -> None:
+    """Give a function of any arguments its machine code."""
+
+    def generic(self: Any, arguments: Any, keywords: Any) -> Any:
+        return signature_for(*arguments)
+
+    template = type("Call", (templates.AbstractTemplate,), {"generic": generic, "key": function})
+    templates.infer_global(function, types.Function(template))
+    lower_builtin(function, types.VarArg(types.Any))(emit)
+
+
+class RecordType(types.Type):  # type: ignore[misc]
+    """Numba's type for a record of class `kind`, whose fields have these types."""
+
+    kind: type
+
+    def __init__(self, members: tuple[Any, ...]) -> None:
+        self.members = members
+        super().__init__(f"{self.kind.__name__}{members}")
+
+
+def register(kind: Any, options: dict[str, Any]) -> None:
+    """Its methods are compiled with these `options`."""
+    fields = kind.__slots__
+    own = type(f"{kind.__name__}Type", (RecordType,), {"kind": kind})
+
+    def model(manager: Any, of: Any) -> Any:
+        return models.StructModel(manager, of, list(zip(fields, of.members, strict=True)))
+
+    def signature_for(*arguments: Any) -> Any:
+        members = tuple(map(types.unliteral, arguments))
+        return own(members)(*members)
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        made = cgutils.create_struct_proxy(signature.return_type)(context, builder)
+        for field, value in zip(fields, arguments, strict=True):
+            setattr(made, field, value)
+        return imputils.impl_ret_borrowed(context, builder, signature.return_type, made._getvalue())
+
+    register_model(own)(model)
+    built_in(kind, signature_for, build)
+    for field in fields:
+        make_attribute_wrapper(own, field, field)
+    for name, method in inspect.getmembers(kind, inspect.isfunction):
+        if not name.startswith("_"):
+            overload_method(own, name, jit_options=options, strict=False)(_always(method))
+
+
+def _always(method: Callable[..., Any]) -> Callable[..., Any]:
+    def choose(*arguments: Any, **keywords: Any) -> Any:
+        return method
+
+    choose.__signature__ = inspect.signature(method)  # type: ignore[attr-defined]
+    return choose

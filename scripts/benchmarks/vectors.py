@@ -1,0 +1,108 @@
+"""A sweep of 256 draws on one thread, against Numba loops written for vector instructions.
+
+Each loop has the draws innermost, no checks, and `fastmath`. The best of two forms counts: one pass
+that gathers as it goes, or a pass for the outcomes and another for their values.
+"""
+
+import re
+
+import numba
+import numpy as np
+from scipy import stats
+
+import edp_gym
+from timing import fastest, race, verdict
+
+GAMMA, DRAWS, SIDE = 0.99, 256, 64
+STATES, ACTIONS = SIDE**2, 12
+
+
+def inventory(stock, order, demand):
+    left = min(stock + order, STATES - 1) - int(demand)
+    return max(left, 0), -(0.5 * order + 0.1 * max(left, 0) + 4.0 * max(-left, 0))
+
+
+def reservoir(level, release, rain):
+    water = level + 40.0 * rain
+    used = min(water, 10.0 * release)
+    spilt = max(water - used - (STATES - 1), 0.0)
+    return int(min(water - used, STATES - 1.0)), used * (2.0 - 0.005 * used) - spilt
+
+
+def two_queues(state, speed, u):
+    first, second = state // SIDE, state % SIDE
+    if u < 0.3:
+        first = min(first + 1, SIDE - 1)
+    elif u < 0.35 + 0.03 * speed:
+        first, second = max(first - 1, 0), min(second + 1, SIDE - 1)
+    else:
+        second = max(second - 1, 0)
+    return first * SIDE + second, -(first + 2.0 * second + speed)
+
+
+def loops_for(rule):
+    step = numba.njit(inline="always")(rule)
+
+    def loop(gathers):
+        @numba.njit(fastmath=True, error_model="numpy")
+        def run(values, draws, weights):
+            best, reached = np.full(STATES, -np.inf), np.empty(len(draws), np.uint32)
+            for state in range(STATES):
+                for action in range(ACTIONS):
+                    total = 0.0
+                    for i in range(len(draws)):
+                        following, reward = step(state, action, draws[i])
+                        if gathers:
+                            reward += GAMMA * values[np.uint64(following)]
+                        else:
+                            reached[i] = following
+                        total += weights[i] * reward
+                    for i in range(0 if gathers else len(draws)):
+                        total += GAMMA * weights[i] * values[reached[i]]
+                    best[state] = max(best[state], total)
+            return best
+
+        return run
+
+    return {"one pass": loop(True), "two passes": loop(False)}
+
+
+def compare(rule, law, draw):
+    def simulate(state, action, w):
+        return (*rule(state, action, w[0]), False)
+
+    def step(state, action, rng):
+        return rule(state, action, draw(rng))
+
+    values = np.random.default_rng(0).normal(size=STATES)
+    models = {
+        "Simulator": edp_gym.Simulator(simulate, STATES, ACTIONS, noise=law),
+        "Problem": edp_gym.as_model(edp_gym.Problem(step, range(STATES), range(ACTIONS))),
+    }
+    loops = loops_for(rule)
+    for name, model in models.items():
+        noise = model.draw_noise(DRAWS, np.random.default_rng(0))
+        draws = noise.points[:, -1] * (
+            law.std() if name == "Problem" and rule is not two_queues else 1
+        )
+        given = values, draws, noise.weights
+        form, by_hand = fastest({k: lambda f=f, given=given: f(*given) for k, f in loops.items()})
+
+        def ours(model=model, noise=noise):
+            return model.greedy_backup(values, noise, GAMMA)[0]
+
+        np.testing.assert_allclose(ours(), by_hand(), atol=1e-9)
+        times = race({"ours": ours, "by hand": by_hand}, repeats=9)
+        code = "".join(loops[form].inspect_asm().values())
+        print(
+            f"{rule.__name__} as a {name}, {len(draws)} distinct draws: {times['ours']:.3g} s "
+            f"against {times['by hand']:.3g} s in {form}, which has {len(re.findall('vgather', code))} gathers"
+        )
+        verdict("time against by hand", times["ours"] / times["by hand"], at_most=1.2)
+
+
+if __name__ == "__main__":
+    numba.set_num_threads(1)
+    compare(inventory, stats.expon(scale=30), lambda rng: rng.exponential(30))
+    compare(reservoir, stats.expon(), lambda rng: rng.exponential())
+    compare(two_queues, stats.uniform(), lambda rng: rng.uniform(0, 1) ** 1)
