@@ -52,6 +52,15 @@ def prefetch(array: Array, index: Any) -> None:
 
 
 @overloaded
+def attempt(function: Any, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
+    """Whether a call failed, and otherwise its result. A loop with no way out can be vectorised."""
+    try:
+        return False, function(*arguments)
+    except Exception:
+        return True, None
+
+
+@overloaded
 def present(value: Any) -> Any:
     """A value that may be None by its type. Compiled, it is an error if it is."""
     return value

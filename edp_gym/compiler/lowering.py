@@ -8,6 +8,7 @@ from numba.core import cgutils, imputils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from edp_gym.compiler.intrinsics import (
+    attempt,
     borrow,
     multiply_add,
     natural,
@@ -76,6 +77,29 @@ def _present(context: Any, value: Any) -> Any:
     return value.type(value.type), emit
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _attempt(context: Any, function: Any, arguments: Any) -> Any:
+    call = function.get_call_type(context, tuple(arguments), {})
+    result = types.Tuple([types.boolean, call.return_type])
+
+    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+        callee = function.dispatcher.get_compile_result(call)
+        context.add_linking_libs([callee.library])
+        items = zip(cgutils.unpack_tuple(builder, given[1]), arguments, call.args, strict=True)
+        cast = [context.cast(builder, *item) for item in items]
+        # Numba's own call makes the result 0 on failure, which costs a blend for each check.
+        body = context.declare_function(builder.module, callee.fndesc)
+        out, error = (cgutils.alloca_once(builder, slot.type.pointee) for slot in body.args[:2])
+        builder.store(out.type.pointee(ir.Undefined), out)
+        packed = context.get_arg_packer(call.args).as_arguments(builder, cast)
+        status = builder.call(body, [out, error, *packed])
+        value = context.get_returned_value(builder, call.return_type, builder.load(out))
+        failed = builder.icmp_signed("!=", status, status.type(0))
+        return context.make_tuple(builder, result, [failed, value])
+
+    return result(function, arguments), emit
+
+
 def _type_on_stack(size: Any) -> Any:
     return types.float64[::1] if isinstance(size, types.IntegerLiteral) else None
 
@@ -95,3 +119,6 @@ lower_builtin(unowned, types.Array)(_lower_borrow)
 lower_builtin(natural, types.Integer)(_lower_natural)
 lower_builtin(on_stack, types.IntegerLiteral)(_lower_on_stack)
 typed(present)(lambda value: lambda value: _present(value))
+typed(attempt)(
+    lambda function, arguments: lambda function, arguments: _attempt(function, arguments)
+)

@@ -10,6 +10,8 @@ from edp_gym import validation
 from edp_gym.aliases import Floats, Space
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import natural, within
+from edp_gym.compiler.libraries import overloaded
+from edp_gym.compiler.records import typed
 from edp_gym.errors import ModelError, shown
 from edp_gym.models.noise import NoiseLaw
 from edp_gym.models.user_step import UserStepModel, reward_limits
@@ -117,7 +119,22 @@ class Simulator(UserStepModel):
 
 
 class _BadOutcomeError(Exception):
-    """Carries (next state, reward) out of compiled code."""
+    """In Python, it carries (next state, reward)."""
+
+
+@overloaded
+def _refuse(following: float, reward: float) -> None:
+    raise _BadOutcomeError(following, reward)
+
+
+@typed(_refuse)
+def _refuse_compiled(following: Any, reward: Any) -> Any:
+    """To carry numbers would allocate, and so keep the loop around it from being vectorised."""
+
+    def refuse(following: Any, reward: Any) -> None:
+        raise _BadOutcomeError
+
+    return refuse
 
 
 def _checked(step: UserStep) -> sampled.Step:
@@ -129,9 +146,9 @@ def _checked(step: UserStep) -> sampled.Step:
         if 0 <= number < natural(n_states) and int(number) == number:
             reached = int(number)
         elif not terminated:
-            raise _BadOutcomeError(np.nan if following is None else float(number), float(reward))
+            _refuse(np.nan if following is None else float(number), float(reward))
         if not within(reward, lowest, highest):
-            raise _BadOutcomeError(float(reached), float(reward))
+            _refuse(float(reached), float(reward))
         return reached, float(reward), bool(terminated)
 
     return checked

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
+from edp_gym.compiler.contest import Contest, Run
 from edp_gym.compiler.kernels import fuse
 from edp_gym.compiler.threads import in_threads
 from edp_gym.errors import ModelError, describe
@@ -22,6 +23,8 @@ from edp_gym.workers import sampling
 _STRETCH, _ROLLOUT_BATCH = 32, 2**20
 # Workers are given an uncompiled step function in blocks of about this many transitions.
 _BLOCK = 32
+# With fewer draws than this, vector instructions cannot pay.
+_MANY_DRAWS = 24
 
 
 class ExactCost(NamedTuple):
@@ -42,9 +45,10 @@ class StepModel(Model):
     law: NoiseLaw
     form = "step function"  # as reports call it
     edition = 0  # grows whenever the step function may have changed
+    may_vectorise = False
     _step: sampled.Step
     _data: Any
-    _kernels: dict[Any, sampled.Kernel]
+    _kernels: dict[Any, Any]  # and the contests between them
 
     @property
     def compiled(self) -> bool:
@@ -77,7 +81,7 @@ class StepModel(Model):
         if (template, parts) not in self._kernels:
             kernel = template(self._step, *parts)
             self._kernels[template, parts] = fuse(kernel) if compiled else kernel
-        return self._kernels[template, parts]
+        return self._kernels[template, parts]  # type: ignore[no-any-return]
 
     def run(
         self, template: Callable[..., sampled.Kernel], *parts: Any, points: Floats
@@ -189,7 +193,22 @@ class StepModel(Model):
         def run(a: int, b: int) -> None:
             kernel(chosen[a:b], self.feasible, ahead, _rows(out, a, b))
 
-        self.spread(run, len(chosen), len(chosen) * self.n_actions * len(noise.weights))
+        def by_draws() -> Run:
+            vectorised = self.run(sampled.backup_by_draws, self.law.width, points=noise.points)
+            padded = ahead._replace(values=np.append(values, 0))
+
+            def run_or_fail(a: int, b: int) -> None:
+                if not vectorised(chosen[a:b], self.feasible, padded, _rows(out, a, b)):
+                    run(a, b)
+
+            return run_or_fail
+
+        work = len(chosen) * self.n_actions * (draws := len(noise.weights))
+        best: Run = run
+        if self.may_vectorise and draws >= _MANY_DRAWS and 10 * len(chosen) > self.n_states:
+            contest = self._kernels.setdefault((Contest, draws.bit_length()), Contest())
+            best = contest.winner(run, by_draws, len(chosen), work)
+        self.spread(best, len(chosen), work)
         return out
 
     def action_values(

@@ -49,6 +49,13 @@ class UserStepModel(StepModel):
     def _loop_shape(self) -> tuple[int, bool]:
         return self.n_actions if self.n_actions <= 32 else 0, bool(self.feasible.all())
 
+    @property
+    def may_vectorise(self) -> bool:  # type: ignore[override]
+        """Intel's vector library rounds `exp` and the like otherwise than the scalar one."""
+        import numba
+
+        return self.compiled and not getattr(numba.config, "USING_SVML", False)
+
     def refresh(self) -> None:
         code = self._capture()
         require_no_randomness("step", code, self.randomness_cure)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
-from edp_gym.compiler.intrinsics import borrow, multiply_add, natural, on_stack
+from edp_gym.compiler.intrinsics import attempt, borrow, multiply_add, natural, on_stack
 
 Step: TypeAlias = Callable[[Any, int, int, Floats], tuple[int, float, bool]]
 Kernel: TypeAlias = Callable[..., Any]
@@ -97,6 +97,65 @@ def backup(step: Step, dimension: int, fixed_actions: int, all_feasible: bool) -
             best[k], greedy[k] = top, choice
 
     return run
+
+
+def backup_by_draws(step: Step, dimension: int) -> Kernel:
+    """The same to the last bit, with the draws innermost, so that vector instructions can serve.
+
+    Outcomes are listed first and summed after, four actions at a time. If any step fails, it
+    returns False and leaves the error to `backup`. `values` has an extra 0 at its end.
+    """
+
+    def run(
+        data: Any, at: Ints, states: Ints, feasible: Bools, ahead: Lookahead, out: Backups
+    ) -> bool:
+        (values, gamma, points, weights), (q, best, greedy) = ahead, out
+        sources, draws, w = np.ascontiguousarray(points.T), len(weights), on_stack(dimension)
+        reached, paid = np.zeros((4, draws), np.uint32), np.zeros((4, draws))
+        actions = np.empty(feasible.shape[1], np.int64)
+        for k in range(len(states)):
+            state, count, top, choice = natural(states[k]), 0, -np.inf, 0
+            for action in range(len(actions)):
+                actions[count], count = action, count + feasible[state, action]
+                if len(q):
+                    q[k, action] = -np.inf
+            for first in range(0, count, 4):
+                failed = False
+                for lane in range(min(4, count - first)):
+                    action = natural(actions[first + lane])
+                    for i in range(draws):
+                        for column in range(dimension):
+                            w[column] = sources[column, i]
+                        bad, outcome = attempt(step, (data, state, action, borrow(w)))
+                        reached[lane, i] = len(values) - 1 if outcome[2] else outcome[0]
+                        paid[lane, i], failed = outcome[1], failed | bad
+                if failed:
+                    return False
+                totals = _four_sums(
+                    borrow(reached), borrow(paid), borrow(values), gamma, borrow(weights)
+                )
+                for lane in range(min(4, count - first)):
+                    if totals[lane] > top:
+                        top, choice = totals[lane], actions[first + lane]
+                    if len(q):
+                        q[k, actions[first + lane]] = totals[lane]
+            best[k], greedy[k] = top, choice
+        return True
+
+    return run
+
+
+def _four_sums(
+    reached: Array, paid: Floats, values: Floats, gamma: float, weights: Floats
+) -> tuple[float, float, float, float]:
+    """Each sum must wait for its last term, but not for the other three."""
+    a = b = c = d = 0.0
+    for i in range(len(weights)):
+        a = multiply_add(weights[i], multiply_add(gamma, values[reached[0, i]], paid[0, i]), a)
+        b = multiply_add(weights[i], multiply_add(gamma, values[reached[1, i]], paid[1, i]), b)
+        c = multiply_add(weights[i], multiply_add(gamma, values[reached[2, i]], paid[2, i]), c)
+        d = multiply_add(weights[i], multiply_add(gamma, values[reached[3, i]], paid[3, i]), d)
+    return a, b, c, d
 
 
 def policy_backup(step: Step) -> Kernel:

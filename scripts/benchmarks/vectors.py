@@ -4,7 +4,7 @@ Each loop has the draws innermost, no checks, and `fastmath`. The best of two fo
 that gathers as it goes, or a pass for the outcomes and another for their values.
 """
 
-import re
+import math
 
 import numba
 import numpy as np
@@ -22,11 +22,10 @@ def inventory(stock, order, demand):
     return max(left, 0), -(0.5 * order + 0.1 * max(left, 0) + 4.0 * max(-left, 0))
 
 
-def reservoir(level, release, rain):
-    water = level + 40.0 * rain
-    used = min(water, 10.0 * release)
-    spilt = max(water - used - (STATES - 1), 0.0)
-    return int(min(water - used, STATES - 1.0)), used * (2.0 - 0.005 * used) - spilt
+def harvest(stock, effort, shock):
+    left = stock * (1.0 - 0.05 * effort)
+    grown = left + 0.8 * shock * left / (1.0 + left / 1000.0)
+    return int(min(grown, STATES - 1.0)), math.sqrt(grown - left + 1.0) - 0.2 * effort
 
 
 def two_queues(state, speed, u):
@@ -92,17 +91,20 @@ def compare(rule, law, draw):
             return model.greedy_backup(values, noise, GAMMA)[0]
 
         np.testing.assert_allclose(ours(), by_hand(), atol=1e-9)
-        times = race({"ours": ours, "by hand": by_hand}, repeats=9)
+        for _ in range(4):  # a long run, after which the kernels have had their contest
+            ours()
+        times = race({"ours": ours, "by hand": by_hand}, repeats=15)
         code = "".join(loops[form].inspect_asm().values())
+        vectors = any(getattr(own, "challenger_won", False) for own in model._kernels.values())
         print(
-            f"{rule.__name__} as a {name}, {len(draws)} distinct draws: {times['ours']:.3g} s "
-            f"against {times['by hand']:.3g} s in {form}, which has {len(re.findall('vgather', code))} gathers"
+            f"{rule.__name__} as a {name}, with the {'draws' if vectors else 'actions'} innermost"
         )
+        print(f"  the best loop is in {form}, and has {code.count('vgather')} vector gathers")
         verdict("time against by hand", times["ours"] / times["by hand"], at_most=1.2)
 
 
 if __name__ == "__main__":
     numba.set_num_threads(1)
     compare(inventory, stats.expon(scale=30), lambda rng: rng.exponential(30))
-    compare(reservoir, stats.expon(), lambda rng: rng.exponential())
+    compare(harvest, stats.expon(), lambda rng: rng.exponential())
     compare(two_queues, stats.uniform(), lambda rng: rng.uniform(0, 1) ** 1)
