@@ -5,7 +5,7 @@ READY := $(VENV)/.installed
 AS_INSTALLED := $(VENV)/as-installed
 PEERS := .venv-bench
 BENCHMARKS := scripts/benchmarks
-ONLY ?= $(filter-out timing,$(basename $(notdir $(wildcard $(BENCHMARKS)/*.py))))
+ONLY ?= $(filter-out timing shapes,$(basename $(notdir $(wildcard $(BENCHMARKS)/*.py))))
 
 # Installing compiles no bytecode, which is quick as long as Python may cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE

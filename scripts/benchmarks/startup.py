@@ -1,17 +1,21 @@
-"""The time to start, against importing Gymnasium and Typer, and what a second run compiles."""
+"""The time to start and to a first answer, and what a second run compiles."""
 
 import functools
+import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
-from timing import race, show, verdict
+from timing import cold, race, show, verdict
 
 COMMANDS = {
     "import gymnasium, typer": [sys.executable, "-c", "import gymnasium, typer"],
     "import edp_gym": [sys.executable, "-c", "import edp_gym"],
     "edp-gym --help": [Path(sys.executable).with_name("edp-gym"), "--help"],
 }
+GYMNASIUM = "import gymnasium; gymnasium.make('{}')"
+SOLVE = "import gymnasium, edp_gym; edp_gym.solve(gymnasium.make('{}'), gamma=0.99, {})"
 EVERY_ENV = """
 import gymnasium as gym
 from numba.core import event
@@ -25,7 +29,33 @@ with event.install_recorder("numba:compile") as log:
 print(len(log.buffer) // 2)
 """
 
+
+def with_nothing_compiled(*arguments):
+    def run():
+        with tempfile.TemporaryDirectory() as empty:
+            own = os.environ | {"NUMBA_CACHE_DIR": empty}
+            subprocess.run(
+                [sys.executable, *arguments], env=own, cwd=empty, check=True, capture_output=True
+            )
+
+    return run
+
+
+def first_answers():
+    for name in ("FrozenLake-v1", "CliffWalking-v1"):
+        programs = {"alone": GYMNASIUM.format(name), "solved": SOLVE.format(name, "")}
+        t = race({k: with_nothing_compiled("-c", code) for k, code in programs.items()}, repeats=11)
+        verdict(f"{name} solved cold in {t['solved']:.2g} s", t["solved"] / t["alone"], at_most=3)
+    proof = SOLVE.format("FrozenLake8x8-v1", "epsilon=0.05, seed=0")
+    cold("a proof for FrozenLake8x8", with_nothing_compiled("-c", proof))
+    cold(
+        "the README's example",
+        with_nothing_compiled(Path(__file__).resolve().parents[1] / "examples/lost_sales.py"),
+    )
+
+
 if __name__ == "__main__":
+    first_answers()
     starts = {name: functools.partial(subprocess.check_output, c) for name, c in COMMANDS.items()}
     show(times := race(starts, repeats=21))
     floor = times.pop("import gymnasium, typer")
