@@ -19,6 +19,8 @@ from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation
 _SLOW = 60
 # A round in place has so many sweeps of its policy, which should bring their moves down to this.
 _SWEEPS, _SETTLING, _MOST_ROUNDS = 20, 0.4, 40
+# With no discount, a correction that takes more steps to earn comes of singular equations.
+_LONGEST = 1e9
 
 
 class Evaluator:
@@ -118,11 +120,13 @@ class Evaluator:
         found, after = self._bracket(chain, values, found)
         while found.width > found.resolution:
             share = min(max(goal / found.width, 1e-10), 0.1)
-            values = values + equations.correction(after - values, share)
+            correction = equations.correction(after - values, share)
             self._paid, self._work = equations.paid, max(self._work, equations.work)
-            if not np.abs(values).max() < 1e300:
+            if not np.abs(correction).max() < (
+                _LONGEST * found.width if self._gamma == 1 else 1e300
+            ):
                 break
-            closer, after = self._bracket(chain, values, found)
+            closer, after = self._bracket(chain, values := values + correction, found)
             if closer.width <= max(goal, closer.resolution):
                 return closer
             if not closer.width < found.width / 2:

@@ -4,6 +4,7 @@ A seed fails if a bound is false after any round. The budgets range from too few
 rare event to enough to see it often.
 """
 
+import multiprocessing
 import warnings
 
 from edp_gym import Problem, TabularMDP, policy_values
@@ -72,14 +73,17 @@ def fails(model, criterion, optimal, seed):
     return any(false)
 
 
-if __name__ == "__main__":
+def failures(name, criterion):
     warnings.simplefilter("ignore")
-    most = 0
-    for name, (model, criteria) in PROBLEMS.items():
-        for criterion in criteria:
-            exact = PolicyIteration(model, **criterion).learn()
-            optimal = exact.values if exact.gain is None else exact.gain
-            failures = sum(fails(model, criterion, optimal, seed) for seed in range(SEEDS))
-            print(f"  {name}, {criterion}: {failures}")
-            most = max(most, failures)
+    exact = PolicyIteration(model := PROBLEMS[name][0], **criterion).learn()
+    optimal = exact.values if exact.gain is None else exact.gain
+    count = sum(fails(model, criterion, optimal, seed) for seed in range(SEEDS))
+    print(f"  {name}, {criterion}: {count}", flush=True)
+    return count
+
+
+if __name__ == "__main__":
+    cases = [(name, one) for name, (_, criteria) in PROBLEMS.items() for one in criteria]
+    with multiprocessing.Pool() as pool:
+        most = max(pool.starmap(failures, cases, chunksize=1))
     verdict(f"the most failures in {SEEDS} seeds", most, at_most=DELTA * SEEDS, unit="")

@@ -33,7 +33,7 @@ def test_a_windows_pipe(command, monkeypatch):
     with pytest.raises(SystemExit, match="0"):
         main(command.split())
     sys.stdout.flush()
-    assert re.search(rb"gamma|epsilon", pipe.getvalue())
+    assert re.search(rb"Commands" if command == "--help" else rb"gamma|epsilon", pipe.getvalue())
 
 
 def parcel(folder, separator, constant):
@@ -153,6 +153,7 @@ def test_every_env_takes_no_render_mode(name):
 def test_the_readme_runs_in_a_notebook_with_a_bar_and_no_warning(tmp_path):
     readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
     cells = re.findall(r"(?ms)^```python\n(.*?)^```", readme)
+    cells.append("import edp_gym, gymnasium as gym")
     cells.append("edp_gym.agents.EVI(gym.make('FrozenLake-v1')).learn(6400, progress_bar=True)")
     book = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
     NotebookClient(book, resources={"metadata": {"path": tmp_path}}).execute()
