@@ -19,8 +19,6 @@ from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation
 _SLOW = 60
 # A round in place has so many sweeps of its policy, which should bring their moves down to this.
 _SWEEPS, _SETTLING, _MOST_ROUNDS = 20, 0.4, 40
-# With no discount, a correction that takes more steps to earn comes of singular equations.
-_LONGEST = 1e9
 
 
 class Evaluator:
@@ -110,21 +108,24 @@ class Evaluator:
     def _equations(self, chain: Chain, found: Bracket) -> Equations | None:
         if (moves := chain.moves()) is None:
             return None
+        if self._gamma == 1:  # where gains can differ by state, the equations have no solution
+            from edp_gym.operators.graphs import has_one_class
+
+            if found.can_terminate or not has_one_class(moves):
+                return None
         return Equations(moves, self._gamma, None if found.can_terminate else 0, self._paid)
 
     def _solved(
         self, chain: Chain, equations: Equations, found: Bracket, goal: float, sweeps: int
     ) -> Bracket:
-        """A correction that does not help, as where gains differ by state, gives way to sweeps."""
+        """A correction that does not help gives way to sweeps."""
         values = found.values
         found, after = self._bracket(chain, values, found)
         while found.width > found.resolution:
             share = min(max(goal / found.width, 1e-10), 0.1)
             correction = equations.correction(after - values, share)
             self._paid, self._work = equations.paid, max(self._work, equations.work)
-            if not np.abs(correction).max() < (
-                _LONGEST * found.width if self._gamma == 1 else 1e300
-            ):
+            if not np.abs(correction).max() < 1e300:
                 break
             closer, after = self._bracket(chain, values := values + correction, found)
             if closer.width <= max(goal, closer.resolution):

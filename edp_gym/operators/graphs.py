@@ -143,3 +143,12 @@ def _prune(pointers: Array, sources: Array, states: Ints, rows: Bools, ways_out:
                 ways_out[state] -= 1
                 if not ways_out[state]:
                     pending[count], count = state, count + 1
+
+
+def has_one_class(moves: Any) -> bool:
+    """Whether a chain that never ends has only one recurrent class."""
+    (graph := sparse.csr_array(moves, copy=True)).eliminate_zeros()
+    graph.sum_duplicates()
+    count, labels = csgraph.connected_components(graph, connection="strong")
+    sources = np.repeat(labels, np.diff(graph.indptr))
+    return bool(count - len(np.unique(sources[sources != labels[graph.indices]])) == 1)

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
@@ -70,6 +70,9 @@ def followed(policy, transitions, rewards):
 
 @SOLVERS
 @given(st.integers(0, 10**6), st.booleans(), st.sampled_from([None, 1e-2]))
+@example(67, False, None)
+@example(194, False, None)
+@example(319, True, None)
 def test_average_reward(kind, seed, ending, tolerance):
     model, *parts = tables(seed, ending)
     with warnings.catch_warnings():
