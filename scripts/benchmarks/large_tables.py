@@ -19,7 +19,7 @@ from edp_gym import TabularMDP
 from edp_gym.agents import ModifiedPolicyIteration, PolicyIteration
 from timing import race, seconds, verdict
 
-TOLERANCE, PATIENCE = 1e-6, 20
+TOLERANCE, PATIENCE = 1e-6, 15
 
 
 def our_model(transitions, rewards):
