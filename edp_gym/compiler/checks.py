@@ -10,7 +10,7 @@ from numba import types
 from numba.core import cgutils, imputils
 from numba.extending import intrinsic
 
-from edp_gym.compiler.explanations import UnlikePythonError
+from edp_gym.compiler.libraries import UnlikePythonError
 
 _OVERFLOW = "an integer overflows 64 bits ({}). Use a float, or take a remainder sooner"
 

@@ -19,10 +19,6 @@ _CURES = {
 _GENERAL_CURE = "Use only numbers, tuples, NumPy arrays and plain functions there"
 
 
-class UnlikePythonError(Exception):
-    """The message says what happened, where, and how to write it instead."""
-
-
 def explain(error: BaseException) -> str:
     if isinstance(error, NotCompilableError):
         return f"{error}. {_GENERAL_CURE}"

@@ -21,6 +21,10 @@ _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerato
 _PACKAGES = ("numpy", "numba", "scipy", "llvmlite")
 
 
+class UnlikePythonError(Exception):
+    """The message says what happened, where, and how to write it instead."""
+
+
 def overloaded(function: Callable[..., Any]) -> Callable[..., Any]:
     """Mark one of our functions as having a Numba overload, so that it is left as it is."""
     function.is_overloaded = True  # type: ignore[attr-defined]

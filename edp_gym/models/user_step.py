@@ -12,8 +12,9 @@ import numpy as np
 from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler import bytecode, startup
 from edp_gym.compiler.capture import Capture
-from edp_gym.compiler.explanations import UnlikePythonError, explain
+from edp_gym.compiler.explanations import explain
 from edp_gym.compiler.intrinsics import borrow
+from edp_gym.compiler.libraries import UnlikePythonError
 from edp_gym.errors import ModelError, describe, warn
 from edp_gym.models.probes import probe_noise, probe_pairs
 from edp_gym.models.step_model import StepModel
