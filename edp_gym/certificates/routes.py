@@ -145,12 +145,14 @@ def choose(request: Request) -> Route:
     if isinstance(model, str):
         return _fitted(request, model)
     size = f"{len(model.states_in_use()):,} states"
-    compiled, why = isinstance(model, StepModel) and model.compiled, "its draws cannot be listed"
+    why = "its draws cannot be listed"
     if isinstance(model, StepModel):
-        if (cost := model.exact_cost).is_small(compiled, request.criterion.horizon or 1):
+        cost, sweeps = model.exact_cost, request.criterion.horizon or 1
+        if cost.is_small(False, sweeps) or cost.is_small(model.compiled, sweeps):
             reason = f"Solving exactly, since all transitions of the {size} can be listed."
             return _Exact(request, model, reason)
         why = why if cost.listing == math.inf else "its transitions are too many to list"
+    compiled = isinstance(model, StepModel) and model.compiled
     learning, proving = (most / 4, 3 * most / 5) if most else _BUDGETS[compiled]
     draws = min(learning / model.n_pairs, _MOST_DRAWS)
     if model.n_pairs * min(draws, model.n_states) > _MOST_ENTRIES:

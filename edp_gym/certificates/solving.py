@@ -6,8 +6,10 @@ from typing import Any
 from edp_gym import registry, validation
 from edp_gym.certificates.routes import Request, choose
 from edp_gym.criteria.choosing import criterion_for
+from edp_gym.problems.one_answer import one_answer
 
 
+@one_answer()
 def solve(
     env: Any,
     *,

@@ -17,9 +17,9 @@ def borrow(array: Array) -> Array:
 
 
 @overloaded
-def unowned(array: Array) -> Array:
-    """The same, but writable."""
-    return array
+def unowned(array: Array) -> Any:
+    """The same, but writable, and only for single entries, which Python then reads faster."""
+    return array.data
 
 
 @overloaded

@@ -281,7 +281,7 @@ class Agent(Certified, ABC):
         from edp_gym.learning.policy_plot import plot_policy
 
         listing, problem = self.listing(), self._played_problem
-        rows = self._visits() if problem else None
+        rows = self._visits(rough=True) if problem else None
         note = (
             ""
             if not problem or rows is None
@@ -299,10 +299,12 @@ class Agent(Certified, ABC):
             raise ModelError("This needs the agent's Problem. Build or load the agent with one.")
         return edges(self._played_problem.states, self._visits())
 
-    def _visits(self) -> Floats:
+    def _visits(self, rough: bool = False) -> Floats:
         assert self._played_problem
         steps = min(horizon_of(self) or max(self._criterion.steps(), 20), 4000)
-        return visits(self._played_problem, lambda rows, t: self.actions_at(rows, t=t), steps)
+        return visits(
+            self._played_problem, lambda rows, t: self.actions_at(rows, t=t), steps, rough
+        )
 
     def __repr__(self) -> str:
         counts = f"samples={self.samples}, iterations={self.iterations}"

@@ -15,14 +15,17 @@ from edp_gym.spaces.variables import Variables, number
 
 # For each variable, the share of steps at its lowest and at its highest value.
 Edges: TypeAlias = dict[str, tuple[float, float]]
-_STEPS_IN_ALL = 400_000
+# Steps in all: for a figure that users read, and for a picture, which needs no compiler.
+_CAREFUL, _ROUGH = 400_000, 40_000
 
 
-def visits(problem: Problem, act: Callable[[Floats, int], Array], steps: int) -> Floats:
+def visits(
+    problem: Problem, act: Callable[[Floats, int], Array], steps: int, rough: bool
+) -> Floats:
     """The states of some seeded episodes from the start, as rows."""
-    paths = min(max(_STEPS_IN_ALL // steps, 20), 2000)
+    paths = min(max((_ROUGH if rough else _CAREFUL) // steps, 20), 2000)
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
-        moments = play(Dynamics(problem), act, paths, steps, np.random.default_rng(0))
+        moments = play(Dynamics(problem, not rough), act, paths, steps, np.random.default_rng(0))
         return np.concatenate([moment.rows for moment in moments])
 
 

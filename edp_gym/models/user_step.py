@@ -82,7 +82,7 @@ class UserStepModel(StepModel):
     def compiled(self) -> bool:
         if self._compiled is None:
             self.refresh()
-            self._require_repeatable(_POINTS)
+            self.require_repeatable()
             self._compiled = not startup.is_disabled()
             try:
                 obstacle = self._obstacle() if self._compiled else None
@@ -114,8 +114,8 @@ class UserStepModel(StepModel):
         for k, w in enumerate(points):
             yield pairs[(k * share + np.arange(share)) % len(pairs)], w
 
-    def _require_repeatable(self, comparisons: int) -> None:
-        for pairs, w in self._probes(comparisons):
+    def require_repeatable(self) -> None:
+        for pairs, w in self._probes(_POINTS):
             first, second = self._in_python(pairs, w), self._in_python(pairs, w)
             if not np.array_equal(first, second, equal_nan=True):
                 raise ModelError(

@@ -42,7 +42,10 @@ def as_numbered(moves: Any) -> Plan:
     k = int(works.argmin())
 
     def banded(rest: Any) -> Solver:
-        return _banded(rest, int(above[k]), int(below[k]))
+        if not min(above[k], below[k]):
+            return _triangular(rest, upper=not below[k])
+        narrowest = max(above[k], below[k]) == 1 and size > 2
+        return _tridiagonal(rest) if narrowest else _banded(rest, int(above[k]), int(below[k]))
 
     band = Plan(works[k] + 15 * moves.nnz, lambda: _around_hubs(moves, farthest[:k], banded))
     full = Plan(size**2 * (8 + size / 50) if size**2 < _MOST_FILL else np.inf, lambda: _full(moves))
@@ -117,6 +120,52 @@ def _around_hubs(moves: Any, hubs: Ints, factorise: Callable[[Any], Solver]) -> 
         return found + entering @ among_hubs(found[hubs])
 
     return solve_all
+
+
+def _triangular(moves: Any, upper: bool) -> Solver:
+    """LAPACK's band routines would call BLAS for each state, which costs more than the sums."""
+    rows, leaving = (*unsigned(moves), moves.data), 1 - moves.diagonal()
+    if not leaving.all():
+        raise np.linalg.LinAlgError
+
+    def solve(right: Floats) -> Floats:
+        sides = np.ascontiguousarray(right.reshape(len(right), -1).T)
+        found = np.zeros(sides.shape)
+        for side, x in zip(sides, found, strict=True):
+            _substitute(*rows, 1 / leaving, side, upper, x)
+        return found.T.reshape(right.shape)
+
+    return solve
+
+
+@light_kernel
+def _substitute(
+    pointers: Array,
+    columns: Array,
+    weights: Floats,
+    scales: Floats,
+    right: Floats,
+    upper: bool,
+    x: Floats,
+) -> None:
+    """x starts as 0, so a state's own entry adds nothing."""
+    for k in range(len(x)):
+        state = len(x) - 1 - k if upper else k
+        total = right[state]
+        for j in range(pointers[state], pointers[state + 1]):
+            total += weights[j] * x[columns[j]]
+        x[state] = total * scales[state]
+
+
+def _tridiagonal(moves: Any) -> Solver:
+    *factors, singular = lapack.dgttrf(
+        -moves.diagonal(-1), 1 - moves.diagonal(), -moves.diagonal(1)
+    )
+    if singular:
+        raise np.linalg.LinAlgError
+    return lambda right: lapack.dgttrs(*factors, right.reshape(len(right), -1))[0].reshape(
+        right.shape
+    )
 
 
 def _banded(moves: Any, above: int, below: int) -> Solver:

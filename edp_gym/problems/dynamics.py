@@ -31,10 +31,13 @@ class Probes(NamedTuple):
 
 
 class Dynamics:
-    """`step` and `feasible` can be fused into kernels. In Python, their errors name the state."""
+    """`step` and `feasible` can be fused into kernels. In Python, their errors name the state.
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    Unless it `compiles`, batches run in Python, which is sooner done for a little work.
+    """
+
+    def __init__(self, problem: Problem, compiles: bool = True) -> None:
+        self.problem, self._compiles = problem, compiles
         self.step = Finished(problem.step, problem.finish)
         self.feasible = Capture(problem.feasible or _always)
         start = (
@@ -150,7 +153,7 @@ class Dynamics:
             run(0, len(rows), rows, actions[None, :10].copy(), out)
             return out
 
-        (twin := Twin(kernel, problem.feasible)).agrees(trial)
+        (twin := Twin(kernel, problem.feasible, self._compiles)).agrees(trial)
         return twin
 
     @functools.cached_property
@@ -167,7 +170,7 @@ class Dynamics:
             run(0, len(rows), rows, actions, points, np.arange(len(rows)) % len(points), out)
             return np.concatenate([np.ravel(part) for part in out])
 
-        (twin := Twin(kernel, problem.step)).agrees(trial)
+        (twin := Twin(kernel, problem.step, self._compiles)).agrees(trial)
         return twin
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.compiler import startup
 from edp_gym.compiler.threads import in_threads
 from edp_gym.draws import laws
 from edp_gym.draws.laws import Law
@@ -20,6 +21,7 @@ from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.problems import lookup, path_kernel
 from edp_gym.problems.dynamics import Dynamics
 from edp_gym.problems.lookup import Lookup
+from edp_gym.problems.one_answer import current_answer
 from edp_gym.problems.path_kernel import Effort, Listing
 from edp_gym.problems.twin import Run, Twin
 from edp_gym.progress import count_step, counting_steps
@@ -29,6 +31,8 @@ from edp_gym.spaces.numbering import Numbering
 _EACH, _IN_ALL, _SLOWER = 5_000_000, 10**10, 250
 # With more than this many paths for each pair, a survey costs far more than sampled sweeps do.
 FEW_PATHS = 2000
+# Python lists this many paths in about half the time that compiling takes.
+_SMALL = 250_000
 
 
 class Stretch(NamedTuple):
@@ -54,6 +58,7 @@ class Enumeration:
     Attributes:
         known: the states.
         questions: every (draw, law) that any pair meets, once all have been listed.
+        small_for: the `one_answer` for which Python lists a small problem, if that is so.
     """
 
     def __init__(self, dynamics: Dynamics, known: Lookup) -> None:
@@ -61,12 +66,25 @@ class Enumeration:
         every = Numbering(actions.space())
         self._usable = actions.on_strides(every.rows(np.arange(every.size)))
         self._size = dynamics.problem.states.size
-        self.twin = Twin(path_kernel.path_kernel(dynamics), dynamics.problem.step)
+        self.twin = Twin(path_kernel.path_kernel(dynamics), dynamics.problem.step, compiles=False)
         self.questions: list[tuple[int, Law]] | None = None
         self._checked = False
         self._look_before_compiling()
-        # Whether it compiles decides the limits, so that is found out first.
-        self._call(self.twin, 0, 0, known, workspace(), Effort(0, 0, False), Listing.room(1, 1))
+        self.small_for = current_answer()
+        if not (self.small_for and self._looks_small()):
+            self._compile()
+
+    def _looks_small(self) -> bool:
+        stretch, _, why = self._sample(self.twin, 20, Effort(2000, 2000, False))
+        each = stretch.paths / max(len(stretch.rewards), 1)
+        return why == path_kernel.DONE and each * self._size * len(self._usable) <= _SMALL
+
+    def _compile(self) -> None:
+        """Whether it compiles decides the limits, so that is found out at once."""
+        self.small_for, self._checked = None, False
+        self.twin.compiled = not startup.is_disabled()
+        nothing = Effort(0, 0, False), Listing.room(1, 1)
+        self._call(self.twin, 0, 0, self.known, workspace(), *nothing)
 
     def _look_before_compiling(self) -> None:
         problem, (states, actions, asked) = self._dynamics.problem, self._dynamics.probes
@@ -88,14 +106,18 @@ class Enumeration:
     def _stretches(
         self, first: int, stop: int, work: tuple[Floats, ...], most_states: int = 0
     ) -> Iterator[Stretch]:
-        out = Listing.room(min(stop - first, 2**16), 2**18)
+        out, paths = Listing.room(min(stop - first, 2**16), 2**18), 0
         while first < min(stop, int(self.known.used[0]) * len(self._usable)):
             effort = Effort(self._limit(5e6), self._limit(_EACH), False)
             done, stretch, why = self._call(self.twin, first, stop, self.known, work, effort, out)
             count_step(stretch.paths)
             if done > first:
                 yield stretch
-            if why == path_kernel.TOO_MANY_PATHS:
+            paths += stretch.paths
+            if self.small_for and (paths > 2 * _SMALL or why == path_kernel.TOO_MANY_PATHS):
+                self._compile()  # it only looked small
+                self._check()
+            elif why == path_kernel.TOO_MANY_PATHS:
                 raise TooManyPathsError(f"one step has more than {effort.each:,} paths of draws")
             if why == path_kernel.NO_ROOM_FOR_ENTRIES and done == first:
                 out = Listing.room(len(out.ends), 4 * len(out.weights))
@@ -197,6 +219,11 @@ class Enumeration:
         stretch, _, why = self._sample(
             self.twin, 100, Effort(self._limit(1e6), self._limit(_EACH), False)
         )
+        pairs = int(self.known.used[0]) * len(self._usable)
+        large = stretch.paths * pairs > 2 * _SMALL * len(stretch.rewards)
+        if self.small_for and (large or why != path_kernel.DONE):
+            self._compile()
+            return self.cost
         if why == path_kernel.TOO_MANY_PATHS:
             raise TooManyPathsError(f"one step has more than {self._limit(_EACH):,} paths of draws")
         if not (pairs := int((stretch.rewards > -np.inf).sum())):  # one pair filled all the room

@@ -31,6 +31,7 @@ from edp_gym.problems.enumeration import (
     no_longer_closed,
 )
 from edp_gym.problems.lookup import HASHED, WHOLE, slot_of
+from edp_gym.problems.one_answer import current_answer
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
 from edp_gym.spaces.codes import MOST_CODES, CodedNumbering
 from edp_gym.spaces.numbering import Numbering
@@ -39,6 +40,8 @@ MOST_STATES = 50_000_000
 # A table with more entries is not built if the exact sweeps can do without one.
 _LARGEST_TABLE = 40_000_000
 _STARTS = 50_000
+# Python asks `feasible` about this many pairs in less time than compiling takes.
+_FEW_PAIRS = 50_000
 
 
 def model_of(problem: Problem, most_states: int = MOST_STATES) -> "ProblemModel":
@@ -107,6 +110,7 @@ class ProblemModel(UserStepModel):
     def _allowed(self, dynamics: Dynamics) -> Bools:
         actions = self.actions.rows(np.arange(self.n_actions))
         out = np.empty((self.n_states, self.n_actions), bool)
+        dynamics = dynamics if out.size > _FEW_PAIRS else Dynamics(self.problem, compiles=False)
         for first in range(0, self.n_states, 2**17):
             some = np.arange(first, min(first + 2**17, self.n_states))
             out[some] = dynamics.allowed(self.states.rows(some), actions)
@@ -128,12 +132,17 @@ class ProblemModel(UserStepModel):
     def can_be_kept(self) -> bool:
         """Code that runs in Python may read anything, so its fingerprint proves nothing."""
         found = vars(self).get("_enumeration")
+        if found and found.small_for:
+            return found.small_for is current_answer()
         plain = not (self._dynamics.step.obstacle or self._dynamics.feasible.obstacle)
         return plain and self._compiled is not False and (not found or found.twin.compiled)
 
     def _capture(self) -> Capture:
         now, before = Dynamics(self.problem), self._dynamics
-        if now.fingerprint != before.fingerprint:
+        outlived = (
+            getattr(vars(self).get("_enumeration"), "small_for", None) and not self.can_be_kept
+        )
+        if outlived or now.fingerprint != before.fingerprint:
             if now.frame != before.frame and not np.array_equal(self._allowed(now), self.feasible):
                 raise ModelError(
                     "feasible has changed since this agent was built. Build a new one."
@@ -182,7 +191,8 @@ class ProblemModel(UserStepModel):
         if noise := self._noise_for_sweeps():
             return ExactCost(work, self.n_pairs * len(noise.weights))
         entries = self._enumeration.cost.entries * self.n_pairs
-        slow = 1 if self._enumeration.twin.compiled or not self.compiled else 300
+        found = self._enumeration
+        slow = 1 if found.small_for or found.twin.compiled or not self.compiled else 300
         return ExactCost(slow * work, entries if entries <= 2 * _LARGEST_TABLE else math.inf)
 
     def _noise_for_sweeps(self) -> Noise | None:
@@ -194,6 +204,7 @@ class ProblemModel(UserStepModel):
     def _table(self) -> Expectation:
         if noise := self._noise_for_sweeps():
             return expectation_under(self, noise)
+        self.require_repeatable()
         return self._enumeration.table(self.feasible)
 
     def expectation(self) -> Expectation:

@@ -108,6 +108,8 @@ def _misordered(value: Any, example: Any, attribute: str) -> bool:
 @overloaded
 def _shaped(value: Any, example: Any) -> Any:
     """One number stands for a tuple of one."""
+    if type(value) is tuple:
+        return value
     if _misordered(value, example, "_fields"):
         raise BadOutcomeError
     return (value,) if isinstance(example, tuple) and not hasattr(value, "__len__") else value

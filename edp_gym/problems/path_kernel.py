@@ -61,7 +61,9 @@ def path_kernel(dynamics: Dynamics) -> Callable[..., Any]:
         out: Listing,
     ) -> tuple[int, int, int]:
         """Returns the first pair not done, the paths taken, and why it came back."""
-        (codes, slots, count, mode), (rewards, ends, following, weights, recent) = known, out
+        codes, slots, count, mode = known
+        rewards, ends, following = out.rewards, out.ends, unowned(out.following)
+        weights, recent = unowned(out.weights), unowned(out.recent)
         rng = Paths(unowned(work[0]), unowned(work[1]), unowned(work[2]), unowned(work[3]))
         size = taken = 0
         for pair in range(first, min(stop, first + len(ends))):

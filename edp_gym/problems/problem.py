@@ -1,6 +1,5 @@
 """A problem as its user thinks of it, and one transition of it in Python."""
 
-import contextlib
 import functools
 import inspect
 import math
@@ -116,8 +115,10 @@ class Problem:
             raise ModelError(
                 f"step failed from {where}: {describe(error)}.{_hint(error)}"
             ) from error
-        with contextlib.suppress(Exception):
+        try:
             return self.finish(outcome)
+        except Exception:  # `suppress` would slow every step
+            pass
         _refuse_pending(outcome)
         self._refuse(outcome, self._pair(state, action))
 

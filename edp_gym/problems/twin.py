@@ -21,11 +21,11 @@ class Twin:
     Where compiled code fails, Python tries that item, so that the error is the user's own.
     """
 
-    def __init__(self, kernel: Run, source: Any) -> None:
+    def __init__(self, kernel: Run, source: Any, compiles: bool = True) -> None:
         self._kernel, self._source = kernel, source
         self._obstacle: str | None = None
         self._fused: Run | None = None
-        self.compiled = not startup.is_disabled()
+        self.compiled = compiles and not startup.is_disabled()
 
     def python(self, first: int, stop: int, *arguments: Any) -> Any:
         return self._kernel(np.zeros(1, np.int64), first, stop, *arguments)

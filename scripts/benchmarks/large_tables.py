@@ -117,10 +117,11 @@ def compare(shape):
     )
     ours_by_pi = within(PATIENCE, lambda: lambda: ours(PolicyIteration), values)
     ratio = min(times["theirs"], rival) / times["mpi"]
+    late = "was cut off" if rival == math.inf else f"({other}) {rival:.3g} s"
     print(
         f"  {shape.__name__}, γ = {gamma}: {ratio:.2f}×. mpi {times['mpi']:.3g} s, pi "
-        f"{ours_by_pi:.3g} s; QuantEcon ({name}) {times['theirs']:.3g} s; mdpsolver ({other}) "
-        f"{rival:.3g} s. Building: {times['build']:.2g} s against {times['their build']:.2g} s",
+        f"{ours_by_pi:.3g} s; QuantEcon ({name}) {times['theirs']:.3g} s; mdpsolver {late}. "
+        f"Building: {times['build']:.2g} s against {times['their build']:.2g} s",
         flush=True,
     )
     return ratio

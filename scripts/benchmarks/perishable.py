@@ -82,7 +82,7 @@ def main():
     own = statistics.median(times.pop(seed) for seed in seeds)
     show({"edp-gym": own} | times)
     for name, took in times.items():
-        verdict(f"sooner than {name}, {peers[name].args[0]} sweeps", took / own, at_least=30)
+        verdict(f"sooner than {name}, {peers[name].args[0]} sweeps", took / own, at_least=100)
 
 
 if __name__ == "__main__":

@@ -172,6 +172,22 @@ def machines():
     return table(following, [0.05, 0.04, 0.03, 0.02, 0.86], rewards, 0.999)
 
 
+def reservoir():
+    """800 levels and 12 regimes of inflow, with 25 releases."""
+    level, regime, release, change = np.ogrid[:800, :12, :25, :3]
+    kept = (level - release).clip(0) + 2 * regime
+    following = kept.clip(None, 799) * 12 + (regime + change - 1).clip(0, 11)
+    rewards = np.where(release <= level, np.sqrt(release * (1 + level / 800)), -np.inf) + 0 * regime
+    return table(following.reshape(-1, 25, 3), [0.1, 0.8, 0.1], rewards.reshape(-1, 25), 0.999)
+
+
+def ring():
+    """A walk round 30,000 places, which can be pushed either way at a price."""
+    place, push, gust = np.ogrid[:30_000, -2:3, -3:4]
+    rewards = (np.sin(place * np.pi / 1500) - 0.3 * push**2)[..., 0]
+    return table((place + push + gust) % 30_000, 1 / 7, rewards, 0.998)
+
+
 TUNED_ON = [inventory, engine, local, two_queues, dense, growth, random, slippery_grid]
-TUNED_ON += [three_queues, service_rate, deterministic, shuffled, machines]
-HELD_OUT = [job_search, seasons, forest, two_successors]
+TUNED_ON += [three_queues, service_rate, deterministic, shuffled, machines, forest]
+HELD_OUT = [job_search, seasons, two_successors, reservoir, ring]

@@ -255,3 +255,31 @@ def test_sweeps_over_reachable_states_are_compiled(spread):
     assert agent.model.compiled
     assert agent.values == pytest.approx(exact.values)
     assert len(exact.values) == 5
+
+
+def test_solve_compiles_nothing_for_a_small_problem_and_keeps_no_stale_table(optimum, monkeypatch):
+    prices = {"sale": 1.0}
+
+    def step(state, move, rng):  # no fingerprint sees through `eval`
+        following, reward = trade(state, move, rng)
+        return following, reward * eval("prices['sale']", None, {"prices": prices})
+
+    problem = Problem(trade, STATES, range(-2, 3), feasible=fits, start=(0, 1))
+    with monkeypatch.context() as patch:
+        for module in ("problems.twin", "models.step_model"):
+            patch.setattr(f"edp_gym.{module}.fuse", lambda kernel: pytest.fail("compiled"))
+        agent = solve(problem, gamma=GAMMA, verbose=False)
+        agent.plot()
+    assert agent.value((0, 1)) == pytest.approx(optimum[0, 1])
+    problem = Problem(step, STATES, range(-2, 3), feasible=fits)
+    for prices["sale"] in (1.0, 2.0):
+        agent = solve(problem, gamma=GAMMA, verbose=False)
+        assert agent.value((0, 1)) == pytest.approx(prices["sale"] * optimum[0, 1])
+
+
+def test_a_problem_that_only_looks_small_is_compiled_after_all():
+    def step(state, action, rng):
+        return (state + 1) % 200, rng.integers(100_000) if state == 77 else 0
+
+    agent = solve(Problem(step, range(200), range(1)), average=True, verbose=False)
+    assert agent.gain == pytest.approx(49_999.5 / 200)
