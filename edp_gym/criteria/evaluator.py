@@ -15,8 +15,8 @@ from edp_gym.criteria.criterion import Bracketed
 from edp_gym.operators.equations import Equations
 from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation
 
-# Plain sweeps are slow if so many more would be needed.
-_SLOW = 60
+# Plain sweeps are slow if so many more would be needed. So many corrections may fail to help.
+_SLOW, _SETBACKS = 60, 2
 # A round in place has so many sweeps of its policy, which should bring their moves down to this.
 _SWEEPS, _SETTLING, _MOST_ROUNDS = 20, 0.4, 40
 
@@ -118,19 +118,24 @@ class Evaluator:
     def _solved(
         self, chain: Chain, equations: Equations, found: Bracket, goal: float, sweeps: int
     ) -> Bracket:
-        """A correction that does not help gives way to sweeps."""
-        values = found.values
+        """Corrections that do not help give way to sweeps.
+
+        A Krylov method lowers the residual's mean square, and its range may take longer to follow.
+        """
+        values, setbacks = found.values, 0
         found, after = self._bracket(chain, values, found)
-        while found.width > found.resolution:
-            share = min(max(goal / found.width, 1e-10), 0.1)
+        latest = found
+        while found.width > found.resolution and setbacks <= _SETBACKS:
+            share = min(max(goal / latest.width, 1e-10), 0.1) / 5
             correction = equations.correction(after - values, share)
             self._paid, self._work = equations.paid, max(self._work, equations.work)
             if not np.abs(correction).max() < 1e300:
                 break
-            closer, after = self._bracket(chain, values := values + correction, found)
-            if closer.width <= max(goal, closer.resolution):
-                return closer
-            if not closer.width < found.width / 2:
-                break
-            found = closer
+            latest, after = self._bracket(chain, values := values + correction, found)
+            if latest.width <= max(goal, latest.resolution):
+                return latest
+            if latest.width < found.width / 2:
+                found = latest
+            else:
+                setbacks += 1
         return self._swept(chain, found, goal, sweeps, patient=True)[0]

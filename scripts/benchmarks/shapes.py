@@ -188,6 +188,31 @@ def ring():
     return table((place + push + gust) % 30_000, 1 / 7, rewards, 0.998)
 
 
+def admission():
+    """Two classes of call share 200 lines, and each arrival may be turned away."""
+    first, second, admits, event = np.ogrid[:121, :121, :4, :5]
+    room = first + second < 200
+    taken = [room & (admits % 2 == 1) & (first < 120), room & (admits > 1) & (second < 120)]
+    now = first + (event == 0) * taken[0] - (event == 2) * (first > 0)
+    then = second + (event == 1) * taken[1] - (event == 3) * (second > 0)
+    rates = [100, 60, first, 0.5 * second]
+    chances = sum((event == k) * rate for k, rate in enumerate([*rates, 340 - sum(rates)])) / 340
+    chances = np.broadcast_to(chances, (121, 121, 4, 5)).reshape(-1, 4, 5)
+    rewards = (100 * taken[0] + 180 * taken[1]).reshape(-1, 4) / 340
+    return table((121 * now + then).reshape(-1, 4, 5), chances, rewards, 0.9995)
+
+
+def savings():
+    """1,500 levels of wealth and 5 of income, with 40 amounts to spend."""
+    wealth, income, spent, following = np.ogrid[:1500, :5, 1:41, :5]
+    kept = np.minimum(1.004 * (wealth - spent).clip(0) + 4 + 6 * following, 1499).astype(int)
+    chances = np.broadcast_to(0.02 + 0.9 * (income == following), (1500, 5, 40, 5))
+    rewards = np.where(spent <= wealth + 1, -10 / spent, -np.inf) + 0 * income
+    following = (5 * kept + following + 0 * income).reshape(-1, 40, 5)
+    return table(following, chances.reshape(-1, 40, 5), rewards.reshape(-1, 40), 0.995)
+
+
 TUNED_ON = [inventory, engine, local, two_queues, dense, growth, random, slippery_grid]
-TUNED_ON += [three_queues, service_rate, deterministic, shuffled, machines, forest]
-HELD_OUT = [job_search, seasons, two_successors, reservoir, ring]
+TUNED_ON += [three_queues, service_rate, deterministic, shuffled, machines, forest, job_search]
+TUNED_ON += [seasons, two_successors, reservoir, ring]
+HELD_OUT = [admission, savings]

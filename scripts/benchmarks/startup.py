@@ -24,7 +24,8 @@ from edp_gym import agents, registry
 kinds = {"Newsvendor": agents.NewsvendorEVI, "Soccer": agents.MinimaxEVI, "Game": agents.MinimaxEVI}
 with event.install_recorder("numba:compile") as log:
     for name in registry.ENVS:
-        for kind in next((kinds[k] for k in kinds if k in name), agents.EVI), agents.QLearning:
+        own = next((kinds[k] for k in kinds if k in name), agents.EVI)
+        for kind in [agents.FittedEVI] if "Option" in name else [own, agents.QLearning]:
             kind(gym.make(name), seed=0).learn(iterations=2)
 print(len(log.buffer) // 2)
 """
