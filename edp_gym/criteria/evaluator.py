@@ -17,6 +17,10 @@ from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation
 
 # Plain sweeps are slow if so many more would be needed. So many corrections may fail to help.
 _SLOW, _SETBACKS = 60, 2
+# One correction aims no lower than this share of the residual, near which Krylov methods stall.
+_FINEST = 1e-7
+# In the entries of a sweep: the interpreter's own time for setting up equations, however small.
+_OVERHEAD = 50_000
 # A round in place has so many sweeps of its policy, which should bring their moves down to this.
 _SWEEPS, _SETTLING, _MOST_ROUNDS = 20, 0.4, 40
 
@@ -45,18 +49,21 @@ class Evaluator:
         """Discounted values nearer to v*, from a greedy backup and its chain."""
         crawling, self._width, self._work = greedy.width > self._width / 4, greedy.width, 0.0
         found, slow = self._swept(chain, greedy, goal, _SWEEPS)
-        if slow and 0 < self._rounds < _MOST_ROUNDS:
-            return self._in_place(problem, found)
+        tiny = problem.relax_work + _SWEEPS * chain.entries < _OVERHEAD
+        if slow and (tiny or self._rounds) and self._rounds < _MOST_ROUNDS:
+            return self._in_place(
+                problem, found, _SWEEPS + min(_OVERHEAD // (chain.entries + 1), 300) * tiny
+            )
         if slow and (equations := self._equations(chain, found)):
             each = problem.relax_work + _SWEEPS * chain.entries
             if not self._rounds and 4 * each < min(equations.price, 500 * chain.entries):
-                return self._in_place(problem, found)
+                return self._in_place(problem, found, _SWEEPS)
             found = self._solved(chain, equations, found, goal, _SWEEPS)
         elif slow:
             found, _ = self._swept(chain, found, goal, _SWEEPS, patient=True)
         # Each is below its own backup, so the iterates rise, and converge even if a solve fails.
         values = np.maximum(found.values + found.low, greedy.values + greedy.low)
-        rounds = crawling * int(min(self._work / problem.relax_work, _MOST_ROUNDS))
+        rounds = crawling * int(min(self._work / problem.relax_work / 2, _MOST_ROUNDS))
         return self._looking_further(problem, values, rounds) if rounds > self._rebuffs else values
 
     def _looking_further(self, problem: Expectation, values: Floats, rounds: int) -> Floats:
@@ -74,9 +81,9 @@ class Evaluator:
         self._rebuffs += (after > before) * rounds
         return values if after > before else further
 
-    def _in_place(self, problem: Expectation, found: Bracket) -> Floats:
+    def _in_place(self, problem: Expectation, found: Bracket, sweeps: int) -> Floats:
         """The first round says little of those to come, and the next are held to more and more."""
-        left = problem.relax(values := found.values + found.low, self._gamma, _SWEEPS)
+        left = problem.relax(values := found.values + found.low, self._gamma, sweeps)
         settles = left * min(self._rounds, 3) <= _SETTLING
         self._rounds = self._rounds + 1 if settles else _MOST_ROUNDS
         return values
@@ -126,7 +133,7 @@ class Evaluator:
         found, after = self._bracket(chain, values, found)
         latest = found
         while found.width > found.resolution and setbacks <= _SETBACKS:
-            share = min(max(goal / latest.width, 1e-10), 0.1) / 5
+            share = min(max(goal / latest.width / 5, _FINEST), 0.02)
             correction = equations.correction(after - values, share)
             self._paid, self._work = equations.paid, max(self._work, equations.work)
             if not np.abs(correction).max() < 1e300:

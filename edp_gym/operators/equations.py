@@ -70,12 +70,10 @@ class Equations:
     def _iterate(self, right: Floats, share: float) -> tuple[Floats, bool]:
         found, each = np.zeros(len(right)), 5 * self._moves.nnz + 35 * len(right) + 60_000
         while (steps := int(min((self.price / 2 - self.work) / each, _MOST))) >= _FEWEST:
-            from edp_gym.operators import elimination, krylov
+            from edp_gym.operators import krylov
 
             if not self._priced and (self.paid or self.work >= _FIRST * each):
-                other, self._priced = elimination.reordered(self._moves), True
-                if other.work < self.price:
-                    self.price, self._factorise = other
+                self._price_reordering()
                 continue
             if self.price < 2 * self.paid:
                 break
@@ -85,7 +83,16 @@ class Equations:
             self.work += (taken if done else steps) * each
             if done or steps == _MOST:
                 return found, done
+        if not self._priced and self.price > 10 * _FEWEST * each:
+            self._price_reordering()
         return found, False
+
+    def _price_reordering(self) -> None:
+        from edp_gym.operators import elimination
+
+        other, self._priced = elimination.reordered(self._moves), True
+        if other.work < self.price:
+            self.price, self._factorise = other
 
     def _left_side(self, x: Floats) -> Floats:
         return self.centred(x - self._moves @ x)

@@ -11,6 +11,8 @@ from edp_gym.operators.elimination import Solver, unsigned
 
 # A state that never leaves is swept as if it left this often.
 _LEAST_LEAVING = 1e-9
+# With this share of the residual left, the caller does well to ask again rather than to give up.
+_ENOUGH = 1e-4
 # A chain is swept successors first if no more than this share of its weight closes a cycle.
 _AGAINST = 0.05
 
@@ -25,7 +27,7 @@ def improved(
     limits = {"rtol": share, "maxiter": steps, "callback": lambda _: taken.append(None)}
     found = linalg.bicgstab(system, right, x / scale, M=inverse, **limits)[0]
     left = np.linalg.norm(right - left_side(found)) / np.linalg.norm(right)
-    return scale * found if left < 1 else x, bool(left < 2 * share), len(taken) + 1
+    return scale * found if left < 1 else x, bool(left < max(2 * share, _ENOUGH)), len(taken) + 1
 
 
 def gauss_seidel(moves: Any) -> Solver:
