@@ -4,13 +4,14 @@ import contextlib
 import contextvars
 import sys
 import time
-from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     from rich.progress import Progress
 
 
+_Item = TypeVar("_Item")
 # The seconds for which work may go on in silence.
 PATIENCE = 3.0
 
@@ -50,6 +51,15 @@ def learning_bar(name: str, shown: bool) -> Iterator[Callable[[float, int], None
             bar.update(min(fraction, 1) - bar.n)
 
         yield show
+
+
+def counted(items: Iterable[_Item], total: int, activity: str, unit: str) -> Iterable[_Item]:
+    """The same items, with a bar once the work proves slow."""
+    from tqdm import tqdm
+
+    layout = "{desc} {percentage:3.0f}% |{bar:30}| {n:,} of {total:,} {unit}, {remaining} to go"
+    pace = 0.2 if sys.stderr.isatty() else 2
+    return tqdm(items, activity, total, unit=unit, bar_format=layout, mininterval=pace, delay=0.5)
 
 
 @contextlib.contextmanager

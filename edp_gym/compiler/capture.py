@@ -24,6 +24,8 @@ from edp_gym.compiler.bytecode import Trail
 from edp_gym.compiler.rebuilding import Builder, Part
 
 _LONGEST_TUPLE, _MOST_PARTS = 1000, 20_000
+# The envs and the planner write steps, as users do.
+_OUR_KERNELS = re.compile(r"edp_gym\.(?!envs|planning)")
 
 
 class NotCompilableError(Exception):
@@ -233,7 +235,7 @@ class _Walk:
         if "rvs" in found.names and "random_state" not in found.names:
             self.random.append("SciPy's rvs")
         defaults = {name: self.visit(value, name) for name, value in _defaults(function).items()}
-        ours = bool(re.match(r"edp_gym\.(?!envs)", str(function.__globals__.get("__name__"))))
+        ours = bool(_OUR_KERNELS.match(str(function.__globals__.get("__name__"))))
         text = _digest(f"{ours}|{found.text}|{_text(variables)}|{_text(defaults)}|{declared}")
         obstacle = rebuilding.first_obstacle([*variables.values(), *defaults.values()])
         if obstacle and not ours and not obstacle.endswith(")"):

@@ -1,23 +1,43 @@
-"""What a cell, a heading or a column of a sales file is."""
+"""What a cell or a column of a sales file is."""
 
 import datetime
+import functools
 import re
 from typing import Any
 
 import numpy as np
 
 from edp_gym.files import numerals
-from edp_gym.files.sheets import plain_name
 
-_DEMAND = (
-    "demand|demands|sales|sold|units|unitssold|qty|quantity|orders|volume|value|usage|amount|y|"
-    "nachfrage|absatz|menge|bedarf|verkauf|demande|ventes|quantité|demanda|ventas|cantidad|vendite"
+# A long file has few distinct dates, labels and quantities.
+_remembered = functools.lru_cache(2**16, typed=True)
+_MONTH_NAMES = (
+    "january januar janvier enero gennaio janeiro jänner januari",
+    "february februar février febrero febbraio fevereiro februari",
+    "march märz mrz mars marzo março maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dicembre dezembro",
 )
-_CALENDAR = (
-    r"(?:fiscal|calendar|iso)?(?:date|datetime|timestamp|time|year|yr|quarter|qtr|month|week|wk|"
-    r"weekday|day|hour|period|row|line|index|idx|id|obs|observation|datum|jahr|monat|woche|kw|tag|"
-    r"année|mois|semaine|jour|fecha|año|mes|semana|día)(?:no|nr|num|number|id|ofweek|ofyear)?|"
-    r"no|nr|t|ds|unnamed0"
+_MONTHS = {
+    name[:length]: number
+    for number, names in enumerate(_MONTH_NAMES, start=1)
+    for name in names.split()
+    for length in (3, 4, None)
+}
+_WEEKDAY = re.compile(r"(?i)(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?")
+_PIECES = re.compile(r"pcs?|pce|pieces?|ea|each|units?|stk|stck|stück|st|uds?|pz|x|nos")
+_MULTIPLES = re.compile(r"k|m|mn|mio|bn|tsd|thousand|million|hundred|doz|dozen|gross|lakh|[ap]m")
+_WITH_UNIT = re.compile(r"(.*\d\)?)( ?)([^\W\d_]{1,12})\.?")
+_TOTAL = re.compile(
+    r"(?i)\W*(?:(?:grand |sub-? ?|daily |monthly )?(?:totals?|sum|summe|gesamt\w*|zwischensumme|"
+    r"somme|totale|totaal|suma|average|avg|итого|合計|合计)|.+ (?:sub)?total)\W*"
 )
 _SUMMARY = re.compile(
     r"\W*(?:grand |sub-? ?)?(?:totals?|sum|summe|gesamt\w*|zwischensumme|somme|totale|totaal|suma|"
@@ -34,8 +54,43 @@ _NUMERIC_DATES = r"(?:0?[1-9]|1[0-2])\.(?:19|20)\d\d", r"(?:19|20)\d\d\.(?:0?[1-
 _DAY_AND_MONTH = r"(?:0?[1-9]|[12]\d|3[01])\.(?:0[1-9]|1[0-2])\.?"
 
 
+@_remembered
+def without_unit(cell: Any) -> tuple[Any, str]:
+    """The cell up to any unit, and that in the singular. Pieces need none."""
+    if not (isinstance(cell, str) and (found := _WITH_UNIT.fullmatch(cell))):
+        return cell, ""
+    unit = found[3].lower()
+    if _PIECES.fullmatch(unit):
+        return found[1], ""
+    joined = not found[2] and unit not in ("kg", "g", "t", "l", "ml", "lb", "lbs")
+    if joined or month(unit) or _MULTIPLES.fullmatch(unit):
+        return cell, ""
+    return found[1], re.sub("(?<=x)es$|(?<=.)s$", "", unit)
+
+
+@_remembered
+def quantity(cell: Any, mark: str) -> tuple[float | None, str]:
+    """Its number if `mark` is the decimal mark, or else None, and its unit."""
+    number, unit = without_unit(cell)
+    return numerals.parse(number, mark), unit
+
+
+@_remembered
+def is_quantity(cell: Any) -> bool:
+    return any(quantity(cell, mark)[0] is not None for mark in numerals.MARKS)
+
+
 def is_number(cell: Any) -> bool:
-    return any(numerals.parse(cell, mark) is not None for mark in numerals.MARKS)
+    """Whether it is a quantity that needs no unit. "2024 Sales" is then none."""
+    return is_quantity(cell) and not without_unit(cell)[1]
+
+
+def has_unit(cell: Any) -> bool:
+    return is_quantity(cell) and without_unit(cell)[0] != cell
+
+
+def is_dash(cell: Any) -> bool:
+    return cell in ("-", "–", "—")
 
 
 def is_missing(cell: Any) -> bool:
@@ -47,30 +102,59 @@ def is_spoilt(cell: Any) -> bool:
     return is_missing(cell) or bool(re.fullmatch(r"(?i)#[A-Z/0]+[!?]|-?inf(inity)?", str(cell)))
 
 
+def month(word: str) -> int | None:
+    return _MONTHS.get(word.lower().rstrip("."))
+
+
+def _is_month_and_number(cell: Any) -> bool:
+    """As in Oct 23, Jan-2024 and 24-Jan."""
+    found = re.fullmatch(r"([^\W\d]+)\W{0,2}\d{1,4}|\d{1,4}\W?([^\W\d]+)\.?", str(cell))
+    return bool(found and month(found[1] or found[2]))
+
+
+@_remembered
 def is_date(cell: Any) -> bool:
     if isinstance(cell, str):
-        return bool(_DATE.search(cell)) and not is_number(cell)
+        return bool(_DATE.search(cell) or _is_month_and_number(cell)) and not is_number(cell)
     return isinstance(cell, datetime.date | datetime.time)
 
 
+@_remembered
+def names_a_time(cell: Any) -> bool:
+    """Whether it is a date, a month, a weekday or a numbered period, and no code like 10-200."""
+    if re.fullmatch(r"20\d\d(0[1-9]|1[0-2])[0-3]\d", text := str(cell)):
+        return True
+    numbered = re.fullmatch(
+        r"(?i)(\d{4}\W?)?(w|wk|week|kw|q|day|month|period)\W?\d+(\W\d{4})?", text
+    )
+    coded = re.match(r"(?!(19|20)\d\d\D)\d{3}|\d+\D(\d{3}|\d{5,})\b|[^\W\d]{1,2}\W?\d", text)
+    return bool(
+        (is_date(cell) and not coded) or numbered or month(text) or _WEEKDAY.fullmatch(text)
+    )
+
+
+def label(cell: Any) -> str:
+    """A workbook's 17.0 is 17."""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+@_remembered
+def is_total(cell: Any) -> bool:
+    """Whether a label is that of a total or a mean, and could be no one's name."""
+    return isinstance(cell, str) and bool(_TOTAL.fullmatch(cell))
+
+
+@_remembered
 def is_summary(cell: Any) -> bool:
     """Whether a label is that of a total, mean or the like."""
     return isinstance(cell, str) and bool(_SUMMARY.match(cell))
 
 
-def names_demand(heading: Any) -> bool:
-    return bool(re.fullmatch(_DEMAND, plain_name(heading)))
-
-
-def names_calendar(heading: Any) -> bool:
-    """Whether a heading is that of a date or a row number."""
-    return heading in ("#", "№") or bool(re.fullmatch(_CALENDAR, plain_name(heading)))
-
-
+@_remembered
 def shape(cell: Any) -> str:
     """Equal for labels that are spelt alike, such as "W1" and "W12"."""
     if is_number(cell) or is_date(cell):
-        return "number" if is_number(cell) else "date"
+        return "number" if is_number(cell) else "month" if _is_month_and_number(cell) else "date"
     return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", str(cell)))
 
 

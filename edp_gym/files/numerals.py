@@ -32,6 +32,8 @@ def parse(cell: Any, mark: str) -> float | None:
     found = _PATTERNS[mark].fullmatch(cell)
     if not found:
         text = _DRESSING.sub("", cell.translate(_SIGNS)).strip()
+        if text == "-" and len(cell) > 1:  # accountants' zero, with its currency
+            return 0.0
         if text[:1] + text[-1:] == "()" or text.endswith("-"):  # accountants' negatives
             text = "-" + text.strip("()").removesuffix("-")
         if not (found := _PATTERNS[mark].fullmatch(text)):

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import sys
 import unicodedata
 import warnings
 import zipfile
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 from edp_gym import storage
 from edp_gym.errors import ModelError, describe, unknown
 from edp_gym.files import text as texts
+from edp_gym.progress import count_step
 
 DELIMITERS = ("\t", ";", "|", ",")
 _NOTE = re.compile(r"\s*(#(?![A-Z/0]+[!?]$)|//)")  # but not a spreadsheet's #DIV/0!
@@ -26,6 +28,10 @@ class Row(NamedTuple):
     def is_comment(self) -> bool:
         first = self.cells[0] if self.cells else ""
         return isinstance(first, str) and bool(_NOTE.match(first))
+
+
+def cell_at(row: Row | None, place: int) -> Any:
+    return row.cells[place] if row and place < len(row.cells) else ""
 
 
 class Source:
@@ -66,11 +72,12 @@ class Source:
             for cells in reader:
                 if reader.line_num > line + 3:
                     raise csv.Error("a quotation mark is not closed")
-                cells = [cell.strip().strip("\u200b") for cell in cells]
+                cells = [sys.intern(cell.strip().strip("\u200b")) for cell in cells]
                 while cells and not cells[-1]:
                     cells.pop()
                 if cells:
                     rows.append(Row(line, cells))
+                    count_step()
                     if len(rows) == limit:
                         break
                 line = reader.line_num + 1

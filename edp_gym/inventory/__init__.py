@@ -1,1 +1,1 @@
-"""The truncated newsvendor: its dynamics, its Bellman operator, and plans from sales files."""
+"""The truncated newsvendor: its dynamics and its Bellman operator."""

@@ -4,7 +4,7 @@ import openpyxl
 import pytest
 
 from edp_gym import ModelError, ModelWarning, read_demand
-from edp_gym.files.demand import read_history
+from edp_gym.files.sales import Reading, Sales
 
 VALUES = [1250.5, 980, 0, 2011.25, 1999, 40]
 PLAIN = ["1250.5", "980", "0", "2011.25", "1999", "40"]
@@ -53,6 +53,11 @@ FILES = {
 }
 
 
+def skipped_in(path):
+    sales = Sales(path, Reading())
+    return sales.skipped + sales.history("").skipped
+
+
 @pytest.fixture
 def write(tmp_path):
     def save(text, encoding="utf-8"):
@@ -93,12 +98,12 @@ def test_an_empty_cell_is_not_zero_and_every_skipped_row_has_a_reason(write):
     path = write("Title\n" + CLEAN.replace("1250.5", "").replace(",0\n", ",n/a\n\n") + "Total,1\n")
     with pytest.warns(ModelWarning, match="line 3: no demand.*line 5: no demand"):
         assert read_demand(path).tolist() == [980, 2011.25, 1999, 40]
-    reasons = {line: reason.split()[0] for line, reason in read_history(path).skipped}
+    reasons = {line: reason.split()[0] for line, reason in skipped_in(path)}
     assert reasons == {1: "above", 3: "no", 5: "no", 6: "blank", 10: "a"}
 
 
 def test_a_long_skipped_row_is_marked_as_cut(write):
-    [skipped] = read_history(write("Sales of " + "x" * 60 + "\n" + CLEAN)).skipped
+    [skipped] = skipped_in(write("Sales of " + "x" * 60 + "\n" + CLEAN))
     assert skipped.reason.endswith("xx…')")
 
 

@@ -1,0 +1,109 @@
+"""The periods that a file's dates mark out, and the longer ones that they are summed into."""
+
+import calendar
+from typing import NamedTuple
+
+import numpy as np
+
+from edp_gym.aliases import Array, Bools, Ints
+from edp_gym.errors import ModelError
+
+PERIODS = {"day": 1, "week": 7, "month": 28}  # with the fewest days of each
+_MONTHS = {1: "month", 3: "quarter", 12: "year"}
+
+
+class Spacing(NamedTuple):
+    """The dates' own period, the fewest days in it, and the number of each date's, from 0."""
+
+    period: str
+    days: int
+    slots: Ints
+
+
+class Calendar(NamedTuple):
+    """*Slots* are the file's own periods, from its first to its last, without closed weekdays.
+
+    Attributes:
+        slots: by row.
+        periods: by slot, the number of the period that it is summed into.
+        starts, lengths: by period, its first date or its number, and the slots in a whole one.
+        closed: the names of the weekdays that have no row.
+    """
+
+    period: str
+    slots: Ints
+    periods: Ints
+    starts: Array
+    lengths: Ints
+    closed: tuple[str, ...] = ()
+
+    @classmethod
+    def of_slots(cls, period: str, slots: Ints, starts: Array) -> "Calendar":
+        return cls(period, slots, np.arange(len(starts)), starts, np.ones(len(starts), np.int64))
+
+
+def spacing(days: Ints) -> Spacing:
+    """For distinct days since 1970, in order."""
+    gaps, dates = np.diff(days), days.astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    if len(gaps) and (steps := np.diff(months).astype(np.int64)).all():
+        aligned = min(np.ptp(dates - months), np.ptp(dates - (months + 1))).astype(int) <= 3
+        if gaps.min() >= 25 and (aligned or (np.median(steps) == 1 and (gaps != 28).any())):
+            step = int(np.gcd.reduce(steps))
+            index = (months - months[0]).astype(np.int64) // step
+            return Spacing(_MONTHS.get(step, f"{step} months"), 28 * step, index)
+    # A holiday or a new year may move a week's date.
+    if len(gaps) and np.mean(gaps % 7 == 0) >= (0.7 if np.median(gaps) == 7 else 1):
+        weeks = np.maximum(np.round(gaps / 7), 1).astype(np.int64)
+        step = int(np.gcd.reduce(weeks))
+        index = np.append(0, np.cumsum(weeks // step))
+        return Spacing("week" if step == 1 else f"{step} weeks", 7 * step, index)
+    return Spacing("day", 1, days - days[0])
+
+
+def calendar_of(days: Ints, period: str | None, where: str) -> Calendar:
+    """`days` are by row. With no `period`, it is the dates' own."""
+    distinct, rows = np.unique(days, return_inverse=True)
+    own, dates = spacing(distinct), distinct.astype("datetime64[D]")
+    if period not in (None, own.period) and PERIODS[str(period)] <= own.days:
+        raise ModelError(
+            f"The dates in {where} give one value for each {own.period}, which cannot be split "
+            f"into {period}s. Leave period= (--period) out."
+        )
+    open_days = np.isin(np.arange(7), _weekdays(distinct))
+    if own.period == "day":
+        index = np.busday_count(dates[0], dates, open_days)
+        starts = np.busday_offset(dates[0], np.arange(index[-1] + 1), weekmask=open_days)
+        spanned = _weekdays(np.arange(distinct[0], min(distinct[-1], distinct[0] + 7)))
+        closed = tuple(calendar.day_name[k] for k in sorted(set(spanned)) if not open_days[k])
+        open_days |= ~np.isin(np.arange(7), spanned)
+    else:
+        index, closed = own.slots, ()
+        starts = np.interp(np.arange(index[-1] + 1), index, distinct).round().astype(dates.dtype)
+    if period in (None, own.period):
+        shown = starts.astype("datetime64[M]") if own.period in _MONTHS.values() else starts
+        return Calendar.of_slots(own.period, index[rows], shown)._replace(closed=closed)
+    periods, edges = _longer(starts, str(period))
+    lengths = _lengths(edges.astype(dates.dtype), own, open_days)
+    return Calendar(str(period), index[rows], periods, edges[:-1], lengths, closed)
+
+
+def _weekdays(days: Ints) -> Ints:
+    """Monday is 0."""
+    return (days + 3) % 7
+
+
+def _longer(dates: Array, period: str) -> tuple[Ints, Array]:
+    """Each date's week or month, and where those start and the last one ends."""
+    if period == "month":
+        firsts, step = dates.astype("datetime64[M]"), 1
+    else:
+        firsts, step = dates - _weekdays(dates.astype(np.int64)), 7
+    periods = (firsts - firsts[0]).astype(np.int64) // step
+    return periods, firsts[0] + step * np.arange(periods[-1] + 2)
+
+
+def _lengths(edges: Array, own: Spacing, open_days: Bools) -> Ints:
+    if own.period == "day":
+        return np.asarray(np.busday_count(edges[:-1], edges[1:], open_days))
+    return np.diff(edges).astype(np.int64) // own.days

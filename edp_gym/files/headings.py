@@ -1,0 +1,75 @@
+"""What the heading of a column in a sales file says that it holds."""
+
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+from edp_gym.files.sheets import plain_name
+
+_QUANTITY = (
+    r"(?:total|net|daily|weekly|monthly|order|(?:line)?item|sales?|units?)?"
+    r"(?:{})(?:sold|ordered|shipped)?"
+)
+_NUMBERED = "(?:id|no|nr|nbr|num|number|nummer|code|key|ref)"
+_CODED = f"(?:{_NUMBERED}|name|title|desc|description)?"
+
+
+def _matcher(pattern: str) -> Callable[[Any], bool]:
+    matches = re.compile(pattern).fullmatch
+    return functools.lru_cache(1024)(lambda heading: bool(matches(plain_name(heading))))
+
+
+names_quantity = _matcher(
+    _QUANTITY.format(
+        "demands?|sold|units|qty|quantity|usage|nachfrage|absatz|menge|bedarf|demande|quantité|"
+        "demanda|cantidad"
+    )
+)
+names_sales = _matcher(_QUANTITY.format("sales|verkauf|ventes|ventas|vendite"))
+_names_value = _matcher("orders|volume|value|amount|y")
+names_price = _matcher(".*(?:price|cost|preis|prix|precio|prezzo).*")
+
+CALENDAR_PARTS = {
+    "year": _matcher("(?:calendar)?(?:year|yr|jahr|année|año)"),
+    "month": _matcher("(?:calendar)?(?:month|monat|mois|mes)(?:no|nr|num|number|name|ofyear)?"),
+    "day": _matcher("day|dayofmonth|tag|jour|día"),
+}
+names_period = _matcher(
+    "(?:fiscal|calendar|iso)?(?:.*date|datetime|timestamp|year|yr|quarter|qtr|month|week|wk|"
+    "weekday|day|period|datum|jahr|monat|woche|kw|tag|année|mois|semaine|jour|fecha|año|mes|"
+    "semana|día)(?:no|nr|num|number|id|name|ofweek|ofmonth|ofyear)?|t|ds|"
+    "(?:created|ordered|sold|paid)(?:at|on)"
+)
+_names_counter = _matcher(
+    "(?:time|hour|row|line|index|idx|id|obs|observation)(?:no|nr|num|number|id)?|no|nr|unnamed0"
+)
+names_later_date = _matcher(".*(?:ship|deliver|due|expir|updated|export|liefer).*")
+
+names_product = _matcher(
+    "(?:line)?(?:sku|item|product|article|artikel|part|material|upc|ean|gtin|barcode|asin|produkt|"
+    f"produit|producto|artículo|series){_CODED}|stockcode|uniqueid"
+)
+names_variant = _matcher(f"(?:product|item)?(?:variant|size|colou?r|flavou?r){_CODED}")
+names_place = _matcher(
+    f"(?:store|shop|warehouse|branch|location|site|outlet|depot|filiale|magasin|tienda){_CODED}"
+)
+# Of an order: the same stock serves it, whoever placed it and however it is paid.
+names_buyer = _matcher(
+    ".*(?:order|invoice|transaction|receipt|customer|client|buyer|account|kunde|email|payment|"
+    "channel|status|cashier|salesperson|salesrep|employee|carrier|shipping|shipmode|billing).*"
+)
+names_detail = _matcher(
+    "(?:order|invoice)?(?:line|time|hour|shift|row)(?:no|nr|num|number|id)?|"
+    ".*(?:note|comment|remark|amount|total|revenue|discount|currency).*"
+)
+names_code = _matcher(f".+{_NUMBERED}|sku|upc|ean|gtin|barcode|invoice|transaction")
+
+
+def names_demand(heading: Any) -> bool:
+    return names_quantity(heading) or names_sales(heading) or _names_value(heading)
+
+
+def names_calendar(heading: Any) -> bool:
+    """Whether a heading is that of a date or a row number."""
+    return heading in ("#", "№") or names_period(heading) or _names_counter(heading)

@@ -1,0 +1,209 @@
+"""Policies for demand that does not wait, from a `Problem` over the stock and each order due."""
+
+import functools
+import itertools
+import math
+import pkgutil
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edp_gym import registry
+from edp_gym.aliases import Floats, Ints
+from edp_gym.criteria.average import Average
+from edp_gym.criteria.criterion import Criterion
+from edp_gym.operators.matrix import MatrixExpectation
+from edp_gym.operators.sampled import first_above
+from edp_gym.planning.demand_law import Demand
+from edp_gym.planning.policy import LongRun, Policy, figure
+from edp_gym.planning.terms import Terms
+from edp_gym.problems.model import model_of
+from edp_gym.problems.one_answer import one_answer
+from edp_gym.problems.problem import Problem
+
+# The transitions that are listed in seconds, and the orders that a network can tell apart.
+_LISTED, _FITTED_ORDERS = 3e7, 40
+# A lot of this share of the demand's spread adds about 2% to its variance.
+_COARSEST = 1 / 3
+_MOST_BANDS = 6
+
+
+class Lots(NamedTuple):
+    """Quantities count in lots of `size`: up to `order` at once, and `position` in all."""
+
+    size: float
+    order: int
+    position: int
+
+
+def with_lost_sales(demand: Demand, terms: Terms) -> Policy:
+    """Exactly, in the least lots that fit. If none that are fine enough do, by `FittedEVI`."""
+    # Without a fixed cost, no best policy orders past these (Morton, 1971).
+    share = terms.backorder_cost / (terms.backorder_cost + terms.holding_cost or 1)
+    order, position = (demand.quantile(periods, share) for periods in (1, terms.lead_time + 1))
+    history = demand.history
+    coarsest = _COARSEST * max(np.minimum(history, position).std(), 0.05 * demand.mean)
+    for batches in (1.5, 3, 6):
+        top = position + batches * terms.batch(demand.mean)
+        caps = top if terms.fixed_cost else order, top
+        sizes = [demand.step(top, int(most)) for most in np.geomspace(4000, 4, 60)]
+        fine = [_lots(size, *caps) for size in sizes if size <= max(coarsest, sizes[0])]
+        if not (lots := next((own for own in fine if _fits(demand, terms, own)), None)):
+            return Fitted(demand, terms, _lots(demand.step(caps[0], _FITTED_ORDERS), *caps))
+        policy = Listed(demand, terms, lots)
+        if not (terms.fixed_cost and policy.fills_the_cap):
+            break
+    return policy
+
+
+def _lots(size: float, order: float, position: float) -> Lots:
+    return Lots(size, *(max(math.ceil(cap / size - 1e-9), 1) for cap in (order, position)))
+
+
+def _fits(demand: Demand, terms: Terms, lots: Lots) -> bool:
+    waiting = max(terms.lead_time - 1, 0)
+    if math.log(lots.position + 1) + (waiting + 1) * math.log(lots.order + 1) > math.log(_LISTED):
+        return False
+    ways = np.ones(lots.position + 1)  # of making up each position, from the stock and the orders
+    for _ in range(waiting + 1):
+        ways = np.convolve(ways, np.ones(lots.order + 1))[: lots.position + 1]
+    pairs = ways.sum() + (lots.position + 1) * (lots.order + 1) ** waiting
+    return bool(pairs * np.count_nonzero(demand.masses(lots.size, lots.position + 1)) <= _LISTED)
+
+
+def problem_of(demand: Demand, terms: Terms, lots: Lots, **start: Any) -> Problem:
+    """Demand beyond the largest position is lost under any policy, and so is left out."""
+    masses = demand.masses(lots.size, (largest := lots.position) + 1)
+    demands, below = np.flatnonzero(masses), np.cumsum(masses[masses > 0])
+    fixed, price, at_once = terms.fixed_cost, lots.size * terms.order_cost, terms.lead_time == 0
+    holding, penalty = (
+        lots.size * terms.gamma * np.array([terms.holding_cost, terms.backorder_cost])
+    )
+
+    def step(state: Any, order: int, rng: Any) -> Any:
+        spare = (
+            state.stock + at_once * order - demands[first_above(below, 0, len(below), rng.random())]
+        )
+        cost = fixed * (order > 0) + price * order + max(holding * spare, -penalty * spare)
+        due = (*state.due, (1 - at_once) * order)
+        return (min(max(spare, 0) + due[0], largest), due[1:]), -cost
+
+    def feasible(state: Any, order: int) -> bool:
+        return order == 0 or state.stock + sum(state.due) + order <= largest
+
+    orders = range(lots.order + 1)
+    states = {"stock": range(largest + 1), "due": [orders] * max(terms.lead_time - 1, 0)}
+    return Problem(step, states, orders, feasible=feasible, **start)
+
+
+class _InLots(Policy):
+    def __init__(self, demand: Demand, terms: Terms, lots: Lots) -> None:
+        super().__init__(demand, terms)
+        self._lots = lots
+        self._in_lots = f", in lots of {figure(lots.size)}" * (lots.size != demand.grain)
+
+    def __call__(self, stock: Floats, due: Floats) -> Floats:
+        """An order due that is larger than any of its own counts partly as stock."""
+        size, order, position = self._lots
+        lots = np.minimum(np.round(due / size), order)
+        held = np.round((stock + due.sum(axis=1)) / size) - lots.sum(axis=1)
+        states = np.column_stack([held.clip(0, position), lots]).astype(np.int64)
+        return np.asarray(size * self._orders(states))
+
+    def _orders(self, states: Ints) -> Any:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        stocks: Floats = np.arange(self._lots.position + 1, dtype=float) * self._lots.size
+        orders = self(stocks, np.zeros((len(stocks), max(self.terms.lead_time - 1, 0))))
+        if self.order_up_to is not None or not orders.any():
+            return super().__str__()
+        last = np.flatnonzero(orders)[-1]
+        shown = np.unique(np.linspace(0, last, _MOST_BANDS).round().astype(int)).tolist()
+        examples = ", ".join(f"{figure(orders[k])} at {figure(stocks[k])}" for k in shown)
+        depends = "The order depends on the stock"
+        if self.terms.lead_time > 1:
+            depends += " and on when each order is due. With none due, it is"
+        else:
+            depends += ". It is"
+        return (
+            f"{depends} {examples.replace(' at ', ' at a stock of ', 1)}, and nothing above that."
+        )
+
+
+class Listed(_InLots):
+    def __init__(self, demand: Demand, terms: Terms, lots: Lots) -> None:
+        super().__init__(demand, terms, lots)
+        with one_answer():
+            model = model_of(problem_of(demand, terms, lots))
+            table = model.expectation()
+        self._tolerance = 1e-9 * (
+            terms.buying_cost(demand.mean) + terms.closing_cost(-demand.mean) or 1
+        )
+        policy = terms.criterion.optimise(
+            table, self._tolerance / terms.criterion.per_step(1.0)
+        ).policy
+        self._states, self._moves = model.states, table.listed_chain(policy).moves
+        self._policy, self._rows = policy, model.states.rows(np.arange(model.n_states))
+        self.method = f"Solved exactly over {model.n_states:,} states{self._in_lots}."
+        self.method += " Its costs are simulated." * bool(self._in_lots)
+        positions = self._rows.sum(axis=1)
+        reached = (positions + policy)[policy > 0]
+        self.fills_the_cap = bool((reached == lots.position).any())
+        if len(set(reached)) == 1 and (positions[policy > 0].max() < positions[policy == 0].min()):
+            self.reorder_point = float(lots.size * positions[policy > 0].max())
+            self.order_up_to = float(lots.size * reached[0])
+
+    def _orders(self, states: Ints) -> Any:
+        return self._policy[self._states.indices(states)]
+
+    @functools.cached_property
+    def _by_state(self) -> tuple[Floats, Floats, Floats]:
+        """The cost of the order, that of the closing stock, and the demand met."""
+        terms, size, law = self.terms, self._lots.size, self.demand.over(1, math.inf)
+        ready = size * (self._rows[:, 0] + self._policy * (terms.lead_time == 0))
+        met = ready - (left := law.left(ready))
+        closing = terms.holding_cost * left + terms.backorder_cost * (law.mean - met)
+        return terms.buying_cost(size * self._policy), closing, met
+
+    def _total(self, criterion: Criterion, amounts: Floats) -> Floats:
+        chain = MatrixExpectation.from_sparse(
+            self._moves, amounts, np.ones((len(amounts), 1), bool)
+        )
+        return criterion.evaluate(chain, 0 * self._policy, 1e-9 * (amounts.max() or 1)).scores
+
+    def long_run(self) -> LongRun:
+        if self._in_lots:
+            return super().long_run()
+        buying, closing, met = self._by_state
+        cost, sold = (float(self._total(Average(), own)[0]) for own in (buying + closing, met))
+        return LongRun(cost, float(np.clip(sold / self.demand.mean, 0, 1)))
+
+    def cost_curve(self, stocks: Floats, due: Floats) -> Floats | None:
+        size, order, position = self._lots
+        rows = np.column_stack([stocks, np.tile(due, (len(stocks), 1))]) / size
+        listed = np.allclose(rows, rows := rows.round()) and (rows[:, 1:] <= order).all()
+        if self._in_lots or not listed or rows.sum(axis=1).max() > position:
+            return None
+        terms, (buying, closing, _) = self.terms, self._by_state
+        values = self._total(terms.criterion, buying + terms.gamma * closing)
+        return np.asarray(
+            terms.closing_cost(stocks) + values[self._states.indices(rows.astype(int))]
+        )
+
+
+class Fitted(_InLots):
+    def __init__(self, demand: Demand, terms: Terms, lots: Lots) -> None:
+        super().__init__(demand, terms, lots)
+        empty = 0, tuple(itertools.repeat(0, max(terms.lead_time - 1, 0)))
+        kind, criterion = pkgutil.resolve_name(registry.AGENTS["fitted-evi"]), terms.criterion
+        problem = problem_of(demand, terms, lots, start=empty)
+        self._agent = kind(problem, gamma=criterion.gamma, seed=0, **criterion.keywords)
+        self._agent.learn(progress_bar=True)
+        self.method = (
+            f"Fitted by FittedEVI{self._in_lots}, since the states are too many to list. It may "
+            "fall short of the best policy, and its costs are simulated."
+        )
+
+    def _orders(self, states: Ints) -> Any:
+        return self._agent.actions_at(states.astype(float))[:, 0]

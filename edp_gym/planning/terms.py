@@ -1,0 +1,123 @@
+"""What a planner faces: costs, a lead time, and what is in stock and on its way."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.aliases import Floats
+from edp_gym.criteria.average import Average
+from edp_gym.criteria.discounted import Discounted
+from edp_gym.errors import ModelError
+
+_LONGEST_LEAD = 366
+
+
+class Shelf(NamedTuple):
+    """The stock after this period's delivery, and what is `due` in 1 to lead time − 1 periods."""
+
+    stock: float
+    due: Floats
+
+    @property
+    def position(self) -> float:
+        return self.stock + float(self.due.sum())
+
+
+@dataclasses.dataclass(frozen=True)
+class Terms:
+    """A period runs: order, receive the order of `lead_time` periods ago, and meet demand.
+
+    Holding and shortage are paid on the closing stock. As in the paper, that is as the next period
+    opens, so they are discounted once more than the order. `limits` are the paper's truncation.
+    """
+
+    order_cost: float
+    holding_cost: float
+    backorder_cost: float
+    criterion: Discounted | Average
+    fixed_cost: float = 0.0
+    lead_time: int = 0
+    lost_sales: bool = False
+    limits: tuple[float | None, float | None] = (None, None)
+
+    def __post_init__(self) -> None:
+        for name in ("order_cost", "holding_cost", "backorder_cost", "fixed_cost"):
+            validation.number(name, getattr(self, name), 0)
+        validation.at_most("lead_time", self.lead_time, _LONGEST_LEAD, minimum=0)
+        beyond = self.fixed_cost or self.lead_time or self.lost_sales or self.gamma == 1
+        if beyond and self.has_limits:
+            raise ModelError(
+                "Level limits belong to the paper's model, which is discounted and has no lead "
+                "time, fixed cost or lost sales. Leave --min-level and --max-level out."
+            )
+        if self.fixed_cost and not self.carrying_cost:
+            raise ModelError(
+                "With a fixed cost and nothing to pay for holding, a larger order is always "
+                "better. Give a holding cost above 0."
+            )
+
+    @property
+    def gamma(self) -> float:
+        return self.criterion.gamma
+
+    @property
+    def has_limits(self) -> bool:
+        return self.limits != (None, None)
+
+    @property
+    def interest(self) -> float:
+        """The cost of buying a unit one period sooner."""
+        return (1 - self.gamma) * self.order_cost
+
+    @property
+    def delay(self) -> float:
+        """The weight of the first closing stock that an order can change."""
+        return float(self.gamma ** (self.lead_time + 1))
+
+    @property
+    def carrying_cost(self) -> float:
+        """Of a unit too many, as of when it is ordered."""
+        return self.delay * self.holding_cost + self.interest
+
+    @property
+    def shortage_cost(self) -> float:
+        """Of a unit too few. A backlog is bought later, and a lost sale never."""
+        saved = self.order_cost if self.lost_sales else self.interest
+        return self.delay * self.backorder_cost - saved
+
+    @property
+    def service_level(self) -> float:
+        """The newsvendor's chance of having enough, which is 0 if ordering never pays."""
+        short = self.shortage_cost
+        return short / (short + self.carrying_cost) if short > 0 else 0.0
+
+    def batch(self, mean_demand: float) -> float:
+        """The economic order quantity."""
+        return math.sqrt(2 * self.fixed_cost * mean_demand / (self.carrying_cost or 1))
+
+    def closing_cost(self, stock: Any) -> Any:
+        return np.maximum(self.holding_cost * stock, -self.backorder_cost * stock)
+
+    def buying_cost(self, order: Any) -> Any:
+        return self.order_cost * order + self.fixed_cost * (order > 0)
+
+    def shelf(self, stock: float = 0.0, on_order: Sequence[float] = ()) -> Shelf:
+        """`on_order` has the last periods' orders, oldest first, or a total to spread over them."""
+        stock = validation.number("stock", stock, 0 if self.lost_sales else -math.inf)
+        orders = np.array([validation.number("on_order", order, 0) for order in on_order])
+        waiting = max(self.lead_time - 1, 0)
+        if len(orders) <= 1 <= waiting:
+            ends = np.linspace(0, orders.sum(), waiting + 1)
+            return Shelf(stock, np.diff(np.round(ends) if orders.sum() % 1 == 0 else ends))
+        if len(orders) not in (waiting, waiting + 1):
+            raise ModelError(
+                f"--on-order has {len(orders)} numbers, and with a lead time of {self.lead_time} "
+                f"there can be {waiting} orders still to come. Give their total, or one number for "
+                "each, the next to arrive first."
+            )
+        arrived = len(orders) - waiting
+        return Shelf(stock + float(orders[:arrived].sum()), orders[arrived:])
