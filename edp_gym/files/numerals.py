@@ -9,7 +9,13 @@ from edp_gym.errors import ModelError
 
 MARKS = (".", ",")
 _SIGNS = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u2019": "'", **dict.fromkeys("\xa0\u202f\u2009", " ")}
+    {
+        "\u2212": "-",
+        "\u2013": "-",
+        "\u2019": "'",
+        "\uff0e": ".",
+        **dict.fromkeys("\xa0\u202f\u2009", " "),
+    }
 )
 _DRESSING = re.compile(r"""^[='"]+|"$|\s*[$€£¥]\s*""")
 

@@ -93,6 +93,10 @@ class Sales:
         found = series.split(layout, records.rows, free, moments, reading.by is not None)
         self._rows, self.by = found.rows, [layout.name(k) for k in found.places]
         self.labels, self._names = list(found.rows), found.names
+        if near := series.near_misses(self.labels):
+            self.doubts.append(
+                f"{series.some(near)} are separate series. Respell any that are one."
+            )
         if found.pooled:
             self.doubts.append(
                 f"Rows that differ in {series.some([layout.name(k) for k in found.pooled])} were "

@@ -38,10 +38,9 @@ class Layout(NamedTuple):
 
     def is_note(self, row: Row) -> bool:
         """#1001 is an order number, in a row that is like the others."""
-        numbered = self.is_record(row) and not re.match(
-            r"# |//|#\d+[-/.]\d+[-/.]", str(row.cells[0])
-        )
-        return row.is_comment and not numbered
+        if not row.is_comment:
+            return False
+        return not self.is_record(row) or bool(re.match(r"# |//|#\d+[-/.]\d+[-/.]", row.cells[0]))
 
     def heading(self, place: int) -> Any:
         return cell_at(self.header, place)
@@ -106,22 +105,18 @@ def _is_known_header(row: Row, column: str | None) -> bool:
 
 def _is_gap(row: Row, layout: Layout) -> bool:
     """A period without a value, just above the first that has one."""
-    if _is_ruler(row) and len(str(row.cells[0])) > 2:
+    if row.is_ruler and (len(row.cells) > 1 or len(str(row.cells[0])) > 2):
         return False
     return layout.is_record(row) or (cells.is_spoilt(row.cells[-1]) and len(row.cells) > layout.key)
 
 
-def _is_ruler(row: Row) -> bool:
-    return all(re.fullmatch(r"[-=_:+ ]*", str(cell)) for cell in row.cells)
-
-
 def _is_entry(row: Row) -> bool:
     """Below a header, whether a row is other than a line or a unit in brackets."""
-    return not _is_ruler(row) and not str(row.cells[0]).startswith(("(", "["))
+    return not row.is_ruler and not str(row.cells[0]).startswith(("(", "["))
 
 
 def _can_head(row: Row, width: int) -> bool:
-    return not _is_ruler(row) and len(row.cells) >= min(width, 2)
+    return not row.is_ruler and len(row.cells) >= min(width, 2)
 
 
 def _over_row_names(header: Row, records: list[Row]) -> Row:

@@ -123,6 +123,8 @@ class Records:
             self._skip(row, "a total or other summary")
         elif layout.header and row.cells == layout.header.cells:
             self._skip(row, "the header again")
+        elif number is None and len(row.cells) > 1 and row.is_ruler:
+            self._skip(row, "a line")
         elif layout.is_note(row) and not cells.is_missing(cell):
             self._skip(row, "a note")
         elif number and self._is_sum(row, number, row is last):

@@ -2,6 +2,8 @@
 
 import itertools
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ from edp_gym.aliases import Array, Ints
 from edp_gym.errors import ModelError, unknown
 from edp_gym.files import cells, headings
 from edp_gym.files.sales_layout import Layout
-from edp_gym.files.sheets import Row, cell_at
+from edp_gym.files.sheets import Row, cell_at, plain_name
 from edp_gym.files.timing import codes, together
 
 BLANK, _JOINT = "(blank)", " / "
@@ -62,12 +64,23 @@ def _column(layout: Layout, rows: list[Row], place: int, moments: Ints | None) -
     # A pivot table writes each label once, above the rest of its rows.
     if not blank[0] and blank.mean() >= 0.5 and len(set(raw[~blank])) == (~blank).sum():
         raw = raw[np.maximum.accumulate(np.where(blank, 0, np.arange(len(raw))))]
-    own = codes(codes([label.casefold() for label in labels])[raw])
+    own = codes(codes([_folded(label) for label in labels])[raw])
     if moments is not None and _count(together(moments, own)) < _count(together(moments, raw)):
         exact = codes(codes(labels)[raw])  # labels that differ in case, if each has its own dates
         own = exact if _count(together(moments, exact)) == len(rows) else own
     firsts = np.unique(own, return_index=True)[1]
     return _Column(place, layout.heading(place), own, labels[raw[firsts]])
+
+
+def _folded(label: str) -> str:
+    """Equal for labels as people type them: in any case, as 17 or 17.0, or with a full stop."""
+    return re.sub(r"(?<=\d)\.0+$|\.$", "", unicodedata.normalize("NFKC", label).casefold())
+
+
+def near_misses(labels: list[str]) -> list[str]:
+    """Those that are another's but for spaces and punctuation."""
+    counts = Counter(map(plain_name, labels))
+    return [label for label in labels if counts[plain_name(label)] > 1 and _JOINT not in label]
 
 
 def _count(key: Ints) -> int:
@@ -150,7 +163,7 @@ def pick(names: dict[str, list[str]], item: Any, where: object) -> str:
     """The label that `item` is, whatever its case and spaces, or the one that has it as a name."""
 
     def parts(label: str) -> list[str]:
-        return re.split(r"\s*[/,]\s*", " ".join(label.casefold().split()))
+        return re.split(r"\s*[/,]\s*", " ".join(_folded(label).split()))
 
     given = _JOINT.join(map(cells.label, item if isinstance(item, tuple | list) else [item]))
     found = [label for label in names if label == given]

@@ -29,6 +29,10 @@ class Row(NamedTuple):
         first = self.cells[0] if self.cells else ""
         return isinstance(first, str) and bool(_NOTE.match(first))
 
+    @property
+    def is_ruler(self) -> bool:
+        return all(re.fullmatch(r"[-=_:+ ]*", str(cell)) for cell in self.cells)
+
 
 def cell_at(row: Row | None, place: int) -> Any:
     return row.cells[place] if row and place < len(row.cells) else ""

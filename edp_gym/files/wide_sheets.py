@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edp_gym.files import cells, numerals
+from edp_gym.files.headings import names_product
 from edp_gym.files.sheets import Row, cell_at, plain_name
 
 _NUMBERED = re.compile(r"(w|wk|week|kw|d|day|m|month|period|t)[ _.-]?(\d+)", re.IGNORECASE)
@@ -25,8 +26,8 @@ def unfolded(rows: list[Row], column: str | None) -> Unfolded | None:
     """None if the table is not wide, or if `column` asks for one period's column as a history."""
     for at, header in enumerate(rows[:_TITLES]):
         kind, places = _periods(header.cells)
-        body = [row for row in rows[at + 1 :] if places and len(row.cells) > places[0]]
-        if len(places) >= _FEWEST and _holds_values(body[:20], places, kind):
+        body = [row for row in rows[at + 1 : at + 21] if places and len(row.cells) > places[0]]
+        if len(places) >= _FEWEST and body and _holds_values(body, places, kind):
             break
         if sum(map(cells.is_number, header.cells)) >= _FEWEST:
             return None
@@ -37,10 +38,15 @@ def unfolded(rows: list[Row], column: str | None) -> Unfolded | None:
     named = {place: header.cells[place] for place in places}
     if kind == "period":
         named = {place: re.sub(r"\D", "", cells.label(cell)) for place, cell in named.items()}
-    long, labels = [], range(places[0])
+    after = range(places[-1] + 1, len(header.cells))
+    words = [k for k in after if not any(cells.is_number(cell_at(row, k)) for row in body)]
+    long, labels = (
+        [],
+        [*range(places[0]), *words] or [k for k in after if names_product(header.cells[k])],
+    )
     for row in rows[at + 1 :]:
         own = [cell_at(row, place) for place in labels] or [f"line {row.line}"]
-        whole = len(row.cells) > places[0] and row.cells != header.cells
+        whole = len(row.cells) > places[0] and row.cells != header.cells and not row.is_ruler
         if whole and not re.match("# |//", str(row.cells[0])) and not any(map(cells.is_total, own)):
             long += [Row(row.line, [*own, when, cell_at(row, k)]) for k, when in named.items()]
         else:
@@ -78,7 +84,7 @@ def _periods(heads: list[Any]) -> tuple[str, list[int]]:
 def _holds_values(body: list[Row], places: list[int], kind: str) -> bool:
     """With dates down the side, headings such as M1 and M2 are those of products."""
     below = [cell for row in body for k in places if not cells.is_missing(cell := cell_at(row, k))]
-    labels = [cell for row in body for cell in row.cells[: places[0]]]
     if 2 * sum(map(cells.is_quantity, below)) <= len(below):
         return False
-    return kind == "date" or (bool(labels) and not any(map(cells.is_date, labels[: places[0]])))
+    labels = body[0].cells[: places[0]]
+    return kind == "date" or (bool(labels) and not any(map(cells.is_date, labels)))

@@ -25,7 +25,7 @@ from edp_gym.planning.terms import Terms
 
 # Levels, and their number times that of the distinct demands, which is the work of a sweep.
 _LEVELS, _FEWEST_LEVELS, _ENTRIES = 2000, 250, 60_000
-_PRECISION = 1e-9
+_PRECISION = 1e-8
 
 
 def with_backorders(demand: Demand, terms: Terms) -> Policy:

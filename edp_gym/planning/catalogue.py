@@ -44,7 +44,7 @@ def plan_each(sales: Sales, terms: Terms, shelf: Shelf) -> Iterator[Entry]:
     for label in sales.labels:
         try:
             history = sales.history(label)
-            plan = make_plan(history.values, terms, shelf)
+            plan = make_plan(history.values, terms, shelf, alone=False)
         except ModelError as error:
             yield Entry(label, {}, str(error))
             continue

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import fft, special
 
 from edp_gym.aliases import Floats
 
@@ -39,6 +40,7 @@ class Demand:
         self._values, counts = np.unique(history, return_counts=True)
         self._shares = counts / len(history)
         self._one = Law(self._values, np.cumsum(counts) / len(history), self.mean)
+        self._sums: dict[int, tuple[float, Law]] = {}
         grains = (10.0**-k for k in range(4))
         self.grain = next((g for g in grains if _is_whole(self._values / g)), 0.0)
 
@@ -62,20 +64,24 @@ class Demand:
         """The law of the sum, good for levels up to `top`."""
         if periods <= 1:
             return self._one if periods else Law(np.zeros(1), np.ones(1), 0.0)
-        points, masses = self._lattice(periods, top, _FINE)
-        return Law(points, _sum_below(masses, periods, len(points)), periods * self.mean)
+        reach, law = self._sums.get(periods, (-math.inf, self._one))
+        if not top <= reach <= max(4 * top, _FINE * self.grain):
+            points, masses = self._lattice(periods, reach := 1.25 * abs(top), _FINE)
+            law = Law(points, _sum_below(masses, periods, len(points)), periods * self.mean)
+            self._sums[periods] = reach, law
+        return law
 
     def quantile(self, periods: int, share: float) -> float:
         return self.over(periods, self._above(periods, share)).quantile(share)
 
     def interval(self, periods: int, share: float) -> tuple[float, float]:
         """The percentile bootstrap of `quantile`. For one period, it needs no resamples."""
-        from scipy.special import bdtrc
-
         size, tails = len(self.history), np.array([1 - CONFIDENCE, 1 + CONFIDENCE]) / 2
         if periods == 1:
             needed = max(math.ceil(size * (share - _TIE)), 1)
-            low, high = self._values[bdtrc(needed - 1, size, self._one.below).searchsorted(tails)]
+            low, high = self._values[
+                special.bdtrc(needed - 1, size, self._one.below).searchsorted(tails)
+            ]
             return float(low), float(high)
         level, least = self.quantile(periods, share), periods * self._values[0]
         top = level + max(2 * (level - least), self._above(periods, share) - level) / 2
@@ -104,13 +110,10 @@ def _is_whole(numbers: Floats) -> bool:
 
 def _sum_below(masses: Floats, periods: int, size: int) -> Floats:
     """The first `size` values of the distribution function of a sum, along the last axis."""
-    length = 1 << (2 * size).bit_length()
-
-    def convolved(a: Floats, b: Floats) -> Floats:
-        return np.fft.irfft(np.fft.rfft(a, length) * np.fft.rfft(b, length))[..., :size]
-
-    total = masses = masses[..., :size]
-    for digit in f"{periods:b}"[1:]:
-        total = convolved(total, total)
-        total = convolved(total, masses) if digit == "1" else total
+    length, total = fft.next_fast_len(2 * size, real=True), masses[..., :size]
+    single = fft.rfft(total, length)
+    for k, digit in enumerate(f"{periods:b}"[1:]):
+        total = fft.irfft((fft.rfft(total, length) if k else single) ** 2, length)[..., :size]
+        if digit == "1":
+            total = fft.irfft(fft.rfft(total, length) * single, length)[..., :size]
     return np.cumsum(total.clip(0), axis=-1)

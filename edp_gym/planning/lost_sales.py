@@ -23,8 +23,8 @@ from edp_gym.problems.problem import Problem
 
 # The transitions that are listed in seconds, and the orders that a network can tell apart.
 _LISTED, _FITTED_ORDERS = 3e7, 40
-# A lot of this share of the demand's spread adds about 2% to its variance.
-_COARSEST = 1 / 3
+# Lots as shares of the demand's spread. They add about 0.01% and 2% to its variance.
+_FINEST, _COARSEST = 1 / 40, 1 / 3
 _MOST_BANDS = 6
 
 
@@ -41,13 +41,15 @@ def with_lost_sales(demand: Demand, terms: Terms) -> Policy:
     # Without a fixed cost, no best policy orders past these (Morton, 1971).
     share = terms.backorder_cost / (terms.backorder_cost + terms.holding_cost or 1)
     order, position = (demand.quantile(periods, share) for periods in (1, terms.lead_time + 1))
-    history = demand.history
-    coarsest = _COARSEST * max(np.minimum(history, position).std(), 0.05 * demand.mean)
+    spread = max(np.minimum(demand.history, position).std(), 0.02 * position)
     for batches in (1.5, 3, 6):
         top = position + batches * terms.batch(demand.mean)
         caps = top if terms.fixed_cost else order, top
         sizes = [demand.step(top, int(most)) for most in np.geomspace(4000, 4, 60)]
-        fine = [_lots(size, *caps) for size in sizes if size <= max(coarsest, sizes[0])]
+        sizes = [size for size in sizes if size == demand.grain or size >= _FINEST * spread]
+        fine = [
+            _lots(size, *caps) for size in sizes if size <= max(_COARSEST * spread, demand.grain)
+        ]
         if not (lots := next((own for own in fine if _fits(demand, terms, own)), None)):
             return Fitted(demand, terms, _lots(demand.step(caps[0], _FITTED_ORDERS), *caps))
         policy = Listed(demand, terms, lots)

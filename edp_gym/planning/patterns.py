@@ -1,5 +1,7 @@
 """Finds a trend or a season in a history. Both tests use ranks, so outliers do not sway them."""
 
+import functools
+
 import numpy as np
 from scipy import stats
 
@@ -30,7 +32,11 @@ def season(history: Floats) -> int | None:
     rest = ranks - np.polynomial.Polynomial.fit(time, ranks, 2)(time)
     if (total := rest @ rest) < 1e-12:
         return None
-    between = [np.bincount(time % p, rest) ** 2 @ (1 / np.bincount(time % p)) for p in periods]
+    padded = np.append(rest, np.zeros(_LONGEST_SEASON))
+    between = [
+        padded[: -(-n // period) * period].reshape(-1, period).sum(axis=0) ** 2 @ shares
+        for period, shares in zip(periods.tolist(), _phase_shares(n, len(periods)), strict=True)
+    ]
     shares, freedom = np.minimum(np.array(between) / total, 1 - 1e-9), n - periods - 2
     ratios = shares / (periods - 1) / ((1 - shares) / freedom)
     chances = stats.f.sf(ratios, periods - 1, freedom)
@@ -39,3 +45,9 @@ def season(history: Floats) -> int | None:
         return None
     surest = np.lexsort((-ratios, np.where(clear, chances, 1)))[0]
     return int(periods[surest])
+
+
+@functools.lru_cache(4)
+def _phase_shares(n: int, count: int) -> list[Floats]:
+    """For each period from 2, one over the number of values in each of its phases."""
+    return [1 / (n // period + (np.arange(period) < n % period)) for period in range(2, count + 2)]

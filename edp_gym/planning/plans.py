@@ -37,7 +37,8 @@ class Plan(NamedTuple):
     warnings: list[str]
 
 
-def make_plan(history: Floats, terms: Terms, shelf: Shelf) -> Plan:
+def make_plan(history: Floats, terms: Terms, shelf: Shelf, alone: bool = True) -> Plan:
+    """A series that is not planned `alone` gets an interval only where that takes no resampling."""
     if not history.any():
         raise ModelError("Every demand in the history is 0, so there is nothing to plan.")
     demand, warnings = Demand(history), _doubts(history, terms)
@@ -67,7 +68,7 @@ def make_plan(history: Floats, terms: Terms, shelf: Shelf) -> Plan:
         policy.order(shelf),
         policy.expected_cost(shelf) if terms.gamma < 1 else None,
         policy.long_run(),
-        policy.interval(),
+        policy.interval() if alone or not (terms.lead_time or binding) else None,
         limits,
         backtest(history, terms if binding else free, solve),
         warnings,

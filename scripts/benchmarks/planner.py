@@ -13,6 +13,7 @@ import pandas as pd
 from timing import verdict
 
 COSTS = "--order-cost 1 --holding-cost 0.05 --backorder-cost 2"
+LEAD = "--lead-time 7"
 PLANNERS = "--lead-time 7 --fixed-cost 50 --average"
 
 
@@ -48,7 +49,7 @@ def run(demands, options=""):
 
 if __name__ == "__main__":
     run(products(20), PLANNERS)  # so that the solvers' kernels are on disk
-    for options in ("", PLANNERS):
+    for options in ("", LEAD, PLANNERS):
         (quarter, _), (took, peak) = (run(products(count), options) for count in (250, 1000))
         verdict(f"1,000 products {options}", took, at_most=60, unit=" s")
         verdict("memory", peak, at_most=1, unit=" GB")

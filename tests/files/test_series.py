@@ -151,3 +151,11 @@ def test_years_by_months_is_one_series(write):
     path = write("\n".join([f"Year,{months}", *rows]))
     assert read_demand(path).tolist() == values.tolist()
     assert read_demand(path, "Feb").tolist() == values[1::12].tolist()
+
+
+def test_a_label_typed_otherwise_is_the_same_and_a_near_miss_is_named(write):
+    text = FILES["by date"][0].replace("mug", "café")
+    path = write(text.replace("café", "Cafe\u0301.", 1).replace("sales\n", "sales\n-,-,-\n"))
+    assert read_demand(path, item="café").tolist() == SOLD[0].tolist()
+    with pytest.warns(ModelWarning, match="'Max-Bowl', 'Max Bowl' are separate"):
+        read_demand(write(text.replace("Max Bowl", "Max-Bowl", 1)), item="Max Bowl")
