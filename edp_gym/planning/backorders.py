@@ -42,7 +42,8 @@ def with_backorders(demand: Demand, terms: Terms) -> Policy:
         levels = _levels_within(demand, terms, level, ceiling)
         step, costs = levels[1] - levels[0], _period_costs(demand, terms, levels)
         table = Positions(costs - least, terms.fixed_cost, demand.masses(step, len(levels)))
-        best = terms.criterion.optimise(table, _tolerance(terms.criterion, ceiling - least))
+        guess = _if_steady((costs - least) * step / demand.mean, terms.fixed_cost)
+        best = terms.criterion.optimise(table, _tolerance(terms.criterion, ceiling - least), guess)
         # The best policy visits no level where G is above its cost (Zheng and Federgruen, 1991).
         cost = least - float(terms.criterion.per_step(best.scores[0]))
         if cost <= max(min(costs[0], costs[-1]), ceiling):
@@ -50,6 +51,14 @@ def with_backorders(demand: Demand, terms: Terms) -> Policy:
         ceiling = cost + 0.01 * (cost - least)
     first_kept = np.argmax(best.policy == np.arange(len(levels)))
     return OrderUpTo(demand, terms, levels[first_kept - 1], levels[best.policy[0]], step)
+
+
+def _if_steady(costs: Floats, fixed_cost: float) -> Floats:
+    """The relative values if demand flowed evenly, with these `costs` for passing each level."""
+    cheapest = np.sort(costs)
+    mean = ((fixed_cost + np.cumsum(cheapest)) / np.arange(1, len(costs) + 1)).min()
+    kept = np.maximum.accumulate(costs <= mean)
+    return np.asarray(np.cumsum((mean - costs) * kept))
 
 
 def _tolerance(criterion: Any, size: float) -> float:
