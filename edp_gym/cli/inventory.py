@@ -188,8 +188,8 @@ def _plan_all(
     if warned := [entry for entry in catalogue.planned if entry.figures["warnings"]]:
         first = warned[0]
         doubts.append(
-            f"{len(warned):,} series have warnings of their own, which the table and the page "
-            f"give. For {first.label!r}: {first.figures['warnings'][0]}"
+            f"The table and the page have more warnings, for {len(warned):,} series. "
+            f"For {first.label!r}: {first.figures['warnings'][0]}"
         )
     print("", *(f"Warning: {doubt}" for doubt in doubts), sep="\n")
     print(f"All the plans are in {table}, and the page is {page}")

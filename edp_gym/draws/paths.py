@@ -147,6 +147,11 @@ def workspace() -> tuple[Floats, Floats, Floats, Floats]:
     return asked, forks, place, spans
 
 
+def depth(paths: Paths) -> int:
+    """The forks of the path that was run last."""
+    return int(paths.place[_DEPTH])
+
+
 def questions(paths: Paths) -> list[tuple[int, Law]] | None:
     """Every (slot, law) that any search has met, unless they were too many to list."""
     count = int(paths.place[_ASKED])

@@ -280,7 +280,7 @@ def first_above(cdf: Array, start: int, stop: int, u: float) -> int:
     stop -= 1
     while start < stop:
         middle = (start + stop) >> 1
-        if cdf[middle] > u:
+        if u < cdf[middle]:
             stop = middle
         else:
             start = middle + 1

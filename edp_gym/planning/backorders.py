@@ -9,9 +9,9 @@ Without a fixed cost it is best to order up to the least minimiser of G (Veinott
 it is best to order up to some S when at or below some s (Scarf, 1960).
 """
 
-import dataclasses
 import math
-from typing import Any
+from abc import abstractmethod
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from edp_gym.planning.positions import Positions
 from edp_gym.planning.terms import Terms
 
 # Levels, and their number times that of the distinct demands, which is the work of a sweep.
-_LEVELS, _FEWEST_LEVELS, _ENTRIES = 2000, 250, 60_000
+_LEVELS, _FEWEST_LEVELS, _ENTRIES = 4000, 250, 60_000
 _PRECISION = 1e-8
 
 
@@ -38,19 +38,47 @@ def with_backorders(demand: Demand, terms: Terms) -> Policy:
     cycling = terms.batch(demand.mean) * terms.carrying_cost * math.sqrt(terms.service_level)
     least = float(_period_costs(demand, terms, np.array([level]))[0])
     ceiling = least + min(terms.fixed_cost, 1.2 * cycling + terms.carrying_cost * demand.grain)
-    while True:
-        levels = _levels_within(demand, terms, level, ceiling)
-        step, costs = levels[1] - levels[0], _period_costs(demand, terms, levels)
-        table = Positions(costs - least, terms.fixed_cost, demand.masses(step, len(levels)))
-        guess = _if_steady((costs - least) * step / demand.mean, terms.fixed_cost)
-        best = terms.criterion.optimise(table, _tolerance(terms.criterion, ceiling - least), guess)
-        # The best policy visits no level where G is above its cost (Zheng and Federgruen, 1991).
-        cost = least - float(terms.criterion.per_step(best.scores[0]))
-        if cost <= max(min(costs[0], costs[-1]), ceiling):
-            break
-        ceiling = cost + 0.01 * (cost - least)
+    # The best policy visits no level where G is above its cost (Zheng and Federgruen, 1991).
+    while (
+        best := _search(demand, terms, level, *_within(demand, terms, level, ceiling))
+    ).cost > ceiling:
+        ceiling = best.cost + 0.01 * (best.cost - least)
+    # Under discounting that range can be far wider than the policy's own.
+    while best.step > 1.5 * demand.grain:
+        low, high = best.low - best.step, best.high + 3 * best.step + (best.high - best.low) / 10
+        if _step(demand, high - low) > 0.7 * best.step:
+            return OrderUpTo(demand, terms, _last_above(demand, terms, best), best.high, best.step)
+        best = _search(demand, terms, level, low, high)
+    return OrderUpTo(demand, terms, best.low, best.high, best.step)
+
+
+class _Found(NamedTuple):
+    """s and S, the step between the levels searched, and the cost of a period on ordering."""
+
+    low: float
+    high: float
+    step: float
+    cost: float
+
+
+def _search(demand: Demand, terms: Terms, level: float, low: float, high: float) -> _Found:
+    levels = _lattice(level, low, high, step := _step(demand, high - low))
+    costs, fixed_cost = _period_costs(demand, terms, levels), terms.fixed_cost
+    extra = costs - costs.min()
+    best = terms.criterion.optimise(
+        Positions(extra, fixed_cost, demand.masses(step, len(levels))),
+        _tolerance(terms.criterion, min(fixed_cost, extra[-1])),
+        _if_steady(extra * step / demand.mean, fixed_cost),
+    )
     first_kept = np.argmax(best.policy == np.arange(len(levels)))
-    return OrderUpTo(demand, terms, levels[first_kept - 1], levels[best.policy[0]], step)
+    cost = costs.min() - terms.criterion.per_step(best.scores[0])
+    return _Found(levels[first_kept - 1], levels[best.policy[0]], step, cost)
+
+
+def _last_above(demand: Demand, terms: Terms, best: _Found) -> float:
+    """Between two steps, it pays to order where G is above the policy's cost."""
+    levels = np.arange(best.low, best.low + best.step, demand.step(best.step, 1000))
+    return float(levels[_period_costs(demand, terms, levels) > best.cost].max(initial=best.low))
 
 
 def _if_steady(costs: Floats, fixed_cost: float) -> Floats:
@@ -77,15 +105,20 @@ def _period_costs(demand: Demand, terms: Terms, levels: Floats) -> Floats:
     return buying + terms.delay * closing
 
 
-def _levels_within(demand: Demand, terms: Terms, level: float, ceiling: float) -> Floats:
-    """Evenly spaced through `level`, to just past where G passes `ceiling` on either side."""
+def _within(demand: Demand, terms: Terms, level: float, ceiling: float) -> tuple[float, float]:
+    """Just past where G passes `ceiling`, on either side of `level`."""
     mean = (terms.lead_time + 1) * demand.mean
     room = ceiling - terms.interest * mean - terms.gamma * terms.order_cost * demand.mean
-    ends = mean - room / terms.shortage_cost, mean + room / terms.carrying_cost  # by its asymptotes
-    trials = np.union1d(np.linspace(*ends, 1000), level)
-    inside = np.flatnonzero((_period_costs(demand, terms, trials) <= ceiling) | (trials == level))
-    low, high = trials[np.clip([inside[0] - 1, inside[-1] + 1], 0, len(trials) - 1)]
-    return _lattice(level, low, high, _step(demand, high - low))
+    low, high = mean - room / terms.shortage_cost, mean + room / terms.carrying_cost  # asymptotes
+    for _ in range(6):
+        trials = np.union1d(np.linspace(low, high, 1000), level)
+        inside = np.flatnonzero(
+            (_period_costs(demand, terms, trials) <= ceiling) | (trials == level)
+        )
+        low, high = trials[np.clip([inside[0] - 1, inside[-1] + 1], 0, len(trials) - 1)]
+        if len(inside) > 20 or high - low <= demand.grain:
+            break
+    return low, high
 
 
 def _step(demand: Demand, span: float) -> float:
@@ -114,8 +147,8 @@ class _ByPosition(Policy):
             )
         return np.asarray(total)
 
-    def _from_position(self, positions: Floats) -> Floats:
-        raise NotImplementedError
+    @abstractmethod
+    def _from_position(self, positions: Floats) -> Floats: ...
 
     def _total(
         self, criterion: Criterion, levels: Floats, costs: Floats, fixed_cost: float
@@ -165,17 +198,14 @@ class OrderUpTo(_ByPosition):
         return None if self.terms.fixed_cost else self.demand.interval(periods, share)
 
     def long_run(self) -> LongRun:
-        demand, terms = self.demand, dataclasses.replace(self.terms, limits=(None, None))
-        levels, terms = (
-            self._levels(self.order_up_to),
-            dataclasses.replace(terms, criterion=Average()),
-        )
-        before, after = (demand.over(terms.lead_time + k, levels[-1]).left(levels) for k in (0, 1))
-        costs, met = _period_costs(demand, terms, levels), before - after
+        demand, terms, levels = self.demand, self.terms, self._levels(self.order_up_to)
+        before, after = (demand.over(terms.lead_time + k, levels[-1]) for k in (0, 1))
+        costs, met = _closing_costs(after, terms, levels), before.left(levels) - after.left(levels)
         if terms.fixed_cost:
             costs = self._total(Average(), levels, costs, terms.fixed_cost)
             met = self._total(Average(), levels, met, 0.0)
-        return LongRun(float(costs[-1]), min(float(met[-1]) / demand.mean, 1.0))
+        cost = terms.order_cost * demand.mean + max(float(costs[-1]), 0)
+        return LongRun(cost, min(float(met[-1]) / demand.mean, 1.0))
 
     def _from_position(self, positions: Floats) -> Floats:
         terms, levels = self.terms, self._levels(positions.max())

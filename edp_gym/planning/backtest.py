@@ -17,7 +17,7 @@ _FEWEST, _MOST_REPLAYED = 4, 2000
 
 
 class Replay(NamedTuple):
-    """`cost` is the mean of `costs`, with the rise of the stock valued at what it cost to buy."""
+    """`cost` is the mean of `costs`, with the rise of the stock valued at what it costs to order."""
 
     rule: str
     cost: float
@@ -45,18 +45,17 @@ def backtest(history: Floats, terms: Terms, solve: Callable[[Demand], Policy]) -
         return "the earlier part of the history has no demand"
     rival = textbook(demand := Demand(earlier), terms)
     # Both start as the textbook would leave things: a mean demand due in each period.
-    due = np.full(
-        max(terms.lead_time - 1, 0), round(demand.mean) if demand.grain == 1 else demand.mean
-    )
-    stock = max(rival.order_up_to - terms.batch(demand.mean) // 2 - due.sum(), 0)
-    shelf = terms.shelf(
-        float(np.clip(stock, *terms.limits)) if terms.has_limits else stock, due.tolist()
-    )
+    batch, whole = terms.batch(demand.mean), round if demand.grain == 1 else float
+    due = [whole(demand.mean)] * max(terms.lead_time - 1, 0)
+    stock = max(rival.order_up_to - whole(batch / 2) - sum(due), 0)
+    shelf = terms.shelf(float(np.clip(stock, *terms.limits)) if terms.has_limits else stock, due)
+    # Limits forgive a backlog and lose stock, so between them neither has a clear worth.
+    worth = (terms.order_cost + terms.fixed_cost / max(batch, demand.mean)) * (not terms.has_limits)
 
     def replay(policy: Policy) -> Replay:
         buying, closing, met, gained = play(policy, terms, shelf, later[:, None])
         costs = (buying + closing)[:, 0]
-        cost = (costs.sum() - terms.order_cost * gained[0]) / len(later)
+        cost = (costs.sum() - worth * gained[0]) / len(later)
         return Replay(
             str(policy), float(cost), float(met.sum() / later.sum()) if later.any() else 1.0, costs
         )

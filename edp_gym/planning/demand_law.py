@@ -84,13 +84,16 @@ class Demand:
             ]
             return float(low), float(high)
         level, least = self.quantile(periods, share), periods * self._values[0]
-        top = level + max(2 * (level - least), self._above(periods, share) - level) / 2
-        points, masses = self._lattice(periods, top, _ROUGH)
-        resamples = np.random.default_rng(0).multinomial(size, masses, RESAMPLES) / size
-        below = _sum_below(resamples, periods, len(points))
-        levels = points[np.minimum((below < share - _TIE).sum(axis=1), len(points) - 1)]
-        low, high = np.quantile(levels, tails, method="inverted_cdf")
-        return min(float(low), level), max(float(high), level)
+        top, ends = max(2 * level - least, self._above(periods, share)), list[float]()
+        while len(ends) < 2:  # an end that lies past the top is sought again, on a coarser lattice
+            points, masses = self._lattice(periods, top, _ROUGH)
+            resamples = np.random.default_rng(0).multinomial(size, masses, RESAMPLES) / size
+            places = (_sum_below(resamples, periods, len(points)) < share - _TIE).sum(axis=1)
+            found = np.quantile(places, tails[len(ends) :], method="inverted_cdf").astype(int)
+            last = top >= periods * self._values[-1]
+            ends += points[found.clip(0, len(points) - 1)[last | (found < len(points))]].tolist()
+            top = least + 8 * (points[-1] - least) + self.mean / 100
+        return min(ends[0], level), max(ends[1], level)
 
     def _above(self, periods: int, share: float) -> float:
         """At least the quantile: with this chance, no period's demand is above its part of it."""

@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import pkgutil
+from abc import abstractmethod
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.sampled import first_above
 from edp_gym.planning.demand_law import Demand
 from edp_gym.planning.policy import LongRun, Policy, figure
-from edp_gym.planning.terms import Terms
+from edp_gym.planning.terms import Shelf, Terms
 from edp_gym.problems.model import model_of
 from edp_gym.problems.one_answer import one_answer
 from edp_gym.problems.problem import Problem
@@ -25,25 +26,31 @@ from edp_gym.problems.problem import Problem
 _LISTED, _FITTED_ORDERS = 3e7, 40
 # Lots as shares of the demand's spread. They add about 0.01% and 2% to its variance.
 _FINEST, _COARSEST = 1 / 40, 1 / 3
-_MOST_BANDS = 6
+_MOST_BANDS, _SIMULATED_GLUT = 6, 300
 
 
 class Lots(NamedTuple):
-    """Quantities count in lots of `size`: up to `order` at once, and `position` in all."""
+    """Quantities count in lots of `size`: the most to order, to have in all, and to await."""
 
     size: float
     order: int
     position: int
+    due: int
 
 
-def with_lost_sales(demand: Demand, terms: Terms) -> Policy:
-    """Exactly, in the least lots that fit. If none that are fine enough do, by `FittedEVI`."""
+def with_lost_sales(demand: Demand, terms: Terms, due: float = 0.0) -> Policy:
+    """Exactly, in the least lots that fit. If none that are fine enough do, by `FittedEVI`.
+
+    `due` is the largest order that is on its way today, which the states cover if they can.
+    """
     # Without a fixed cost, no best policy orders past these (Morton, 1971).
     share = terms.backorder_cost / (terms.backorder_cost + terms.holding_cost or 1)
     order, position = (demand.quantile(periods, share) for periods in (1, terms.lead_time + 1))
     spread = max(np.minimum(demand.history, position).std(), 0.02 * position)
+    # No unit is worth holding for longer than its sale would pay for.
+    lasting = demand.mean * max(terms.shortage_cost, 0) / (terms.carrying_cost or 1)
     for batches in (1.5, 3, 6):
-        top = position + batches * terms.batch(demand.mean)
+        top = position + batches * min(terms.batch(demand.mean), lasting)
         caps = top if terms.fixed_cost else order, top
         sizes = [demand.step(top, int(most)) for most in np.geomspace(4000, 4, 60)]
         sizes = [size for size in sizes if size == demand.grain or size >= _FINEST * spread]
@@ -52,25 +59,28 @@ def with_lost_sales(demand: Demand, terms: Terms) -> Policy:
         ]
         if not (lots := next((own for own in fine if _fits(demand, terms, own)), None)):
             return Fitted(demand, terms, _lots(demand.step(caps[0], _FITTED_ORDERS), *caps))
-        policy = Listed(demand, terms, lots)
+        wider = lots._replace(due=int(np.clip(round(due / lots.size), lots.due, lots.position)))
+        policy = Listed(demand, terms, wider if _fits(demand, terms, wider) else lots)
         if not (terms.fixed_cost and policy.fills_the_cap):
             break
     return policy
 
 
 def _lots(size: float, order: float, position: float) -> Lots:
-    return Lots(size, *(max(math.ceil(cap / size - 1e-9), 1) for cap in (order, position)))
+    most, in_all = (max(math.ceil(cap / size - 1e-9), 1) for cap in (order, position))
+    return Lots(size, most, in_all, most)
 
 
 def _fits(demand: Demand, terms: Terms, lots: Lots) -> bool:
     waiting = max(terms.lead_time - 1, 0)
-    if math.log(lots.position + 1) + (waiting + 1) * math.log(lots.order + 1) > math.log(_LISTED):
+    states = (lots.position + 1) * (lots.due + 1) ** waiting
+    if states * (lots.order + 1) > _LISTED:
         return False
     ways = np.ones(lots.position + 1)  # of making up each position, from the stock and the orders
-    for _ in range(waiting + 1):
-        ways = np.convolve(ways, np.ones(lots.order + 1))[: lots.position + 1]
-    pairs = ways.sum() + (lots.position + 1) * (lots.order + 1) ** waiting
-    return bool(pairs * np.count_nonzero(demand.masses(lots.size, lots.position + 1)) <= _LISTED)
+    for most in [lots.due] * waiting + [lots.order]:
+        ways = np.convolve(ways, np.ones(most + 1))[: lots.position + 1]
+    demands = np.count_nonzero(demand.masses(lots.size, lots.position + 1))
+    return bool((ways.sum() + states) * demands <= _LISTED)
 
 
 def problem_of(demand: Demand, terms: Terms, lots: Lots, **start: Any) -> Problem:
@@ -94,7 +104,10 @@ def problem_of(demand: Demand, terms: Terms, lots: Lots, **start: Any) -> Proble
         return order == 0 or state.stock + sum(state.due) + order <= largest
 
     orders = range(lots.order + 1)
-    states = {"stock": range(largest + 1), "due": [orders] * max(terms.lead_time - 1, 0)}
+    states = {
+        "stock": range(largest + 1),
+        "due": [range(lots.due + 1)] * max(terms.lead_time - 1, 0),
+    }
     return Problem(step, states, orders, feasible=feasible, **start)
 
 
@@ -102,18 +115,34 @@ class _InLots(Policy):
     def __init__(self, demand: Demand, terms: Terms, lots: Lots) -> None:
         super().__init__(demand, terms)
         self._lots = lots
+        self.largest_due = lots.size * (lots.due + 0.5) if lots.due < lots.position else math.inf
         self._in_lots = f", in lots of {figure(lots.size)}" * (lots.size != demand.grain)
 
     def __call__(self, stock: Floats, due: Floats) -> Floats:
         """An order due that is larger than any of its own counts partly as stock."""
-        size, order, position = self._lots
-        lots = np.minimum(np.round(due / size), order)
+        size, _, position, largest = self._lots
+        if self.order_up_to is not None and self.reorder_point is not None:
+            held = stock + due.sum(axis=1)
+            wanted = held <= (self.reorder_point if self.terms.fixed_cost else self.order_up_to)
+            return np.asarray(np.where(wanted, self.order_up_to - held, 0))
+        lots = np.minimum(np.round(due / size), largest)
         held = np.round((stock + due.sum(axis=1)) / size) - lots.sum(axis=1)
         states = np.column_stack([held.clip(0, position), lots]).astype(np.int64)
         return np.asarray(size * self._orders(states))
 
-    def _orders(self, states: Ints) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def _orders(self, states: Ints) -> Any: ...
+
+    def expected_cost(self, shelf: Shelf) -> float:
+        """A glut runs down at the mean rate for longer than a simulation would last."""
+        terms, mean = self.terms, self.demand.mean
+        idle = int((shelf.stock - self._lots.size * self._lots.position) / mean) - _SIMULATED_GLUT
+        if idle <= 0:
+            return super().expected_cost(shelf)
+        times = np.arange(min(idle, terms.criterion.steps() * 4))
+        holding = terms.holding_cost * terms.gamma**times @ (shelf.position - mean * times)
+        later = super().expected_cost(terms.shelf(shelf.position - mean * idle))
+        return float(holding + terms.gamma**idle * later)
 
     def __str__(self) -> str:
         stocks: Floats = np.arange(self._lots.position + 1, dtype=float) * self._lots.size
@@ -155,6 +184,8 @@ class Listed(_InLots):
         if len(set(reached)) == 1 and (positions[policy > 0].max() < positions[policy == 0].min()):
             self.reorder_point = float(lots.size * positions[policy > 0].max())
             self.order_up_to = float(lots.size * reached[0])
+            if not terms.fixed_cost:
+                self.reorder_point = self.order_up_to - (demand.grain == 1)
 
     def _orders(self, states: Ints) -> Any:
         return self._policy[self._states.indices(states)]
@@ -182,9 +213,9 @@ class Listed(_InLots):
         return LongRun(cost, float(np.clip(sold / self.demand.mean, 0, 1)))
 
     def cost_curve(self, stocks: Floats, due: Floats) -> Floats | None:
-        size, order, position = self._lots
+        size, _, position, largest = self._lots
         rows = np.column_stack([stocks, np.tile(due, (len(stocks), 1))]) / size
-        listed = np.allclose(rows, rows := rows.round()) and (rows[:, 1:] <= order).all()
+        listed = np.allclose(rows, rows := rows.round()) and (rows[:, 1:] <= largest).all()
         if self._in_lots or not listed or rows.sum(axis=1).max() > position:
             return None
         terms, (buying, closing, _) = self.terms, self._by_state

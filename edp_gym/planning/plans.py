@@ -44,7 +44,13 @@ def make_plan(history: Floats, terms: Terms, shelf: Shelf, alone: bool = True) -
     demand, warnings = Demand(history), _doubts(history, terms)
     free = dataclasses.replace(terms, limits=(None, None))
     unlimited = with_lost_sales if terms.lost_sales else with_backorders
-    policy, limits = unlimited(demand, free), _limits(history, terms, shelf)
+    limits, largest = _limits(history, terms, shelf), float(shelf.due.max(initial=0))
+    policy = with_lost_sales(demand, free, largest) if terms.lost_sales else unlimited(demand, free)
+    if largest > policy.largest_due and policy.order(shelf):
+        warnings.append(
+            "An order on its way is larger than any that the policy places. "
+            "The excess was counted as stock, so the order for now may be too high."
+        )
     solve, binding = (lambda own: unlimited(own, free)), False
     if terms.has_limits:
         problem = Inventory(terms.order_cost, terms.holding_cost, terms.backorder_cost, *limits)
@@ -53,9 +59,10 @@ def make_plan(history: Floats, terms: Terms, shelf: Shelf, alone: bool = True) -
                 f"The stock, {shelf.stock:g}, is outside the level limits, {limits[0]:g} to "
                 f"{limits[1]:g}. Correct --stock, or widen the limits."
             )
+        forgiven = terms.limits[0] is not None and not terms.service_level
         terms = dataclasses.replace(terms, limits=limits)
         limited = WithinLimits(demand, terms, problem)
-        if binding := limited.differs_from(policy, shelf.stock):
+        if binding := forgiven or limited.differs_from(policy, shelf.stock):
             warnings.append(
                 "The level limits shape the answer: backlog below the lower one is forgiven, and "
                 f"stock above the upper one is lost. Without them the expected cost is "

@@ -57,11 +57,13 @@ class Policy(ABC):
     Attributes:
         method: how it was found, in a sentence.
         reorder_point, order_up_to: where it has that form, for the stock with all that is on order.
+        largest_due: the largest order on its way that it knows what to do about.
     """
 
     method: str
     reorder_point: float | None = None
     order_up_to: float | None = None
+    largest_due = np.inf
 
     def __init__(self, demand: Demand, terms: Terms) -> None:
         self.demand, self.terms = demand, terms

@@ -29,8 +29,12 @@ class Positions(Expectation):
 
     def __init__(self, costs: Floats, fixed_cost: float, masses: Floats) -> None:
         self._costs, self._fixed_cost, self._masses = costs, fixed_cost, masses
-        self._states = states = np.arange(len(costs))
-        self.feasible = states >= np.maximum(states, 1)[:, None]
+        self._states = np.arange(len(costs))
+        self.feasible = np.broadcast_to(True, (len(costs), len(costs)))  # `_upward` narrows it
+
+    @property
+    def _upward(self) -> Bools:
+        return self._states >= np.maximum(self._states, 1)[:, None]
 
     def expected(self, values: Floats) -> Floats:
         """By the level after ordering, of the next period's values."""
@@ -42,7 +46,7 @@ class Positions(Expectation):
 
     def action_values(self, values: Floats, gamma: float) -> Floats:
         q = self.rewards(self._states[:, None], self._states) + gamma * self.expected(values)
-        return np.where(self.feasible, q, -np.inf)
+        return np.where(self._upward, q, -np.inf)
 
     def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
         kept = gamma * self.expected(values) - self._costs
@@ -60,7 +64,7 @@ class Positions(Expectation):
         return sparse.csr_array((weights, following, pointers), (len(targets), len(self._states)))
 
     def listed(self, allowed: Bools) -> PairTable:
-        states, targets = np.nonzero(allowed)
+        states, targets = np.nonzero(allowed := allowed & self._upward)
         return PairTable.of(allowed, self.rewards(states, targets), self.moves(targets))
 
     def chain(self, policy: Ints) -> Chain:

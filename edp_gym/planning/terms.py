@@ -54,7 +54,7 @@ class Terms:
                 "Level limits belong to the paper's model, which is discounted and has no lead "
                 "time, fixed cost or lost sales. Leave --min-level and --max-level out."
             )
-        if self.fixed_cost and not self.carrying_cost:
+        if self.fixed_cost and self.service_level == 1:
             raise ModelError(
                 "With a fixed cost and nothing to pay for holding, a larger order is always "
                 "better. Give a holding cost above 0."

@@ -13,7 +13,7 @@ from edp_gym.compiler import startup
 from edp_gym.compiler.threads import in_threads
 from edp_gym.draws import laws
 from edp_gym.draws.laws import Law
-from edp_gym.draws.paths import MOST_ASKED, Paths, TooManyPathsError, questions, workspace
+from edp_gym.draws.paths import MOST_ASKED, Paths, TooManyPathsError, depth, questions, workspace
 from edp_gym.draws.pending import NotDiscreteError
 from edp_gym.errors import ModelError, TooManyStatesError
 from edp_gym.models.probes import scattered
@@ -75,8 +75,11 @@ class Enumeration:
             self._compile()
 
     def _looks_small(self) -> bool:
-        stretch, _, why = self._sample(self.twin, 20, Effort(2000, 2000, False))
-        each = stretch.paths / max(len(stretch.rewards), 1)
+        """Each fork of a path takes about as long as the rest of its step."""
+        stretch, _, why = self._sample(
+            self.twin, 20, Effort(2000, 2000, False), work := workspace()
+        )
+        each = stretch.paths / max(len(stretch.rewards), 1) * (1 + max(depth(Paths(*work)), 1)) / 2
         return why == path_kernel.DONE and each * self._size * len(self._usable) <= _SMALL
 
     def _compile(self) -> None:
@@ -186,7 +189,9 @@ class Enumeration:
         self.known = lookup.whole(len(codes)) if whole else lookup.listing(codes, self._size)
         return None if whole else codes
 
-    def _sample(self, run: Run, states: int, effort: Effort) -> tuple[Stretch, Ints, int]:
+    def _sample(
+        self, run: Run, states: int, effort: Effort, work: tuple[Floats, ...] = ()
+    ) -> tuple[Stretch, Ints, int]:
         """The first pairs of some states from all over, and the codes that they reach."""
         indices = (np.append([0, 1 - 1e-12], scattered(states)) * self.known.used[0]).astype(
             np.int64
@@ -196,7 +201,7 @@ class Enumeration:
         room = min(effort.in_all + effort.each, 2**17)
         some, pairs = lookup.listing(codes, self._size, room), len(codes) * len(self._usable)
         _, stretch, why = self._call(
-            run, 0, pairs, some, workspace(), effort, Listing.room(pairs, room)
+            run, 0, pairs, some, work or workspace(), effort, Listing.room(pairs, room)
         )
         return stretch, np.where(stretch.following < 0, -1, some.codes[stretch.following]), why
 

@@ -66,8 +66,11 @@ def test_the_discounted_cost_is_that_of_the_whole_state(lead_time, fixed_cost, l
         verbose=False,
     )
     terms = Terms(1, 0.5, 6, criterion_of(0.9), fixed_cost, lead_time, lost)
-    policy = (lost_sales.with_lost_sales if lost else with_backorders)(Demand(HISTORY), terms)
-    for stock, due in [(0, 0), (2, 1), (1, 3), *[(-2, 0), (14, 2)] * (not lost)]:
+    demand = Demand(HISTORY)
+    policy = (
+        lost_sales.with_lost_sales(demand, terms, 5) if lost else with_backorders(demand, terms)
+    )
+    for stock, due in [(0, 0), (2, 1), (1, 3), (0, 5), *[(-2, 0), (14, 2)] * (not lost)]:
         shelf = terms.shelf(stock, [due] if lead_time else [])
         state = stock, due * (lead_time > 0)
         assert policy.order(shelf) == best.predict(state)[0]
@@ -153,3 +156,40 @@ def test_a_long_lead_time_is_fitted_and_beats_the_best_base_stock(monkeypatch):
     policy = lost_sales.with_lost_sales(poisson(5), Terms(0, 1, 4, AVERAGE, 0, 10, lost_sales=True))
     assert "FittedEVI" in policy.method
     assert 4.9 < policy.long_run().cost < 5.873
+
+
+TWELVE = np.array([3.0, 7, 4, 9, 0, 5, 6, 2, 8, 5, 1, 6])
+
+
+def test_a_wide_search_is_narrowed_to_whole_units():
+    """The figures are from policy iteration on every whole position."""
+    terms = Terms(0, 0.001, 30, criterion_of(0.99), fixed_cost=5000, lead_time=1)
+    policy = with_backorders(Demand(TWELVE), terms)
+    assert (policy.reorder_point, policy.order_up_to) == (8, 2217)
+    assert policy.expected_cost(terms.shelf()) == pytest.approx(5355, abs=1)
+
+
+def test_the_size_of_an_outlier_changes_no_reorder_point():
+    terms, history = Terms(1, 0.5, 4, AVERAGE, fixed_cost=20), np.tile(TWELVE, 5)
+    found = {str(with_backorders(Demand(np.append(history, x)), terms)) for x in (1e3, 1e9)}
+    assert len(found) == 1
+
+
+def test_the_interval_reaches_a_rare_large_demand():
+    """Three periods have the 1,000 with a chance over 1/9 if a resample has it thrice, as 8% do."""
+    assert Demand(np.append(np.tile(TWELVE, 5), 1000)).interval(3, 8 / 9)[1] > 1000
+
+
+def test_interest_alone_bounds_an_order():
+    policy = with_backorders(Demand(np.full(9, 5.0)), Terms(1, 0, 4, criterion_of(0.99), 20))
+    periods = min(range(1, 99), key=lambda n: (20 + 5 * n) / (1 - 0.99**n))
+    assert policy.order_up_to == 5 * periods
+    assert policy.long_run().cost == pytest.approx(5 + 20 / periods)
+
+
+def test_a_glut_with_lost_sales_runs_down():
+    terms = Terms(1, 0.5, 6, criterion_of(0.9999), lost_sales=True)
+    times, policy = np.arange(4000), lost_sales.with_lost_sales(Demand(np.full(9, 5.0)), terms)
+    expected = 0.9999**times @ (0.5 * (20_000 - 5 * times)) + 0.9999**4000 * 5 / 1e-4
+    assert policy.expected_cost(terms.shelf(20_000)) == pytest.approx(expected, rel=1e-4)
+    assert policy.order(terms.shelf(2.4)) == pytest.approx(2.6)
