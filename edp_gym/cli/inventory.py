@@ -64,7 +64,8 @@ def inventory(
 ) -> None:
     """Turn a sales history into an ordering policy, for one product or for many."""
     from edp_gym.files import figures
-    from edp_gym.files.sales import Reading, Sales
+    from edp_gym.files.reading import Reading
+    from edp_gym.files.sales import Sales
     from edp_gym.planning.terms import Terms
     from edp_gym.progress import counting_steps
 

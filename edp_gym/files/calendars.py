@@ -52,8 +52,18 @@ def spacing(days: Ints) -> Spacing:
             step = int(np.gcd.reduce(steps))
             index = (months - months[0]).astype(np.int64) // step
             return Spacing(_MONTHS.get(step, f"{step} months"), 28 * step, index)
+    if len(gaps) > 3 and (gaps != 28).any() and (gaps >= 25).all() and (gaps <= 36).all():
+        return Spacing("month", 28, np.arange(len(days)))  # as in a 4-4-5 calendar
+    if (
+        len(gaps) > 3
+        and (np.abs(gaps - 15.5) < 3).all()
+        and len(set(dates - months)) <= 5
+        and gaps.mean() > 15
+    ):
+        return Spacing("half-month", 13, np.arange(len(days)))
     # A holiday or a new year may move a week's date.
-    if len(gaps) and np.mean(gaps % 7 == 0) >= (0.7 if np.median(gaps) == 7 else 1):
+    weekly = len(gaps) > 3 and np.median(gaps) == 7 and np.mean(np.abs(gaps - 7) <= 2) >= 0.9
+    if weekly or (len(gaps) and np.mean(gaps % 7 == 0) >= (0.7 if np.median(gaps) == 7 else 1)):
         weeks = np.maximum(np.round(gaps / 7), 1).astype(np.int64)
         step = int(np.gcd.reduce(weeks))
         index = np.append(0, np.cumsum(weeks // step))

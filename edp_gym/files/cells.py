@@ -47,7 +47,8 @@ _SUMMARY = re.compile(
 )
 _MISSING = re.compile(r"[-–—.?]*|#?n[/.]?a\.?|nan|null|none|missing|#nv", re.IGNORECASE)
 _DATE = re.compile(
-    r"\d\s?[-/.:年]\s?\d|\d[-/. ]*[^\W\d]{3,9}\.?[-/, ]+\d|^[^\W\d]{3,9}\.? \d\d?\w{0,2},? \d{4}"
+    r"^\d{4}M\d\d$|\d\s?[-/.:年]\s?\d|\d[-/. ]*[^\W\d]{3,9}\.?[-/, ]+\d|"
+    r"^[^\W\d]{3,9}\.? \d\d?\w{0,2},? \d{4}"
 )
 # Dates that also read as numbers: 03.2024, and 2024.03 or 31.12.
 _NUMERIC_DATES = r"(?:0?[1-9]|1[0-2])\.(?:19|20)\d\d", r"(?:19|20)\d\d\.(?:0?[1-9]|1[0-2])"

@@ -45,7 +45,7 @@ def read_dates(
     if 2 * max(most, _count(months)) <= np.count_nonzero(plain):
         return None
     if _count(months) > most or most == _count(sure):
-        return Dates((months if _count(months) > most else sure)[codes], None)
+        return Dates(_without_strays(months if _count(months) > most else sure)[codes], None)
     readings = {name: days for name, days in readings.items() if _count(days) == most}
     if "dmy" in readings and any(re.match(r"\d+\.\d+\.\d", str(cell)) for cell in distinct[:9]):
         readings.pop("mdy", None)
@@ -56,7 +56,27 @@ def read_dates(
             f"{' or '.join(ORDERS[name] for name in readings)}. Say which with date_order= "
             f"(--date-order {'|'.join(readings)})."
         )
-    return Dates(readings[name][codes], ORDERS[name])
+    return Dates(_without_strays(readings[name])[codes], ORDERS[name])
+
+
+def is_coarse(dates: Dates) -> bool:
+    return spacing(np.unique(dates.days[np.isfinite(dates.days)]).astype(np.int64)).days > 1
+
+
+def is_fiscal(dates: Dates) -> bool:
+    """Whether January follows the December of what is called the same year."""
+    steps = np.diff(pd.unique(dates.days))
+    return bool((steps < -330).any() and np.mean((steps > 0) & (steps <= 31)) > 0.7)
+
+
+def _without_strays(days: Floats) -> Floats:
+    """A mistyped year would add years of missing dates."""
+    known = np.unique(days[np.isfinite(days)])
+    if len(known) < 10:
+        return days
+    low, high = known[1 + len(known) // 30], known[-2 - len(known) // 30]
+    reach = max(high - low, 180)
+    return np.where((low - reach <= days) & (days <= high + reach), days, np.nan)
 
 
 def _likeliest(readings: dict[str, Floats], period: str | None) -> str | None:
@@ -130,4 +150,4 @@ def _plain(cell: Any) -> str:
     parts = [
         w if w.isdecimal() else f"M{k}" for w in words if (k := cells.month(w)) or w.isdecimal()
     ]
-    return "-".join(parts) or ("?" if text else "")
+    return "-".join(parts[:3]) or ("?" if text else "")

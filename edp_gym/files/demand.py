@@ -37,7 +37,8 @@ def read_demand(
         date_order: "dmy", "mdy" or "ymd".
         decimal, encoding, sheet: these, like the last two, are needed only in a doubtful file.
     """
-    from edp_gym.files.sales import Reading, Sales  # pandas is slow to import
+    from edp_gym.files.reading import Reading
+    from edp_gym.files.sales import Sales  # pandas is slow to import
 
     sales = Sales(
         path, Reading(column, decimal, encoding, sheet, period, missing, returns, by, date_order)

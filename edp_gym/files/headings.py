@@ -23,12 +23,12 @@ def _matcher(pattern: str) -> Callable[[Any], bool]:
 names_quantity = _matcher(
     _QUANTITY.format(
         "demands?|sold|units|qty|quantity|usage|nachfrage|absatz|menge|bedarf|demande|quantité|"
-        "demanda|cantidad"
+        "demanda|cantidad|pieces|pcs"
     )
 )
 names_sales = _matcher(_QUANTITY.format("sales|verkauf|ventes|ventas|vendite"))
 _names_value = _matcher("orders|volume|value|amount|y")
-names_price = _matcher(".*(?:price|cost|preis|prix|precio|prezzo).*")
+names_price = _matcher(".*(?:price|cost|money|preis|prix|precio|prezzo).*")
 
 CALENDAR_PARTS = {
     "year": _matcher("(?:calendar)?(?:year|yr|jahr|année|año)"),
@@ -44,7 +44,9 @@ names_period = _matcher(
 _names_counter = _matcher(
     "(?:time|hour|row|line|index|idx|id|obs|observation)(?:no|nr|num|number|id)?|no|nr|unnamed0"
 )
-names_later_date = _matcher(".*(?:ship|deliver|due|expir|updated|export|liefer).*")
+names_other_date = _matcher(
+    ".*(?:ship|deliver|due|expir|updated|export|liefer|paid|fulfil|cancel|dob|birth|since).*"
+)
 
 names_product = _matcher(
     "(?:line)?(?:sku|item|product|article|artikel|part|material|upc|ean|gtin|barcode|asin|produkt|"
@@ -57,10 +59,10 @@ names_place = _matcher(
 # Of an order: the same stock serves it, whoever placed it and however it is paid.
 names_buyer = _matcher(
     ".*(?:order|invoice|transaction|receipt|customer|client|buyer|account|kunde|email|payment|"
-    "channel|status|cashier|salesperson|salesrep|employee|carrier|shipping|shipmode|billing).*"
+    "channel|cashier|salesperson|salesrep|employee|carrier|shipping|shipmode|billing).*"
 )
 names_detail = _matcher(
-    "(?:order|invoice)?(?:line|time|hour|shift|row)(?:no|nr|num|number|id)?|"
+    "(?:order|invoice)?(?:line|pos|time|hour|shift|row)(?:no|nr|num|number|id)?|"
     ".*(?:note|comment|remark|amount|total|revenue|discount|currency).*"
 )
 names_code = _matcher(f".+{_NUMBERED}|sku|upc|ean|gtin|barcode|invoice|transaction")

@@ -22,10 +22,13 @@ class Summed(NamedTuple):
 
 
 class Periods:
-    """`amounts` are by row of the file, and NaN where the cell is empty."""
+    """`amounts` are by row of the file, and NaN where the cell is empty. It can `drop` returns."""
 
-    def __init__(self, calendar: Calendar, amounts: Floats, missing: str | None) -> None:
-        self._calendar, self._amounts, self._missing = calendar, amounts, missing
+    def __init__(
+        self, calendar: Calendar, amounts: Floats, missing: str | None, drop: bool
+    ) -> None:
+        self._calendar, self._missing = calendar, missing
+        self._amounts = np.maximum(amounts, 0) if drop else amounts
         self._traded = self._with_rows(calendar.slots)
         self._writes_zeros = bool((amounts == 0).any())
 
@@ -36,7 +39,7 @@ class Periods:
         period, slots, periods, starts, lengths, _ = self._calendar
         slots, amounts, size = slots[rows], self._amounts[rows], len(starts)
         dated, given = self._with_rows(slots), ~np.isnan(amounts)
-        zeros = self._zeros(dated, len(rows))
+        zeros = self._zeros(dated, amounts)
         first, last, slack = _span(dated, reaching=bool(zeros[~dated].any()))
         covered = np.bincount(periods[first : last + 1], minlength=size)
         whole = (covered > 0) & (covered + slack >= _WHOLE * lengths)
@@ -51,7 +54,8 @@ class Periods:
             raise ModelError(f"The dates cover no whole {period}. Choose a shorter period.")
         if len(rows) > kept.sum() and given.sum() > known.sum():
             notes.append(f"Summed {given.sum():,} rows into {known.sum():,} {_plural(period)}.")
-        if 0 < (repeats := len(rows) - dated.sum()) < 0.1 * len(rows):
+        copies = len(np.unique(slots + 1j * amounts)) == dated.sum() and len(set(amounts)) > 3
+        if 0 < (repeats := len(rows) - dated.sum()) < (1 if copies else 0.1) * len(rows):
             twice = starts[periods[np.bincount(slots).argmax()]]
             doubts.append(
                 f"{repeats:,} of the rows repeat a date, as in {twice}, and were added up. Remove "
@@ -62,6 +66,12 @@ class Periods:
                 f"Left out the {period} of {' and that of '.join(map(str, starts[cut]))}, which "
                 "the dates cover only in part."
             )
+        counted = np.bincount(periods[self._with_rows(slots[given]) | zeros], minlength=size)
+        if (thin := kept & (counted < 0.7 * lengths) & known).any():
+            doubts.append(
+                f"{thin.sum():,} of the {_plural(period)}, such as that of {starts[thin][0]}, lack "
+                "many of their days, and count as whole ones."
+            )
         if gaps.any():
             (notes if self._missing else doubts).append(self._gaps(gaps, zero, int(whole.sum())))
         if periods[last] < periods[-1] and len(dated) - last > (1 - _WHOLE) * len(dated):
@@ -69,11 +79,14 @@ class Periods:
         totals = np.bincount(periods[slots[given]], amounts[given], size).astype(float)
         return Summed(totals[kept], starts[kept], notes, doubts)
 
-    def _zeros(self, dated: Bools, rows: int) -> Bools:
+    def _zeros(self, dated: Bools, amounts: Floats) -> Bools:
         """By slot, whether no row means no demand. A file that writes its zeros omits none."""
         if self._missing or self._writes_zeros:
             return np.full(len(dated), self._missing == "zero")
-        sparse = rows > 1.1 * dated.sum() or self._traded.mean() < _WHOLE
+        slow = np.nanmin(amounts) <= 2  # and so may well sell nothing
+        sparse = len(amounts) > 1.1 * dated.sum() or self._traded.mean() < (
+            _WHOLE if slow else 2 / 3
+        )
         return self._traded | bool(sparse)
 
     def _gaps(self, gaps: Bools, zero: Bools, count: int) -> str:

@@ -1,47 +1,22 @@
 """A sales file as a whole: its series, and the history of each."""
 
-import dataclasses
 from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
-from edp_gym import storage, validation
+from edp_gym import storage
 from edp_gym.aliases import Array, Floats, Ints
 from edp_gym.errors import ModelError, excerpt
-from edp_gym.files import cells, numerals, series
-from edp_gym.files.calendars import PERIODS, Calendar, calendar_of
-from edp_gym.files.dates import ORDERS
-from edp_gym.files.periods import MISSING, Periods, Summed
+from edp_gym.files import cells, headings, numerals, series
+from edp_gym.files.periods import Periods, Summed
+from edp_gym.files.reading import Reading
 from edp_gym.files.sales_columns import demand_column, named_column
-from edp_gym.files.sales_layout import SAMPLE, find_layout
+from edp_gym.files.sales_layout import SAMPLE, Layout, find_layout
 from edp_gym.files.sales_rows import Records, Skipped, listed
 from edp_gym.files.sheets import Source, cell_at
-from edp_gym.files.timing import Timing, find_timing
-
-RETURNS = ("net", "drop")
-
-
-@dataclasses.dataclass(frozen=True)
-class Reading:
-    """How to read a file, as far as the user has said. `read_demand` explains each field."""
-
-    column: str | int | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    period: str | None = None
-    missing: str | None = None
-    returns: str | None = None
-    by: str | None = None
-    date_order: str | None = None
-
-    def __post_init__(self) -> None:
-        numerals.checked_mark(self.decimal)
-        choices = {"period": PERIODS, "missing": MISSING, "returns": RETURNS, "date_order": ORDERS}
-        for name, allowed in choices.items():
-            if (given := getattr(self, name)) is not None:
-                validation.one_of(name, given, tuple(allowed))
+from edp_gym.files.timeline import Timeline
+from edp_gym.files.timing import find_timing
 
 
 class History(NamedTuple):
@@ -55,11 +30,13 @@ class History(NamedTuple):
 
 
 class Sales:
-    """Attributes:
-    column: the demand's heading.
-    by, labels: the headings of the columns that tell the series apart, and each one's label.
-    period: None if the file does not say.
-    skipped, notes, doubts: those that are about no one series.
+    """A file that has been read, and told apart into series.
+
+    Attributes:
+        column: the demand's heading.
+        by, labels: the headings of the columns that tell the series apart, and each one's label.
+        period: None if the file does not say.
+        skipped, notes, doubts: those that are about no one series.
     """
 
     def __init__(self, path: storage.PathLike, reading: Reading) -> None:
@@ -82,16 +59,21 @@ class Sales:
         self.doubts = (
             [f"In {path}, skipped {listed(records.doubtful)}."] if records.doubtful else []
         )
+        if not wanted and headings.names_price(layout.heading(place)):
+            self.doubts.append(f"{self.column!r} was taken for the demand, and may be money.")
+        self._sort_records(layout)
 
+    def _sort_records(self, layout: Layout) -> None:
+        """Into series and periods."""
+        path, reading, records, place = self.path, self._reading, self._records, self._place
         timing = find_timing(layout, records.rows, place, reading.date_order, reading.period)
-        days = self._days(timing)
+        timeline = Timeline(timing, records, reading, path)
         free = [k for k in range(layout.width) if k != place and k not in timing.places]
         if reading.by is not None:
             names = [] if reading.by.lower() == "none" else reading.by.split(",")
             free = [named_column(layout, name, path) for name in names]
-        moments = timing.moments if days is None else np.unique(days, return_inverse=True)[1]
-        found = series.split(layout, records.rows, free, moments, reading.by is not None)
-        self._rows, self.by = found.rows, [layout.name(k) for k in found.places]
+        found = series.split(layout, records, free, timeline.moments, reading.by is not None)
+        self._rows, self.by = found.rows, found.by
         self.labels, self._names = list(found.rows), found.names
         if near := series.near_misses(self.labels):
             self.doubts.append(
@@ -99,77 +81,15 @@ class Sales:
             )
         if found.pooled:
             self.doubts.append(
-                f"Rows that differ in {series.some([layout.name(k) for k in found.pooled])} were "
+                f"Rows that differ in {series.some(found.pooled)} were "
                 "added up. If those are separate series, name the columns with by= (--by)."
             )
-        calendar = self._dated(timing, days) if days is not None else self._counted(timing)
+        calendar = timeline.calendar(list(found.rows.values()))
+        self.notes += timeline.notes
+        self.doubts += timeline.doubts
         self.period = calendar and calendar.period
-        amounts = np.maximum(records.amounts, 0 if reading.returns == "drop" else -np.inf)
-        self._periods = calendar and Periods(calendar, amounts, reading.missing)
-
-    def _days(self, timing: Timing) -> Ints | None:
-        """By row. Where some cannot be read, a file with one row for each date keeps its order."""
-        if not timing.dates:
-            return None
-        days, rows = timing.dates.days, self._records.rows
-        if not (lost := np.isnan(days)).any():
-            return days.astype(np.int64)
-        unread = [Skipped.of(rows[k], "no readable date") for k in np.flatnonzero(lost)]
-        repeats = len(np.unique(days[~lost])) < (~lost).sum()
-        if (
-            not repeats
-            and lost.mean() < 0.3
-            and not (self._reading.period or self._reading.missing)
-        ):
-            self.doubts.append(f"Rows were taken in the file's order, given {listed(unread)}.")
-            return None
-        for k, fault in zip(np.flatnonzero(lost), unread, strict=True):
-            if k < lost.argmin() or all(cell_at(rows[k], place) != "" for place in timing.places):
-                self._records.faults[int(k)] = fault
-        if taken := [
-            row
-            for k, row in zip(np.flatnonzero(lost), unread, strict=True)
-            if k not in self._records.faults
-        ]:
-            self.doubts.append(f"The date of the row above was used for {listed(taken)}.")
-        above = np.maximum.accumulate(np.where(lost, lost.argmin(), np.arange(len(days))))
-        return np.asarray(days[above].astype(np.int64))
-
-    def _dated(self, timing: Timing, days: Ints) -> Calendar:
-        calendar = calendar_of(days, self._reading.period, str(self.path))
-        first, last = (np.datetime64(int(day), "D") for day in (days.min(), days.max()))
-        order = f", read {timing.dates.order}," if timing.dates and timing.dates.order else ""
-        self.notes.append(f"The dates in {timing.name}{order} run from {first} to {last}.")
-        if calendar.closed:
-            # Among few dates, a weekday may be absent by chance.
-            dates, slots = len(np.unique(days)), len(calendar.periods)
-            (self.doubts if dates < min(30, 0.8 * slots) else self.notes).append(
-                f"No row falls on a {' or a '.join(calendar.closed)}, so those days are closed."
-            )
-        if calendar.period == "month" and calendar.lengths.max() in (2, 4):
-            self.doubts.append("Weeks were summed by their dates, so the months differ in length.")
-        return calendar
-
-    def _counted(self, timing: Timing) -> Calendar | None:
-        """A counter that only rises, or only falls, in each series numbers the periods."""
-        if self._reading.period:
-            raise ModelError(
-                f"{self.path} has no full dates, so its rows cannot be summed into "
-                f"{self._reading.period}s. Give the dates years, or leave period= (--period) out."
-            )
-        if (counter := timing.counter) is not None:
-            steps = np.concatenate([np.diff(counter[rows]) for rows in self._rows.values()])
-            if (steps > 0).all() or (steps < 0).all():
-                slots = (counter - counter.min()).astype(np.int64)
-                numbers = np.arange(int(counter.min()), int(counter.max()) + 1)
-                return Calendar.of_slots("period", slots, numbers)
-        moments = timing.moments if timing.name else None
-        if moments is not None and any(not np.diff(moments[k]).all() for k in self._rows.values()):
-            self.doubts.append(
-                f"Rows in a run share their {timing.name}, which holds no full dates, so each row "
-                "counts as a period. To have them summed, give each a date with its year."
-            )
-        return None
+        drop = reading.returns == "drop"
+        self._periods = calendar and Periods(calendar, records.amounts, reading.missing, drop)
 
     def label_of(self, item: object) -> str:
         """With no `item`, that of the only series."""

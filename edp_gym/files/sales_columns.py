@@ -1,5 +1,6 @@
 """Chooses the column of a sales file that holds the demand."""
 
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -33,10 +34,14 @@ def demand_column(layout: Layout, path: object) -> int:
         and not headings.names_code(heading)
         and (headings.names_demand(heading) or not cells.counts_time(filled, len(numeric) == 1))
     ]
+    # Beside a count, sales with cents are likely to be its revenue.
+    counts = [
+        k for k in found if _counts(numeric[k]) and not headings.names_place(layout.heading(k))
+    ]
     preferences: list[Callable[[int], bool]] = [
-        lambda k: not headings.names_price(layout.heading(k)),
+        lambda k: not (headings.names_price(layout.heading(k)) or _has_currency(numeric[k])),
         lambda k: headings.names_quantity(layout.heading(k)),
-        lambda k: headings.names_sales(layout.heading(k)),
+        lambda k: headings.names_sales(layout.heading(k)) and (k in counts or not counts),
         lambda k: any(cells.has_unit(cell) for cell in numeric[k][:20]),
         lambda k: not _labels_rows(layout, k),
     ]
@@ -53,6 +58,16 @@ def demand_column(layout: Layout, path: object) -> int:
     else:
         fault = "has no column that is mostly numbers"
     raise ModelError(f"{path} {fault}. Choose the demand's with column= (--column).")
+
+
+def _has_currency(filled: list[Any]) -> bool:
+    return any(re.search("[$€£¥]", str(cell)) for cell in filled[:20])
+
+
+def _counts(filled: list[Any]) -> bool:
+    """Whether they are whole numbers, and more than a flag."""
+    labels = set(map(cells.label, filled))
+    return len(labels) > 2 and not any(re.search(r"[.,]\d\d?$", label) for label in labels)
 
 
 def _numeric(layout: Layout) -> dict[int, list[Any]]:

@@ -30,17 +30,23 @@ def listed(rows: Sequence[Skipped]) -> str:
 
 
 class Records:
-    """Attributes:
-    rows, amounts, units: by record. An amount is NaN if its cell is empty or at fault.
-    faults: by the record's number.
-    skipped: the other rows. Those that may have been periods are `doubtful` too.
-    dashes: how many stood for zero.
+    """The rows that hold a period or an order line.
+
+    Attributes:
+        rows, amounts, units: by record. An amount is NaN if its cell is empty or at fault.
+        sections: by record, the title of its table, where tables are stacked.
+        faults: by the record's number.
+        skipped: the other rows. Those that may have been periods are `doubtful` too.
+        dashes: how many stood for zero.
     """
 
     def __init__(self, layout: Layout, place: int, mark: str) -> None:
         self._layout, self._place, self._mark = layout, place, mark
         self.rows: list[Row] = []
         self.units: list[str] = []
+        self.sections: list[str] = []
+        self._section = str(layout.titles[-1].cells[0]) if layout.titles else "line 1"
+        self._titled = False
         self.faults: dict[int, Skipped] = {}
         self.skipped: list[Skipped] = []
         self.doubtful: list[Skipped] = []
@@ -123,6 +129,7 @@ class Records:
             self._skip(row, "a total or other summary")
         elif layout.header and row.cells == layout.header.cells:
             self._skip(row, "the header again")
+            self._section = self._section if self._titled else f"line {row.line}"
         elif number is None and len(row.cells) > 1 and row.is_ruler:
             self._skip(row, "a line")
         elif layout.is_note(row) and not cells.is_missing(cell):
@@ -136,6 +143,8 @@ class Records:
             self._skip(row, "below the table", doubtful=bool(spoilt))
         elif len(row.cells) == 1 <= self._place and not layout.is_record(row):
             self._skip(row, "no demand given", doubtful=True)
+            if not layout.wide:
+                self._section, self._titled = str(row.cells[0]), True
         else:
             self._keep(row, number, unit)
             return
@@ -152,6 +161,8 @@ class Records:
             self.faults[len(self.rows)] = Skipped(row.line, fault)
         self.rows.append(row)
         self.units.append(unit)
+        self.sections.append(self._section)
+        self._titled = False
         self._amounts.append(math.nan if fault or number is None else number)
         self._total, self._subtotal = self._total + (number or 0), self._subtotal + (number or 0)
 

@@ -14,7 +14,8 @@ from edp_gym.aliases import Array, Ints
 from edp_gym.errors import ModelError, unknown
 from edp_gym.files import cells, headings
 from edp_gym.files.sales_layout import Layout
-from edp_gym.files.sheets import Row, cell_at, plain_name
+from edp_gym.files.sales_rows import Records
+from edp_gym.files.sheets import cell_at, plain_name
 from edp_gym.files.timing import codes, together
 
 BLANK, _JOINT = "(blank)", " / "
@@ -27,38 +28,51 @@ class Split(NamedTuple):
     `names` has, by label, the other labels that all its rows have, such as a code's description.
     """
 
-    places: list[int]
+    by: list[str]
     rows: dict[str, Ints]
-    pooled: list[int]
+    pooled: list[str]
     names: dict[str, list[str]]
 
 
 class _Column(NamedTuple):
     place: int
+    name: str
     heading: Any
     codes: Ints
     labels: Array
 
 
 def split(
-    layout: Layout, rows: list[Row], free: Iterable[int], moments: Ints | None, chosen: bool
+    layout: Layout, records: Records, free: Iterable[int], moments: Ints | None, chosen: bool
 ) -> Split:
     """By those of the `free` columns that hold labels, or by all if the user has `chosen` them."""
-    columns = [_column(layout, rows, place, moments) for place in free]
+    rows = records.rows
+    columns = [
+        _Column(
+            k,
+            layout.name(k),
+            layout.heading(k),
+            *_labels([cell_at(row, k) for row in rows], moments),
+        )
+        for k in free
+    ]
+    if not chosen and len(set(records.sections)) > 1:
+        columns.append(_Column(-1, "section", "section", *_labels(records.sections, moments)))
     search = _Search(columns, moments, len(rows))
     used = sorted(columns if chosen else search.labels(), key=lambda column: column.place)
-    pooled = [] if chosen else [c.place for c in search.separating(used) if _is_unknown(c)]
+    pooled = [] if chosen else [c.name for c in search.separating(used) if _is_unknown(c)]
     groups = pd.Series(key := search.key(used)).groupby(key).indices
     named = {_JOINT.join(c.labels[c.codes[own[0]]] for c in used): own for own in groups.values()}
     names = {
         label: [c.labels[c.codes[own[0]]] for c in columns if not np.ptp(c.codes[own])]
         for label, own in named.items()
     }
-    return Split([column.place for column in used], named, pooled, names)  # type: ignore[arg-type]
+    return Split([column.name for column in used], named, pooled, names)  # type: ignore[arg-type]
 
 
-def _column(layout: Layout, rows: list[Row], place: int, moments: Ints | None) -> _Column:
-    raw, distinct = pd.factorize(np.array([cell_at(row, place) for row in rows], object))
+def _labels(column: list[Any], moments: Ints | None) -> tuple[Ints, Array]:
+    """A code for each row, and each code's label."""
+    raw, distinct = pd.factorize(np.array(column, object))
     labels = np.array([" ".join(cells.label(cell).split()) or BLANK for cell in distinct], object)
     blank = (labels == BLANK)[raw]
     # A pivot table writes each label once, above the rest of its rows.
@@ -67,9 +81,9 @@ def _column(layout: Layout, rows: list[Row], place: int, moments: Ints | None) -
     own = codes(codes([_folded(label) for label in labels])[raw])
     if moments is not None and _count(together(moments, own)) < _count(together(moments, raw)):
         exact = codes(codes(labels)[raw])  # labels that differ in case, if each has its own dates
-        own = exact if _count(together(moments, exact)) == len(rows) else own
+        own = exact if _count(together(moments, exact)) == len(raw) else own
     firsts = np.unique(own, return_index=True)[1]
-    return _Column(place, layout.heading(place), own, labels[raw[firsts]])
+    return own, labels[raw[firsts]]
 
 
 def _folded(label: str) -> str:
@@ -88,7 +102,11 @@ def _count(key: Ints) -> int:
 
 
 def _is_unknown(column: _Column) -> bool:
-    return not headings.names_buyer(column.heading)
+    return not (headings.names_buyer(column.heading) or _is_detail(column))
+
+
+def _is_detail(column: _Column) -> bool:
+    return headings.names_detail(column.heading) or headings.names_price(column.heading)
 
 
 class _Search:
@@ -136,7 +154,7 @@ class _Search:
         return [
             column
             for column in self._columns
-            if not (headings.names_detail(column.heading) or headings.names_price(column.heading))
+            if not (_is_detail(column) and re.match(r"\W*\d", column.labels[0]))
             and self._size - self._clashes([column]) >= 1.5 * len(column.labels)
             and not any(re.fullmatch(r"\W*\d+[.,]\d+\W*", label) for label in column.labels[:50])
             and self._clashes([*used, column]) < clashes

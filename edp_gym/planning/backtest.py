@@ -17,7 +17,7 @@ _FEWEST, _MOST_REPLAYED = 4, 2000
 
 
 class Replay(NamedTuple):
-    """`cost` is the mean of `costs`, with the rise of the stock valued at what it costs to order."""
+    """`cost` is the mean of `costs`, with stock gained valued at what it costs to order."""
 
     rule: str
     cost: float

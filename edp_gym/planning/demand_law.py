@@ -31,8 +31,10 @@ class Law(NamedTuple):
 
 
 class Demand:
-    """Attributes:
-    grain: the power of ten, from 1 down, of which every demand is a multiple, or else 0.
+    """A history, as the law of one period.
+
+    Attributes:
+        grain: the power of ten, from 1 down, of which every demand is a multiple, or else 0.
     """
 
     def __init__(self, history: Floats) -> None:

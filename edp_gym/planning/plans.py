@@ -19,11 +19,13 @@ _FEW_VALUES = 12
 
 
 class Plan(NamedTuple):
-    """Attributes:
-    expected_cost: discounted, from `shelf`. None under average cost.
-    interval: for the order-up-to level.
-    limits: the user's, or else a range of levels that the policy stays well within.
-    backtest: or the reason that there is none.
+    """A policy, with what it costs.
+
+    Attributes:
+        expected_cost: discounted, from `shelf`. None under average cost.
+        interval: for the order-up-to level.
+        limits: the user's, or else a range of levels that the policy stays well within.
+        backtest: or the reason that there is none.
     """
 
     policy: Policy

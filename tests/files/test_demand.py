@@ -4,7 +4,8 @@ import openpyxl
 import pytest
 
 from edp_gym import ModelError, ModelWarning, read_demand
-from edp_gym.files.sales import Reading, Sales
+from edp_gym.files.reading import Reading
+from edp_gym.files.sales import Sales
 
 VALUES = [1250.5, 980, 0, 2011.25, 1999, 40]
 PLAIN = ["1250.5", "980", "0", "2011.25", "1999", "40"]

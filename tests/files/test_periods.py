@@ -7,7 +7,8 @@ import openpyxl
 import pytest
 
 from edp_gym import ModelError, ModelWarning, read_demand
-from edp_gym.files.sales import Reading, Sales
+from edp_gym.files.reading import Reading
+from edp_gym.files.sales import Sales
 
 MONDAY = datetime.date(2024, 1, 1)
 
@@ -177,3 +178,51 @@ def test_a_workbooks_times_of_day(tmp_path):
         book.active.append([datetime.datetime(2024, 1, 1 + k // 3, 9 + k % 3), k])
     book.save(tmp_path / "sales.xlsx")
     assert read_demand(tmp_path / "sales.xlsx").tolist() == [3, 12, 21, 30]
+
+
+SOLD = [20 + 7 * k % 11 for k in range(70)]
+
+
+@pytest.mark.parametrize(
+    ("header", "dates"),
+    [
+        ("Week start,Date", [f"{day(k // 7 * 7)},{day(k)}" for k in range(70)]),
+        ("Paid at,Created at", [f"{day(k + k % 3)},{day(k)}" for k in range(70)]),
+        ("Month,Day", [f"{day(k):%b %Y},{day(k).day}" for k in range(70)]),
+        ("Year,Month", [f"{2018 + k // 12},{(k + 3) % 12 + 1}" for k in range(70)]),  # fiscal
+        ("Date", [day(91 * (k // 3) + 28 * (k % 3)) for k in range(70)]),
+        ("Date", [day(7 * k + (k % 4 == 1)) for k in range(70)]),
+        ("Date", [f"{2020 + k // 24}-{k // 2 % 12 + 1}-{1 + 14 * (k % 2)}" for k in range(70)]),
+    ],
+)
+def test_one_row_for_each_period_is_read_as_it_stands(write, header, dates):
+    assert read_demand(write(f"{header},Qty", zip(dates, SOLD, strict=True))).tolist() == SOLD
+
+
+@pytest.mark.parametrize(
+    ("dates", "doubt"),
+    [
+        ([day(k + 3653 * (k == 30)) for k in range(70)], "line 32"),
+        ([day(k + 25 * (k > 30)) for k in range(70)], "skipped, as closed"),
+        ([f"{d:%Y-%d-%m}" if d.day < 13 else d for d in map(day, range(70))], "swapped"),
+    ],
+)
+def test_faulty_dates_add_no_zeros(write, dates, doubt):
+    with pytest.warns(ModelWarning, match=doubt):
+        assert read_demand(write("Date,Qty", zip(dates, SOLD, strict=True))).tolist() == SOLD
+
+
+def test_rows_pasted_twice_and_money_are_doubted(write):
+    rows = list(zip(map(day, range(70)), SOLD, strict=True))
+    with pytest.warns(ModelWarning, match="20 of the rows repeat a date"):
+        read_demand(write("Date,Qty", rows + rows[50:]))
+    with pytest.warns(ModelWarning, match="may be money"):
+        read_demand(write("Date,Unit price", rows))
+    assert (
+        read_demand(
+            write("Date,Bottles,Sales", [(*row, f"${row[1] * 2}") for row in rows])
+        ).tolist()
+        == SOLD
+    )
+    with pytest.raises(ModelError, match="several numeric columns"):
+        read_demand(write("Date,Bottles,Sales", [(*row, row[1] * 2.5) for row in rows]))

@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from edp_gym import ModelError, ModelWarning, read_demand
-from edp_gym.files.sales import Reading, Sales
+from edp_gym.files.reading import Reading
+from edp_gym.files.sales import Sales
 
 DAYS = [datetime.date(2024, 1, 20) + datetime.timedelta(days=k) for k in range(14)]
 SOLD = np.random.default_rng(0).poisson([[10], [100], [40]], (3, 14))
@@ -53,6 +54,7 @@ FILES = {
     "among measures": (long("Store,Date,Weekly_Sales,Heat", "{k},{d},{x},{heat:.2f}", False), "2"),
     "a code and a name": (long("date,sku,name,price,qty", "{d},404{k},{name},{k}.50,{x}"), 4042),
     "by its name": (long("date,sku,name,qty", "{d},404{k},{name},{x}"), "plate"),
+    "lines": (long("date,line,sales", "{d},{name},{x}"), "plate"),
     "week numbers": (long("week,line no,dc,sold", "{t},1,{k},{x}"), 2),
     "week labels": (long("when,ware,sold", "W{t},{name},{x}"), "plate"),
     "years and months": (long("year,month,store,sales", "{year},{month},{k},{x}"), 2),
@@ -159,3 +161,15 @@ def test_a_label_typed_otherwise_is_the_same_and_a_near_miss_is_named(write):
     assert read_demand(path, item="café").tolist() == SOLD[0].tolist()
     with pytest.warns(ModelWarning, match="'Max-Bowl', 'Max Bowl' are separate"):
         read_demand(write(text.replace("Max Bowl", "Max-Bowl", 1)), item="Max Bowl")
+
+
+def test_stacked_tables_are_series(write):
+    tables = (
+        "\n".join([name, "Date,Qty", *(f"{d},{x}" for d, x in zip(DAYS, own, strict=True))])
+        for name, own in zip(("mug", "plate"), SOLD, strict=False)
+    )
+    sales = Sales(write("\n\n".join(tables)), Reading())
+    assert {label: sales.history(label).values.tolist() for label in sales.labels} == {
+        "mug": SOLD[0].tolist(),
+        "plate": SOLD[1].tolist(),
+    }
