@@ -94,8 +94,8 @@ def _likeliest(readings: dict[str, Floats], period: str | None) -> str | None:
         lambda name: spacings[name].period == period,
     ):
         left = list(filter(test, left)) or left
-    alike = len({tuple(spacings[k].slots[known[k].argsort().argsort()]) for k in left}) == 1
-    if alike:  # the history is the same, and only the name of its period is not
+    slots = {tuple(spacings[k].slots[np.unique(known[k], return_inverse=True)[1]]) for k in left}
+    if len(slots) == 1:  # the history is the same, and only the name of its period is not
         return min(left, key=lambda name: np.ptp(known[name]))
     in_sequence = [name for name in left if _steady(known[name]) == 1]
     return in_sequence[0] if len(in_sequence) == 1 else None

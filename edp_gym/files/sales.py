@@ -116,6 +116,8 @@ class Sales:
         else:
             kept = amounts[amounts >= (0 if reading.returns == "drop" else -np.inf)]
             found = Summed(kept, np.zeros(0), [], [])
+        if not len(found.values):
+            raise ModelError(f"{self.path} has only returns. Check the column.")
         doubts = [f"In {self.path}, skipped {listed(blanks)}."] if blanks else []
         if (short := found.values < -1e-9).any():
             doubts.append(

@@ -3,7 +3,7 @@
 import contextlib
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from edp_gym import ModelError
@@ -38,7 +38,9 @@ READINGS = st.builds(
 
 
 @settings(max_examples=300)
-@given(tables(), READINGS)
+@given(text=tables(), reading=READINGS)
+@example(text="date,qty\n02/02/2024,1\n2/2/24,2\n01/02/2024,3", reading=Reading())
+@example(text="qty\n-2", reading=Reading(returns="drop"))
 def test_it_gives_demands_or_a_model_error(tmp_path_factory, text, reading):
     (path := tmp_path_factory.getbasetemp() / "any.csv").write_text(text)
     with contextlib.suppress(ModelError):
