@@ -31,6 +31,7 @@ _MONTHS = {
     for name in names.split()
     for length in (3, 4, None)
 }
+ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?=$|[ T]\d\d:)")
 _WEEKDAY = re.compile(r"(?i)(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?")
 _PIECES = re.compile(r"pcs?|pce|pieces?|ea|each|units?|stk|stck|stück|st|uds?|pz|x|nos")
 _MULTIPLES = re.compile(r"k|m|mn|mio|bn|tsd|thousand|million|hundred|doz|dozen|gross|lakh|[ap]m")
@@ -154,6 +155,8 @@ def is_summary(cell: Any) -> bool:
 @_remembered
 def shape(cell: Any) -> str:
     """Equal for labels that are spelt alike, such as "W1" and "W12"."""
+    if isinstance(cell, str) and (cell.isdecimal() or ISO_DATE.match(cell)):  # the usual, quickly
+        return "number" if cell.isdecimal() else "date"
     if is_number(cell) or is_date(cell):
         return "number" if is_number(cell) else "month" if _is_month_and_number(cell) else "date"
     return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", str(cell)))

@@ -19,7 +19,7 @@ _DAYS = "%Y-%m-%d %d-M%m-%Y M%m-%d-%Y %Y-M%m-%d %d-M%m-%y M%m-%d-%y %G-W%V-%u"
 _ORDERED = {"dmy": "%d-%m-%Y %d-%m-%y", "mdy": "%m-%d-%Y %m-%d-%y", "ymd": "%y-%m-%d"}
 _MONTHS, _SHORT_MONTHS = "%Y-%m %m-%Y M%m-%Y %Y-M%m %Y-%m-01", "M%m-%y %y-M%m"
 _CLOCK = re.compile(r"(?:(?<=\d)t|\b)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[+-]\d\d:?\d\d)?")
-_EXCEL_1970 = 25569
+_EXCEL_1970, _NUMBER = 25569, "#"
 
 
 class Dates(NamedTuple):
@@ -36,13 +36,16 @@ def read_dates(
     codes, distinct = pd.factorize(np.array(column, object))
     again, plain = pd.factorize(np.array([_plain(cell) for cell in distinct], object))
     spelt, codes = pd.Series(plain), again[codes]
+    if np.mean((plain == _NUMBER)[codes]) > 0.05:  # a long counter passes through Excel's dates
+        return None
     sure = _parsed(spelt, _DAYS)
     readings = {
         name: np.where(np.isnan(sure), _parsed(spelt, _ORDERED[name]), sure)
         for name in ([order] if order else ORDERS)
     }
     months, most = _months(spelt), max(map(_count, readings.values()))
-    if 2 * max(most, _count(months)) <= np.count_nonzero(plain):
+    readable = np.isfinite([months, *readings.values()]).any(axis=0)[codes]
+    if 2 * readable.sum() <= (plain != "")[codes].sum():
         return None
     if _count(months) > most or most == _count(sure):
         return Dates(_without_strays(months if _count(months) > most else sure)[codes], None)
@@ -127,7 +130,7 @@ def _parsed(spelt: "pd.Series[str]", formats: str) -> Floats:
         if (left := np.isnan(days)).any():
             found = pd.to_datetime(spelt[left], format=form, errors="coerce")
             whole = found.to_numpy().astype("datetime64[D]").astype(np.int64)
-            days[left] = np.where(found.dt.year.between(1800, 2200), whole, np.nan)
+            days[left] = np.where(found.dt.year.between(1000, 9000), whole, np.nan)
     return days
 
 
@@ -135,13 +138,17 @@ def _plain(cell: Any) -> str:
     """A date's numbers between hyphens, without its weekday and time of day."""
     if isinstance(cell, datetime.date):
         return f"{cell.year}-{cell.month:02}-{cell.day:02}"
-    text = cells.label(cell).lower()
+    if found := cells.ISO_DATE.match(text := cells.label(cell)):
+        return found[0]
+    text = text.lower()
     if re.fullmatch(r"[3-5]\d{4}(\.\d+)?", text):
         return str(np.datetime64(int(float(text)) - _EXCEL_1970, "D"))
     if found := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(?:(\d\d)(?:\d{4}|\d{6})?)?", text):
         return "-".join(filter(None, found.groups()))
     if re.fullmatch(r"1\d{9}(\d{3})?", text):
         return str(np.datetime64(int(text[:10]) // 86400, "D"))
+    if text.isdecimal():
+        return _NUMBER
     year, part = re.search(r"\b\d{4}(?!\d)", text), re.search(r"(w|wk|week|q)\W?(\d\d?)\b", text)
     if year and part and len(re.findall(r"\d+", text)) == 2:
         number = int(part[2])

@@ -50,17 +50,18 @@ class Timeline:
             Skipped.of(rows[k], "no readable date near the others") for k in np.flatnonzero(lost)
         ]
         repeats = len(np.unique(days[~lost])) < (~lost).sum()
-        if not repeats and lost.mean() < 0.3 and own_order:
+        blank = [
+            k
+            for k in np.flatnonzero(lost)
+            if any(cell_at(rows[k], place) == "" for place in timing.places)
+        ]
+        if not repeats and len(blank) < 0.3 * len(days) and own_order:
             self.doubts.append(f"Rows were taken in the file's order, given {listed(unread)}.")
             return None
-        for k, fault in zip(np.flatnonzero(lost), unread, strict=True):
-            if k < lost.argmin() or all(cell_at(rows[k], place) != "" for place in timing.places):
-                self._records.faults[int(k)] = fault
-        if taken := [
-            row
-            for k, row in zip(np.flatnonzero(lost), unread, strict=True)
-            if k not in self._records.faults
-        ]:
+        continuing = {k for k in blank if k > lost.argmin()}
+        lines = dict(zip(np.flatnonzero(lost).tolist(), unread, strict=True))
+        self._records.faults |= {k: line for k, line in lines.items() if k not in continuing}
+        if taken := [line for k, line in lines.items() if k in continuing]:
             self.doubts.append(f"The date of the row above was used for {listed(taken)}.")
         above = np.maximum.accumulate(np.where(lost, lost.argmin(), np.arange(len(days))))
         return np.asarray(days[above].astype(np.int64))

@@ -226,3 +226,8 @@ def test_rows_pasted_twice_and_money_are_doubted(write):
     )
     with pytest.raises(ModelError, match="several numeric columns"):
         read_demand(write("Date,Bottles,Sales", [(*row, row[1] * 2.5) for row in rows]))
+
+
+def test_a_long_counter_is_not_taken_for_excels_dates(write):
+    numbers = range(29_000, 33_000)
+    assert len(read_demand(write("day,qty", ((k, k % 7) for k in numbers)))) == len(numbers)

@@ -173,3 +173,10 @@ def test_stacked_tables_are_series(write):
         "mug": SOLD[0].tolist(),
         "plate": SOLD[1].tolist(),
     }
+
+
+def test_a_date_that_is_written_once_serves_the_rows_below_it(write):
+    lines = FILES["by date"][0].split("\n")
+    text = "\n".join(line if k % 3 == 1 or not k else line[10:] for k, line in enumerate(lines))
+    with pytest.warns(ModelWarning, match="date of the row above"):
+        assert read_demand(write(text), item="Max Bowl").tolist() == SOLD[2].tolist()
