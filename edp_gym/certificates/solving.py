@@ -9,7 +9,6 @@ from edp_gym.criteria.choosing import criterion_for
 from edp_gym.problems.one_answer import one_answer
 
 
-@one_answer()
 def solve(
     env: Any,
     *,
@@ -58,12 +57,13 @@ def solve(
             **criterion.keywords,
         )
         return agent.learn(budget, progress_bar=bool(progress_bar))
-    route = choose(Request(env, criterion, seed, delta, reward_range, value_range, budget))
-    if verbose:
-        print(route.reason, flush=True)
-    bar = verbose if progress_bar is None else progress_bar
-    route.agent.learn(route.samples, iterations=route.iterations, progress_bar=bar)
-    found = route.finish()
+    with one_answer():
+        route = choose(Request(env, criterion, seed, delta, reward_range, value_range, budget))
+        if verbose:
+            print(route.reason, flush=True)
+        bar = verbose if progress_bar is None else progress_bar
+        route.agent.learn(route.samples, iterations=route.iterations, progress_bar=bar)
+        found = route.finish()
     if verbose:
         print(f"{found}\nThe policy's table is agent.to_frame(), and its picture agent.plot().")
     return route.agent

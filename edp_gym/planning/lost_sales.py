@@ -1,7 +1,6 @@
 """Policies for demand that does not wait, from a `Problem` over the stock and each order due."""
 
 import functools
-import itertools
 import math
 import pkgutil
 from abc import abstractmethod
@@ -46,12 +45,12 @@ def with_lost_sales(demand: Demand, terms: Terms, due: float = 0.0) -> Policy:
     # Without a fixed cost, no best policy orders past these (Morton, 1971).
     share = terms.backorder_cost / (terms.backorder_cost + terms.holding_cost or 1)
     order, position = (demand.quantile(periods, share) for periods in (1, terms.lead_time + 1))
-    spread = max(np.minimum(demand.history, position).std(), 0.02 * position)
     # No unit is worth holding for longer than its sale would pay for.
     lasting = demand.mean * max(terms.shortage_cost, 0) / (terms.carrying_cost or 1)
     for batches in (1.5, 3, 6):
-        top = position + batches * min(terms.batch(demand.mean), lasting)
+        top = max(position + batches * min(terms.batch(demand.mean), lasting), demand.mean)
         caps = top if terms.fixed_cost else order, top
+        spread = max(np.minimum(demand.history, top).std(), 0.02 * position, 0.02 * demand.mean)
         sizes = [demand.step(top, int(most)) for most in np.geomspace(4000, 4, 60)]
         sizes = [size for size in sizes if size == demand.grain or size >= _FINEST * spread]
         fine = [
@@ -93,9 +92,8 @@ def problem_of(demand: Demand, terms: Terms, lots: Lots, **start: Any) -> Proble
     )
 
     def step(state: Any, order: int, rng: Any) -> Any:
-        spare = (
-            state.stock + at_once * order - demands[first_above(below, 0, len(below), rng.random())]
-        )
+        wanted = demands[first_above(below, 0, len(below), rng.random())]
+        spare = state.stock + at_once * order - wanted
         cost = fixed * (order > 0) + price * order + max(holding * spare, -penalty * spare)
         due = (*state.due, (1 - at_once) * order)
         return (min(max(spare, 0) + due[0], largest), due[1:]), -cost
@@ -168,12 +166,8 @@ class Listed(_InLots):
         with one_answer():
             model = model_of(problem_of(demand, terms, lots))
             table = model.expectation()
-        self._tolerance = 1e-9 * (
-            terms.buying_cost(demand.mean) + terms.closing_cost(-demand.mean) or 1
-        )
-        policy = terms.criterion.optimise(
-            table, self._tolerance / terms.criterion.per_step(1.0)
-        ).policy
+        size = terms.buying_cost(demand.mean) + terms.closing_cost(-demand.mean) or 1
+        policy = terms.criterion.optimise(table, 1e-9 * size / terms.criterion.per_step(1.0)).policy
         self._states, self._moves = model.states, table.listed_chain(policy).moves
         self._policy, self._rows = policy, model.states.rows(np.arange(model.n_states))
         self.method = f"Solved exactly over {model.n_states:,} states{self._in_lots}."
@@ -228,7 +222,7 @@ class Listed(_InLots):
 class Fitted(_InLots):
     def __init__(self, demand: Demand, terms: Terms, lots: Lots) -> None:
         super().__init__(demand, terms, lots)
-        empty = 0, tuple(itertools.repeat(0, max(terms.lead_time - 1, 0)))
+        empty = 0, (0,) * max(terms.lead_time - 1, 0)
         kind, criterion = pkgutil.resolve_name(registry.AGENTS["fitted-evi"]), terms.criterion
         problem = problem_of(demand, terms, lots, start=empty)
         self._agent = kind(problem, gamma=criterion.gamma, seed=0, **criterion.keywords)

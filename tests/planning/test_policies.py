@@ -193,3 +193,10 @@ def test_a_glut_with_lost_sales_runs_down():
     expected = 0.9999**times @ (0.5 * (20_000 - 5 * times)) + 0.9999**4000 * 5 / 1e-4
     assert policy.expected_cost(terms.shelf(20_000)) == pytest.approx(expected, rel=1e-4)
     assert policy.order(terms.shelf(2.4)) == pytest.approx(2.6)
+
+
+def test_a_rare_sale_is_not_worth_stocking():
+    demand = Demand(np.append(np.zeros(19), 7 * np.pi))
+    policy = lost_sales.with_lost_sales(demand, Terms(0, 1, 4, AVERAGE, 0, 1, lost_sales=True))
+    assert (str(policy), policy.method[:14]) == ("Never order.", "Solved exactly")
+    assert policy.long_run().cost == pytest.approx(4 * demand.mean)
