@@ -44,7 +44,7 @@ def read_dates(
         for name in ([order] if order else ORDERS)
     }
     months, most = _months(spelt), max(map(_count, readings.values()))
-    readable = np.isfinite([months, *readings.values()]).any(axis=0)[codes]
+    readable = np.isfinite([months, *readings.values()])[:, codes].any(axis=0)
     if 2 * readable.sum() <= (plain != "")[codes].sum():
         return None
     if _count(months) > most or most == _count(sure):
