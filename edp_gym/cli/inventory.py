@@ -17,10 +17,6 @@ _SHOWN = 20
 _TERMS = "order_cost holding_cost backorder_cost fixed_cost lead_time lost_sales gamma"
 
 
-def _of_file(text: str, metavar: str | None = None) -> Any:
-    return Option(help=text, metavar=metavar, rich_help_panel="Reading the file")
-
-
 def inventory(
     file: Annotated[Path, Argument(help="A sales history: CSV, TSV, text or xlsx.")],
     order_cost: Annotated[float, Option(help="Of ordering one unit.")],
@@ -44,16 +40,26 @@ def inventory(
     ] = False,
     min_level: Annotated[float | None, Option(help="The deepest backlog, as a negative.")] = None,
     max_level: Annotated[float | None, Option(help="The most stock that can be kept.")] = None,
-    item: Annotated[str | None, _of_file("One series' label. By default, plan for each.")] = None,
-    period: Annotated[str | None, _of_file("By default, the dates' own.", "day|week|month")] = None,
-    missing: Annotated[str | None, _of_file("What a date with no row is.", "zero|skip")] = None,
-    returns: Annotated[str | None, _of_file("What to do with negatives.", "net|drop")] = None,
-    column: Annotated[str | None, _of_file("The demand's heading, or its place from 1.")] = None,
-    by: Annotated[str | None, _of_file("The columns that tell series apart, or none.")] = None,
-    date_order: Annotated[str | None, _of_file("Where the file is unclear.", "dmy|mdy|ymd")] = None,
-    decimal: Annotated[str | None, _of_file("'.' or ',', where the file is unclear.")] = None,
-    encoding: Annotated[str | None, _of_file("Where the file's is not found.")] = None,
-    sheet: Annotated[str | None, _of_file("The sheet of a workbook.")] = None,
+    item: Annotated[
+        str | None, Option(help="One series' label. By default, plan for each.")
+    ] = None,
+    period: Annotated[
+        str | None, Option(help="By default, the dates' own.", metavar="day|week|month")
+    ] = None,
+    missing: Annotated[
+        str | None, Option(help="What a date with no row is.", metavar="zero|skip")
+    ] = None,
+    returns: Annotated[
+        str | None, Option(help="What to do with negatives.", metavar="net|drop")
+    ] = None,
+    column: Annotated[str | None, Option(help="The demand's heading, or its place from 1.")] = None,
+    by: Annotated[str | None, Option(help="The columns that tell series apart, or none.")] = None,
+    date_order: Annotated[
+        str | None, Option(help="Where the file is unclear.", metavar="dmy|mdy|ymd")
+    ] = None,
+    decimal: Annotated[str | None, Option(help="'.' or ',', where the file is unclear.")] = None,
+    encoding: Annotated[str | None, Option(help="Where the file's is not found.")] = None,
+    sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
     plot: Annotated[
         Path | None, Option(help="A .png, .svg or .pdf. By default a new file here.")
     ] = None,
