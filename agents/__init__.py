@@ -1,7 +1,8 @@
 """The agents. All are built as ``Agent(env, gamma=..., seed=..., ...)``."""
 
-from edp_gym.certificates.certifying import certify
-from edp_gym.certificates.solving import solve
+from typing import TYPE_CHECKING, Any
+
+import edp_gym
 from edp_gym.learning.agent import Agent
 from edp_gym.learning.finite_agent import FiniteAgent
 
@@ -55,3 +56,13 @@ __all__ = [
     "certify",
     "solve",
 ]
+
+if TYPE_CHECKING:
+    from edp_gym import certify, solve
+
+
+def __getattr__(name: str) -> Any:
+    """These two are built on the agents, so they are looked up only when asked for."""
+    if name not in ("certify", "solve"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(edp_gym, name)

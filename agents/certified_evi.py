@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.certificates.assumptions import Assumptions
 from edp_gym.certificates.certificate import Certificate
-from edp_gym.certificates.premises import Premises
 from edp_gym.certificates.prover import Prover
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, warn
@@ -51,7 +51,7 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
 
     def _forget(self) -> None:
         (delta, *ranges), criterion = self._given, self._criterion
-        self._prover = Prover(Premises(self.model, criterion, *ranges), criterion, delta)
+        self._prover = Prover(Assumptions(self.model, criterion, *ranges), criterion, delta)
         self._lower, self._premises = self._prover.lower, self._prover.edition
         self.keep_certificate(self._prover.certificate(self._lower))
 
@@ -67,7 +67,7 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
             )
         self.settings["epsilon"] = self.epsilon = validation.positive("epsilon", self.epsilon)
         self.converged = self.certificate.gap <= self.epsilon
-        self._prover.premises.warn_of_an_observed_range()
+        self._prover.assumptions.warn_of_an_observed_range()
 
     def _iterate(self) -> None:
         prover, budget = self._prover, self._allowance - self.samples
@@ -91,7 +91,7 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
             self._lower, self._premises = prover.lower, prover.edition
             policy = np.where(self._playable(prover.policy), prover.policy, prover.best.policy)
         self.keep_certificate(prover.certificate(self._lower))
-        unproved = prover.premises.sees_one_reward
+        unproved = prover.assumptions.sees_one_reward
         self._take(prover.best._replace(policy=prover.best.policy if unproved else policy))
 
     def _playable(self, policy: Any) -> Any:
@@ -100,7 +100,7 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
     def _needs_a_better_policy(self) -> bool:
         """A change throws the held-out samples away, so near ties must not cause one."""
         prover = self._prover
-        if prover.evidence.trials < 2 or not self._playable(prover.policy).all():
+        if prover.store.trials < 2 or not self._playable(prover.policy).all():
             return True
         doubt = float((prover.upper - prover.best.scores).max())
         return min(prover.shortfall(), 1e300) > min(max(doubt, self.epsilon) / 8, 1e299)

@@ -17,7 +17,7 @@ class FittedEVI(FittedAgent):
     actions' ranking. With no budget, `learn` makes 50 iterations.
 
     Args:
-        n: the draws for each pair. By default 1 from an env, and 16 to 64 from a `Problem`.
+        n: the draws for each pair. By default 1 from an env, and 16 to 64 from a step function.
         width: of the networks' two hidden layers.
         action_bins: the values of each continuous action to choose from.
 
@@ -27,23 +27,25 @@ class FittedEVI(FittedAgent):
 
     def _iterate(self) -> None:
         values, policy, gamma = self._values, self._policy, self.gamma
-        ripeness, relative = min(self.iterations / _ITERATIONS, 1), self._relative
-        sample, drawn = self.model.sample(policy, self.n, ripeness, self.rng)
+        progress, relative = min(self.iterations / _ITERATIONS, 1), self._criterion.has_gain
+        batch, drawn = self.model.sample(policy, self.n, progress, self.rng)
         self.samples += drawn
-        if relative and self.model.saw_an_ending:
+        if relative and self.model.terminated:
             raise ending_under_average("FittedEVI")
 
         # The best of noisy backups is too high, so the fitted policy picks the action to value.
-        rows, chosen = sample.rows, policy(sample.rows, sample.allowed)
-        own = sample.of(chosen)
-        values.follow(rows, own, gamma, relative, min(4 * self.iterations, _MOST_SWEEPS))
-        q = sample.backup(values, gamma)
+        rows, chosen = batch.rows, policy(batch.rows, batch.masks)
+        successors = batch.successors_of(chosen)
+        values.evaluate_last_layer(
+            rows, successors, gamma, relative, min(4 * self.iterations, _MOST_SWEEPS)
+        )
+        q = batch.backup(values, gamma)
         residuals = q[np.arange(len(q)), chosen] - values(rows)
         if relative:
             self.gain = float(residuals.mean())
             residuals -= self.gain
-        targets = values.targets(rows, own, residuals, gamma)
-        self._fit(rows, targets.clip(*self._criterion.reach(*sample.reward_range)), q, ripeness)
+        targets = values.targets(rows, successors, residuals, gamma)
+        self._fit(rows, targets.clip(*self._criterion.reach(*batch.reward_range)), q, progress)
 
     def _default_budget(self) -> Budget:
         return Budget(iterations=_ITERATIONS)

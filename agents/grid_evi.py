@@ -8,14 +8,17 @@ import scipy
 
 from edp_gym import validation
 from edp_gym.aliases import Array, Floats
-from edp_gym.conversion.envs import playable
-from edp_gym.conversion.models import grid_model
+from edp_gym.conversion.sources import as_grid_model
+from edp_gym.conversion.task import Task
 from edp_gym.learning.agent import Budget, IterativeAgent
 from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.learning.finite_agent import TableAgent
 from edp_gym.learning.kept_samples import KeepsSamples
+from edp_gym.learning.overestimation import warn_of_overestimation
+from edp_gym.models.grid_model import GridModel
 from edp_gym.models.noise import SCHEMES
 from edp_gym.operators.matrix import MatrixExpectation
+from edp_gym.simulation.simulator import BatchSimulator
 from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.interpolation import interpolation
 
@@ -42,6 +45,7 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
     skips this where it would take more steps than the learning did. `certificate` has both figures.
     """
 
+    model: GridModel
     _saved = ("q", "_draws", "_rewards", "_weights")
     _instead = "FittedEVI (fitted-evi), QLearning (q-learning) or PPO (ppo)"
 
@@ -57,14 +61,19 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
         action_bins: Any = None,
         noise: str | None = None,
     ) -> None:
-        super().__init__(env, gamma=gamma, seed=seed)
-        self.model, self._env = grid_model(env, bins, bounds, action_bins), playable(env)
+        self._task = Task.of(env)
+        super().__init__(self._task, gamma=gamma, seed=seed)
+        self.model = as_grid_model(self._task, bins, bounds, action_bins)
         usual = (50, "stratified") if self._played_problem else (1, "iid")
         self.n = validation.draws("n", usual[0] if n is None else n)
         self.noise = validation.one_of("noise", noise or usual[1], SCHEMES)
         self.settings |= {"n": self.n, "noise": self.noise}
         self._set_tables(self.model.states, self.model.actions, self.model.feasible)
         self._forget()
+
+    @property
+    def _sampled(self) -> BatchSimulator:
+        return self.model.simulator
 
     def _begin(self) -> None:
         self.model.refresh()
@@ -74,7 +83,8 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
         before = self.samples
         super()._run(goal, go_on)
         cure = "Use more bins, wider bounds or a larger n, or else FittedEVI."
-        self._check_the_claim(self.samples - before, cure)
+        assert self._task
+        warn_of_overestimation(self._task, self, self._criterion, self.samples - before, cure)
 
     def _forget(self) -> None:
         self.q, self._rewards = np.zeros(self.feasible.shape), np.zeros(self.feasible.size)
@@ -94,7 +104,7 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
             )
             total, self._rewards = total + weights, self._rewards + rewards
             self._draws += count
-            if repeated and not self.model.random:
+            if repeated and not self.model.simulator.stochastic:
                 self.converged = True
                 break
         self._weights = [total.data, total.indices, total.indptr]

@@ -6,7 +6,8 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools
-from edp_gym.conversion.models import as_walk
+from edp_gym.conversion.sources import as_walk
+from edp_gym.conversion.task import Task
 from edp_gym.learning.game_agent import GameAgent
 from edp_gym.learning.step_sizes import schedule, step_size
 from edp_gym.learning.trajectory_agent import TrajectoryAgent
@@ -40,7 +41,7 @@ class MinimaxQ(GameAgent, TrajectoryAgent):
         super().__init__(env, gamma=gamma, seed=seed)
         self._schedule = schedule(step_size, self._criterion, exponent)
         self.epsilon = validation.number("epsilon", epsilon, 0, 1)
-        self._follow(as_walk(self._make_model(env)))
+        self._follow(as_walk(Task(self._make_model(Task.of(env))), self._criterion))
         self.q, self.updates = np.zeros(self.game.shape), np.zeros(self.game.shape, int)
 
     def _advance(self, steps: int) -> None:

@@ -8,13 +8,14 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Array, Floats
 from edp_gym.conversion.kinds import unchanged
+from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
-from edp_gym.inventory.env import InventoryEnv
-from edp_gym.inventory.order_rule import OrderRule
-from edp_gym.inventory.problem import Inventory
 from edp_gym.learning.agent import Budget, IterativeAgent
+from edp_gym.models.newsvendor.model import NewsvendorModel
+from edp_gym.models.newsvendor.order_rule import OrderRule
 from edp_gym.models.noise import SCHEMES
 from edp_gym.operators.piecewise import Piecewise
+from edp_gym.to_env.newsvendor_env import NewsvendorEnv
 
 
 class NewsvendorEVI(IterativeAgent):
@@ -48,7 +49,7 @@ class NewsvendorEVI(IterativeAgent):
         prune: float | None = None,
     ) -> None:
         super().__init__(env, gamma=gamma, seed=seed)
-        if (core := unchanged(env, InventoryEnv)) is None:
+        if (core := unchanged(Task.of(env).given, NewsvendorEnv)) is None:
             raise ModelError(
                 "NewsvendorEVI needs edp/Newsvendor-v0, with no wrapper that changes it. For "
                 "other continuous envs use GridEVI (grid-evi)."
@@ -90,4 +91,4 @@ class NewsvendorEVI(IterativeAgent):
         super()._restore(state)
         self.cost_to_go, self.rule = Piecewise(*self.cost_to_go), OrderRule(*self.rule)
         if self._cannot_learn:
-            self.problem = Inventory(**state["problem"])
+            self.problem = NewsvendorModel(**state["problem"])

@@ -7,16 +7,16 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools
-from edp_gym.conversion.models import as_walk
+from edp_gym.conversion.sources import as_walk
+from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.criteria.criterion import Solution
-from edp_gym.criteria.total import Total
 from edp_gym.errors import ModelError
 from edp_gym.learning.agent import Budget
+from edp_gym.learning.overestimation import warn_unless_earned
 from edp_gym.learning.step_sizes import schedule, step_size
 from edp_gym.learning.sweep_rules import ending_under_average
 from edp_gym.learning.trajectory_agent import TrajectoryAgent
-from edp_gym.learning.trial import warn_unless_earned
 from edp_gym.operators.choices import best_action, random_action
 
 # The multiple of Σq is that of a mean, but over many pairs it would follow the gain too slowly.
@@ -58,18 +58,19 @@ class QLearning(TrajectoryAgent):
         bounds: Any = None,
         action_bins: Any = None,
     ) -> None:
-        super().__init__(env, gamma=gamma, horizon=horizon, average=average, seed=seed)
+        task = Task.of(env)
+        super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
         self._schedule = schedule(step_size, self._criterion, exponent)
         self.epsilon = validation.number("epsilon", epsilon, 0, 1)
         self.exploration = validation.positive("exploration", exploration)
-        self._follow(as_walk(env, bins, bounds, action_bins, horizon=self._criterion.horizon))
+        self._follow(as_walk(task, self._criterion, bins, bounds, action_bins))
         self.q, self.updates = np.zeros(self.feasible.shape), np.zeros(self.feasible.shape, int)
         if horizon:
             self.q, self.updates = self._criterion.by_time(self.q, self.updates)
             self._set_times()
 
     def _advance(self, steps: int) -> None:
-        relative, horizon = "average" in self.criterion_keywords, self._criterion.horizon or 0
+        relative, horizon = self._criterion.has_gain, self._criterion.horizon or 0
         q, updates = (table.reshape(-1, *self.feasible.shape) for table in (self.q, self.updates))
         gain = np.array([self.gain if relative and self.samples else 0.0])
         targets = self.gamma, horizon, gain, relative * max(1 / q.size, _LEAST_SHARE)
@@ -85,7 +86,7 @@ class QLearning(TrajectoryAgent):
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         super()._run(goal, go_on)
         spent = self.samples >= self._default_budget().samples
-        if isinstance(self._criterion, Total) and spent and self._walk.model:
+        if self._criterion.needs_termination and spent and self._walk.model:
             warn_unless_earned(self._walk.model, self.values, self.policy, "Use PooledEVI.")
 
     def _default_budget(self) -> Budget:

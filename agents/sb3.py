@@ -14,15 +14,16 @@ import numpy as np
 from edp_gym import spaces, validation
 from edp_gym.aliases import Array, Bools, Floats
 from edp_gym.conversion.envs import as_env
-from edp_gym.conversion.models import LISTED_STATES, table_model
-from edp_gym.conversion.policies import has_memory
+from edp_gym.conversion.kinds import is_game
+from edp_gym.conversion.task import FEW_STATES, Task
 from edp_gym.criteria.choosing import DEFAULT_GAMMA, EVERY_CRITERION, horizon_of
 from edp_gym.errors import ModelError, describe, unknown
 from edp_gym.from_env.wrappers import find, peel
 from edp_gym.learning.agent import Agent, Budget, Situation
 from edp_gym.learning.sb3_view import Encoding, View
 from edp_gym.learning.settings import setting_names
-from edp_gym.problems.dynamics import Dynamics
+from edp_gym.problems.simulator import ProblemSimulator
+from edp_gym.simulation.simulator import States
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
 from edp_gym.spaces.stored import numbering_from_json
 
@@ -64,8 +65,10 @@ class SB3Agent(Agent):
         training_gamma: float | None = None,
         **options: Any,
     ) -> None:
-        super().__init__(env, gamma=gamma, horizon=horizon, average=average, seed=seed)
-        env, kind = as_env(env), self._resolve(algorithm or self._default_algorithm)
+        task = Task.of(env)
+        super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
+        task = Task(as_env(task.given)) if is_game(task.given) else task
+        env, kind = task.env, self._resolve(algorithm or self._default_algorithm)
         self._algorithm = self.settings["algorithm"] = f"{kind.__module__}:{kind.__qualname__}"
         self.observation_space, self.action_space = env.observation_space, env.action_space
         self._encoding = Encoding(env.observation_space, env.action_space, horizon_of(self))
@@ -83,7 +86,7 @@ class SB3Agent(Agent):
         self.reward_scale = validation.positive("reward_scale", reward_scale)
         self._view = View(env, self._encoding, self.reward_scale)
         self._masks_seen = self._view.masks_seen
-        table = table_model(env, LISTED_STATES)
+        table = task.table(FEW_STATES)
         self._known_masks = table.feasible if table else None
         self.states = table.states if table and self._played_problem else None
         network = "MlpLstmPolicy" if "MlpLstmPolicy" in kind.policy_aliases else "MlpPolicy"
@@ -173,16 +176,15 @@ class SB3Agent(Agent):
             indices = (self.states or Numbering(self.observation_space)).indices(observations)
             return np.asarray(self._known_masks[indices] | (indices < 0)[:, None])
         if self._played_problem:
-            moves = self._encoding.actions.rows(np.arange(self._encoding.actions.size))
-            return self._dynamics.allowed(observations, moves)
+            return self._simulator.masks(States(observations), self._encoding.actions)
         everything = np.ones(self._encoding.actions.size, bool)
         rows = observations.tolist()
         return np.array([self._masks_seen.get(tuple(row), everything) for row in rows])
 
     @functools.cached_property
-    def _dynamics(self) -> Dynamics:
+    def _simulator(self) -> ProblemSimulator:
         assert self._played_problem
-        return Dynamics(self._played_problem)
+        return ProblemSimulator(self._played_problem)
 
     @property
     def remembers(self) -> bool:
@@ -202,9 +204,7 @@ class SB3Agent(Agent):
         return self._encoding.action_rows(actions), memory
 
     def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
-        if self.remembers:
-            raise has_memory()
-        return self._decide(observations, Situation(times=t), deterministic)[0]
+        return self.actions_at(observations, t)
 
     def _value(self, observations: Array, t: Any = 0) -> Floats:
         import torch

@@ -15,25 +15,25 @@ from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.registry import register_envs as _register_envs
 
 if TYPE_CHECKING:
-    from edp_gym.certificates.certifying import certify as certify
-    from edp_gym.certificates.pairing import compare_policies as compare_policies
-    from edp_gym.certificates.solving import solve as solve
     from edp_gym.conversion.checking import check_hook as check_hook
     from edp_gym.conversion.envs import as_env as as_env
     from edp_gym.conversion.games import as_parallel_env as as_parallel_env
-    from edp_gym.conversion.models import as_model as as_model
-    from edp_gym.files.demand import read_demand as read_demand
+    from edp_gym.conversion.task import as_model as as_model
+    from edp_gym.evaluation.comparison import compare_policies as compare_policies
+    from edp_gym.evaluation.exact import exploitability as exploitability
+    from edp_gym.evaluation.exact import policy_values as policy_values
     from edp_gym.files.transition_table import read_table as read_table
     from edp_gym.from_env.hook import ResetToState as ResetToState
     from edp_gym.from_env.reveal import Reveal as Reveal
-    from edp_gym.judges.policies import exploitability as exploitability
-    from edp_gym.judges.policies import policy_values as policy_values
+    from edp_gym.inventory.sales.read_demand import read_demand as read_demand
     from edp_gym.learning.policy_table import write_policy as write_policy
     from edp_gym.models.game import GameSimulator as GameSimulator
     from edp_gym.models.game import TabularGame as TabularGame
     from edp_gym.models.simulator import Simulator as Simulator
     from edp_gym.models.tabular import TabularMDP as TabularMDP
     from edp_gym.problems.problem import Problem as Problem
+    from edp_gym.solving.certify import certify as certify
+    from edp_gym.solving.solve import solve as solve
     from edp_gym.spaces.variables import Interval as Interval
     from edp_gym.workers.sampling import use_workers as use_workers
 
@@ -48,16 +48,16 @@ _HOMES = {
     "TabularGame": "models.game",
     "TabularMDP": "models.tabular",
     "as_env": "conversion.envs",
-    "as_model": "conversion.models",
+    "as_model": "conversion.task",
     "as_parallel_env": "conversion.games",
-    "certify": "certificates.certifying",
+    "certify": "solving.certify",
     "check_hook": "conversion.checking",
-    "compare_policies": "certificates.pairing",
-    "exploitability": "judges.policies",
-    "policy_values": "judges.policies",
-    "read_demand": "files.demand",
+    "compare_policies": "evaluation.comparison",
+    "exploitability": "evaluation.exact",
+    "policy_values": "evaluation.exact",
+    "read_demand": "inventory.sales.read_demand",
     "read_table": "files.transition_table",
-    "solve": "certificates.solving",
+    "solve": "solving.solve",
     "use_workers": "workers.sampling",
     "write_policy": "learning.policy_table",
 }

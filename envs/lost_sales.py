@@ -3,7 +3,7 @@
 from typing import Any
 
 from edp_gym import validation
-from edp_gym.draws.laws import POISSON, Law, quantile
+from edp_gym.draws.distributions import POISSON, Distribution, quantile
 from edp_gym.problems.problem import Problem
 from edp_gym.to_env.model_env import require_no_rendering
 from edp_gym.to_env.problem_env import ProblemEnv
@@ -12,8 +12,10 @@ from edp_gym.to_env.problem_env import ProblemEnv
 def lost_sales(lead_time: int, penalty: float, mean_demand: float) -> Problem:
     # No optimal policy orders past these (Morton, 1971).
     fractile = penalty / (penalty + 1)
-    largest_order = int(quantile(Law(POISSON, mean_demand, 0), fractile))
-    largest_position = int(quantile(Law(POISSON, mean_demand * (lead_time + 1), 0), fractile))
+    largest_order = int(quantile(Distribution(POISSON, mean_demand, 0), fractile))
+    largest_position = int(
+        quantile(Distribution(POISSON, mean_demand * (lead_time + 1), 0), fractile)
+    )
 
     def step(state: Any, order: int, rng: Any) -> Any:
         demand = rng.poisson(mean_demand)

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from edp_gym.conversion.distributions import as_distribution
-from edp_gym.inventory.env import InventoryEnv
-from edp_gym.inventory.problem import Inventory
+from edp_gym.inventory.distributions import as_distribution
+from edp_gym.models.newsvendor.model import NewsvendorModel
 from edp_gym.to_env.model_env import require_no_rendering
+from edp_gym.to_env.newsvendor_env import NewsvendorEnv
 
 
-class Newsvendor(InventoryEnv):
+class Newsvendor(NewsvendorEnv):
     """Order a continuous amount before each period's demand. Unmet demand is backlogged.
 
     ## Spaces
@@ -41,5 +41,5 @@ class Newsvendor(InventoryEnv):
         render_mode: None = None,
     ) -> None:
         require_no_rendering(render_mode)
-        problem = Inventory(order_cost, holding_cost, backorder_cost, min_level, max_level)
+        problem = NewsvendorModel(order_cost, holding_cost, backorder_cost, min_level, max_level)
         super().__init__(problem, as_distribution(demand))

@@ -8,8 +8,8 @@ from scipy import stats
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
-from edp_gym.conversion.distributions import as_distribution
 from edp_gym.errors import ModelError
+from edp_gym.inventory.distributions import as_distribution
 from edp_gym.models.model import require_room
 from edp_gym.models.simulator import Simulator, UserStep
 from edp_gym.to_env.model_env import ModelEnv, require_no_rendering
@@ -111,7 +111,7 @@ def _step_function(
 
 
 def _in_whole_units(demand: Any) -> Any:
-    """The law of demand rounded to the nearest unit, with the last 10⁻¹² put on its largest."""
+    """The distribution of demand rounded to the nearest unit, with the last 10⁻¹² put on its largest."""
     if hasattr(demand, "cdf"):
         edges = np.arange(100_000) + 0.5
         highest = (getattr(demand, "ppf", None) or demand.icdf)(1 - 1e-12)

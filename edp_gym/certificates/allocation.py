@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.certificates.closures import Bound
+from edp_gym.certificates.error_bounds import Bound
 from edp_gym.criteria.criterion import Criterion
 
 FEWEST_DRAWS = 128

@@ -8,12 +8,12 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Floats, Ints
 from edp_gym.certificates import allocation
+from edp_gym.certificates.assumptions import Assumptions
 from edp_gym.certificates.certificate import Certificate
-from edp_gym.certificates.closures import Bound, Side, closure_for
-from edp_gym.certificates.evidence import Evidence
+from edp_gym.certificates.error_bounds import Bound, Side, error_bound_for
 from edp_gym.certificates.forecast import Forecast
-from edp_gym.certificates.optimism import Optimism
-from edp_gym.certificates.premises import Premises
+from edp_gym.certificates.optimistic_operator import OptimisticOperator
+from edp_gym.certificates.samples import SampleStore
 from edp_gym.criteria.criterion import Criterion, Solution
 from edp_gym.errors import InfiniteTotalError, ModelError, naming_states, warn
 from edp_gym.models.model import Model
@@ -31,24 +31,27 @@ class Prover:
 
     Attributes:
         best, achieved: the optimum of the empirical model, and what `policy` earns there.
-        edition: grows whenever the premises change, which voids all earlier bounds.
+        edition: grows whenever the assumptions change, which voids all earlier bounds.
         obstacle: why more samples would be of no use, once that is so.
     """
 
     _saved = ("upper", "lower", "policy", "samples", "_fixed_at", "_worth", "edition")
 
-    def __init__(self, premises: Premises, criterion: Criterion, delta: float) -> None:
-        self.model: Model = premises.model
-        self.premises, self.criterion = premises, criterion
-        self.delta, self._closure = validation.probability("delta", delta), closure_for(criterion)
-        self.evidence, self.samples, self._fixed_at = Evidence(self.model, criterion.gamma), 0, 0
+    def __init__(self, assumptions: Assumptions, criterion: Criterion, delta: float) -> None:
+        self.model: Model = assumptions.model
+        self.assumptions, self.criterion = assumptions, criterion
+        self.delta, self._error_bound = (
+            validation.probability("delta", delta),
+            error_bound_for(criterion),
+        )
+        self.store, self.samples, self._fixed_at = SampleStore(self.model, criterion.gamma), 0, 0
         times = (criterion.horizon,) if criterion.horizon else ()
         first = np.broadcast_to(self.model.feasible.argmax(axis=1), (*times, self.model.n_states))
         self.policy: Ints = first.copy()
         self.best = self.achieved = Solution(np.zeros(first.shape), self.policy, 0.0)
         self._worth, self.edition = np.zeros(self.model.feasible.size), 0
         self.obstacle, self._forecast = "", Forecast(self.model)
-        premises.update(self.evidence.pool)
+        assumptions.update(self.store.pool)
         self._start_again()
 
     def _start_again(self) -> None:
@@ -57,7 +60,7 @@ class Prover:
 
     def _trivial(self, sign: int) -> Floats:
         in_use = self.model.feasible.any(axis=1)
-        return np.where(in_use, self._closure.trivial(self.premises.limits(sign)), 0.0)
+        return np.where(in_use, self._error_bound.trivial(self.assumptions.limits(sign)), 0.0)
 
     def shortfall(self) -> float:
         """How far `policy` is from optimal in the empirical model."""
@@ -83,7 +86,7 @@ class Prover:
         distance = gap / goal if goal else math.inf
         ahead = min(distance, budget / max(self.samples, 1))
         stale = self.samples >= _RENEWAL * self._fixed_at and ahead > _RENEWAL
-        afresh = policy is not None or stale or not len(self.evidence.held_out.following)
+        afresh = policy is not None or stale or not len(self.store.held_out.following)
         chosen = self.policy if policy is None else policy
         counts = self._plan(budget, min(max(distance - 1, 0.1), 1), chosen if afresh else None)
         if self.obstacle or not counts.any():
@@ -91,23 +94,23 @@ class Prover:
         if afresh:
             if not np.array_equal(chosen, self.policy):
                 self.policy, self.lower = chosen, -self._trivial(-1)
-            self.evidence.fix(np.atleast_2d(self.best.values)[0].copy())
+            self.store.fix(np.atleast_2d(self.best.values)[0].copy())
             self._fixed_at = self.samples
-        self.evidence.draw(counts, rng)
+        self.store.draw(counts, rng)
         self.samples += int(counts.sum())
-        if self.premises.update(self.evidence.pool):
+        if self.assumptions.update(self.store.pool):
             self._start_again()
         self._tighten()
         return int(counts.sum())
 
     def _plan(self, budget: float, growth: float, fresh_policy: Ints | None) -> Ints:
-        feasible, evidence = self.model.feasible, self.evidence
+        feasible, store = self.model.feasible, self.store
         if not self.samples:  # leave some to judge the policy that this round finds
             room = budget / self.model.n_pairs
             return feasible.ravel() * int(min(allocation.FEWEST_DRAWS, max(room / 3, min(room, 1))))
-        counts = evidence.held_out.counts() if self._worth.any() else evidence.pool.counts()
+        counts = store.held_out.counts() if self._worth.any() else store.pool.counts()
         wanted = allocation.targets(self._worth, counts.ravel(), growth).reshape(counts.shape)
-        total, trusted = (1 + growth) * counts.sum(), self.premises.trusted
+        total, trusted = (1 + growth) * counts.sum(), self.assumptions.trusted
         wanted = np.maximum(wanted, _EVENLY * total / self.model.n_pairs)
         # No bound needs draws of these, but they put that trust to the test.
         wanted[trusted] = total / max(self.model.n_pairs, 10 * trusted.sum())
@@ -116,7 +119,7 @@ class Prover:
         else:
             most = np.maximum(wanted.max(axis=1, keepdims=True), allocation.FEWEST_DRAWS)
             wanted = np.where(self._taken(fresh_policy), most, wanted)
-        wanted[(evidence.pool.counts() == 0) & (wanted < 1)] = allocation.FEWEST_DRAWS
+        wanted[(store.pool.counts() == 0) & (wanted < 1)] = allocation.FEWEST_DRAWS
         if not (wanted * feasible >= allocation.FEWEST_DRAWS / 4).any():
             wanted = np.maximum(growth * counts, allocation.FEWEST_DRAWS)
         return allocation.in_groups((wanted * feasible).ravel(), budget)
@@ -129,13 +132,11 @@ class Prover:
 
     @property
     def _patient(self) -> bool:
-        return bool(
-            self.samples < 200 * _PATIENCE and self.evidence.pool.counts().max() < _PATIENCE
-        )
+        return bool(self.samples < 200 * _PATIENCE and self.store.pool.counts().max() < _PATIENCE)
 
     def _estimate(self) -> Any:
         """Solve the empirical model, which is returned."""
-        pool, samples = self.evidence.pool, self.evidence.pool.expectation()
+        pool, samples = self.store.pool, self.store.pool.expectation()
         try:
             self.best = pool.solve(self.criterion, np.atleast_2d(self.best.values)[0])
         except InfiniteTotalError as error:  # unless a way out has yet to be drawn
@@ -150,10 +151,10 @@ class Prover:
         return samples
 
     def _find_an_obstacle(self) -> str:
-        used, most = self.model.states_in_use(), self.evidence.pool.counts().max()
-        if self.premises.sees_one_reward:
+        used, most = self.model.states_in_use(), self.store.pool.counts().max()
+        if self.assumptions.sees_one_reward:
             return (
-                f"All {self.samples:,} samples paid {self.premises.current[0]:g}, which says "
+                f"All {self.samples:,} samples paid {self.assumptions.current[0]:g}, which says "
                 "nothing of a rare other reward, so no bound is stated. Give reward_range."
             )
         gap, spare = (self.upper - self.lower)[used].max(), self.shortfall()
@@ -174,17 +175,19 @@ class Prover:
 
     def _tighten(self) -> None:
         samples, used = self._estimate(), self.model.states_in_use()
-        odds = 2 * len(used) * (self.criterion.horizon or 1) / self.delta
+        odds = 2 * len(used) * self.criterion.stages / self.delta
         bounds: list[Bound] = []
         for sign, allowed, found, policy in (
             (1, self.model.feasible.copy(), self.best, None),
             (-1, self._taken(self.policy), self.achieved, self.policy),
         ):
-            backup = Optimism(self.evidence, sign, allowed, self.premises.limits(sign), odds)
+            backup = OptimisticOperator(
+                self.store, sign, allowed, self.assumptions.limits(sign), odds
+            )
             gains = None if found.gains is None else sign * found.gains
             signed = found._replace(values=sign * found.values, gains=gains)
-            side = Side(backup, signed, samples, policy, self.premises.trusted)
-            bounds.append(self._closure.bound(side))
+            side = Side(backup, signed, samples, policy, self.assumptions.trusted)
+            bounds.append(self._error_bound.bound(side))
         in_use = self.model.feasible.any(axis=1)
         self.upper = np.where(in_use, np.minimum(self.upper, bounds[0].scores), 0)
         self.lower = np.where(in_use, np.maximum(self.lower, -bounds[1].scores), 0)
@@ -206,9 +209,9 @@ class Prover:
 
     def certificate(self, lower: Floats) -> Certificate:
         """`lower` is `self.lower`, or an earlier one of the same `edition`."""
-        low, high, _ = self.premises.current
+        low, high, _ = self.assumptions.current
         lower, upper = lower - 1e-13 * np.abs(lower), self.upper + 1e-13 * np.abs(self.upper)
-        if self.premises.sees_one_reward or not self.premises.current[0] <= high:
+        if self.assumptions.sees_one_reward or not self.assumptions.current[0] <= high:
             upper = np.where(self.model.feasible.any(axis=1), np.inf, 0)
             lower = -upper
         if (lower > upper).any():
@@ -217,19 +220,19 @@ class Prover:
                 "not an MDP in its observations (try check_hook) or breaks a range that was given, "
                 "or this is the chance that delta allows (try another seed)."
             )
-        claims = self.delta, self.samples, (low, high), self.premises.assumptions
+        claims = self.delta, self.samples, (low, high), self.assumptions.statements
         at_start = self.model.at_start(lower, upper)
         return Certificate(lower, upper, *claims, at_start, self.criterion.score_name)
 
     def progress(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in self._saved}
         found = {"best": self.best._asdict(), "achieved": self.achieved._asdict()}
-        return own | self.evidence.progress() | {"solutions": found}
+        return own | self.store.progress() | {"solutions": found}
 
     def resume(self, progress: dict[str, Any]) -> None:
         """From before version 3, only the samples serve. Its bounds spent δ in another way."""
-        self.evidence.resume(progress)
-        self.premises.update(self.evidence.pool)
+        self.store.resume(progress)
+        self.assumptions.update(self.store.pool)
         if "solutions" in progress:
             vars(self).update({name: progress[name] for name in self._saved})
             vars(self).update({k: Solution(**own) for k, own in progress["solutions"].items()})

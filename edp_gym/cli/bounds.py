@@ -78,13 +78,13 @@ def _for_env(
 ) -> Found:
     from edp_gym import theory
     from edp_gym.conversion.kinds import native_game, unchanged
-    from edp_gym.conversion.models import as_model
+    from edp_gym.conversion.task import as_model
     from edp_gym.experiments import choices, loading
-    from edp_gym.inventory.env import InventoryEnv
+    from edp_gym.to_env.newsvendor_env import NewsvendorEnv
 
     [choice] = choices.env_choices([name], arguments)
     env = loading.make_env(choice.reference, choice.arguments)
-    if inventory := unchanged(env, InventoryEnv):
+    if inventory := unchanged(env, NewsvendorEnv):
         problem = dataclasses.asdict(inventory.model)
         _require_enough(name, max_reward, inventory.model.reward_range)
         return [("newsvendor-evi", True, theory.newsvendor_budget(**goal, **problem))]

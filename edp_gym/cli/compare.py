@@ -8,7 +8,7 @@ from edp_gym.cli import options
 from edp_gym.errors import ModelError
 
 if TYPE_CHECKING:
-    from edp_gym.experiments.study_file import Plan
+    from edp_gym.experiments.study_file import StudyPlan
 
 _IN_THE_FILE = (
     "env",
@@ -54,12 +54,12 @@ def compare(
     from edp_gym import validation
     from edp_gym.cli import output
     from edp_gym.experiments import preflight, study
-    from edp_gym.reports.report import summary_tables, write_report
+    from edp_gym.experiments.reports.report import summary_tables, write_report
     from edp_gym.workers.starting import open_executor
 
     runs, file_target = _from_file(file, context) if file else _from_flags(**context.params)
     target = (file_target or _TARGET) if target is None else validation.positive("--target", target)
-    preflight.check(runs)
+    prepared = preflight.check(runs)
     interrupted = False
     with open_executor(jobs, scheduler) as executor:
         out = out or (Path("runs", file.stem) if file else study.new_folder("compare"))
@@ -68,7 +68,7 @@ def compare(
                 print(f"{done} of {len(runs)} runs in {out} are already finished.", file=sys.stderr)
             try:
                 with output.watching(found.folders) as watch:
-                    found.carry_out(watch, executor)
+                    found.carry_out(watch, executor, prepared)
             except KeyboardInterrupt:
                 interrupted = True
                 print(f"Interrupted. The same command with --out {out} goes on.", file=sys.stderr)
@@ -86,7 +86,7 @@ def compare(
     raise typer.Exit(output.exit_status(found.folders, interrupted))
 
 
-def _from_file(file: Path, context: typer.Context) -> "Plan":
+def _from_file(file: Path, context: typer.Context) -> "StudyPlan":
     from edp_gym.experiments.study_file import read_study
 
     for name in _IN_THE_FILE:
@@ -96,12 +96,12 @@ def _from_file(file: Path, context: typer.Context) -> "Plan":
     return read_study(file)
 
 
-def _from_flags(**flags: Any) -> "Plan":
+def _from_flags(**flags: Any) -> "StudyPlan":
     from edp_gym import validation
     from edp_gym.criteria.choosing import criterion_of
     from edp_gym.experiments import choices
     from edp_gym.experiments.run import Run
-    from edp_gym.experiments.study_file import MOST_RUNS, Plan
+    from edp_gym.experiments.study_file import MOST_RUNS, StudyPlan
 
     if not flags["env"] or not flags["agent"]:
         raise ModelError("Give at least one --env and one --agent, or else a study file.")
@@ -117,4 +117,4 @@ def _from_flags(**flags: Any) -> "Plan":
         for agent in agents
         for seed in range(seeds)
     ]
-    return Plan(runs, None)
+    return StudyPlan(runs, None)

@@ -14,12 +14,12 @@ def evaluate(
     ] = None,
     json: options.Json = False,
 ) -> None:
-    """Judge a run's saved agent on the run's env."""
+    """Evaluate a run's saved agent on the run's env."""
     from edp_gym.cli import output
-    from edp_gym.conversion.kinds import native_model, native_problem
+    from edp_gym.conversion.kinds import native_model
     from edp_gym.experiments import loading
     from edp_gym.experiments.run_folder import RunFolder
-    from edp_gym.judges.choosing import judge_for
+    from edp_gym.experiments.scoring.choosing import scorer_for
     from edp_gym.learning.policy_table import write_policy
 
     folder = RunFolder.open(run_dir)
@@ -40,8 +40,8 @@ def evaluate(
     agent = loading.find_agent(run.agent.reference)[0].load(folder.agent_file)
     env = run.make_env()
     if policy:
-        write_policy(agent, policy, model=None if native_problem(env) else native_model(env))
-    scores = judge_for(env, run.criterion, agent.remembers).score(agent, thorough=True)
+        write_policy(agent, policy, model=native_model(env))
+    scores = scorer_for(env, run.criterion, agent.remembers).score(agent, thorough=True)
     result = output.summary(folder) | {"iteration": agent.iterations, "samples": agent.samples}
     result |= {name: scores.get(name) for name in (*output.SCORES, *output.MARGINS)}
     if json:

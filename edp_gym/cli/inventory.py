@@ -10,8 +10,8 @@ from edp_gym.cli import options
 from edp_gym.errors import ModelError
 
 if TYPE_CHECKING:
-    from edp_gym.files.sales import Sales
-    from edp_gym.planning.terms import Shelf, Terms
+    from edp_gym.inventory.sales.sales_file import Sales
+    from edp_gym.inventory.terms import Shelf, Terms
 
 _SHOWN = 20
 _TERMS = "order_cost holding_cost backorder_cost fixed_cost lead_time lost_sales gamma"
@@ -70,9 +70,9 @@ def inventory(
 ) -> None:
     """Turn a sales history into an ordering policy, for one product or for many."""
     from edp_gym.files import figures
-    from edp_gym.files.reading import Reading
-    from edp_gym.files.sales import Sales
-    from edp_gym.planning.terms import Terms
+    from edp_gym.inventory.sales.options import Reading
+    from edp_gym.inventory.sales.sales_file import Sales
+    from edp_gym.inventory.terms import Terms
     from edp_gym.progress import counting_steps
 
     costs, criterion = (order_cost, holding_cost, backorder_cost), _criterion(gamma, average)
@@ -136,9 +136,9 @@ def _plan_one(
 ) -> None:
     from edp_gym.cli import output
     from edp_gym.files import figures
-    from edp_gym.planning.plans import make_plan
-    from edp_gym.planning.plot import draw_plan
-    from edp_gym.planning.summary import Planned, as_figures, as_words
+    from edp_gym.inventory.plans import make_plan
+    from edp_gym.inventory.plot import draw_plan
+    from edp_gym.inventory.summary import Planned, as_figures, as_words
 
     history, plot = sales.history(label), plot or _unused(sales, ".png")
     planned = Planned(label, history, make_plan(history.values, terms, shelf))
@@ -160,7 +160,7 @@ def _plan_all(
     from edp_gym import storage
     from edp_gym.cli import output
     from edp_gym.files import figures
-    from edp_gym.planning.catalogue import Catalogue, plan_each
+    from edp_gym.inventory.catalogue import Catalogue, plan_each
     from edp_gym.progress import counted
 
     entries = counted(plan_each(sales, terms, shelf), len(sales.labels), "Planning", "series")

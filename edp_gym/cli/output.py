@@ -18,8 +18,8 @@ from rich.table import Table
 from rich.text import Text
 
 from edp_gym.errors import ModelWarning
+from edp_gym.experiments.reports.labels import heading, with_margin
 from edp_gym.progress import bars
-from edp_gym.reports.labels import heading, with_margin
 
 if TYPE_CHECKING:
     from edp_gym.experiments.run import Update

@@ -15,11 +15,11 @@ def paper(
     from edp_gym import validation
     from edp_gym.cli import output
     from edp_gym.experiments import study
+    from edp_gym.experiments.reports import paper
+    from edp_gym.experiments.reports.curves import draw_curves
     from edp_gym.experiments.results import write_results
     from edp_gym.files import figures
     from edp_gym.progress import bars
-    from edp_gym.reports import paper
-    from edp_gym.reports.curves import draw_curves
 
     instances = validation.at_most("--instances", instances, 10_000, minimum=2)
     gamma = validation.discount(gamma)

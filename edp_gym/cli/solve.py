@@ -2,13 +2,16 @@ import contextlib
 import dataclasses
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from edp_gym.cli import options
 from edp_gym.cli.train import carry_out
 from edp_gym.errors import ModelError
+
+if TYPE_CHECKING:
+    from edp_gym.experiments.run_folder import RunFolder
 
 _Range = tuple[float, float] | None
 _LONGEST_TABLE = 500_000
@@ -39,51 +42,47 @@ def solve(
     json: options.Json = False,
 ) -> None:
     """Find a policy with bounds, by the best method there is. Ctrl-C keeps what was learnt."""
-    from edp_gym import validation
-    from edp_gym.certificates.routes import Request, choose
     from edp_gym.cli import output
     from edp_gym.criteria.choosing import criterion_of
     from edp_gym.experiments import choices, loading, study
+    from edp_gym.experiments.preflight import Prepared
     from edp_gym.experiments.run import Run
+    from edp_gym.solving.methods import Method, Request
+    from edp_gym.solving.solve import solve_with
 
     [choice] = choices.env_choices([env], env_arg or [])
-    criterion, route = criterion_of(gamma, horizon, average), None
-    if epsilon is None:
-        if out:
-            study.require_empty(out)
-        most = None if max_samples is None else validation.count("max_samples", max_samples)
-        problem = loading.make_env(choice.reference, choice.arguments)
-        route = choose(Request(problem, criterion, seed, delta, reward_range, value_range, most))
-        print(route.reason, file=sys.stderr if json else sys.stdout, flush=True)
-        method = choices.choose(route.name, route.settings)
-        budget = {"samples": route.samples, "iterations": route.iterations}
-    else:
-        settings = {"epsilon": epsilon, "delta": delta, "reward_range": reward_range}
-        settings |= {"value_range": value_range} if value_range else {}
-        method, budget = choices.choose("certified-evi", settings), {"samples": max_samples}  # type: ignore[dict-item]
-    run = Run.under(criterion, choice, method, seed, **budget)
-    folder, interrupted = carry_out(run, out, jobs, scheduler, route)
-    result = output.summary(folder)
-    if folder.agent_file.exists():
-        agent = (
-            route.agent
-            if route
-            else loading.find_agent(method.reference)[0].load(folder.agent_file)
+    criterion = criterion_of(gamma, horizon, average)
+    if out:
+        study.require_empty(out)
+
+    def record(method: Method[Any]) -> tuple[Method[Any], "RunFolder", bool]:
+        if method.reason:
+            print(method.reason, file=sys.stderr if json else sys.stdout, flush=True)
+        agent = choices.choose(method.name, method.settings)
+        run = Run.under(
+            criterion, choice, agent, seed, samples=method.samples, iterations=method.iterations
         )
-        if proof := vars(agent).get("certificate"):
-            table = _write_table(agent, folder.path / "policy.csv") if route else None
-            result |= {"gap": proof.gap, **dataclasses.asdict(proof), "table": table}
-            result |= {"policy": vars(agent).get("policy"), "reason": route and route.reason}
-            if not json:
-                print(proof)
-                output.print_notes([folder])
-                print(f"The agent and its certificate are in {folder.agent_file}")
-                if table:
-                    print(f"The policy's table is {table}")
-                elif hasattr(agent, "policy"):
-                    print(
-                        f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv"
-                    )
+        certify = method.finish if epsilon is None else None  # or else it has a learning curve
+        prepared = Prepared(method.task, method.agent, certify=certify)
+        return method, *carry_out(run, out, jobs, scheduler, prepared)
+
+    most: Any = max_samples
+    request = Request(criterion, seed, epsilon, delta, reward_range, value_range, most)
+    built = loading.make_env(choice.reference, choice.arguments)
+    method, folder, interrupted = solve_with(built, request, record)
+    result, agent = output.summary(folder), method.agent
+    if folder.agent_file.exists() and (proof := vars(agent).get("certificate")):
+        table = _write_table(agent, folder.path / "policy.csv") if epsilon is None else None
+        result |= {"gap": proof.gap, **dataclasses.asdict(proof), "table": table}
+        result |= {"policy": vars(agent).get("policy"), "reason": method.reason or None}
+        if not json:
+            print(proof)
+            output.print_notes([folder])
+            print(f"The agent and its certificate are in {folder.agent_file}")
+            if table:
+                print(f"The policy's table is {table}")
+            elif hasattr(agent, "policy"):
+                print(f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv")
     if json:
         output.print_json(result)
     raise typer.Exit(output.exit_status([folder], interrupted))

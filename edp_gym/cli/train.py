@@ -8,7 +8,7 @@ from edp_gym.cli import options
 from edp_gym.errors import ModelError
 
 if TYPE_CHECKING:
-    from edp_gym.certificates.routes import Route
+    from edp_gym.experiments.preflight import Prepared
     from edp_gym.experiments.run import Run
     from edp_gym.experiments.run_folder import RunFolder
 
@@ -59,7 +59,11 @@ def train(
 
 
 def carry_out(
-    run: "Run", out: Path | None, jobs: int, scheduler: str | None, route: "Route | None" = None
+    run: "Run",
+    out: Path | None,
+    jobs: int,
+    scheduler: str | None,
+    prepared: "Prepared | None" = None,
 ) -> tuple["RunFolder", bool]:
     """Do one run in a new folder. The second result is whether Ctrl-C cut it short."""
     from edp_gym.cli import output
@@ -71,8 +75,7 @@ def carry_out(
 
     if out:
         study.require_empty(out)
-    if not route:
-        preflight.check([run])
+    prepared = prepared or preflight.check([run]).get(0)
     with use_workers(jobs, scheduler=scheduler):
         folder = RunFolder(out or study.new_folder(f"{run.env.label}-{run.agent.label}"), run)
         folder.claim()
@@ -83,7 +86,7 @@ def carry_out(
                     folder.accept(update)
                     watch(folder, update)
 
-                execute(run, sink, route=route)
+                execute(run, sink, prepared=prepared)
         except KeyboardInterrupt:
             if folder.agent_file.exists():
                 print(f"Interrupted. What was learnt is in {folder.agent_file}.", file=sys.stderr)

@@ -25,7 +25,7 @@ from edp_gym.compiler.rebuilding import Builder, Part
 
 _LONGEST_TUPLE, _MOST_PARTS = 1000, 20_000
 # The envs and the planner write steps, as users do.
-_OUR_KERNELS = re.compile(r"edp_gym\.(?!envs|planning)")
+_OUR_KERNELS = re.compile(r"edp_gym\.(?!envs|inventory)")
 
 
 class NotCompilableError(Exception):

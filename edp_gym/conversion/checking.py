@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from edp_gym import spaces
-from edp_gym.conversion.envs import playable
-from edp_gym.conversion.kinds import native_model, native_problem
+from edp_gym.conversion.kinds import native_model
+from edp_gym.conversion.sources import grids
+from edp_gym.conversion.task import Task
 from edp_gym.errors import warn
-from edp_gym.from_env.grid_model import GridModel
+from edp_gym.from_env.classic_control import preset
+from edp_gym.from_env.env_simulator import GenerativeEnvSimulator
 from edp_gym.from_env.model_finder import ModelFinder
 from edp_gym.from_env.numbered_env import MAX_STATES
 from edp_gym.from_env.restore_check import THOROUGH, CannotRestoreError
+from edp_gym.models.grid_model import GridModel
 from edp_gym.models.model import Model
-from edp_gym.problems.on_grid import ProblemGrid
+from edp_gym.models.step_model import StepModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,24 +52,18 @@ def check_hook(env: Any, *, max_states: int = MAX_STATES) -> Report:
     Raises `ModelError`, naming the cause, for a fault. It plays up to 20,000 steps, so it can
     miss a fault that random play does not meet.
     """
-    env = playable(env)
-    if (problem := native_problem(env)) and not (problem.states.finite and problem.actions.finite):
-        cover = np.nan_to_num([problem.states.low, problem.states.high], posinf=1e9, neginf=-1e9)
-        nodes = ProblemGrid(problem, None, cover.T, None)
-        nodes.behaviour(nodes.pairs_to_probe())
-        states, actions = nodes.feasible.shape
-        return Report("its step function, with GridEVI", states, actions, int(nodes.feasible.sum()))
-    if native := native_model(env):
+    task = Task(env)
+    env, problem = task.env, task.problem
+    if not task.has_discrete_spaces and (problem or not spaces.is_discrete(env.observation_space)):
+        return _check_on_a_grid(task)
+    if native := task.model() if problem else native_model(env):
+        assert isinstance(native, StepModel)
         native.refresh()
         noise = native.draw_noise(10 if native.compiled else 1, np.random.default_rng(0))
         native.greedy_backup(np.zeros(native.n_states), noise, 0.0)
         return _report(native, f"its {native.form}{'' if native.compiled else ', not compiled'}")
-    if not spaces.is_discrete(env.observation_space):
-        grid = GridModel.for_checking(env)
-        pairs = grid.feasible.size
-        return Report(f"{grid.way_in}, with GridEVI", grid.states.size, grid.actions.size, pairs)
     finder = ModelFinder(env, max_states, THOROUGH)
-    table = finder.table()
+    table = finder.table
     model = table or finder.sampled
     with contextlib.suppress(CannotRestoreError):
         finder.sampled  # noqa: B018 (a hook is checked even if the table makes it needless)
@@ -74,6 +71,19 @@ def check_hook(env: Any, *, max_states: int = MAX_STATES) -> Report:
         warn(doubt)
     report = _report(model, "its table P" if table else finder.sampled.restorer.name)
     return dataclasses.replace(report, notes=tuple(finder.notes), doubts=tuple(finder.doubts))
+
+
+def _check_on_a_grid(task: Task) -> Report:
+    """Any bounds will do, since no node is sampled."""
+    limits = np.nan_to_num(spaces.limits(task.env.observation_space), posinf=1e9, neginf=-1e9)
+    states, actions = grids(task, None, None if preset(task.env).bins else limits.T, None)
+    simulator, pairs = task.simulator().generative(actions, states), states.size * actions.size
+    if isinstance(simulator, GenerativeEnvSimulator):
+        way_in = simulator.way_back.name
+    else:
+        way_in, pairs = "its step function", GridModel(simulator, states, actions).feasible.sum()
+        simulator.behaviour(simulator.pairs_to_probe())
+    return Report(f"{way_in}, with GridEVI", states.size, actions.size, int(pairs))
 
 
 def _report(model: Model, way_in: str) -> Report:

@@ -6,7 +6,7 @@ import gymnasium as gym
 
 from edp_gym.conversion.envs import as_env
 from edp_gym.conversion.kinds import is_pettingzoo, native_game
-from edp_gym.conversion.models import as_model
+from edp_gym.conversion.task import as_model
 from edp_gym.errors import ModelError
 from edp_gym.from_env.pettingzoo_game import AgainstRandom, JointEnv
 from edp_gym.from_env.wrappers import peel

@@ -12,7 +12,7 @@ from edp_gym.from_env.wrappers import keeps_methods_of, layers, peel
 from edp_gym.models.game import Game
 from edp_gym.models.model import Model
 from edp_gym.models.step_model import StepModel
-from edp_gym.problems.model import MOST_STATES, ProblemModel, model_of
+from edp_gym.problems.model import ProblemModel
 from edp_gym.problems.problem import Problem
 from edp_gym.to_env.game_env import GameEnv
 from edp_gym.to_env.model_env import ModelEnv
@@ -77,10 +77,8 @@ def native_problem(env: Any) -> Problem | None:
     return core.problem if core and not is_masked_anew(env) else None
 
 
-def native_model(env: Env, most_states: int = MOST_STATES) -> StepModel | None:
-    """The model that an env of ours plays, unless a wrapper changes it or adds masks."""
-    if problem := native_problem(env):
-        return model_of(problem, most_states)
+def native_model(env: Env) -> StepModel | None:
+    """The table or `Simulator` that an env of ours plays, unless a wrapper changes or masks it."""
     core = unchanged(env, ModelEnv)
     return core.model if core and not is_masked_anew(env) else None
 

@@ -34,7 +34,7 @@ class _GainBracket(Bracket):
 class Average(Bracketed):
     """The long-run reward per step. After an episode ends, every step pays 0."""
 
-    gamma, inverse_horizon = 1.0, 0.1
+    gamma, inverse_horizon, has_gain = 1.0, 0.1, True
     keyword, score_name, tag = "average=True", "gain", "eval/gain"
 
     @property
@@ -138,7 +138,7 @@ class Average(Bracketed):
 
 def _by_classes(table: PairTable, guess: Floats, tolerance: float) -> Solution:
     """For what sweeps cannot settle: gains that differ between states, and slow mixing."""
-    from edp_gym.operators.long_run import best_gains
+    from edp_gym.operators.multichain import best_gains
 
     values, actions, gains, error = best_gains(table, guess, tolerance)
     return Solution(values - (0 if table.endings.any() else values[0]), actions, error, gains)

@@ -1,4 +1,4 @@
-"""What agents, judges and certificates ask of a criterion."""
+"""What agents, evaluation and certificates ask of a criterion."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -35,6 +35,9 @@ class Criterion(ABC):
     Attributes:
         gamma: the weight of the next state's value in a backup.
         horizon: the number of steps, where values and policies depend on the time.
+        is_discounted: whether it is the discounted sum over an infinite horizon.
+        has_gain: whether the score is a reward per step, so that values are relative.
+        needs_termination: whether a score is known only once its episode has terminated.
         keyword: how users ask for it.
         score_name, tag: what reports and TensorBoard call the score.
         inverse_horizon: about 1 over the steps for which an action matters. It scales step sizes.
@@ -42,6 +45,7 @@ class Criterion(ABC):
 
     gamma: float
     horizon: int | None = None
+    is_discounted = has_gain = needs_termination = False
     keyword: str
     score_name: str
     tag: str
@@ -55,6 +59,26 @@ class Criterion(ABC):
     def __str__(self) -> str:
         parts = {"gamma": self.gamma} if self.gamma < 1 or not self.keywords else {}
         return ", ".join(f"{name}={value}" for name, value in (parts | self.keywords).items())
+
+    @property
+    def stages(self) -> int:
+        """How many value functions a solution has: one for each time, or one for all."""
+        return self.horizon or 1
+
+    def episode_length(self, time_limit: int) -> int:
+        """A horizon takes the place of the env's time limit."""
+        return self.horizon or time_limit
+
+    def with_time(self, rows: Array, t: Any) -> Floats:
+        """Rows of states, with the time as a last column if values depend on it."""
+        return np.asarray(rows, float)
+
+    def split_time(self, rows: Array) -> tuple[Array, Any]:
+        """The inverse of `with_time`."""
+        return rows, 0
+
+    def warn_of_truncation(self) -> None:  # noqa: B027 (only a horizon minds)
+        """Called when the env's own time limit cuts an episode of training."""
 
     @abstractmethod
     def steps(self) -> int:

@@ -16,6 +16,7 @@ from edp_gym.operators.expectation import Expectation, change_between
 class Discounted(Bracketed):
     """Σ γᵗ·rₜ, with γ below 1."""
 
+    is_discounted = True
     keyword, score_name, tag = "gamma below 1", "discounted return", "eval/return"
 
     def __init__(self, gamma: float) -> None:

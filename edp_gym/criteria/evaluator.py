@@ -1,4 +1,4 @@
-"""Moves values towards a policy's, by the method that the chain and the progress so far call for.
+"""Draws values towards a policy's, by the method that the chain and the progress so far call for.
 
 Plain sweeps come first, since nothing beats them on a chain that mixes well. If they are slow, the
 equations are solved. A maximising solver first tries sweeps in place, which suit a chain that flows

@@ -9,7 +9,7 @@ from edp_gym import validation
 from edp_gym.aliases import Array, Floats, Ints
 from edp_gym.criteria.bracket import DEFAULT_TOLERANCE
 from edp_gym.criteria.criterion import Criterion, Solution
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, warn
 from edp_gym.operators.expectation import Expectation
 
 
@@ -28,6 +28,19 @@ class Horizon(Criterion):
     @property
     def keywords(self) -> dict[str, Any]:
         return {"horizon": self.horizon}
+
+    def with_time(self, rows: Array, t: Any) -> Floats:
+        times = np.broadcast_to(t, rows.shape[:-1])[..., None]
+        return np.concatenate([rows, times], axis=-1, dtype=float)
+
+    def split_time(self, rows: Array) -> tuple[Array, Any]:
+        return rows[:, :-1], rows[:, -1].astype(np.int64)
+
+    def warn_of_truncation(self) -> None:
+        warn(
+            f"The env cuts episodes before the horizon of {self.horizon} steps, so the later steps "
+            "are not learnt. Raise its own time limit, or use an agent that sweeps, such as EVI."
+        )
 
     def steps(self) -> int:
         return self.horizon

@@ -14,7 +14,7 @@ _REST = -1
 class Total(Criterion):
     """Σ rₜ, over the policies that end the episode or come to rest where every step pays 0."""
 
-    gamma, inverse_horizon = 1.0, 0.05
+    gamma, inverse_horizon, needs_termination = 1.0, 0.05, True
     keyword, score_name, tag = "gamma=1", "total", "eval/total"
 
     def steps(self) -> int:
@@ -34,7 +34,7 @@ class Total(Criterion):
         from edp_gym.operators import graphs, linear
 
         chain, infinite = problem.listed_chain(policy), np.zeros(len(policy))
-        classes = graphs.loops(chain)
+        classes = graphs.end_components(chain)
         paid = classes.members & (classes.highest(np.abs(chain.rewards)) > 0)
         if paid.any():
             gains, errors = (
@@ -60,19 +60,19 @@ class Total(Criterion):
 
 
 def _best(table: PairTable, guess: Floats) -> Solution:
-    from edp_gym.operators import endings, graphs
+    from edp_gym.operators import graphs, shortest_path
 
     if (order := graphs.backward_order(table)) is not None:
-        values, policy, error = endings.backward_pass(table, order)
+        values, policy, error = shortest_path.backward_pass(table, order)
         return Solution(values, table.actions[policy], error)
     # To stay in a free loop for ever is as good as an ending that pays 0.
-    free = graphs.loops(table, table.rewards == 0)
+    free = graphs.end_components(table, table.rewards == 0)
     members = np.flatnonzero(free.members)
     restful = table.with_endings(members, np.zeros(len(members)), _REST)
     real = restful.actions != _REST
     rows = real.copy()
     rows[real] = free.rows
-    values, policy, error = endings.best_ending(restful, free._replace(rows=rows), guess)
+    values, policy, error = shortest_path.best_ending(restful, free._replace(rows=rows), guess)
     resting = free.highest(1.0 * ~real[policy]) > 0
     policy = np.where(resting, table.best(1.0 * free.rows), np.cumsum(real)[policy] - 1)
     if resting.any():  # on a tie, a real ending is better

@@ -8,20 +8,20 @@ from typing import Any
 from edp_gym.compiler.intrinsics import alike
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
-from edp_gym.draws.laws import (
+from edp_gym.draws.distributions import (
     BINOMIAL,
     GAMMA,
     INTEGERS,
     NEGATIVE_BINOMIAL,
     NORMAL,
     POISSON,
-    Law,
+    Distribution,
 )
 
 _ONE_AT_A_TIME = "rng draws one number at a time, so use a loop in place of size"
 
 
-class Methods(ABC):
+class RngMethods(ABC):
     """Each call uses one uniform, and refuses the parameters that NumPy does."""
 
     __slots__ = ()
@@ -30,7 +30,7 @@ class Methods(ABC):
     def random(self) -> Any: ...
 
     @abstractmethod
-    def draw(self, law: Law) -> float: ...
+    def draw(self, distribution: Distribution) -> float: ...
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> Any:
         if not 0 <= high - low < math.inf:
@@ -38,7 +38,7 @@ class Methods(ABC):
         return low + (high - low) * self.random()
 
     def standard_normal(self) -> float:
-        return self.draw(Law(NORMAL, 0.0, 0.0))
+        return self.draw(Distribution(NORMAL, 0.0, 0.0))
 
     def normal(self, loc: float = 0.0, scale: float = 1.0) -> float:
         if not scale >= 0:
@@ -54,7 +54,7 @@ class Methods(ABC):
     def gamma(self, shape: float, scale: float = 1.0) -> float:
         if not (shape >= 0 and scale >= 0):
             raise ValueError("the shape and scale of a draw must be at least 0")
-        return scale * self.draw(Law(GAMMA, float(shape), 0.0))
+        return scale * self.draw(Distribution(GAMMA, float(shape), 0.0))
 
     def integers(self, low: int, high: Any = None, size: Any = None, endpoint: bool = False) -> int:
         if size is not None:
@@ -65,7 +65,7 @@ class Methods(ABC):
             first, count = int(low), int(high) - int(low) + endpoint
         if count < 1:
             raise ValueError("rng.integers needs low < high")
-        return first + int(self.draw(Law(INTEGERS, float(count), 0.0)))
+        return first + int(self.draw(Distribution(INTEGERS, float(count), 0.0)))
 
     def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
         if size is not None:
@@ -87,12 +87,12 @@ class Methods(ABC):
     def poisson(self, lam: float = 1.0) -> int:
         if not 0 <= lam < 1e15:
             raise ValueError("rng.poisson needs a mean from 0 to 1e15")
-        return int(self.draw(Law(POISSON, float(lam), 0.0)))
+        return int(self.draw(Distribution(POISSON, float(lam), 0.0)))
 
     def binomial(self, n: int, p: float) -> int:
         if not (0 <= n < 1e15 and 0 <= p <= 1):
             raise ValueError("rng.binomial needs n ≥ 0 and 0 ≤ p ≤ 1")
-        return int(self.draw(Law(BINOMIAL, float(int(n)), float(p))))
+        return int(self.draw(Distribution(BINOMIAL, float(int(n)), float(p))))
 
     def geometric(self, p: float) -> int:
         if not 0 < p <= 1:
@@ -102,10 +102,10 @@ class Methods(ABC):
     def negative_binomial(self, n: float, p: float) -> int:
         if not (n > 0 and 0 < p <= 1 and n < 1e15 * p):
             raise ValueError("rng.negative_binomial needs n > 0, 0 < p ≤ 1 and a mean below 1e15")
-        return int(self.draw(Law(NEGATIVE_BINOMIAL, float(n), float(p))))
+        return int(self.draw(Distribution(NEGATIVE_BINOMIAL, float(n), float(p))))
 
 
-NAMES = tuple(name for name in vars(Methods) if not name.startswith("_") and name != "draw")
+NAMES = tuple(name for name in vars(RngMethods) if not name.startswith("_") and name != "draw")
 
 
 @overloaded

@@ -1,40 +1,75 @@
-"""Finds the mistakes in a plan before anything is written."""
+"""Builds the agents of runs, so that mistakes are found before anything is written."""
 
 import dataclasses
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Sequence
+from typing import Any
 
+from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.experiments.run import Run
+from edp_gym.experiments.stopwatch import stopwatch
+from edp_gym.learning.agent import Agent
 
 
-def check(runs: Iterable[Run]) -> None:
-    """Build each env and agent once.
+@dataclasses.dataclass
+class Prepared:
+    """A run's agent before it learns, with the time and the warnings that building it took.
+
+    Attributes:
+        certify: called on the trained agent, if the score is to come from its certificate.
+    """
+
+    task: Task
+    agent: Agent
+    seconds: float = 0.0
+    warnings: list[str] = dataclasses.field(default_factory=list)
+    certify: Callable[[], Any] | None = None
+
+
+def prepare(run: Run, env: Any, checkpoint: bytes | None = None) -> Prepared:
+    run.check_settings()  # and import the agent, which is not training
+    with stopwatch() as clock, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("default", ModelWarning)
+        began, task = clock(), Task(env)
+        agent = run.make_agent(task, checkpoint)
+        return Prepared(task, agent, clock() - began, our_warnings(caught))
+
+
+def our_warnings(caught: list[Any]) -> list[str]:
+    return [str(each.message) for each in caught if issubclass(each.category, ModelWarning)]
+
+
+def check(runs: Sequence[Run]) -> dict[int, Prepared]:
+    """Build the first run of each env and agent. The first env's are returned, by their places.
 
     An agent that cannot work on an env whatever its settings is left to fail alone, unless no
     run at all is left.
     """
-    pairs = {(run.env.label, run.agent.label): run for run in runs}
-    envs = {run.env.label: run.make_env() for run in {k[0]: r for k, r in pairs.items()}.values()}
-    unsuited = []
-    with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        for run in pairs.values():
-            run.check_settings()
-            if (error := _refusal(run, envs[run.env.label])) is None:
-                continue
+    firsts: dict[tuple[str, str], int] = {}
+    for place, run in enumerate(runs):
+        firsts.setdefault((run.env.label, run.agent.label), place)
+    prepared, unsuited = {}, []
+    for place in firsts.values():
+        run = runs[place]
+        run.check_settings()
+        if isinstance(found := _attempt(run), ModelError):
             plain = dataclasses.replace(run, agent=dataclasses.replace(run.agent, arguments={}))
-            if run.agent.arguments and str(_refusal(plain, envs[run.env.label])) != str(error):
-                raise ModelError(f"{run.agent.label}: {error}")
-            unsuited.append(error)
-    if len(unsuited) == len(pairs):
+            if run.agent.arguments and str(_attempt(plain)) != str(found):
+                raise ModelError(f"{run.agent.label}: {found}")
+            unsuited.append(found)
+        elif found and run.env == runs[0].env:  # to keep every env's would take too much memory
+            prepared[place] = found
+    if len(unsuited) == len(firsts):
         raise unsuited[0]
+    return prepared
 
 
-def _refusal(run: Run, env: object) -> ModelError | None:
+def _attempt(run: Run) -> Prepared | ModelError | None:
+    env = run.make_env()
     try:
-        run.make_agent(env)
+        return prepare(run, env)
     except ModelError as error:
         return error
     except Exception:  # a fault in the user's code, which the run will record
         return None
-    return None

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from edp_gym import validation
+from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_of
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, unknown
@@ -77,8 +78,10 @@ class Run:
             if name not in names:
                 raise unknown(f"{self.agent.reference} argument", name, names)
 
-    def make_agent(self, env: Any, checkpoint: bytes | None = None) -> Agent:
+    def make_agent(self, task: Task, checkpoint: bytes | None = None) -> Agent:
         kind, implied = loading.find_agent(self.agent.reference)
+        # A user's own constructor expects an env.
+        env = task if kind.__init__.__module__.startswith("edp_gym.") else task.given
         settings = implied | self.agent.arguments
         if checkpoint:
             return kind.from_bytes(checkpoint, "The checkpoint", env, settings)

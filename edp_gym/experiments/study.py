@@ -15,6 +15,7 @@ import filelock
 from edp_gym import storage
 from edp_gym.errors import ModelError
 from edp_gym.experiments import shipping
+from edp_gym.experiments.preflight import Prepared
 from edp_gym.experiments.results import write_results
 from edp_gym.experiments.run import Run, Update
 from edp_gym.experiments.run_folder import RunFolder, Watcher
@@ -102,8 +103,16 @@ class Study:
         finally:
             lock.release()
 
-    def carry_out(self, watch: Watcher, executor: Executor | None = None) -> None:
-        """Do every run that is not finished. Only this process writes."""
+    def carry_out(
+        self,
+        watch: Watcher,
+        executor: Executor | None = None,
+        prepared: dict[int, Prepared] | None = None,
+    ) -> None:
+        """Do every run that is not finished. Only this process writes.
+
+        `prepared` has agents that are already built, by the places of their runs.
+        """
 
         def receive(folder: RunFolder, update: Update) -> None:
             folder.accept(update)
@@ -111,12 +120,14 @@ class Study:
             if update.record and update.record.status != "running":
                 self.write_results()
 
-        waiting = [folder for folder in self.folders if folder.record.status != "finished"]
+        waiting = {k: own for k, own in enumerate(self.folders) if own.record.status != "finished"}
+        prepared = prepared or {}
         if executor:
-            shipping.spread(waiting, executor, receive)
-        for folder in [] if executor else waiting:
+            prepared.clear()
+            shipping.spread(list(waiting.values()), executor, receive)
+        for k, folder in () if executor else waiting.items():
             sink = functools.partial(receive, folder)
-            execute(folder.run, sink, folder.record, folder.checkpoint())
+            execute(folder.run, sink, folder.record, folder.checkpoint(), prepared.pop(k, None))
         self.write_results()
 
     def groups(self) -> dict[tuple[str, str], list[RunFolder]]:

@@ -25,13 +25,13 @@ _KEYS = {
 MOST_RUNS = 100_000
 
 
-class Plan(NamedTuple):
+class StudyPlan(NamedTuple):
     runs: list[Run]
     target: float | None
 
 
-def read_study(path: Path) -> Plan:
-    """Every key is checked, and every env is built. Paths are relative to the file."""
+def read_study(path: Path) -> StudyPlan:
+    """Every key is checked, and every env is built. EnumeratingRng are relative to the file."""
     content, guessed = text.decode(text.read_limited(path), path)
     if guessed and (odd := re.search(r"(?m)^[^#\n]*?(\w*[^\0-\x7f]\w*)", content)):
         warn(
@@ -74,7 +74,7 @@ def read_study(path: Path) -> Plan:
             with _at(key):
                 runs[-1].check_settings()
         target = table.get("target")
-        return Plan(runs, None if target is None else validation.positive("target", target))
+        return StudyPlan(runs, None if target is None else validation.positive("target", target))
 
 
 @contextlib.contextmanager

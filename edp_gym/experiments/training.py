@@ -11,16 +11,15 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from edp_gym import spaces, storage
-from edp_gym.certificates.routes import Route
 from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.experiments import loading
+from edp_gym.experiments.preflight import Prepared, our_warnings, prepare
 from edp_gym.experiments.run import Record, Run, Sink, Update
+from edp_gym.experiments.scoring.choosing import scorer_for
+from edp_gym.experiments.scoring.scorer import CertificateScorer, Scorer
 from edp_gym.experiments.stopwatch import stopwatch
 from edp_gym.files.figures import render
 from edp_gym.from_env.wrappers import time_limit
-from edp_gym.judges.choosing import judge_for
-from edp_gym.judges.judge import Judge
-from edp_gym.judges.route_judge import RouteJudge
 from edp_gym.learning.agent import Agent, Budget
 from edp_gym.learning.visits import describe_edges
 from edp_gym.spaces.variables import variables_of
@@ -35,17 +34,17 @@ def execute(
     sink: Sink,
     record: Record | None = None,
     checkpoint: bytes | None = None,
-    route: Route | None = None,
+    prepared: Prepared | None = None,
 ) -> Record:
     """Carry out a run, or go on from a checkpoint. A failure is recorded rather than raised.
 
-    A `route` has the agent ready, and judges it.
+    A `prepared` agent need not be built again.
     """
     with stopwatch() as clock, warnings.catch_warnings(record=True) as caught:
         training = _Training(run, sink, clock, caught)
         warnings.simplefilter("default", ModelWarning)
         try:
-            training.start(record, checkpoint, route)
+            training.start(record, checkpoint, prepared)
             with _deferred_interrupt() as training.interrupted:
                 training.learn()
         except _SinkError as error:
@@ -68,27 +67,30 @@ class _Training:
         self.fraction, self.last_heartbeat, self.last_checkpoint = 0.0, 0.0, self.clock()
         self.checkpoint_gap = _CHECKPOINT_SECONDS
 
-    def start(self, record: Record | None, checkpoint: bytes | None, route: Route | None) -> None:
-        env = None if route else self.run.make_env()
-        self.run.check_settings()  # and import the agent, which is not training
-        began = self.clock()
-        self.agent: Agent = route.agent if route else self.run.make_agent(env, checkpoint)
-        self.record.seconds = self.clock() - began
+    def start(
+        self, record: Record | None, checkpoint: bytes | None, prepared: Prepared | None
+    ) -> None:
+        if checkpoint or not prepared:
+            prepared = prepare(self.run, self.run.make_env(), checkpoint)
+        self.agent: Agent = prepared.agent
+        self.record.seconds, self.record.warnings = prepared.seconds, prepared.warnings
         if record and checkpoint:
             # Rows may run ahead of the checkpoint, and an interruption adds one off schedule.
             rows = [row for row in record.rows if "provisional" not in row]
             self.record.rows = [row for row in rows if row["iteration"] <= self.agent.iterations]
-            self.record.seconds, self.record.warnings = record.seconds, record.warnings
+            self.record.seconds = record.seconds
+            self.record.warnings = record.warnings + prepared.warnings
         self.record.access = self.agent.access
         self.record.settings = {
             name: value if storage.storable(value) and not hasattr(value, "shape") else repr(value)
             for name, value in self.agent.settings.items()
         }
-        if route:
-            self.judge: Judge = RouteJudge(route)
+        if prepared.certify:
+            self.scorer: Scorer = CertificateScorer(prepared.certify)
             return
-        self.judge = judge_for(self.run.make_env(), self.run.criterion, self.agent.remembers)
-        self.record.notes = [note for note in (self.judge.note, *self.notes(env)) if note]
+        task = prepared.task.with_env(self.run.make_env())
+        self.scorer = scorer_for(task, self.run.criterion, self.agent.remembers)
+        self.record.notes = [note for note in (self.scorer.note, *self.notes(task.env)) if note]
 
     def notes(self, env: Any) -> Iterator[str]:
         score, limit = self.run.criterion.score_name, time_limit(env)
@@ -149,7 +151,7 @@ class _Training:
     def send(self, checkpoint: bool, evaluate: bool) -> None:
         agent, record = self.agent, self.record
         if evaluate:
-            scores = self.judge.score(agent, thorough=record.status == "finished")
+            scores = self.scorer.score(agent, thorough=record.status == "finished")
             counts = {"iteration": agent.iterations, "samples": agent.samples}
             note = {"provisional": 1} if record.status == "interrupted" else {}
             record.rows.append({**counts, "seconds": record.seconds, **scores, **note})
@@ -175,8 +177,7 @@ class _Training:
         return None
 
     def report(self, agent: bytes | None, picture: bytes | None = None) -> None:
-        ours = [str(w.message) for w in self.caught if issubclass(w.category, ModelWarning)]
-        self.record.warnings = list(dict.fromkeys(self.record.warnings + ours))
+        self.record.warnings = list(dict.fromkeys(self.record.warnings + our_warnings(self.caught)))
         record = dataclasses.replace(self.record, rows=list(self.record.rows))
         self.emit(Update(self.fraction, record, agent, picture))
 

@@ -1,1 +1,1 @@
-"""Users' files: transition tables, policies and demand histories."""
+"""Tables in and out: text files, spreadsheets, transition tables and figures."""

@@ -38,7 +38,7 @@ def cell_at(row: Row | None, place: int) -> Any:
     return row.cells[place] if row and place < len(row.cells) else ""
 
 
-class Source:
+class SheetFile:
     """A file that has been read, but not yet split: that may take knowledge of what it holds.
 
     Attributes:

@@ -13,7 +13,7 @@ from edp_gym.aliases import Floats, Ints
 from edp_gym.errors import ModelError, unknown, warn
 from edp_gym.files import numerals
 from edp_gym.files.array_table import read_arrays
-from edp_gym.files.sheets import DELIMITERS, Row, Source, plain_name
+from edp_gym.files.sheets import DELIMITERS, Row, SheetFile, plain_name
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import require_room
 from edp_gym.models.tabular import TabularMDP
@@ -52,7 +52,7 @@ def read_table(
     """
     if Path(path).suffix.lower() == ".npz":
         return read_arrays(path, start)
-    table = _Columns(Source(path, encoding, sheet), numerals.checked_mark(decimal))
+    table = _Columns(SheetFile(path, encoding, sheet), numerals.checked_mark(decimal))
     texts = {name: table.labels(name) for name in ("state", "action", "next_state")}
     _check_spellings(table, texts)
     states, actions = _numbering(texts["state"] + texts["next_state"]), _numbering(texts["action"])
@@ -91,7 +91,7 @@ def read_table(
 class _Columns:
     """The data rows of a file, by heading."""
 
-    def __init__(self, source: Source, decimal: str | None) -> None:
+    def __init__(self, source: SheetFile, decimal: str | None) -> None:
         self.source = source
         delimiter, header = self._find_header()
         self.rows: list[Row] = []

@@ -7,23 +7,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from edp_gym.aliases import Array, Floats, Ints
-from edp_gym.fitting.descent import Lesson, descend
+from edp_gym.fitting.backpropagation import TrainingSet, descend
 
 _BATCH, _IN_CACHE = 128, 1024
 _FARTHEST = 1e6  # in units of the scale, so that single precision never overflows
 
 
-class Effort(NamedTuple):
+class TrainingSchedule(NamedTuple):
     """The steps of one round of training, its highest rate, and a policy's weight on its past."""
 
     steps: int
     rate: float
-    loyalty: float
+    inertia: float
 
     @classmethod
-    def at(cls, ripeness: float) -> "Effort":
+    def at(cls, progress: float) -> "TrainingSchedule":
         """Bold at 0, when learning starts, and careful at 1."""
-        late = float(np.interp(ripeness, [0.3, 1], [0, 1]))
+        late = float(np.interp(progress, [0.3, 1], [0, 1]))
         return cls(1000, 3e-3 * (1 - 0.9 * late), 0.8 * late)
 
 
@@ -88,14 +88,16 @@ class Network:
             out[k : k + _IN_CACHE] = self.features(rows[k : k + _IN_CACHE], precision) @ last[:-1]
         return np.asarray(out + last[-1])
 
-    def train(self, lesson: Lesson, effort: Effort, rng: np.random.Generator) -> None:
-        """Go on from the present parameters. The lesson's inputs are rows, not yet scaled."""
-        rows, *tables, loss = lesson
+    def train(
+        self, examples: TrainingSet, schedule: TrainingSchedule, rng: np.random.Generator
+    ) -> None:
+        """Go on from the present parameters. The examples's inputs are rows, not yet scaled."""
+        rows, *tables, loss = examples
         self.rescale(rows)
         targets, weights = (np.ascontiguousarray(table, np.float32) for table in tables)
-        batches = rng.integers(len(rows), size=(effort.steps, _BATCH))
-        scaled = Lesson(self._inputs(rows), targets, weights, loss)
-        descend(self.parameters, self.sizes, scaled, batches, effort.rate)
+        batches = rng.integers(len(rows), size=(schedule.steps, _BATCH))
+        scaled = TrainingSet(self._inputs(rows), targets, weights, loss)
+        descend(self.parameters, self.sizes, scaled, batches, schedule.rate)
 
     def rescale(self, rows: Array) -> None:
         """Only where the rows have moved far, since each change must be learnt again."""

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
-from edp_gym.fitting.descent import GAPS, ODDS, Lesson
-from edp_gym.fitting.network import Effort, Network
+from edp_gym.fitting.backpropagation import GAPS, ODDS, TrainingSet
+from edp_gym.fitting.network import Network, TrainingSchedule
 
 _WIDEST_GAP = 1e6
 
 
 @dataclasses.dataclass
-class Policy:
+class PolicyNetwork:
     """`scores` rank the actions. `feasible` has the log-odds that each is allowed."""
 
     scores: Network
@@ -33,20 +33,22 @@ class Policy:
         best: Ints = (scores if allowed is None else np.where(allowed, scores, -np.inf)).argmax(1)
         return best
 
-    def fit(self, rows: Floats, q: Floats, effort: Effort, rng: np.random.Generator) -> None:
+    def fit(
+        self, rows: Floats, q: Floats, schedule: TrainingSchedule, rng: np.random.Generator
+    ) -> None:
         """`q` has the action values, and −∞ for an infeasible action."""
         allowed = np.isfinite(q)
         if not allowed.all():
-            brief = effort._replace(steps=effort.steps // 4)
-            self.feasible.train(Lesson(rows, allowed, np.ones(q.shape), ODDS), brief, rng)
+            brief = schedule._replace(steps=schedule.steps // 4)
+            self.feasible.train(TrainingSet(rows, allowed, np.ones(q.shape), ODDS), brief, rng)
         gaps = np.where(allowed, q.max(axis=1, keepdims=True) - q, 0)
         # The unit is the gap in a close call, so that neither the rewards' scale nor a very bad
         # action decides how finely the good ones are told apart.
         nearest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
         if np.isfinite(nearest).any():
             gaps = np.minimum(gaps / np.median(nearest[np.isfinite(nearest)]), _WIDEST_GAP)
-            # Without some loyalty to the old ranking, errors in the values swing the policy about.
+            # Without some inertia to the old ranking, errors in the values swing the policy about.
             old = np.where(allowed, self.scores(rows), -np.inf)
             old = np.where(allowed, old.max(axis=1, keepdims=True) - old, 0)
-            gaps += effort.loyalty * (old - gaps)
-            self.scores.train(Lesson(rows, gaps, allowed, GAPS), effort, rng)
+            gaps += schedule.inertia * (old - gaps)
+            self.scores.train(TrainingSet(rows, gaps, allowed, GAPS), schedule, rng)

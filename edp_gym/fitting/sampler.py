@@ -1,103 +1,207 @@
-"""What a fitted method asks of a problem: states from its own policy, and where actions lead."""
+"""The states to fit on, which walkers meet under the present policy, and their successors."""
 
-import dataclasses
-from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
-from edp_gym.aliases import Bools, Floats, Ints
+from edp_gym import spaces
+from edp_gym.aliases import Bools, Floats
+from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError
-from edp_gym.fitting.outlook import Sample
-from edp_gym.fitting.policy import Policy
+from edp_gym.fitting.batch import Batch
+from edp_gym.fitting.exploration import Exploration
+from edp_gym.fitting.policy import PolicyNetwork
+from edp_gym.fitting.replay_buffer import ReplayBuffer
+from edp_gym.simulation.branching import Branching, Pairs
+from edp_gym.simulation.simulator import BatchSimulator, Draws, States
+from edp_gym.simulation.successors import Successors
 from edp_gym.spaces.numbering import Numbering
 
-_MOST_ACTIONS, _LONGEST_WHIM = 2000, 100
+_MOST_ACTIONS = 2000
+# In one iteration. More of each makes a better fit, and a slower one.
+_WALKERS, _STEPS = 256, 96
+_STATES, _FEWEST_STATES, _PAIRS = 8192, 1024, 2**17
+_DRAWS, _MOST_DRAWS, _TRANSITIONS = 16, 64, 2**21
+_IN_PYTHON = 16  # how many times fewer transitions a step gets that is not compiled
+# The same for an expensive simulator, whose draws add up in the replay buffer.
+_NEW_DRAWS, _NEW_STATES, _LONGEST_EPISODE = 2500, 200, 2000
+# Until so many states are seen to terminate, there may be a goal that only long repeats reach.
+_ENOUGH_TERMINATIONS = 10
+_FIRST_LIFETIME = 6  # the first policy is arbitrary, and may lead far astray
+_OUTLYING = 3  # in interquartile ranges
 
 
-@dataclasses.dataclass
-class Whims:
-    """Walkers that leave the policy for a random action, and keep to that for a random time.
+class StateSampler:
+    """Rows end with the time under a horizon.
 
-    Attributes:
-        rates: how often each does so.
-        wild: whether long whims are as common as short ones.
-        actions, left: each one's present whim, and its remaining steps.
-    """
-
-    rates: Floats
-    wild: bool
-    actions: Ints
-    left: Ints
-
-    @classmethod
-    def at(cls, rates: Floats, wild: bool = False) -> "Whims":
-        return cls(rates, wild, np.zeros(len(rates), np.int64), np.zeros(len(rates), np.int64))
-
-    def choose(self, best: Ints, allowed: Bools, rng: np.random.Generator) -> tuple[Ints, Bools]:
-        """The actions, and which of them are whims."""
-        walkers, random = np.arange(len(best)), (rng.random(allowed.shape) + allowed).argmax(axis=1)
-        new = (self.left <= 0) & (rng.random(len(best)) < self.rates)
-        spans = rng.integers(1, 50, new.sum()) if self.wild else rng.zipf(2.5, new.sum())
-        self.left[new] = np.minimum(spans, _LONGEST_WHIM)
-        self.actions = np.where(new | ~allowed[walkers, self.actions], random, self.actions)
-        whim, self.left = self.left > 0, np.maximum(self.left - 1, 0)
-        return np.where(whim, self.actions, best), whim
-
-
-class Sampler(ABC):
-    """Its rows have the time as their last column, under a horizon.
+    A cheap simulator has many walkers, which go on from one iteration to the next. Half the states
+    of a batch are new, and all its noise. An expensive one has a single walker that plays whole
+    episodes, and its draws go into a replay buffer.
 
     Attributes:
-        moves: each action as a row.
-        saw_an_ending: whether any draw has terminated.
+        terminated: whether any draw has.
     """
 
-    # The attributes with which sampling goes on.
-    _kept: ClassVar[tuple[str, ...]]
-
-    def __init__(self, actions: Numbering, horizon: int | None) -> None:
+    def __init__(self, simulator: BatchSimulator, criterion: Criterion, actions: Numbering) -> None:
         if actions.size > _MOST_ACTIONS:
             raise ModelError(
                 f"There are {actions.size:,} actions, and FittedEVI backs up each, so it takes "
                 f"{_MOST_ACTIONS:,} at most. Use fewer action_bins or a coarser range, or PPO."
             )
-        self.actions, self.horizon, self.saw_an_ending = actions, horizon, False
-        self.moves = actions.rows(np.arange(actions.size)).astype(float)
+        self.simulator, self.actions = simulator.generative(actions), actions
+        self._criterion, self._branching = criterion, Branching(self.simulator, criterion)
+        self.forget()
 
-    @abstractmethod
+    def forget(self) -> None:
+        width = spaces.width(self.simulator.observation_space)
+        self._walkers = self._rows = self._criterion.with_time(np.zeros((0, width)), 0)
+        self._steps, self.terminated = 0, False
+        self._quartiles = np.zeros((2, self._rows.shape[1] + 1))  # of the last states and rewards
+        self._buffer = ReplayBuffer() if self.simulator.expensive else None
+
     def sample(
-        self, policy: Policy, n: int | None, ripeness: float, rng: np.random.Generator
-    ) -> tuple[Sample, int]:
-        """What to back up now, and the number of new transitions.
+        self, policy: PolicyNetwork, n: int | None, progress: float, rng: np.random.Generator
+    ) -> tuple[Batch, int]:
+        """A batch, and the number of new transitions.
 
         Args:
             n: the draws for each pair, or None to choose them.
-            ripeness: from 0 at the start of learning to 1, when precision matters most.
+            progress: of training, from 0 to 1. Precision matters most near the end.
         """
+        with self.simulator.running():
+            if self._buffer is None:
+                return self._fresh_batch(policy, n, progress, rng)
+            return self._replayed_batch(self._buffer, policy, n, progress, rng)
 
-    @abstractmethod
-    def forget(self) -> None: ...
+    def _fresh_batch(
+        self, policy: PolicyNetwork, n: int | None, progress: float, rng: np.random.Generator
+    ) -> tuple[Batch, int]:
+        exploration = Exploration(np.geomspace(0.005, 0.5, _WALKERS))
+        visited, walked = self._walk(policy, exploration, _STEPS, rng)
+        thrift = 1 if self.simulator.compiled else _IN_PYTHON
+        each = self._branching.choices(visited[::16], self.actions).sum(axis=1).mean()
+        count = int(np.clip(_PAIRS / each / thrift, _FEWEST_STATES, _STATES))
+        if horizon := self._criterion.horizon:  # values change fastest near the end
+            moved = rng.random(len(visited)) < 0.25
+            visited.rows[moved, -1] = horizon - np.floor((horizon + 1) ** rng.random(moved.sum()))
+        typical = self._rows[~_outlying(self._rows, self._quartiles[:, :-1])]
+        old = rng.permutation(typical)[: count // 2]
+        self._rows = np.concatenate([old, rng.permutation(visited.rows)[: count - len(old)]])
+        masks, pairs = self._every_action(States(self._rows))
+        n = n or self._draws(progress * _TRANSITIONS / thrift / len(pairs.groups))
+        pieces = self._branching.map_draws(pairs, n, rng, lambda x: Successors.of(self._noted(x)))
+        return Batch(self._rows, masks, pieces), n * len(pairs.groups) + walked
 
-    @abstractmethod
-    def behaviour(self, pairs: Ints) -> Floats:
-        """As for a `Model`, and so are the next three."""
+    def _draws(self, affordable: float) -> int:
+        if not self.simulator.stochastic:
+            return 1
+        return int(2 ** np.floor(np.log2(np.clip(affordable, _DRAWS, _MOST_DRAWS))))
 
-    def pairs_to_probe(self) -> Ints:
-        return np.zeros(0, np.int64)
+    def _replayed_batch(
+        self,
+        buffer: ReplayBuffer,
+        policy: PolicyNetwork,
+        n: int | None,
+        progress: float,
+        rng: np.random.Generator,
+    ) -> tuple[Batch, int]:
+        n, searching = n or buffer.draws_per_pair, buffer.terminations < _ENOUGH_TERMINATIONS
+        limit = self._criterion.episode_length(min(self.simulator.time_limit, _LONGEST_EPISODE))
+        episodes, drawn = list[States](), 0
+        while drawn < _NEW_DRAWS or sum(map(len, episodes)) < _NEW_STATES:
+            sustained = searching and progress < 0.6 and rng.random() < 0.5
+            epsilon = np.ones(1) if sustained else 0.01 * 50 ** rng.random(1)
+            visited, walked = self._walk(policy, Exploration(epsilon, sustained), limit, rng)
+            episodes.append(visited)
+            drawn += walked + n * int(self._branching.choices(visited, self.actions).sum())
+            drawn -= len(visited) * (not self.simulator.stochastic)  # the walker's draw serves
+        masks, pairs = self._every_action(states := States.concatenate(episodes))
+        pieces = self._branching.map_draws(pairs, n, rng, self._noted)
+        if self.simulator.lost_state():
+            batch, more = self._replayed_batch(buffer, policy, n, progress, rng)
+            return batch, drawn + more
+        buffer.add(states.rows, masks, pieces, rng)
+        return buffer.batch(), drawn
 
-    def fingerprint(self) -> str:
-        return ""
+    def _every_action(self, states: States) -> tuple[Bools, Pairs]:
+        masks = self._branching.choices(states, self.actions)
+        owners, actions = np.nonzero(masks)
+        return masks, Pairs(states[owners], self.actions.all_rows[actions], owners)
 
-    def refresh(self) -> None:  # noqa: B027
-        pass
+    def _noted(self, draws: Draws) -> Draws:
+        if draws.terminated.any():
+            self.terminated = True
+        return draws
 
-    def allowed(self, rows: Floats) -> Bools | None:
-        """The feasible actions in any states, which have no clock, if those can be told."""
-        return None
+    def _walk(
+        self, policy: PolicyNetwork, exploration: Exploration, steps: int, rng: np.random.Generator
+    ) -> tuple[States, int]:
+        """The states that the walkers visit, and their number of steps in all."""
+        count, branching = len(exploration.epsilons), self._branching
+        starts, everyone = branching.start(count, rng), np.arange(count)
+        states = States(self._walkers) if len(self._walkers) else starts
+        visited, history, retrying = [], [], np.zeros(count, bool)
+        for _ in range(steps):
+            visited.append(states[~retrying])
+            masks = branching.choices(states, self.actions)
+            actions, exploring = exploration.choose(policy(states.rows, masks), masks, rng)
+            reached, rewards, terminated, truncated = branching.advance(
+                Pairs(states, self.actions.all_rows[actions], everyone), rng
+            )
+            history.append(np.column_stack([states.rows, rewards]))
+            # An explorer mostly takes a termination back, or what lies past one would stay unknown.
+            luck = rng.random((2, count))
+            retrying = terminated & (exploring | (exploration.epsilons > 0.25)) & (luck[0] < 0.9)
+            others = rng.integers(self.actions.size, size=retrying.sum())
+            exploration.after_termination(terminated, retrying, others)
+            restarting = terminated & ~retrying | truncated
+            if truncated.any():
+                self._criterion.warn_of_truncation()
+            if self._buffer is None:
+                restarting |= self._abandoned(states.rows, rewards, luck[1])
+            elif restarting.all():
+                break
+            states = states.where(retrying, reached)
+            states = starts[rng.permutation(count)].where(restarting, states)
+        if self._buffer is None:
+            self._walkers = states.rows
+            self._quartiles = np.quantile(np.concatenate(history), [0.25, 0.75], axis=0)
+        return States.concatenate(visited), count * len(history)
+
+    def _abandoned(self, rows: Floats, rewards: Floats, luck: Floats) -> Bools:
+        """Early restarts spread the walkers' ages evenly, so that they do not move as a wave.
+
+        Those that are far off and badly paid restart too. They would set the fit's scale.
+        """
+        self._steps += 1
+        longest = np.inf if self._criterion.horizon else self._criterion.steps()
+        lifetime = min(self._steps + 10, longest) if self._steps > _STEPS else _FIRST_LIFETIME
+        loss = np.minimum(rewards, self._quartiles[0, -1])[:, None]
+        astray = _outlying(rows, self._quartiles[:, :-1]) & _outlying(loss, self._quartiles[:, -1:])
+        return (luck * lifetime < 1) | astray
 
     def progress(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self._kept}
+        """Its keys are part of the saved format."""
+        if self._buffer is not None:
+            return {"_tables": self._buffer.tables}
+        parts = self._walkers, self._rows, self._steps, self._quartiles
+        return dict(zip(_SAVED, parts, strict=True))
 
     def resume(self, progress: dict[str, Any]) -> None:
-        vars(self).update({name: progress[name] for name in self._kept})
+        """An agent that began with a replay buffer keeps it, whatever the simulator costs."""
+        if "_tables" in progress:
+            self._buffer = ReplayBuffer(progress["_tables"])
+        else:
+            self._walkers, self._rows, self._steps, self._quartiles = map(
+                progress.__getitem__, _SAVED
+            )
+
+
+_SAVED = "_walkers", "_rows", "_clock", "_usual"
+
+
+def _outlying(rows: Floats, quartiles: Floats) -> Bools:
+    """Whether each row is far outside the quartiles, in a column where those differ."""
+    low, high = quartiles
+    beyond = np.maximum(low - rows, rows - high)
+    return np.asarray(((beyond > _OUTLYING * (high - low)) & (high > low)).any(axis=1))

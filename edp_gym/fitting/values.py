@@ -6,16 +6,17 @@ import numpy as np
 
 from edp_gym.aliases import Array, Floats
 from edp_gym.compiler.threads import mapped
-from edp_gym.fitting.descent import SQUARES, Lesson
-from edp_gym.fitting.network import Effort, Network
-from edp_gym.fitting.outlook import Outlook, links
+from edp_gym.fitting.backpropagation import SQUARES, TrainingSet
+from edp_gym.fitting.batch import transitions_among
+from edp_gym.fitting.network import Network, TrainingSchedule
+from edp_gym.simulation.successors import Successors
 
 _RIDGE, _TRACE, _TRACE_STEPS = 1e-5, 0.95, 20
 _DAMPING = 0.8  # so that a periodic chain settles
 
 
 @dataclasses.dataclass
-class Values:
+class ValueNetwork:
     """``level + unit · network(rows)``."""
 
     network: Network
@@ -29,8 +30,8 @@ class Values:
         """The last layer multiplies these."""
         return np.column_stack([self.network.features(rows), np.ones(len(rows))])
 
-    def follow(
-        self, rows: Floats, own: list[Outlook], gamma: float, relative: bool, sweeps: int
+    def evaluate_last_layer(
+        self, rows: Floats, successors: list[Successors], gamma: float, relative: bool, sweeps: int
     ) -> None:
         """Make up to `sweeps` backups of one action in each state, fitting only the last layer.
 
@@ -38,13 +39,15 @@ class Values:
         of it need not converge, so they stop if the residuals grow past what they were.
 
         Args:
-            own: the outlooks of those actions.
+            successors: the successors of those actions.
             relative: take the mean gain off each backup.
         """
         basis = self._basis(rows)
-        ahead = np.concatenate(mapped(lambda part: part.shares @ self._basis(part.following), own))
+        ahead = np.concatenate(
+            mapped(lambda part: part.shares @ self._basis(part.following), successors)
+        )
         later = self.level * ahead[:, -1] + self.unit * (ahead @ self.network.layers[-1][:, 0])
-        targets = np.concatenate([part.rewards for part in own]) + gamma * later
+        targets = np.concatenate([part.rewards for part in successors]) + gamma * later
         residuals, drift = (targets - self(rows)) / self.unit, gamma * ahead - basis
         if relative:
             residuals, drift = residuals - residuals.mean(), drift - drift.mean(axis=0)
@@ -58,25 +61,29 @@ class Values:
             change = further
         self.network.layers[-1][:, 0] += change
 
-    def targets(self, rows: Floats, own: list[Outlook], residuals: Floats, gamma: float) -> Floats:
+    def targets(
+        self, rows: Floats, successors: list[Successors], residuals: Floats, gamma: float
+    ) -> Floats:
         """The backups. Where a next state is among the rows, its residual is passed back too.
 
         So a drawn transition counts for more than the fit's guess at where it leads, as in TD(λ).
         """
-        onward, traced = _TRACE * gamma * links(rows, own), residuals
+        onward, traced = _TRACE * gamma * transitions_among(rows, successors), residuals
         for _ in range(_TRACE_STEPS):
             traced = residuals + onward @ traced
         return self(rows) + traced
 
-    def fit(self, rows: Floats, targets: Floats, effort: Effort, rng: np.random.Generator) -> None:
+    def fit(
+        self, rows: Floats, targets: Floats, schedule: TrainingSchedule, rng: np.random.Generator
+    ) -> None:
         level, last = float(targets.mean()), self.network.layers[-1]
         unit = max(float(targets.std()), 1e-6 * abs(level), 1e-6 * self.unit * last.any()) or 1.0
         self.level, self.unit, scaled = level, unit, (targets - level) / unit
-        lesson = Lesson(rows, scaled[:, None], np.ones((len(rows), 1)), SQUARES)
+        examples = TrainingSet(rows, scaled[:, None], np.ones((len(rows), 1)), SQUARES)
         # Large weights that cancel would make training erratic, so it starts from small ones.
         self.network.rescale(rows)
         last[:, 0] = _least_squares(self._basis(rows), 10 * _RIDGE) @ scaled
-        self.network.train(lesson, effort, rng)
+        self.network.train(examples, schedule, rng)
         basis = self._basis(rows)
         last[:, 0] += _least_squares(basis) @ (scaled - basis @ last[:, 0])
 

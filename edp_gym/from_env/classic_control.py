@@ -43,7 +43,7 @@ def is_pendulum(env: Env) -> bool:
     return preset(env) is _PRESETS["PendulumEnv"]
 
 
-def grids(env: Env, bins: Any, bounds: Any, action_bins: Any) -> tuple[Numbering, Numbering]:
+def grids(env: Env, bins: Any, bounds: Any, action_bins: Any) -> tuple[Grid, Numbering]:
     """Numberings of the observations and actions. Without `bins`, there are about 10,000 nodes."""
     known, space = preset(env), env.observation_space
     dimensions = spaces.width(space)

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.draws.paths import TooManyPathsError
-from edp_gym.draws.pending import NotDiscreteError
+from edp_gym.draws.enumerating import TooManyPathsError
+from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.errors import ModelError, describe
 from edp_gym.from_env import env_api
+from edp_gym.from_env.enumerating_generator import EnumeratingGenerator
 from edp_gym.from_env.generators import Generators
 from edp_gym.from_env.global_generators import GlobalDraws
 from edp_gym.from_env.hook import Restorer
 from edp_gym.from_env.numbered_env import NumberedEnv
-from edp_gym.from_env.stand_in import StandIn
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import ENDED
 from edp_gym.models.tabular import TabularMDP
@@ -37,18 +37,18 @@ class EnumeratedTable(TabularMDP):
 
 def require_discrete_draws(numbered: NumberedEnv) -> None:
     """A quick look at the first steps, before the env is explored."""
-    generators, dice = Generators(numbered.core), np.random.default_rng(0)
-    stand_in, state = StandIn(generators), ENDED
+    generators, rng = Generators(numbered.core), np.random.default_rng(0)
+    generator, state = EnumeratingGenerator(generators), ENDED
     for seed in range(20):
         state = numbered.reset(seed) if state == ENDED else state
-        action = int(dice.choice(np.flatnonzero(numbered.feasible[state])))
-        state, _ = next(stand_in.every_path(lambda a=action: _step(numbered, stand_in, a)))[1]  # type: ignore[misc]
+        action = int(rng.choice(np.flatnonzero(numbered.feasible[state])))
+        state, _ = next(generator.every_path(lambda a=action: _step(numbered, generator, a)))[1]  # type: ignore[misc]
 
 
-def _step(numbered: NumberedEnv, stand_in: StandIn, action: int) -> tuple[int, float]:
+def _step(numbered: NumberedEnv, generator: EnumeratingGenerator, action: int) -> tuple[int, float]:
     count_step()
     try:
-        with stand_in.in_place():
+        with generator.in_place():
             outcome: Any = numbered.core.step(numbered.actions.point(action))
             observation, reward, ended, _, info = outcome
             reward, ended = reward + 0.0, bool(ended)
@@ -69,13 +69,13 @@ def _step(numbered: NumberedEnv, stand_in: StandIn, action: int) -> tuple[int, f
 def enumerate_env(restorer: Restorer, start: Floats, most_steps: float) -> EnumeratedTable:
     """From the states that `restorer` knows, and all that they lead to.
 
-    `start` is the observed law of first states, which serves if that cannot be enumerated.
+    `start` is the observed distribution of first states, which serves if that cannot be enumerated.
     """
-    stand_in, firsts = StandIn(restorer.generators), start
+    generator, firsts = EnumeratingGenerator(restorer.generators), start
     with GlobalDraws() as draws:
         with contextlib.suppress(NotDiscreteError):
-            firsts = _first_states(restorer, stand_in, start)
-        rows = _transitions(restorer, stand_in, most_steps)
+            firsts = _first_states(restorer, generator, start)
+        rows = _transitions(restorer, generator, most_steps)
     if draws.seen:
         raise NotDiscreteError("it draws from a global generator")
     table = _table(restorer.numbered, rows, firsts)
@@ -83,7 +83,7 @@ def enumerate_env(restorer: Restorer, start: Floats, most_steps: float) -> Enume
     return table
 
 
-def _transitions(restorer: Restorer, stand_in: StandIn, most_steps: float) -> Floats:
+def _transitions(restorer: Restorer, generator: EnumeratingGenerator, most_steps: float) -> Floats:
     """Rows of the pair, the state reached, its chance and the reward."""
     numbered = restorer.numbered
     queue = np.flatnonzero(numbered.feasible.any(axis=1)).tolist()
@@ -92,7 +92,7 @@ def _transitions(restorer: Restorer, stand_in: StandIn, most_steps: float) -> Fl
     def run() -> tuple[int, float]:
         restore(steps)  # a seed of its own, so that randomness in the hook shows
         numbered.state = state
-        outcome = _step(numbered, stand_in, action)
+        outcome = _step(numbered, generator, action)
         if outcome[0] not in queued:
             restorer.keep(state, action)
             queued.add(outcome[0])
@@ -103,7 +103,7 @@ def _transitions(restorer: Restorer, stand_in: StandIn, most_steps: float) -> Fl
         restore = restorer.to(state)
         for action in np.flatnonzero(numbered.feasible[state]).tolist():
             chances: dict[tuple[int, float], float] = Counter()  # type: ignore[assignment]
-            for chance, outcome in stand_in.every_path(run):
+            for chance, outcome in generator.every_path(run):
                 chances[outcome] += chance
                 steps += 1
             pair, total = state * numbered.actions.size + action, sum(chances.values())
@@ -117,13 +117,13 @@ def _transitions(restorer: Restorer, stand_in: StandIn, most_steps: float) -> Fl
     return np.array(rows)
 
 
-def _first_states(restorer: Restorer, stand_in: StandIn, observed: Floats) -> Floats:
+def _first_states(restorer: Restorer, generator: EnumeratingGenerator, observed: Floats) -> Floats:
     numbered, start = restorer.numbered, np.zeros(len(observed))
 
     def run() -> int:
         count_step()
         try:
-            with stand_in.in_place():
+            with generator.in_place():
                 observation, info = numbered.core.reset()
             state = numbered.enter(observation, info)
         except Exception as error:
@@ -131,7 +131,7 @@ def _first_states(restorer: Restorer, stand_in: StandIn, observed: Floats) -> Fl
         restorer.keep_first()
         return state
 
-    for chance, state in stand_in.every_path(run):
+    for chance, state in generator.every_path(run):
         start[state] += chance
     return start / start.sum() if start[observed > 0].all() else observed
 

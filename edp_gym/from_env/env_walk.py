@@ -6,8 +6,9 @@ import numpy as np
 
 from edp_gym.aliases import Floats
 from edp_gym.compiler.kernels import fuse
+from edp_gym.criteria.criterion import Criterion
 from edp_gym.from_env.numbered_env import NumberedEnv
-from edp_gym.from_env.wrappers import unrendered, warn_of_a_short_episode
+from edp_gym.from_env.wrappers import unrendered
 from edp_gym.models.model import ENDED
 from edp_gym.models.walks import Walk
 from edp_gym.operators import sampled
@@ -16,13 +17,13 @@ from edp_gym.operators import sampled
 class EnvWalk(Walk):
     """Needs only `reset` and `step`. An episode in progress is kept as its seed and actions."""
 
-    def __init__(self, numbered: NumberedEnv, horizon: int | None) -> None:
+    def __init__(self, numbered: NumberedEnv, criterion: Criterion) -> None:
         self.states, self.actions, self.feasible = (
             numbered.states,
             numbered.actions,
             numbered.feasible,
         )
-        self._numbered, self._horizon = numbered, horizon
+        self._numbered, self._criterion = numbered, criterion
         self._episode: list[int] = []
         self._fused: dict[Any, sampled.Kernel] = {}
 
@@ -53,10 +54,10 @@ class EnvWalk(Walk):
             self._walk(rng.random((steps, 3)), learner, choose, update)
 
     def _walk(
-        self, dice: Floats, learner: Any, choose: sampled.Kernel, update: sampled.Kernel
+        self, uniforms: Floats, learner: Any, choose: sampled.Kernel, update: sampled.Kernel
     ) -> None:
         numbered = self._numbered
-        for seed, u, v in dice.tolist():
+        for seed, u, v in uniforms.tolist():
             if not self._episode:
                 self._episode = [int(seed * 2**32)]
                 numbered.reset(self._episode[0])
@@ -66,9 +67,9 @@ class EnvWalk(Walk):
             ended = following == ENDED
             update(learner, self.feasible, now, action, reward, following, ended)
             self._episode.append(action)
-            over = len(self._episode) > (self._horizon or numbered.time_limit)
-            if self._horizon and truncated and not (ended or over):
-                warn_of_a_short_episode(self._horizon)
+            over = len(self._episode) > self._criterion.episode_length(numbered.time_limit)
+            if truncated and not (ended or over):
+                self._criterion.warn_of_truncation()
             if ended or truncated or over:
                 self._episode = []
 

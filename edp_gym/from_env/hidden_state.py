@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.errors import ModelError
-from edp_gym.from_env import evidence
+from edp_gym.from_env import statistical_tests
 from edp_gym.from_env.attributes import Leaves, Route, plain_pickle
 from edp_gym.from_env.random_play import Outcome, PlayedStep, RandomPlay, same
 from edp_gym.models.model import ENDED
@@ -124,7 +124,7 @@ class HiddenPart:
 
     def _varies_with_the_way(self, route: Route, counted: list[int]) -> bool:
         steps, held = self._steps, [self._natural[k][route] for k in counted]
-        values: list[Any] = [(code, 0) for code in evidence.codes(held)]
+        values: list[Any] = [(code, 0) for code in statistical_tests.codes(held)]
         if len(set(held)) > len(held) / 4:  # too many to count, so they go by their size
             with contextlib.suppress(TypeError, ValueError):
                 values = [(0, float(np.sum(pickle.loads(value or b"")))) for value in held]
@@ -135,7 +135,9 @@ class HiddenPart:
             lambda k: steps[k].age and steps[k - 1].state + 1,
         ]
         states = [steps[k].state for k in counted]
-        return any(evidence.depends(states, list(map(way, counted)), values) for way in ways)
+        return any(
+            statistical_tests.depends(states, list(map(way, counted)), values) for way in ways
+        )
 
     def readings(self) -> dict[str, list[Any]]:
         """The values that its attributes were seen to take."""
@@ -160,9 +162,11 @@ def history_matters(steps: list[PlayedStep]) -> bool:
         for p, last, now in zip(pairs, echoes, outcomes, strict=True)
         if last is not None
     ]
-    return evidence.too_alike(
+    return statistical_tests.too_alike(
         repeats, Counter(zip(pairs, (end for end, _ in outcomes), strict=True))
-    ) or any(evidence.depends(pairs, labels, outcomes) for labels in (echoes, ages, before))
+    ) or any(
+        statistical_tests.depends(pairs, labels, outcomes) for labels in (echoes, ages, before)
+    )
 
 
 def refusal(readings: dict[str, list[Any]], objection: str) -> ModelError:

@@ -9,7 +9,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Env
-from edp_gym.draws.pending import NotDiscreteError
+from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.from_env import toy_text
 from edp_gym.from_env.env_enumeration import enumerate_env, require_discrete_draws
 from edp_gym.from_env.env_model import EnvModel
@@ -21,7 +21,7 @@ from edp_gym.from_env.numbered_env import MAX_STATES, NumberedEnv, numberings
 from edp_gym.from_env.random_play import RandomPlay
 from edp_gym.from_env.restore_check import QUICK, CannotRestoreError, RestoreCheck
 from edp_gym.from_env.snapshots import Snapshots
-from edp_gym.from_env.state_survey import StateSurvey
+from edp_gym.from_env.state_search import StateSearch
 from edp_gym.from_env.table_check import disagreement
 from edp_gym.from_env.wrappers import active_wrappers, find, unrendered
 from edp_gym.models.model import ENDED
@@ -86,7 +86,7 @@ class ModelFinder:
         if check.hidden or not model.repeatable:
             self._not_listable = "it has hidden state" if check.hidden else "no seed fixes it"
         if model.repeatable and not self._average_hidden:
-            check.clocks.require_idle(model.restorer)
+            check.counters.require_idle(model.restorer)
         seen = f"as far as {len(check.steps):,} steps of random play showed"
         whole = check.averaged or "the observation is the env's whole state"
         model.assumptions += (f"{whole}, and {model.restorer.promise}, {seen}",)
@@ -100,7 +100,7 @@ class ModelFinder:
                 return model
 
     def _survey(self, restorer: Restorer, listed: bool) -> EnvModel:
-        survey = StateSurvey(restorer, self._max_states)
+        survey = StateSearch(restorer, self._max_states)
         survey.list_all() if listed else survey.explore()
         self.doubts += survey.doubts
         model = EnvModel(restorer, survey.start, self.why_no_table)
@@ -111,6 +111,7 @@ class ModelFinder:
             model.assumptions = ("no episode goes on from the states in which the env fails",)
         return model
 
+    @functools.cached_property
     def table(self) -> TabularMDP | None:
         """The env's `P`, unless it has none or does not follow it."""
         env, base = self.env, self.env.unwrapped
@@ -145,13 +146,14 @@ class ModelFinder:
     def enumerated(self, most_steps: float = _MOST_PATHS) -> TabularMDP:
         """The table that comes of taking every path of the env's draws, checked against play.
 
-        Raises `NotDiscreteError` with the reason if there is none. `sampled` is spent afterwards.
+        Raises `NotDiscreteError` with the reason if there is none. `sampled` is made anew after it.
         """
         with self._at_work():
             require_discrete_draws(self._numbered())
             sampled = self.sampled
             if self._not_listable:
                 raise NotDiscreteError(self._not_listable)
+            del self.sampled
             table = enumerate_env(sampled.restorer, sampled.start, most_steps)
             play = RandomPlay(NumberedEnv(self.env, sampled.states, sampled.actions))
             seen = [(s.state, s.action, *s.outcome) for s in play.play(self._effort)]

@@ -8,9 +8,9 @@ seed, and must come out the same. If it does not, something is hidden from the o
 from collections.abc import Callable
 
 from edp_gym.errors import ModelError
-from edp_gym.from_env import evidence, hidden_state
-from edp_gym.from_env.clocks import Clocks
+from edp_gym.from_env import hidden_state, statistical_tests
 from edp_gym.from_env.copying import Copier
+from edp_gym.from_env.counters import Counters
 from edp_gym.from_env.global_generators import GlobalDraws, global_generators_kept
 from edp_gym.from_env.hook import Hook
 from edp_gym.from_env.numbered_env import NumberedEnv
@@ -53,7 +53,7 @@ class RestoreCheck:
             self._random = RandomPlay(numbered)
             self.generators = self._random.generators
             self.copier = Copier(numbered.core, self.generators)
-            self.clocks = Clocks(numbered.core)
+            self.counters = Counters(numbered.core)
             self.steps = self._play()
             self.repeatable = self._is_repeatable()
             self.has_hook = self._find_hook()
@@ -63,12 +63,12 @@ class RestoreCheck:
     def _play(self) -> list[PlayedStep]:
         steps = []
         with GlobalDraws() as draws:
-            for step in self._random.play(self._effort, before=self.clocks.note):
+            for step in self._random.play(self._effort, before=self.counters.note):
                 steps.append(step)
                 if len(steps) in (3, 30, 300):  # a reset might undo a change
                     self.copier.changed()
         self.copier.changed()
-        self.clocks.find(steps)
+        self.counters.find(steps)
         if self._random.uses_global or draws.seen:
             self._random.uses_global, self.seeded = True, False
             self.doubts.append(
@@ -250,7 +250,7 @@ class RestoreCheck:
         natural = [step.outcome for step in self.steps]
         certain = len(set(zip(pairs, natural, strict=True))) == len(set(pairs)) < len(pairs) / 3
         labels = [False] * len(pairs) + [True] * len(pairs)
-        return (certain and self.repeatable) or evidence.depends(
+        return (certain and self.repeatable) or statistical_tests.depends(
             pairs * 2, labels, natural + restored
         )
 

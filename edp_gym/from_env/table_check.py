@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from edp_gym.from_env import evidence
+from edp_gym.from_env import statistical_tests
 from edp_gym.models.model import ENDED
 from edp_gym.models.tabular import TabularMDP
 
@@ -36,7 +36,7 @@ def disagreement(table: TabularMDP, seen: Iterable[tuple[int, int, int, float]])
                 return f"in {name}, the env {what}, which P rules out"
             if not (np.abs(listed - reward) <= 1e-6 * max(1, abs(reward))).any():
                 return f"in {name}, the env paid {reward:g}, and P says {listed[0]:g}"
-        surprises[name] = evidence.surprise(Counter(end for end, _ in observed), claimed)
+        surprises[name] = statistical_tests.surprise(Counter(end for end, _ in observed), claimed)
     worst = max(surprises, key=surprises.__getitem__)
     if max(sum(surprises.values()), surprises[worst] - math.log(len(surprises))) > _ALARM:
         return f"its next states come at other rates than P gives, most of all in {worst}"

@@ -8,7 +8,6 @@ import gymnasium as gym
 from gymnasium.wrappers import TimeLimit
 
 from edp_gym.aliases import Env
-from edp_gym.errors import warn
 
 # These watch, check, record or truncate, and leave the MDP as it is.
 _BYSTANDERS = {
@@ -69,13 +68,6 @@ def time_limit(env: Env) -> int:
     own: Any = getattr(env.unwrapped, "max_episode_steps", None)
     limits.append(own)
     return min((limit for limit in limits if type(limit) is int), default=FALLBACK_TIME_LIMIT)
-
-
-def warn_of_a_short_episode(horizon: int) -> None:
-    warn(
-        f"The env cuts episodes before the horizon of {horizon} steps, so the later steps are not "
-        "learnt. Raise its own time limit, or use an agent that sweeps, such as EVI."
-    )
 
 
 def find(env: Env, name: str) -> Any:

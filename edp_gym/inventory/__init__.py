@@ -1,1 +1,1 @@
-"""The truncated newsvendor: its dynamics and its Bellman operator."""
+"""The inventory planner: from a sales file to an ordering policy, its costs and its backtest."""

@@ -10,7 +10,8 @@ import numpy as np
 
 from edp_gym import spaces, validation
 from edp_gym.aliases import Array, Bools, Floats
-from edp_gym.conversion.kinds import native_problem
+from edp_gym.conversion.policies import has_memory
+from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_of, refusal
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.discounted import Discounted
@@ -92,7 +93,7 @@ class Agent(Certified, ABC):
         self.settings |= {"gamma": self.gamma, "seed": self.seed}
         self.rng = np.random.default_rng(self.seed)
         self.samples, self.iterations, self.converged = 0, 0, False
-        self._played_problem = native_problem(env)
+        self._played_problem = Task.of(env).problem
 
     @classmethod
     def accepted_settings(cls, **implied: Any) -> list[str]:
@@ -252,9 +253,22 @@ class Agent(Certified, ABC):
             return 0.0
         return float(self.values_at(rows, t)[0])
 
-    def actions_at(self, rows: Array, dice: np.random.Generator | None = None, t: Any = 0) -> Array:
-        """A row of action for each row of observation. `dice` play a mixed strategy."""
-        return self._act(rows, True, *self._when(t))
+    @property
+    def needs_masks(self) -> bool:
+        """Whether it can be sure of a feasible action only if it is told which those are."""
+        return True
+
+    def actions_at(
+        self,
+        rows: Array,
+        t: Any = 0,
+        masks: Bools | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Array:
+        """A row of action for each row of observation. `rng` is for a mixed strategy."""
+        if self.remembers:
+            raise has_memory()
+        return self._decide(rows, Situation(masks=masks, times=t), True)[0]
 
     def values_at(self, rows: Array, t: Any = 0) -> Floats:
         """The estimated value of each row of observation."""
@@ -301,10 +315,8 @@ class Agent(Certified, ABC):
 
     def _visits(self, rough: bool = False) -> Floats:
         assert self._played_problem
-        steps = min(horizon_of(self) or max(self._criterion.steps(), 20), 4000)
-        return visits(
-            self._played_problem, lambda rows, t: self.actions_at(rows, t=t), steps, rough
-        )
+        steps = min(self._criterion.episode_length(max(self._criterion.steps(), 20)), 4000)
+        return visits(self._played_problem, self, steps, rough)
 
     def __repr__(self) -> str:
         counts = f"samples={self.samples}, iterations={self.iterations}"

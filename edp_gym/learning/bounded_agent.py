@@ -2,12 +2,12 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
-from edp_gym.certificates.at_start import StartCertificate
-from edp_gym.certificates.certifying import own_stream
-from edp_gym.certificates.simulated import bounds_at_start, overclaim
-from edp_gym.errors import ModelError, warn
+from edp_gym.certificates.start_bounds import bounds_at_start
+from edp_gym.certificates.start_certificate import StartCertificate
+from edp_gym.conversion.task import Task
+from edp_gym.errors import ModelError
+from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.learning.agent import Agent, Budget
 
 
@@ -16,16 +16,17 @@ class NoCertificateError(ModelError, AttributeError):
 
 
 class BoundedAgent(Agent):
-    _env: Any = None
+    _task: Task | None = None
 
     @functools.cached_property
     def certificate(self) -> StartCertificate:
         """Bounds from the start. They are simulated on first use, and saved from then on."""
-        if self._env is None:
+        if self._task is None:
             raise NoCertificateError(
                 "This agent was saved before its certificate was made. Load it with its env."
             )
-        found = bounds_at_start(self._env, self, self, self._criterion, 0.05, own_stream(self.seed))
+        rng = evaluation_stream(self.seed)
+        found = bounds_at_start(self._task, self, self, self._criterion, 0.05, rng)
         self.keep_certificate(found)
         return found
 
@@ -35,12 +36,3 @@ class BoundedAgent(Agent):
             return go_on()
 
         super()._run(goal, learnt)  # type: ignore[safe-super]
-
-    def _check_the_claim(self, most: int, cure: str) -> None:
-        """Warn if up to `most` simulated steps show that the values promise too much."""
-        if found := overclaim(self._env, self, self._criterion, most, own_stream(self.seed)):
-            claim, score, margin = found
-            warn(
-                f"{type(self).__name__}'s values claim {claim:.4g} from the start, but its policy "
-                f"earns {score:.4g} ± {margin:.2g} when simulated. {cure}"
-            )

@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-from edp_gym.certificates.at_start import StartCertificate
 from edp_gym.certificates.certificate import Certificate
+from edp_gym.certificates.start_certificate import StartCertificate
 from edp_gym.learning.saving import Saveable
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
-from edp_gym.conversion.models import exact_model
+from edp_gym.conversion.task import Task
 from edp_gym.criteria.bracket import DEFAULT_TOLERANCE, Bracket
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.criteria.criterion import Bracketed, Solution
@@ -68,8 +68,8 @@ class ExactAgent(FiniteAgent):
         self._source, self._asked = self.model.expectation(), (self.gamma, self.tolerance)
         self.problem, self.error_bound = self._source.for_one_solver(), math.inf
 
-    def _make_model(self, env: Any) -> Model:
-        return exact_model(env)
+    def _make_model(self, task: Task) -> Model:
+        return task.exact_model()
 
     def _begin(self) -> None:
         super()._begin()

@@ -6,7 +6,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Array, Bools, Floats, Ints
-from edp_gym.conversion.models import as_model
+from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.criteria.criterion import Solution
 from edp_gym.errors import ModelError, warn
@@ -34,6 +34,10 @@ class TableAgent(Agent):
         self.states, self.actions, self.feasible = states, actions, feasible
         self.observation_space, self.action_space = states.space, actions.space
         self.values, self.policy = np.zeros(states.size), feasible.argmax(axis=1)
+
+    @property
+    def needs_masks(self) -> bool:
+        return False
 
     def _set_times(self, *tables: Array) -> None:
         """The `_timed` attributes by time. With none, every time starts as the tables are now."""
@@ -140,8 +144,9 @@ class FiniteAgent(TableAgent, IterativeAgent):
         initial_values: Any = None,
         initial_policy: Any = None,
     ) -> None:
-        super().__init__(env, gamma=gamma, horizon=horizon, average=average, seed=seed)
-        self.model = self._make_model(env)
+        task = Task.of(env)
+        super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
+        self.model = self._make_model(task)
         self._set_tables(self.model.states, self.model.actions, self.model.feasible)
         if np.ndim(initial_values):
             self.values = validation.finite_array(
@@ -159,8 +164,8 @@ class FiniteAgent(TableAgent, IterativeAgent):
                 )
             self._set_times()
 
-    def _make_model(self, env: Any) -> Model:
-        return as_model(env)
+    def _make_model(self, task: Task) -> Model:
+        return task.model()
 
     def _begin(self) -> None:
         self.model.refresh()

@@ -9,23 +9,24 @@ import numpy as np
 from edp_gym import spaces, validation
 from edp_gym.aliases import Array, Bools, Floats
 from edp_gym.compiler.threads import mapped, one_blas_thread
-from edp_gym.conversion.envs import playable
-from edp_gym.conversion.models import as_sampler
-from edp_gym.criteria.average import Average
+from edp_gym.conversion.sources import as_sampler
+from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import EVERY_CRITERION, horizon_of
 from edp_gym.errors import ModelError, shown, warn
-from edp_gym.fitting.network import Effort, Network
-from edp_gym.fitting.outlook import with_clock
-from edp_gym.fitting.policy import Policy
-from edp_gym.fitting.values import Values
+from edp_gym.fitting.network import Network, TrainingSchedule
+from edp_gym.fitting.policy import PolicyNetwork
+from edp_gym.fitting.sampler import StateSampler
+from edp_gym.fitting.values import ValueNetwork
 from edp_gym.learning.agent import Budget, IterativeAgent, Situation
 from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.learning.kept_samples import KeepsSamples
 from edp_gym.learning.policy_listing import PolicyListing, VisitedListing
+from edp_gym.simulation.simulator import BatchSimulator, States
 from edp_gym.spaces.variables import variables_of
 
 
 class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
+    model: StateSampler
     _criteria = EVERY_CRITERION
     _saved = ("gain", "_moves", "_visited")
     _fixed_settings = ("gamma", "seed", "n", "width", "action_bins")
@@ -42,15 +43,17 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
         width: int = 96,
         action_bins: Any = None,
     ) -> None:
-        super().__init__(env, gamma=gamma, horizon=horizon, average=average, seed=seed)
+        self._task = task = Task.of(env)
+        super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
         self.n = None if n is None else validation.at_most("n", n, 1024)
         self.width = validation.at_most("width", width, 1024)
-        self._env = playable(env)
-        self.observation_space = self._env.observation_space
-        self.action_space = self._env.action_space
+        self.observation_space, self.action_space = (
+            task.env.observation_space,
+            task.env.action_space,
+        )
         validation.at_most("The size of an observation", spaces.width(self.observation_space), 1000)
-        self.model = as_sampler(env, self._criterion, action_bins)
-        self._moves = self.model.moves
+        self.model = as_sampler(task, self._criterion, action_bins)
+        self._moves = self.model.actions.all_rows
         self._forget()
 
     def _forget(self) -> None:
@@ -59,31 +62,31 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
             Network.new((inputs, self.width, outputs), horizon, self.rng)
             for outputs in (1, len(self._moves), len(self._moves))
         )
-        self._values, self._policy = Values(values), Policy(scores, feasible)
-        self._visited, self.iterations = np.zeros((0, inputs + bool(horizon))), 0
+        self._values, self._policy = ValueNetwork(values), PolicyNetwork(scores, feasible)
+        self._visited, self.iterations = self._criterion.with_time(np.zeros((0, inputs)), 0), 0
         self.model.forget()
 
+    @property
+    def _sampled(self) -> BatchSimulator:
+        return self.model.simulator
+
     def _begin(self) -> None:
-        self.model.refresh()
+        self._sampled.refresh()
         super()._begin()
 
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         with one_blas_thread():
             super()._run(goal, go_on)
 
-    @property
-    def _relative(self) -> bool:
-        return isinstance(self._criterion, Average)
-
-    def _fit(self, rows: Floats, targets: Floats, q: Floats, ripeness: float) -> None:
+    def _fit(self, rows: Floats, targets: Floats, q: Floats, progress: float) -> None:
         """The values to `targets`, and side by side with that, the policy to the action values."""
-        dice = map(np.random.default_rng, self.rng.integers(2**63, size=2))
-        jobs = zip((self._values.fit, self._policy.fit), (targets, q), dice, strict=True)
-        mapped(lambda job: job[0](rows, job[1], Effort.at(ripeness), job[2]), list(jobs))
+        streams = map(np.random.default_rng, self.rng.integers(2**63, size=2))
+        jobs = zip((self._values.fit, self._policy.fit), (targets, q), streams, strict=True)
+        mapped(lambda job: job[0](rows, job[1], TrainingSchedule.at(progress), job[2]), list(jobs))
         self._visited = rows
 
     @property
-    def fitted_values(self) -> Values:
+    def fitted_values(self) -> ValueNetwork:
         return self._values
 
     def _inputs(self, rows: Array, t: Any) -> Floats:
@@ -94,10 +97,15 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
             inside = ((variables.low <= rows) & (rows <= variables.high)).all(axis=1)
             for row in rows[~(inside & variables.on_strides(rows))]:
                 variables.row(row, "the state")
-        return with_clock(rows, t, horizon_of(self))
+        return np.asarray(self._criterion.with_time(rows, t))
+
+    @property
+    def needs_masks(self) -> bool:
+        """An env has masks only for the state that it is in."""
+        return not hasattr(self, "model") or self._sampled.expensive
 
     def _allowed(self, rows: Floats) -> Bools | None:
-        return self.model.allowed(rows) if hasattr(self, "model") else None
+        return None if self.needs_masks else self._sampled.masks(States(rows), self.model.actions)
 
     def _choose(self, rows: Array, t: Any, masks: Bools | None) -> Array:
         inputs = self._inputs(rows, t)
@@ -142,8 +150,12 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
         values = state["values"]
-        self._values = Values(**values | {"network": Network(**values["network"])})
-        self._policy = Policy(**{name: Network(**own) for name, own in state["policy"].items()})
+        self._values = ValueNetwork(**values | {"network": Network(**values["network"])})
+        self._policy = PolicyNetwork(
+            **{name: Network(**own) for name, own in state["policy"].items()}
+        )
         self._progress = state["progress"]
         if hasattr(self, "model"):
             self.model.resume(self._progress)
+            if "_tables" in self._progress and not self._sampled.expensive:
+                self._behaviour = None  # it may have been measured through the model's env

@@ -7,6 +7,7 @@ import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats
 from edp_gym.conversion.games import as_game
+from edp_gym.conversion.task import Task
 from edp_gym.learning.finite_agent import TableAgent
 from edp_gym.models.model import Model
 from edp_gym.operators.responses import uniform
@@ -30,8 +31,8 @@ class GameAgent(TableAgent):
         "opponent"
     )
 
-    def _make_model(self, env: Any) -> Model:
-        self.game = as_game(env)
+    def _make_model(self, task: Task) -> Model:
+        self.game = as_game(task.given)
         return self.game.joint
 
     def _set_tables(self, states: Numbering, actions: Numbering, feasible: Bools) -> None:
@@ -40,17 +41,23 @@ class GameAgent(TableAgent):
         self.opponent_policy: Floats = uniform(self.game.opponent_feasible)
 
     @functools.cached_property
-    def _dice(self) -> np.random.Generator:
+    def _playing_rng(self) -> np.random.Generator:
         """Apart from `rng`, so that playing does not change what is learnt."""
         return np.random.default_rng([self.seed, 1])
 
     def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
-        return self.actions_at(observations, None if deterministic else self._dice, t)
+        return self.actions_at(observations, t, rng=None if deterministic else self._playing_rng)
 
-    def actions_at(self, rows: Array, dice: np.random.Generator | None = None, t: Any = 0) -> Array:
+    def actions_at(
+        self,
+        rows: Array,
+        t: Any = 0,
+        masks: Bools | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Array:
         indices, known = self._look_up(rows)
         chances = self._entries("policy", t, indices)
-        if dice is not None:
+        if rng is not None:
             cdf = np.cumsum(chances, axis=1)
-            chances = cdf > dice.random((len(cdf), 1)) * cdf[:, -1:]
+            chances = cdf > rng.random((len(cdf), 1)) * cdf[:, -1:]
         return self.actions.rows(np.where(known, chances.argmax(axis=1), 0))

@@ -8,6 +8,8 @@ import numpy as np
 from edp_gym.aliases import Floats, Ints
 from edp_gym.errors import warn
 from edp_gym.learning.agent import Agent
+from edp_gym.models.model import Model
+from edp_gym.simulation.simulator import BatchSimulator
 
 
 class KeepsSamples(Agent):
@@ -22,16 +24,21 @@ class KeepsSamples(Agent):
     _probed: Ints | None = None
     _fingerprint: str | None = None
 
+    @property
+    def _sampled(self) -> Model | BatchSimulator:
+        """What the samples come from."""
+        return self.model  # type: ignore[no-any-return]
+
     @abstractmethod
     def _forget(self) -> None:
         """Drop the samples, and all that rests on them."""
 
     def _begin(self) -> None:
         super()._begin()
-        changed = self._fingerprint not in (None, self.model.fingerprint())
+        changed = self._fingerprint not in (None, self._sampled.fingerprint())
         if self._probed is None:
-            self._probed = self.model.pairs_to_probe()
-        before, self._behaviour = self._behaviour, self.model.behaviour(self._probed)
+            self._probed = self._sampled.pairs_to_probe()
+        before, self._behaviour = self._behaviour, self._sampled.behaviour(self._probed)
         if before is not None and self._behaviour is not None:
             changed |= before.shape != self._behaviour.shape or not np.allclose(
                 before, self._behaviour, rtol=1e-9, atol=1e-12, equal_nan=True
@@ -46,7 +53,7 @@ class KeepsSamples(Agent):
 
     def _finish_learning(self) -> None:
         """Taken only now, so that what a Python step notes down as it runs is no change."""
-        self._fingerprint = self.model.fingerprint()
+        self._fingerprint = self._sampled.fingerprint()
 
     def _state(self) -> dict[str, Any]:
         return super()._state() | {"behaviour": self._behaviour, "probed": self._probed}

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import spaces, storage
-from edp_gym.conversion.models import as_model
+from edp_gym.conversion.task import as_model
 from edp_gym.errors import ModelError
 from edp_gym.files.spreadsheet_text import as_text
 from edp_gym.learning.policy_listing import PolicyListing

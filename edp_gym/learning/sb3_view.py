@@ -8,9 +8,10 @@ import numpy as np
 from edp_gym import spaces
 from edp_gym.aliases import Array, Bools, Env, Space
 from edp_gym.conversion.envs import unlimited
+from edp_gym.criteria.horizon import Horizon
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env import env_api
-from edp_gym.from_env.wrappers import peel, time_limit, warn_of_a_short_episode
+from edp_gym.from_env.wrappers import peel, time_limit
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
 
 _WIDEST_ONE_HOT = 4096
@@ -117,7 +118,7 @@ class View(gym.Env[Any, Any]):
         if horizon := self._encoding.horizon:
             terminated = terminated or self._age >= horizon
             if truncated and not terminated:
-                warn_of_a_short_episode(horizon)
+                Horizon(horizon, 1.0).warn_of_truncation()
         features = np.zeros(self.observation_space.shape or (), np.float32)
         if not terminated:
             features = self._observe(observation, info)

@@ -12,8 +12,8 @@ from edp_gym.criteria.discounted import Discounted
 from edp_gym.criteria.horizon import Horizon
 from edp_gym.criteria.total import Total
 from edp_gym.errors import ModelError, warn
-from edp_gym.learning.free_loops import FreeLoops
-from edp_gym.learning.trial import warn_unless_earned
+from edp_gym.learning.end_components import ZeroRewardComponents
+from edp_gym.learning.overestimation import warn_unless_earned
 from edp_gym.models.model import Model
 from edp_gym.models.noise import Noise
 
@@ -39,7 +39,7 @@ class Rule:
 
     def __init__(self, model: Model, criterion: Any) -> None:
         self.model, self.criterion = model, criterion
-        self.operator: Model | FreeLoops = model
+        self.operator: Model | ZeroRewardComponents = model
 
     def sweep(self, backup: Backup) -> None:
         self.tables = list(backup(self.tables[0]))
@@ -185,11 +185,11 @@ class Relative(_Watched):
 class Undiscounted(_Watched):
     """Under ``gamma=1``, a backup replaces the values, but sees through loops that pay nothing."""
 
-    operator: FreeLoops
+    operator: ZeroRewardComponents
 
     def __init__(self, model: Model, criterion: Any) -> None:
         super().__init__(model, criterion)
-        self.operator = FreeLoops(model)
+        self.operator = ZeroRewardComponents(model)
 
     def sweep(self, backup: Backup) -> None:
         before, used = self.tables[0], self.model.states_in_use()

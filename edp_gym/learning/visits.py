@@ -1,16 +1,16 @@
 """Where a policy spends its time, and how much of that is at the edges of the ranges."""
 
 import warnings
-from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from edp_gym.aliases import Array, Floats
+from edp_gym.aliases import Floats
+from edp_gym.conversion.batch_policy import AgentPolicy
 from edp_gym.errors import ModelWarning
-from edp_gym.problems.dynamics import Dynamics
-from edp_gym.problems.playing import play
 from edp_gym.problems.problem import Problem
+from edp_gym.problems.simulator import ProblemSimulator
+from edp_gym.simulation.rollouts import play
 from edp_gym.spaces.variables import Variables, number
 
 # For each variable, the share of steps at its lowest and at its highest value.
@@ -19,14 +19,14 @@ Edges: TypeAlias = dict[str, tuple[float, float]]
 _CAREFUL, _ROUGH = 400_000, 40_000
 
 
-def visits(
-    problem: Problem, act: Callable[[Floats, int], Array], steps: int, rough: bool
-) -> Floats:
+def visits(problem: Problem, agent: Any, steps: int, rough: bool) -> Floats:
     """The states of some seeded episodes from the start, as rows."""
     paths = min(max((_ROUGH if rough else _CAREFUL) // steps, 20), 2000)
+    simulator = ProblemSimulator(problem, compiles=not rough)
+    policy = AgentPolicy(agent, simulator.observation_space, simulator.action_space, rng=None)
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
-        moments = play(Dynamics(problem, not rough), act, paths, steps, np.random.default_rng(0))
-        return np.concatenate([moment.rows for moment in moments])
+        played = play(simulator, policy, paths, steps, np.random.default_rng(0))
+        return np.concatenate([step.states.rows for step in played])
 
 
 def edges(states: Variables, rows: Floats) -> Edges:

@@ -8,7 +8,7 @@ from edp_gym.aliases import Floats
 from edp_gym.compiler.intrinsics import borrow
 from edp_gym.errors import ModelError
 from edp_gym.models.game import Game
-from edp_gym.models.noise import NoiseLaw
+from edp_gym.models.noise import NoiseDistribution
 from edp_gym.models.step_model import StepModel
 from edp_gym.operators.responses import Response
 from edp_gym.operators.sampled import Step, first_above
@@ -25,7 +25,10 @@ class FixedOpponent(StepModel):
             raise ModelError("An opponent can be fixed only in a TabularGame or GameSimulator.")
         self._joint, self._strategy, self.feasible = joint, strategy, game.feasible
         self.start, self.reward_range = joint.start, joint.reward_range
-        self.law, self._inner = NoiseLaw([*joint.law.sources, None]), None
+        self.distribution, self._inner = (
+            NoiseDistribution([*joint.distribution.sources, None]),
+            None,
+        )
         self._cdf = np.cumsum(strategy, axis=1)
         self._cdf /= self._cdf[:, -1:]
         self.refresh()

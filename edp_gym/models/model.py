@@ -66,7 +66,7 @@ class Model(ABC):
     def draw_in_order(self, n: int, rng: np.random.Generator) -> Noise:
         """Independent draws that cover the noise evenly, with like ones next to each other.
 
-        Their laws differ, but average to the true one. Certificates rest on both facts.
+        Their distributions differ, but average to the true one. Certificates rest on both facts.
         """
 
     @abstractmethod

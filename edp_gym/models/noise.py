@@ -1,4 +1,4 @@
-"""Noise laws, and the weighted points that a backup averages over."""
+"""Noise distributions, and the weighted points that a backup averages over."""
 
 import functools
 import math
@@ -12,7 +12,7 @@ from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError
 
 SCHEMES = ("iid", "stratified")
-# An infinite discrete law is cut where this much probability is left.
+# An infinite discrete distribution is cut where this much probability is left.
 _TAIL = 1e-14
 _LARGEST_SUPPORT = 5_000_000
 # Cells that divide more sources than this are too wide to be of use.
@@ -66,18 +66,18 @@ def _merge_neighbours(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
     return points[first], np.add.reduceat(weights, first)
 
 
-class Source:
+class NoiseSource:
     """One source of noise: a SciPy distribution, observed values, or None for a uniform."""
 
-    def __init__(self, law: Any = None, name: str = "noise") -> None:
+    def __init__(self, distribution: Any = None, name: str = "noise") -> None:
         self.name = name
-        self._inverse = getattr(law, "ppf", None) or getattr(law, "icdf", None)
+        self._inverse = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
         self.support: tuple[Floats, Floats] | None = None
         if self._inverse is not None:
             self._check_distribution()
-            self.support = _discrete_support(law, self._inverse)
-        elif law is not None:
-            observed = validation.finite_array(name, law)
+            self.support = _discrete_support(distribution, self._inverse)
+        elif distribution is not None:
+            observed = validation.finite_array(name, distribution)
             if observed.ndim != 1 or not observed.size:
                 raise ModelError(
                     f"{name} must be a SciPy distribution or a non-empty 1-D array of observed "
@@ -89,7 +89,7 @@ class Source:
             self._cdf = np.cumsum(self.support[1])[:-1]
 
     @classmethod
-    def of(cls, values: Floats, masses: Floats) -> "Source":
+    def of(cls, values: Floats, masses: Floats) -> "NoiseSource":
         source = cls()
         source.support, source._cdf = (values, masses), np.cumsum(masses)[:-1]
         return source
@@ -106,7 +106,7 @@ class Source:
             )
 
     def strata(self, n: int) -> tuple[Floats, Floats]:
-        """The middles of n equally likely parts of the law, with their weights."""
+        """The middles of n equally likely parts of the distribution, with their weights."""
         return self.quantile((np.arange(n) + 0.5) / n), np.full(n, 1 / n)
 
     def quantile(self, u: Floats) -> Floats:
@@ -117,10 +117,10 @@ class Source:
         return np.asarray(self._inverse(np.maximum(u, 2.0**-54)), dtype=np.float64)
 
 
-def _discrete_support(law: Any, inverse: Any) -> tuple[Floats, Floats] | None:
-    family = getattr(law, "dist", law)
+def _discrete_support(distribution: Any, inverse: Any) -> tuple[Floats, Floats] | None:
+    family = getattr(distribution, "dist", distribution)
     if hasattr(family, "xk"):
-        values = np.asarray(family.xk + (law.support()[0] - family.xk.min()), dtype=float)
+        values = np.asarray(family.xk + (distribution.support()[0] - family.xk.min()), dtype=float)
         return values[family.pk > 0], family.pk[family.pk > 0] / family.pk.sum()
     if not any(
         kind.__name__ in ("rv_discrete", "DiscreteDistribution") for kind in type(family).mro()
@@ -130,7 +130,7 @@ def _discrete_support(law: Any, inverse: Any) -> tuple[Floats, Floats] | None:
     median, reach = float(inverse(0.5)), 32
     while reach <= 2**17:
         values = median + np.arange(-reach, reach + 1.0)
-        masses = law.pmf(values)
+        masses = distribution.pmf(values)
         if masses[[0, -1]].max() * reach < _TAIL and abs(masses.sum() - 1) < 1e-9:
             keep = (np.cumsum(masses) > _TAIL) & (np.cumsum(masses[::-1])[::-1] > _TAIL)
             keep &= masses > 0
@@ -139,13 +139,16 @@ def _discrete_support(law: Any, inverse: Any) -> tuple[Floats, Floats] | None:
     return None
 
 
-class NoiseLaw:
+class NoiseDistribution:
     """Independent sources, one for each entry of a step function's `w`."""
 
     def __init__(self, noise: Any = None) -> None:
         several = isinstance(noise, list | tuple) and not all(map(np.isscalar, noise))
-        laws = noise if several else [noise]
-        self.sources = [law if isinstance(law, Source) else Source(law) for law in laws]
+        distributions = noise if several else [noise]
+        self.sources = [
+            distribution if isinstance(distribution, NoiseSource) else NoiseSource(distribution)
+            for distribution in distributions
+        ]
         self.dimension = self.width = len(self.sources)  # of the uniforms, and of a point
         self.support_size = math.prod(
             math.inf if source.support is None else len(source.support[0])
@@ -187,7 +190,7 @@ class NoiseLaw:
 
     @functools.cached_property
     def full_support(self) -> Noise | None:
-        """The whole law as weighted points, if it is discrete and can be listed."""
+        """The whole distribution as weighted points, if it is discrete and can be listed."""
         if self.support_size > _LARGEST_SUPPORT:
             return None
         supports = [source.support for source in self.sources if source.support is not None]

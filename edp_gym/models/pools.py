@@ -71,7 +71,11 @@ class Pool(ABC):
 
 def pool_for(model: Model) -> Pool:
     """Noise is the smaller to keep if it repeats, and if running the step again is cheap."""
-    if isinstance(model, StepModel) and model.law.support_size < math.inf and model.compiled:
+    if (
+        isinstance(model, StepModel)
+        and model.distribution.support_size < math.inf
+        and model.compiled
+    ):
         return NoisePool(model)
     return TransitionPool(model)
 
@@ -81,7 +85,7 @@ class NoisePool(Pool):
 
     def __init__(self, model: StepModel) -> None:
         self.model = model
-        self.points, self.counts = np.zeros((0, model.law.width)), np.zeros(0)
+        self.points, self.counts = np.zeros((0, model.distribution.width)), np.zeros(0)
 
     def add(self, noise: Noise) -> None:
         counts = np.append(self.counts, np.rint(noise.weights * noise.draws))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.models.noise import Noise, NoiseLaw, merge
+from edp_gym.models.noise import Noise, NoiseDistribution, merge
 
 _GOLDEN = (5**0.5 - 1) / 2
 _TAILS = np.array([1e-15, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2])
@@ -19,10 +19,10 @@ def scattered(count: int, stream: int = 0) -> Floats:
     return np.asarray(np.arange(1, count + 1) * (_GOLDEN + np.sqrt(2 + 4 * stream)) % 1)
 
 
-def probe_noise(law: NoiseLaw, count: int) -> Noise:
+def probe_noise(distribution: NoiseDistribution, count: int) -> Noise:
     """Each source's support, or its body and both tails, alone and with the others' ends."""
     columns = []
-    for k, source in enumerate(law.sources):
+    for k, source in enumerate(distribution.sources):
         body = max(count - 2 * len(_TAILS), 4)
         values = source.quantile(np.concatenate([_TAILS, scattered(body), 1 - _TAILS]))
         if source.support is not None and len(source.support[0]) <= len(values):
@@ -30,7 +30,7 @@ def probe_noise(law: NoiseLaw, count: int) -> Noise:
         mixed = values[np.argsort(scattered(len(values), k))]
         columns.append(np.append(mixed, [values.min(), values.max()]))
     points, weights = merge(np.stack(columns, axis=1), np.ones(len(columns[0])))
-    return Noise(law.completed(points), weights / weights.sum(), 0)
+    return Noise(distribution.completed(points), weights / weights.sum(), 0)
 
 
 def probe_pairs(feasible: Bools, count: int) -> Ints:

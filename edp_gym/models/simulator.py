@@ -13,7 +13,7 @@ from edp_gym.compiler.intrinsics import natural, within
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
 from edp_gym.errors import ModelError, shown
-from edp_gym.models.noise import NoiseLaw
+from edp_gym.models.noise import NoiseDistribution
 from edp_gym.models.user_step import UserStepModel, reward_limits
 from edp_gym.models.weighted_noise import expectation_under
 from edp_gym.operators import sampled
@@ -32,7 +32,7 @@ class Simulator(UserStepModel):
     Args:
         step: works on integer states and actions, and is called for feasible pairs only.
         n_states, n_actions: how many there are.
-        noise: the law of `w`: a SciPy distribution, an array of observed values, or a list of
+        noise: the distribution of `w`: a SciPy distribution, an array of observed values, or a list of
             such, one for each entry of `w`. By default one uniform on [0, 1). If all are
             discrete, the exact solvers work too.
         feasible: a boolean (S, A) array, or a function ``feasible(state, action)``.
@@ -72,7 +72,7 @@ class Simulator(UserStepModel):
         if states.size != n_states:
             raise ModelError(f"observation_space has {states.size} points, not {n_states}.")
         super().__init__(states, Numbering(validation.count("n_actions", n_actions)))
-        self.step, self.law = step, NoiseLaw(noise)
+        self.step, self.distribution = step, NoiseDistribution(noise)
         if callable(feasible):
             feasible = [[feasible(s, a) for a in range(self.n_actions)] for s in range(n_states)]
         self._set_feasible(feasible)
@@ -101,20 +101,22 @@ class Simulator(UserStepModel):
 
     @property
     def exact_work(self) -> float:
-        support = self.law.full_support
+        support = self.distribution.full_support
         return self.n_pairs * len(support.weights) if support else math.inf
 
     def expectation(self) -> Expectation:
-        if self.law.full_support is None:
+        if self.distribution.full_support is None:
             cause = (
-                "is not discrete" if self.law.support_size == math.inf else "has too many values"
+                "is not discrete"
+                if self.distribution.support_size == math.inf
+                else "has too many values"
             )
             raise ModelError(
                 f"Exact methods sum over all the noise, and this Simulator's noise {cause}. Give "
                 "noise as discrete distributions or observed values, or use EVI, which samples."
             )
         if self._expectation is None:
-            self._expectation = expectation_under(self, self.law.full_support)
+            self._expectation = expectation_under(self, self.distribution.full_support)
         return self._expectation
 
 

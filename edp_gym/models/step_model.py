@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.compiler.contest import Contest, Run
+from edp_gym.compiler.autotuning import Autotuner, Run
 from edp_gym.compiler.kernels import fuse
 from edp_gym.compiler.threads import in_threads
 from edp_gym.errors import ModelError, describe
 from edp_gym.models.model import Model, Rollouts, require_room
-from edp_gym.models.noise import Noise, NoiseLaw, uniforms
+from edp_gym.models.noise import Noise, NoiseDistribution, uniforms
 from edp_gym.models.probes import probe_pairs, scattered, summary
 from edp_gym.operators import sampled
 from edp_gym.operators.sampled import Backups, Lookahead, PathTotals, Transitions
@@ -40,9 +40,9 @@ class ExactCost(NamedTuple):
 
 
 class StepModel(Model):
-    """A model given by ``step(data, state, action, w)`` and the law of `w`."""
+    """A model given by ``step(data, state, action, w)`` and the distribution of `w`."""
 
-    law: NoiseLaw
+    distribution: NoiseDistribution
     form = "step function"  # as reports call it
     edition = 0  # grows whenever the step function may have changed
     may_vectorise = False
@@ -58,12 +58,12 @@ class StepModel(Model):
     @property
     def exact_work(self) -> float:
         """The calls of the step function that an exact sweep takes."""
-        return self.n_pairs * self.law.support_size
+        return self.n_pairs * self.distribution.support_size
 
     @property
     def exact_cost(self) -> ExactCost:
         """At most. Python's calls are too dear to repeat in each sweep."""
-        if self.is_tallied(self.law.support_size):
+        if self.is_tallied(self.distribution.support_size):
             return ExactCost(self.exact_work, self.n_pairs * self.n_states)
         return ExactCost(self.exact_work * (1 if self.compiled else 100), self.exact_work)
 
@@ -128,15 +128,15 @@ class StepModel(Model):
         return self._all_states
 
     def draw_noise(self, n: int, rng: np.random.Generator, scheme: str = "iid") -> Noise:
-        return self.law.draw(n, rng, scheme)
+        return self.distribution.draw(n, rng, scheme)
 
     def draw_in_order(self, n: int, rng: np.random.Generator) -> Noise:
-        return self.law.draw_in_order(n, rng)
+        return self.distribution.draw_in_order(n, rng)
 
     def behaviour(self, pairs: Ints) -> Floats:
-        """The law's quantiles, and what follows under them, summed with scattered weights."""
-        u = np.stack([scattered(1024, k) for k in range(self.law.dimension)], axis=1)
-        points = self.law.quantiles(u)
+        """The distribution's quantiles, and what follows under them, summed with scattered weights."""
+        u = np.stack([scattered(1024, k) for k in range(self.distribution.dimension)], axis=1)
+        points = self.distribution.quantiles(u)
         if self.compiled:
             noise = Noise(points[:32], scattered(32), 0)
             # Far more pairs than were asked for, since they cost little.
@@ -163,12 +163,16 @@ class StepModel(Model):
 
     def simulate_block(self, block: tuple[Ints, Ints, Noise]) -> Transitions:
         states, actions, noise = block
-        shape = len(states), len(noise.points)
+        return self.simulate(states, actions, noise.points[None], np.zeros(len(states), np.int64))
+
+    def simulate(self, states: Ints, actions: Ints, points: Floats, groups: Ints) -> Transitions:
+        """Pair k meets the noise ``points[groups[k]]``."""
+        shape, points = (len(states), points.shape[1]), np.ascontiguousarray(points)
         out = Transitions(np.empty(shape, np.int64), np.empty(shape), np.empty(shape, bool))
-        kernel = self.run(sampled.transitions, points=noise.points)
+        kernel = self.run(sampled.transitions, points=points)
 
         def run(a: int, b: int) -> None:
-            kernel(states[a:b], actions[a:b], noise.points, _rows(out, a, b))
+            kernel(states[a:b], actions[a:b], points, groups[a:b], _rows(out, a, b))
 
         self.spread(run, len(states), out.rewards.size)
         return out
@@ -186,7 +190,9 @@ class StepModel(Model):
             require_room(len(chosen), self.n_actions, 8)
         q = np.empty((len(chosen) if keep_q else 0, self.n_actions))
         out = Backups(q, np.empty(len(chosen)), np.empty(len(chosen), np.int64))
-        kernel = self.run(sampled.backup, self.law.width, *self._loop_shape, points=noise.points)
+        kernel = self.run(
+            sampled.backup, self.distribution.width, *self._loop_shape, points=noise.points
+        )
 
         ahead = Lookahead(values, gamma, noise.points, noise.weights)
 
@@ -194,7 +200,9 @@ class StepModel(Model):
             kernel(chosen[a:b], self.feasible, ahead, _rows(out, a, b))
 
         def by_draws() -> Run:
-            vectorised = self.run(sampled.backup_by_draws, self.law.width, points=noise.points)
+            vectorised = self.run(
+                sampled.backup_by_draws, self.distribution.width, points=noise.points
+            )
             padded = ahead._replace(values=np.append(values, 0))
 
             def run_or_fail(a: int, b: int) -> None:
@@ -206,7 +214,7 @@ class StepModel(Model):
         work = len(chosen) * self.n_actions * (draws := len(noise.weights))
         best: Run = run
         if self.may_vectorise and draws >= _MANY_DRAWS and 10 * len(chosen) > self.n_states:
-            contest = self._kernels.setdefault((Contest, draws.bit_length()), Contest())
+            contest = self._kernels.setdefault((Autotuner, draws.bit_length()), Autotuner())
             best = contest.winner(run, by_draws, len(chosen), work)
         self.spread(best, len(chosen), work)
         return out
@@ -236,13 +244,18 @@ class StepModel(Model):
         scheme: str = "iid",
     ) -> Rollouts:
         returns, samples, largest = np.zeros(len(states)), 0, 0.0
-        size = max(1, _ROLLOUT_BATCH // (repeats * _STRETCH * self.law.dimension))
+        size = max(1, _ROLLOUT_BATCH // (repeats * _STRETCH * self.distribution.dimension))
         for first in range(0, len(states), size):
             alive = np.arange(first, min(first + size, len(states)))
             paths = np.repeat(states[alive, None], repeats, axis=1)
             for elapsed in range(0, steps, _STRETCH):
-                shape = len(alive), min(_STRETCH, steps - elapsed), repeats, self.law.dimension
-                points = self.law.quantiles(uniforms(rng, shape, scheme))
+                shape = (
+                    len(alive),
+                    min(_STRETCH, steps - elapsed),
+                    repeats,
+                    self.distribution.dimension,
+                )
+                points = self.distribution.quantiles(uniforms(rng, shape, scheme))
                 stretch = self._advance(paths, policy, points, gamma, gamma**elapsed)
                 returns[alive] += stretch.returns
                 samples, largest = samples + stretch.samples, max(largest, stretch.largest_reward)

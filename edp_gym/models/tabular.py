@@ -13,7 +13,7 @@ from edp_gym.errors import ModelError
 from edp_gym.models import layouts
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import Model, require_room
-from edp_gym.models.noise import NoiseLaw
+from edp_gym.models.noise import NoiseDistribution
 from edp_gym.models.probes import summary
 from edp_gym.models.step_model import ExactCost, StepModel
 from edp_gym.operators.matrix import MatrixExpectation
@@ -160,7 +160,7 @@ class TabularMDP(StepModel):
             self._drop_ignored_rows(ends)
         self._check_numbers()
         self.can_end = self._terminated is not None and bool(self._terminated.any())
-        self.law, self._step, self._kernels = NoiseLaw(), _step, {}
+        self.distribution, self._step, self._kernels = NoiseDistribution(), _step, {}
 
     def _drop_ignored_rows(self, ends: Bools) -> None:
         """Keep the feasible pairs' rows, with a plain ending for those of terminal states."""

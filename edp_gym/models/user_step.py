@@ -109,7 +109,7 @@ class UserStepModel(StepModel):
     def _probes(self, comparisons: int) -> Iterator[tuple[Ints, Floats]]:
         """Every noise point, with its share of the pairs. Every pair is in some share."""
         pairs = probe_pairs(self.feasible, min(_PAIRS, comparisons))
-        points = probe_noise(self.law, _POINTS).points
+        points = probe_noise(self.distribution, _POINTS).points
         share = min(len(pairs), -(-comparisons // len(points)))
         for k, w in enumerate(points):
             yield pairs[(k * share + np.arange(share)) % len(pairs)], w
@@ -127,7 +127,7 @@ class UserStepModel(StepModel):
         """What rules out compiling: Numba's refusal, or a transition that differs from Python's."""
         nothing = np.zeros(0, np.int64)
         try:
-            self.transitions(nothing, nothing, probe_noise(self.law, 1))
+            self.transitions(nothing, nothing, probe_noise(self.distribution, 1))
         except Exception as error:
             return f"Numba cannot compile it: {explain(error)}"
         for pairs, w in self._probes(_COMPARISONS):
@@ -152,7 +152,8 @@ class UserStepModel(StepModel):
         out = sampled.Transitions(np.empty(shape, np.int64), np.empty(shape), np.empty(shape, bool))
         try:
             kernel = self._kernel(sampled.transitions)
-            kernel(self._data, at, *np.divmod(pairs, self.n_actions), w[None], out)
+            states, actions = np.divmod(pairs, self.n_actions)
+            kernel(self._data, at, states, actions, w[None, None], 0 * pairs, out)
         except Exception as error:
             return error
         return np.hstack(out)

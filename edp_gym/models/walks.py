@@ -17,7 +17,7 @@ from edp_gym.aliases import Bools
 from edp_gym.models.model import ENDED
 from edp_gym.models.step_model import StepModel
 from edp_gym.operators import sampled
-from edp_gym.operators.sampled import Episodes
+from edp_gym.operators.sampled import EpisodeState
 from edp_gym.spaces.numbering import Numbering
 
 
@@ -59,7 +59,9 @@ class ModelWalk(Walk):
         self.states, self.actions, self.feasible = model.states, model.actions, model.feasible
         self.model = model
         cdf = np.cumsum(model.start)
-        self._episodes = Episodes(self.feasible, cdf / cdf[-1], time_limit, np.array([ENDED, 0]))
+        self._episodes = EpisodeState(
+            self.feasible, cdf / cdf[-1], time_limit, np.array([ENDED, 0])
+        )
 
     def begin(self) -> None:
         self.model.refresh()
@@ -72,11 +74,11 @@ class ModelWalk(Walk):
         choose: sampled.Kernel,
         update: sampled.Kernel,
     ) -> None:
-        law = self.model.law
-        dice = rng.random((steps, 3 + law.dimension))
-        points = law.quantiles(dice[:, 3:])
+        distribution = self.model.distribution
+        uniforms = rng.random((steps, 3 + distribution.dimension))
+        points = distribution.quantiles(uniforms[:, 3:])
         self.model.run(sampled.walk, choose, update, points=points)(
-            learner, self._episodes, dice, points
+            learner, self._episodes, uniforms, points
         )
 
     def progress(self) -> dict[str, Any]:

@@ -18,14 +18,14 @@ Solver: TypeAlias = Callable[[Floats], Floats]
 _MOST_HUBS, _MOST_FILL = 200, 2e8
 
 
-class Plan(NamedTuple):
+class Ordering(NamedTuple):
     """`factorise` may raise `LinAlgError`. Its `work` is ∞ if the factors might not fit."""
 
     work: float
     factorise: Callable[[], Solver]
 
 
-def as_numbered(moves: Any) -> Plan:
+def as_numbered(moves: Any) -> Ordering:
     """Within a band, but for a few hubs that are entered from afar, as by a replacement."""
     reach = np.zeros((2, (size := moves.shape[0]) + 1), np.int32)
     _reaches(*unsigned(moves), reach)
@@ -47,8 +47,10 @@ def as_numbered(moves: Any) -> Plan:
         narrowest = max(above[k], below[k]) == 1 and size > 2
         return _tridiagonal(rest) if narrowest else _banded(rest, int(above[k]), int(below[k]))
 
-    band = Plan(works[k] + 15 * moves.nnz, lambda: _around_hubs(moves, farthest[:k], banded))
-    full = Plan(size**2 * (8 + size / 50) if size**2 < _MOST_FILL else np.inf, lambda: _full(moves))
+    band = Ordering(works[k] + 15 * moves.nnz, lambda: _around_hubs(moves, farthest[:k], banded))
+    full = Ordering(
+        size**2 * (8 + size / 50) if size**2 < _MOST_FILL else np.inf, lambda: _full(moves)
+    )
     return min(band, full, key=lambda plan: plan.work)
 
 
@@ -69,7 +71,7 @@ def _reaches(pointers: Array, columns: Array, reach: Array) -> None:
             reach[1, columns[j]] = max(reach[1, columns[j]], -offset)
 
 
-def reordered(moves: Any) -> Plan:
+def reordered(moves: Any) -> Ordering:
     """By minimum degree. The price follows the envelope under reverse Cuthill–McKee.
 
     Hubs are left out of both orderings, which they would make slow and poor.
@@ -93,7 +95,7 @@ def reordered(moves: Any) -> Plan:
     gain = np.clip((np.count_nonzero(near) / max(widths.mean(), 1)) ** 2, 0.08, 2)
     work = (700 + 60 * len(hubs)) * size + 70 * moves.nnz + gain * np.square(1.0 * widths).sum()
     fits = widths.sum() + size * len(hubs) < 4 * _MOST_FILL
-    return Plan(work if fits else np.inf, lambda: _around_hubs(moves, hubs, _sparse))
+    return Ordering(work if fits else np.inf, lambda: _around_hubs(moves, hubs, _sparse))
 
 
 def _without(moves: Any, columns: Ints) -> Any:

@@ -11,7 +11,7 @@ from edp_gym.compiler.kernels import light_kernel
 from edp_gym.operators.pair_table import PairTable
 
 
-class Loops(NamedTuple):
+class EndComponents(NamedTuple):
     """The largest sets of states within which a policy can go everywhere, and stay for ever.
 
     They are de Alfaro's maximal end components. A Markov chain's are its recurrent classes.
@@ -35,7 +35,7 @@ class Loops(NamedTuple):
         return np.where(self.members, tops[self.labels], values)
 
 
-def loops(table: PairTable, allowed: Any = True) -> Loops:
+def end_components(table: PairTable, allowed: Any = True) -> EndComponents:
     """The loops that the `allowed` rows make."""
     rows, sources = allowed & (table.endings == 0), table.states[table.owners()]
     while True:
@@ -47,7 +47,7 @@ def loops(table: PairTable, allowed: Any = True) -> Loops:
         rows &= ~leaving
     numbers, members = np.full(table.n_states, -1), table.has(rows)
     numbers[members] = np.unique(labels[members], return_inverse=True)[1]
-    return Loops(numbers, rows)
+    return EndComponents(numbers, rows)
 
 
 def steer(

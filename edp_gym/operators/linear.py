@@ -10,7 +10,7 @@ from scipy.sparse import linalg
 from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler.threads import one_blas_thread
 from edp_gym.operators.equations import Equations
-from edp_gym.operators.graphs import Loops
+from edp_gym.operators.graphs import EndComponents
 from edp_gym.operators.pair_table import PairTable
 
 
@@ -60,7 +60,7 @@ def _with_no_discount(chain: PairTable, labels: Ints, firsts: Ints) -> tuple[Flo
     return solution[firsts], solution * others
 
 
-def recurrent_gains(chain: PairTable, classes: Loops) -> tuple[Floats, Floats]:
+def recurrent_gains(chain: PairTable, classes: EndComponents) -> tuple[Floats, Floats]:
     """The gain of each recurrent class, and a bound on its error."""
     own, labels = chain.rows(classes.rows).within(classes.members), classes.labels[classes.members]
     gains, values = gains_and_values(own, labels)

@@ -50,7 +50,7 @@ class PathTotals(NamedTuple):
     largest: Floats
 
 
-class Episodes(NamedTuple):
+class EpisodeState(NamedTuple):
     """How a walk goes on. `position` is (state or −1, age of the episode)."""
 
     feasible: Bools
@@ -204,15 +204,20 @@ def tally(step: Step) -> Kernel:
 
 
 def transitions(step: Step) -> Kernel:
-    """The outcome of each pair under each noise point."""
+    """The outcome of pair k under each of the noise points ``points[groups[k]]``."""
 
     def run(
-        data: Any, at: Ints, states: Ints, actions: Ints, points: Floats, out: Transitions
+        data: Any,
+        at: Ints,
+        states: Ints,
+        actions: Ints,
+        points: Floats,
+        groups: Ints,
+        out: Transitions,
     ) -> None:
-        following, rewards, terminated = out
-        noise = borrow(points)
+        (following, rewards, terminated), every = out, borrow(points)
         for k in range(len(states)):
-            at[0], at[1] = states[k], actions[k]
+            at[0], at[1], noise = states[k], actions[k], every[groups[k]]
             for i in range(len(noise)):
                 outcome = step(data, states[k], actions[k], noise[i])
                 following[k, i], rewards[k, i], terminated[k, i] = outcome
@@ -256,10 +261,10 @@ def walk(step: Step, choose: Kernel, update: Kernel) -> Kernel:
     """Feed a learner one trajectory."""
 
     def run(
-        data: Any, at: Ints, learner: Any, episodes: Episodes, dice: Floats, points: Floats
+        data: Any, at: Ints, learner: Any, episodes: EpisodeState, uniforms: Floats, points: Floats
     ) -> None:
         feasible, start_cdf, time_limit, position = episodes
-        noise, rolls, allowed = borrow(points), borrow(dice), borrow(feasible)
+        noise, rolls, allowed = borrow(points), borrow(uniforms), borrow(feasible)
         state, age = position[0], position[1]
         for t in range(len(noise)):
             if state < 0:

@@ -11,19 +11,25 @@ from edp_gym import validation
 from edp_gym.aliases import Array, Bools, Floats, Ints
 from edp_gym.compiler import startup
 from edp_gym.compiler.threads import in_threads
-from edp_gym.draws import laws
-from edp_gym.draws.laws import Law
-from edp_gym.draws.paths import MOST_ASKED, Paths, TooManyPathsError, depth, questions, workspace
-from edp_gym.draws.pending import NotDiscreteError
+from edp_gym.draws import distributions
+from edp_gym.draws.distributions import Distribution
+from edp_gym.draws.enumerating import (
+    MOST_ASKED,
+    EnumeratingRng,
+    TooManyPathsError,
+    depth,
+    questions,
+    workspace,
+)
+from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.errors import ModelError, TooManyStatesError
 from edp_gym.models.probes import scattered
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.problems import lookup, path_kernel
-from edp_gym.problems.dynamics import Dynamics
+from edp_gym.problems.jit_fallback import JitFallback, Run
 from edp_gym.problems.lookup import Lookup
-from edp_gym.problems.one_answer import current_answer
-from edp_gym.problems.path_kernel import Effort, Listing
-from edp_gym.problems.twin import Run, Twin
+from edp_gym.problems.path_kernel import Listing, PathLimits
+from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.progress import count_step, counting_steps
 from edp_gym.spaces.numbering import Numbering
 
@@ -57,71 +63,82 @@ class Enumeration:
 
     Attributes:
         known: the states.
-        questions: every (draw, law) that any pair meets, once all have been listed.
-        small_for: the `one_answer` for which Python lists a small problem, if that is so.
+        questions: every (draw, distribution) that any pair meets, once all have been listed.
+        small: whether it runs in Python because that is quicker, which `one_off` allows.
     """
 
-    def __init__(self, dynamics: Dynamics, known: Lookup) -> None:
-        self._dynamics, self.known, actions = dynamics, known, dynamics.problem.actions
+    def __init__(self, simulator: ProblemSimulator, known: Lookup, one_off: bool) -> None:
+        self._simulator, self.known, actions = simulator, known, simulator.problem.actions
         every = Numbering(actions.space())
         self._usable = actions.on_strides(every.rows(np.arange(every.size)))
-        self._size = dynamics.problem.states.size
-        self.twin = Twin(path_kernel.path_kernel(dynamics), dynamics.problem.step, compiles=False)
-        self.questions: list[tuple[int, Law]] | None = None
+        self._size = simulator.problem.states.size
+        self.kernel = JitFallback(
+            path_kernel.path_kernel(simulator), simulator.problem.step, compiles=False
+        )
+        self.questions: list[tuple[int, Distribution]] | None = None
         self._checked = False
         self._look_before_compiling()
-        self.small_for = current_answer()
-        if not (self.small_for and self._looks_small()):
+        self.small = one_off and self._looks_small()
+        if not self.small:
             self._compile()
 
     def _looks_small(self) -> bool:
         """Each fork of a path takes about as long as the rest of its step."""
         stretch, _, why = self._sample(
-            self.twin, 20, Effort(2000, 2000, False), work := workspace()
+            self.kernel, 20, PathLimits(2000, 2000, False), work := workspace()
         )
-        each = stretch.paths / max(len(stretch.rewards), 1) * (1 + max(depth(Paths(*work)), 1)) / 2
+        each = (
+            stretch.paths
+            / max(len(stretch.rewards), 1)
+            * (1 + max(depth(EnumeratingRng(*work)), 1))
+            / 2
+        )
         return why == path_kernel.DONE and each * self._size * len(self._usable) <= _SMALL
 
     def _compile(self) -> None:
         """Whether it compiles decides the limits, so that is found out at once."""
-        self.small_for, self._checked = None, False
-        self.twin.compiled = not startup.is_disabled()
-        nothing = Effort(0, 0, False), Listing.room(1, 1)
-        self._call(self.twin, 0, 0, self.known, workspace(), *nothing)
+        self.small = self._checked = False
+        self.kernel.compiled = not startup.is_disabled()
+        nothing = PathLimits(0, 0, False), Listing.room(1, 1)
+        self._call(self.kernel, 0, 0, self.known, workspace(), *nothing)
 
     def _look_before_compiling(self) -> None:
-        problem, (states, actions, asked) = self._dynamics.problem, self._dynamics.probes
-        if any(law.kind in (laws.NORMAL, laws.GAMMA) for step in asked for law in step):
-            raise NotDiscreteError("it draws from a continuous law")
-        rng = Paths(*workspace())
+        problem, (states, actions, asked) = self._simulator.problem, self._simulator.probes
+        if any(
+            distribution.kind in (distributions.NORMAL, distributions.GAMMA)
+            for step in asked
+            for distribution in step
+        ):
+            raise NotDiscreteError("it draws from a continuous distribution")
+        rng = EnumeratingRng(*workspace())
         for state, action in zip(states[::5], actions[::5], strict=True):
             rng.begin()
             for _ in range(3):
-                self._dynamics.step(
+                self._simulator.transition(
                     problem.packed_states.build(state), problem.packed_actions.build(action), rng
                 )
                 if not rng.advance():
                     break
 
     def _limit(self, paths: float) -> int:
-        return int(paths if self.twin.compiled else paths // _SLOWER)
+        return int(paths if self.kernel.compiled else paths // _SLOWER)
 
     def _stretches(
         self, first: int, stop: int, work: tuple[Floats, ...], most_states: int = 0
     ) -> Iterator[Stretch]:
         out, paths = Listing.room(min(stop - first, 2**16), 2**18), 0
         while first < min(stop, int(self.known.used[0]) * len(self._usable)):
-            effort = Effort(self._limit(5e6), self._limit(_EACH), False)
-            done, stretch, why = self._call(self.twin, first, stop, self.known, work, effort, out)
+            limits = PathLimits(self._limit(5e6), self._limit(_EACH), False)
+            done, stretch, why = self._call(self.kernel, first, stop, self.known, work, limits, out)
             count_step(stretch.paths)
             if done > first:
                 yield stretch
             paths += stretch.paths
-            if self.small_for and (paths > 2 * _SMALL or why == path_kernel.TOO_MANY_PATHS):
+            if self.small and (paths > 2 * _SMALL or why == path_kernel.TOO_MANY_PATHS):
                 self._compile()  # it only looked small
                 self._check()
             elif why == path_kernel.TOO_MANY_PATHS:
-                raise TooManyPathsError(f"one step has more than {effort.each:,} paths of draws")
+                raise TooManyPathsError(f"one step has more than {limits.each:,} paths of draws")
             if why == path_kernel.NO_ROOM_FOR_ENTRIES and done == first:
                 out = Listing.room(len(out.ends), 4 * len(out.weights))
             if why == path_kernel.NO_ROOM_FOR_STATES:
@@ -135,10 +152,10 @@ class Enumeration:
         stop: int,
         known: Lookup,
         work: tuple[Floats, ...],
-        effort: Effort,
+        limits: PathLimits,
         out: Listing,
     ) -> tuple[int, Stretch, int]:
-        done, paths, why = run(first, stop, known, self._usable, work, effort, out)
+        done, paths, why = run(first, stop, known, self._usable, work, limits, out)
         count = done - first
         size = out.ends[count - 1] if count else 0
         return (
@@ -180,7 +197,7 @@ class Enumeration:
                 if paths > self._limit(2e8 if costly else _IN_ALL):
                     raise TooManyPathsError(f"its steps have more than {paths:,} paths of draws")
             else:
-                self.questions = questions(Paths(*work))
+                self.questions = questions(EnumeratingRng(*work))
         if not self._check():
             self.known, self.questions = lookup.listing(firsts, self._size), None
             return self.reach(most_states)
@@ -190,7 +207,7 @@ class Enumeration:
         return None if whole else codes
 
     def _sample(
-        self, run: Run, states: int, effort: Effort, work: tuple[Floats, ...] = ()
+        self, run: Run, states: int, limits: PathLimits, work: tuple[Floats, ...] = ()
     ) -> tuple[Stretch, Ints, int]:
         """The first pairs of some states from all over, and the codes that they reach."""
         indices = (np.append([0, 1 - 1e-12], scattered(states)) * self.known.used[0]).astype(
@@ -198,10 +215,10 @@ class Enumeration:
         )
         indices = indices[np.sort(np.unique(indices, return_index=True)[1])][::-1]
         codes = indices if self.known.mode == lookup.WHOLE else self.known.codes[indices]
-        room = min(effort.in_all + effort.each, 2**17)
+        room = min(limits.in_all + limits.each, 2**17)
         some, pairs = lookup.listing(codes, self._size, room), len(codes) * len(self._usable)
         _, stretch, why = self._call(
-            run, 0, pairs, some, work or workspace(), effort, Listing.room(pairs, room)
+            run, 0, pairs, some, work or workspace(), limits, Listing.room(pairs, room)
         )
         return stretch, np.where(stretch.following < 0, -1, some.codes[stretch.following]), why
 
@@ -210,23 +227,23 @@ class Enumeration:
 
         def trial(run: Run) -> Floats:
             parts = []
-            for effort in (Effort(1500, 2, True), Effort(2500, 250, True)):
-                stretch, codes, _ = self._sample(run, 400, effort)
+            for limits in (PathLimits(1500, 2, True), PathLimits(2500, 250, True)):
+                stretch, codes, _ = self._sample(run, 400, limits)
                 parts += [stretch.rewards, stretch.weights * 1e6, codes % 9973, codes % 9967]
             return np.concatenate(parts)
 
-        stands, self._checked = self._checked or self.twin.agrees(trial), True
+        stands, self._checked = self._checked or self.kernel.agrees(trial), True
         return stands
 
     @functools.cached_property
     def cost(self) -> Cost:
         self._check()
         stretch, _, why = self._sample(
-            self.twin, 100, Effort(self._limit(1e6), self._limit(_EACH), False)
+            self.kernel, 100, PathLimits(self._limit(1e6), self._limit(_EACH), False)
         )
         pairs = int(self.known.used[0]) * len(self._usable)
         large = stretch.paths * pairs > 2 * _SMALL * len(stretch.rewards)
-        if self.small_for and (large or why != path_kernel.DONE):
+        if self.small and (large or why != path_kernel.DONE):
             self._compile()
             return self.cost
         if why == path_kernel.TOO_MANY_PATHS:
@@ -245,10 +262,10 @@ class Enumeration:
         def run(a: int, b: int) -> None:
             stretches = self._stretches(a, b, room := workspace())
             parts[a] = [copy.deepcopy(stretch) for stretch in stretches if keep]
-            asked.append(questions(Paths(*room)))
+            asked.append(questions(EnumeratingRng(*room)))
 
         with counting_steps("Listing the transitions"):
-            in_threads(run, feasible.size, 3 * work * self.twin.compiled)
+            in_threads(run, feasible.size, 3 * work * self.kernel.compiled)
         if None not in asked:
             self.questions = sorted({question for some in asked for question in some or ()})
             self.questions = self.questions if len(self.questions) < MOST_ASKED else None
@@ -266,7 +283,7 @@ class Enumeration:
             "Use an agent that samples, such as EVI.",
         )
         parts = self._everywhere(feasible, keep=True)
-        self.twin.warn_if_slow()
+        self.kernel.warn_if_slow()
         lengths = np.concatenate([np.diff(part.ends, prepend=0) for part in parts])
         rewards, following, weights = (
             np.concatenate([part[k] for part in parts]) for k in (0, 2, 3)

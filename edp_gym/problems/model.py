@@ -11,9 +11,9 @@ import numpy as np
 from edp_gym.aliases import Bools, Floats
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import borrow, natural, on_stack
-from edp_gym.draws.paths import Paths, workspace
-from edp_gym.draws.pending import NotDiscreteError
-from edp_gym.draws.transforms import Transforms
+from edp_gym.draws.enumerating import EnumeratingRng, workspace
+from edp_gym.draws.inverse_transform import InverseTransformRng
+from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.errors import ModelError, TooManyStatesError
 from edp_gym.models.model import require_room
 from edp_gym.models.noise import Noise
@@ -23,16 +23,16 @@ from edp_gym.models.weighted_noise import expectation_under
 from edp_gym.operators import sampled
 from edp_gym.operators.expectation import Expectation
 from edp_gym.problems import lookup
-from edp_gym.problems.draw_law import DrawLaw
-from edp_gym.problems.dynamics import Dynamics
 from edp_gym.problems.enumeration import (
     FEW_PATHS,
     Enumeration,
     no_longer_closed,
 )
 from edp_gym.problems.lookup import HASHED, WHOLE, slot_of
-from edp_gym.problems.one_answer import current_answer
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
+from edp_gym.problems.simulator import ProblemSimulator
+from edp_gym.problems.step_noise import StepNoise
+from edp_gym.simulation.simulator import States
 from edp_gym.spaces.codes import MOST_CODES, CodedNumbering
 from edp_gym.spaces.numbering import Numbering
 
@@ -44,29 +44,26 @@ _STARTS = 50_000
 _FEW_PAIRS = 50_000
 
 
-def model_of(problem: Problem, most_states: int = MOST_STATES) -> "ProblemModel":
-    """The last one made serves again, as long as the problem's code is known to be the same."""
-    now, last = Dynamics(problem), vars(problem).get("_model")
-    if last is None or last.numbered_under != now.fingerprint or not last.can_be_kept:
-        last = vars(problem)["_model"] = ProblemModel(now, most_states)
-    return last
-
-
 class ProblemModel(UserStepModel):
     """With `start` and discrete draws, only the states that can be reached are numbered.
 
     Attributes:
         problem: what it was made from.
         numbered_under: the fingerprint of that when the states were found.
+        one_off: set while none of the user's code can change, as during one call of `solve`. Only
+            the compiler can vouch that a step reads nothing but what its fingerprint covers, so
+            only then may a small problem be enumerated in Python, which is sooner done.
     """
 
     randomness_cure = RANDOMNESS_CURE
     states: CodedNumbering
 
-    def __init__(self, dynamics: Dynamics, most_states: int) -> None:
-        problem = self.problem = dynamics.problem
+    def __init__(
+        self, problem: Problem, most_states: int = MOST_STATES, one_off: bool = False
+    ) -> None:
+        self.problem, self.one_off, simulator = problem, one_off, ProblemSimulator(problem)
         self.step, self.reward_range = problem.step, problem.reward_range
-        self._dynamics, self.numbered_under = dynamics, dynamics.fingerprint
+        self._simulator, self.numbered_under = simulator, simulator.version
         _require_finite(problem)
         every, actions = CodedNumbering(problem.states.space()), Numbering(problem.actions.space())
         require_room(1, actions.size, 100)
@@ -74,13 +71,14 @@ class ProblemModel(UserStepModel):
         codes = None
         if problem.start is not None:
             with contextlib.suppress(NotDiscreteError):
-                found = Enumeration(dynamics, lookup.listing(every.indices(firsts), every.size))
+                known = lookup.listing(every.indices(firsts), every.size)
+                found = Enumeration(simulator, known, one_off)
                 codes, self._enumeration = found.reach(most_states), found
-                found.twin.warn_if_slow()
+                found.kernel.warn_if_slow()
         if codes is None and every.size > most_states:
             raise _too_large(problem)
         super().__init__(CodedNumbering(every.space, codes), actions)
-        self.feasible = self._allowed(dynamics)
+        self.feasible = self._allowed(simulator)
         for state in np.flatnonzero(~self.feasible.any(axis=1))[:1]:
             raise problem.stuck(self.states.rows(state))
         self._set_start(None)
@@ -91,7 +89,11 @@ class ProblemModel(UserStepModel):
 
     def _first_states(self) -> tuple[Floats, Floats]:
         """Exactly if the draws of `start` are discrete and few, and otherwise from a sample."""
-        problem, rng, chances = self.problem, Paths(*workspace()), Counter[tuple[float, ...]]()
+        problem, rng, chances = (
+            self.problem,
+            EnumeratingRng(*workspace()),
+            Counter[tuple[float, ...]](),
+        )
         if problem.start is None:
             return np.zeros((0, 0)), np.zeros(0)
         rng.begin()
@@ -102,18 +104,19 @@ class ProblemModel(UserStepModel):
                 if not rng.advance():
                     weights = np.array(list(chances.values()))
                     return np.array(list(chances)), weights / weights.sum()
-        dice = np.random.default_rng(0)
-        chances = Counter(tuple(problem.first_row(dice)) for _ in range(_STARTS))
+        generator = np.random.default_rng(0)
+        chances = Counter(tuple(problem.first_row(generator)) for _ in range(_STARTS))
         self.assumptions = (f"the first state is as in {_STARTS:,} draws of start",)
         return np.array(list(chances)), np.array(list(chances.values())) / _STARTS
 
-    def _allowed(self, dynamics: Dynamics) -> Bools:
-        actions = self.actions.rows(np.arange(self.n_actions))
+    def _allowed(self, simulator: ProblemSimulator) -> Bools:
         out = np.empty((self.n_states, self.n_actions), bool)
-        dynamics = dynamics if out.size > _FEW_PAIRS else Dynamics(self.problem, compiles=False)
+        simulator = (
+            simulator if out.size > _FEW_PAIRS else ProblemSimulator(self.problem, compiles=False)
+        )
         for first in range(0, self.n_states, 2**17):
             some = np.arange(first, min(first + 2**17, self.n_states))
-            out[some] = dynamics.allowed(self.states.rows(some), actions)
+            out[some] = simulator.masks(States(self.states.rows(some)), self.actions)
         return out
 
     @functools.cached_property
@@ -126,50 +129,53 @@ class ProblemModel(UserStepModel):
 
     @functools.cached_property
     def _enumeration(self) -> Enumeration:
-        return Enumeration(self._dynamics, self._known)
+        return Enumeration(self._simulator, self._known, self.one_off)
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the problem's code is known to be as it was when the states were found."""
+        return self.can_be_kept and self.numbered_under == self.fingerprint()
 
     @property
     def can_be_kept(self) -> bool:
         """Code that runs in Python may read anything, so its fingerprint proves nothing."""
         found = vars(self).get("_enumeration")
-        if found and found.small_for:
-            return found.small_for is current_answer()
-        plain = not (self._dynamics.step.obstacle or self._dynamics.feasible.obstacle)
-        return plain and self._compiled is not False and (not found or found.twin.compiled)
+        if found and found.small:
+            return self.one_off
+        plain = not (self._simulator.transition.obstacle or self._simulator.feasible.obstacle)
+        return plain and self._compiled is not False and (not found or found.kernel.compiled)
 
     def _capture(self) -> Capture:
-        now, before = Dynamics(self.problem), self._dynamics
-        outlived = (
-            getattr(vars(self).get("_enumeration"), "small_for", None) and not self.can_be_kept
-        )
-        if outlived or now.fingerprint != before.fingerprint:
+        now, before = ProblemSimulator(self.problem), self._simulator
+        outlived = getattr(vars(self).get("_enumeration"), "small", False) and not self.can_be_kept
+        if outlived or now.version != before.version:
             if now.frame != before.frame and not np.array_equal(self._allowed(now), self.feasible):
                 raise ModelError(
                     "feasible has changed since this agent was built. Build a new one."
                 )
-            self._dynamics, self.step = now, self.problem.step
-            for name in ("_enumeration", "_table", "law"):
+            self._simulator, self.step = now, self.problem.step
+            for name in ("_enumeration", "_table", "distribution"):
                 vars(self).pop(name, None)
         elif not self.can_be_kept:
             vars(self).pop("_table", None)
-        return self._dynamics.step
+        return self._simulator.transition
 
     def fingerprint(self) -> str:
-        return Dynamics(self.problem).fingerprint
+        return self._simulator.fingerprint()
 
     def _adapt(self, code: Capture) -> sampled.Step:
         self._data = self._known.codes, self._known.slots
-        return _numbered(self._dynamics, self._known.mode)
+        return _numbered(self._simulator, self._known.mode)
 
     @functools.cached_property
-    def law(self) -> DrawLaw:  # type: ignore[override]
+    def distribution(self) -> StepNoise:  # type: ignore[override]
         with contextlib.suppress(NotDiscreteError):
             found = self._enumeration if self.can_be_kept else None
-            if found and found.cost.paths <= FEW_PATHS and found.twin.compiled:
+            if found and found.cost.paths <= FEW_PATHS and found.kernel.compiled:
                 if found.questions is None:
                     found.survey(self.feasible)
-                return DrawLaw(self._dynamics.law.usual, found.questions)
-        return self._dynamics.law
+                return StepNoise(self._simulator.distribution.usual, found.questions)
+        return self._simulator.distribution
 
     def _failure(self, state: int, action: int, error: Exception) -> ModelError:
         if isinstance(error, _UnnumberedError):
@@ -192,13 +198,17 @@ class ProblemModel(UserStepModel):
             return ExactCost(work, self.n_pairs * len(noise.weights))
         entries = self._enumeration.cost.entries * self.n_pairs
         found = self._enumeration
-        slow = 1 if found.small_for or found.twin.compiled or not self.compiled else 300
+        slow = 1 if found.small or found.kernel.compiled or not self.compiled else 300
         return ExactCost(slow * work, entries if entries <= 2 * _LARGEST_TABLE else math.inf)
 
     def _noise_for_sweeps(self) -> Noise | None:
         cost = self._enumeration.cost
         large = cost.entries * self.n_pairs > _LARGEST_TABLE
-        return self.law.full_support if large and self.law.support_size <= 4 * cost.paths else None
+        return (
+            self.distribution.full_support
+            if large and self.distribution.support_size <= 4 * cost.paths
+            else None
+        )
 
     @functools.cached_property
     def _table(self) -> Expectation:
@@ -217,15 +227,15 @@ class ProblemModel(UserStepModel):
             ) from None
 
     def __getstate__(self) -> dict[str, Any]:
-        made = "_enumeration", "_table", "_dynamics", "_code", "_step"
+        made = "_enumeration", "_table", "_simulator", "_code", "_step"
         return {name: value for name, value in super().__getstate__().items() if name not in made}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._dynamics = Dynamics(self.problem)
-        if "law" in state:
-            self._dynamics.law = self.law
-        self._code = self._dynamics.step
+        self._simulator = ProblemSimulator(self.problem)
+        if "distribution" in state:
+            self._simulator.distribution = self.distribution
+        self._code = self._simulator.transition
         self._step = self._adapt(self._code)
 
 
@@ -256,16 +266,18 @@ class _UnnumberedError(Exception):
     pass
 
 
-def _numbered(dynamics: Dynamics, mode: int) -> sampled.Step:
-    step, usual, states = dynamics.step, dynamics.usual, dynamics.problem.packed_states
+def _numbered(simulator: ProblemSimulator, mode: int) -> sampled.Step:
+    step, usual, states = simulator.transition, simulator.usual, simulator.problem.packed_states
     decode, encode = states.decode, states.encode
-    action_at = dynamics.problem.packed_actions.at_index
+    action_at = simulator.problem.packed_actions.at_index
 
     def numbered(data: Any, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
         codes, slots, drawn = borrow(data[0]), borrow(data[1]), on_stack(1)
         drawn[0] = 0
         now = decode(state if mode == WHOLE else codes[natural(state)])
-        flat, reward, terminated = step(now, action_at(action), Transforms(drawn, w, usual))
+        flat, reward, terminated = step(
+            now, action_at(action), InverseTransformRng(drawn, w, usual)
+        )
         if terminated:
             return state, reward, True
         code = encode(flat)

@@ -7,9 +7,9 @@ import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
 from edp_gym.compiler.intrinsics import natural, unowned
-from edp_gym.draws.paths import Paths
-from edp_gym.problems.dynamics import Dynamics
+from edp_gym.draws.enumerating import EnumeratingRng
 from edp_gym.problems.lookup import DIRECT, WHOLE, Lookup, slot_of
+from edp_gym.problems.simulator import ProblemSimulator
 
 # Why the kernel came back.
 DONE, NO_ROOM_FOR_STATES, NO_ROOM_FOR_ENTRIES, TOO_MANY_PATHS = range(4)
@@ -36,19 +36,23 @@ class Listing(NamedTuple):
         )
 
 
-class Effort(NamedTuple):
-    """Paths: in one call, and for one pair. If `partly`, a pair with more is just cut short."""
+class PathLimits(NamedTuple):
+    """EnumeratingRng: in one call, and for one pair. If `partly`, a pair with more is just cut short."""
 
     in_all: int
     each: int
     partly: bool
 
 
-def path_kernel(dynamics: Dynamics) -> Callable[..., Any]:
+def path_kernel(simulator: ProblemSimulator) -> Callable[..., Any]:
     """Its items are pairs, state · A + action. States that it meets are added to the lookup."""
-    step, feasible, states = dynamics.step, dynamics.feasible, dynamics.problem.packed_states
+    step, feasible, states = (
+        simulator.transition,
+        simulator.feasible,
+        simulator.problem.packed_states,
+    )
     decode, encode = states.decode, states.encode
-    action_at = dynamics.problem.packed_actions.at_index
+    action_at = simulator.problem.packed_actions.at_index
 
     def run(
         at: Ints,
@@ -57,18 +61,18 @@ def path_kernel(dynamics: Dynamics) -> Callable[..., Any]:
         known: Lookup,
         usable: Bools,
         work: Any,
-        effort: Effort,
+        limits: PathLimits,
         out: Listing,
     ) -> tuple[int, int, int]:
         """Returns the first pair not done, the paths taken, and why it came back."""
         codes, slots, count, mode = known
         rewards, ends, following = out.rewards, out.ends, unowned(out.following)
         weights, recent = unowned(out.weights), unowned(out.recent)
-        rng = Paths(unowned(work[0]), unowned(work[1]), unowned(work[2]), unowned(work[3]))
+        rng = EnumeratingRng(unowned(work[0]), unowned(work[1]), unowned(work[2]), unowned(work[3]))
         size = taken = 0
         for pair in range(first, min(stop, first + len(ends))):
             index, choice = pair // len(usable), pair % len(usable)
-            if index >= count[0] or taken >= effort.in_all:
+            if index >= count[0] or taken >= limits.in_all:
                 return pair, taken, DONE
             at[0], own, paths, total, paid = pair, size, 0, 0.0, 0.0
             state, action = decode(index if mode == WHOLE else codes[index]), action_at(choice)
@@ -85,7 +89,7 @@ def path_kernel(dynamics: Dynamics) -> Callable[..., Any]:
                         codes[count[0]], slots[slot] = code, count[0] + 1
                         count[0] += 1
                     reached = int(slots[slot]) - 1
-                # Paths that lead to the same state mostly share an entry.
+                # EnumeratingRng that lead to the same state mostly share an entry.
                 weight, j = rng.weight(), natural(recent[reached & (_RECENT - 1)])
                 if own <= j < size and following[j] == reached:
                     weights[j] += weight
@@ -97,8 +101,8 @@ def path_kernel(dynamics: Dynamics) -> Callable[..., Any]:
                     size += 1
                 paths, total, paid = paths + 1, total + weight, paid + weight * reward
                 going = rng.advance()
-                if going and paths == effort.each:
-                    if not effort.partly:
+                if going and paths == limits.each:
+                    if not limits.partly:
                         return pair, taken, TOO_MANY_PATHS
                     going = False
             for j in range(own, size):

@@ -12,8 +12,8 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Array, Floats
 from edp_gym.compiler.capture import Capture
-from edp_gym.draws.methods import NAMES, Methods
-from edp_gym.draws.pending import NotDiscreteError, Pending
+from edp_gym.draws.lazy_uniform import LazyUniform, NotDiscreteError
+from edp_gym.draws.methods import NAMES, RngMethods
 from edp_gym.errors import ModelError, describe, shown
 from edp_gym.models.user_step import require_no_randomness, reward_limits
 from edp_gym.problems.packing import Packing, finisher
@@ -204,15 +204,15 @@ def _parameters(name: str, function: Any, *words: str) -> list[str]:
 
 
 def _hint(error: Exception) -> str:
-    lacking = isinstance(error, AttributeError) and isinstance(error.obj, Methods)
-    misused = isinstance(error, TypeError) and "Methods." in str(error)
+    lacking = isinstance(error, AttributeError) and isinstance(error.obj, RngMethods)
+    misused = isinstance(error, TypeError) and "RngMethods." in str(error)
     return (
         f" rng draws one number at a time, with {', '.join(NAMES)}." if lacking or misused else ""
     )
 
 
 def _refuse_pending(value: Any) -> None:
-    if isinstance(value, Pending):
+    if isinstance(value, LazyUniform):
         float(value)  # type: ignore[arg-type]
     for item in value if isinstance(value, tuple | list) else ():
         _refuse_pending(item)

@@ -110,6 +110,6 @@ def nearest_allowed(actions: Numbering, allowed: Bools, rows: Array) -> Array:
     """For each row of action, the nearest of those in `actions` that its row of `allowed` has."""
     if not isinstance(actions, Grid):
         return actions.rows(nearest_feasible(allowed, actions.indices(rows)))
-    nodes = actions.rows(np.arange(actions.size))
+    nodes = actions.all_rows
     distances = (((rows[:, None] - nodes) / (actions.high - actions.low + 1e-300)) ** 2).sum(axis=2)
     return np.asarray(nodes[np.where(allowed, distances, np.inf).argmin(axis=1)])

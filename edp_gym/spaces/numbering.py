@@ -1,6 +1,7 @@
 """Numberings: between the points of a space and the indices that arrays and kernels use."""
 
 import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Array, Bools, Ints, Space
+from edp_gym.aliases import Array, Bools, Floats, Ints, Space
 from edp_gym.errors import ModelError, TooManyStatesError, excerpt, shown
 from edp_gym.spaces.variables import variables_of
 
@@ -52,6 +53,10 @@ class Numbering:
 
     def rows(self, indices: Array | int) -> Array:
         return np.asarray(np.stack(np.unravel_index(indices, self.shape), axis=-1) + self.low)
+
+    @functools.cached_property
+    def all_rows(self) -> Floats:
+        return self.rows(np.arange(self.size)).astype(float)
 
     def index(self, point: Any) -> int:
         """The index of one point, remembered for speed."""

@@ -1,8 +1,8 @@
 """The paper's theory as tools."""
 
-from edp_gym.certificates.at_start import StartCertificate
 from edp_gym.certificates.certificate import Certificate
-from edp_gym.certificates.pairing import Comparison
+from edp_gym.certificates.start_certificate import StartCertificate
+from edp_gym.evaluation.comparison import Comparison
 from edp_gym.theory.budgets import (
     SampleBudget,
     async_evi_budget,

@@ -8,7 +8,7 @@ import math
 from decimal import Decimal
 
 from edp_gym import validation
-from edp_gym.inventory.problem import Inventory
+from edp_gym.models.newsvendor.model import NewsvendorModel
 
 
 @dataclasses.dataclass(frozen=True)
@@ -168,7 +168,7 @@ def newsvendor_budget(
     max_level: float,
 ) -> SampleBudget:
     """With this budget, `NewsvendorEVI` is within ε + `pruning_error` of v*, for any demand."""
-    problem = Inventory(order_cost, holding_cost, backorder_cost, min_level, max_level)
+    problem = NewsvendorModel(order_cost, holding_cost, backorder_cost, min_level, max_level)
     goal = Goal(epsilon, delta, gamma, -problem.reward_range[0] or 1)
     slope = as_written(max(problem.holding_cost, problem.backorder_cost)) / (1 - goal.gamma)
     # The Dvoretzky-Kiefer-Wolfowitz inequality has the form of Hoeffding's.

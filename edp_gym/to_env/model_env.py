@@ -42,8 +42,8 @@ class ModelEnv(gym.Env[Any, Any]):
         if not allowed[index]:
             index = int(nearest_feasible(allowed, index))
             info["action"] = self.model.actions.point(index)
-        law = self.model.law
-        w = law.quantiles(self.np_random.random(law.dimension))
+        distribution = self.model.distribution
+        w = distribution.quantiles(self.np_random.random(distribution.dimension))
         self.state, reward, terminated = self.model.sample(self.state, index, w)
         self._age += 1
         truncated = self.max_episode_steps is not None and self._age >= self.max_episode_steps

@@ -67,8 +67,8 @@ def perishable(demand=lambda rng: round(rng.gamma(4))):
 
 
 def perishable_from_listed_chances():
-    law = gym.make("edp/PerishableInventory-v0").unwrapped.model.law.full_support
-    chances = np.bincount(law.points[:, 0].astype(int), law.weights)
+    distribution = gym.make("edp/PerishableInventory-v0").unwrapped.model.distribution.full_support
+    chances = np.bincount(distribution.points[:, 0].astype(int), distribution.weights)
     return perishable(lambda rng: rng.choice(len(chances), p=chances))
 
 

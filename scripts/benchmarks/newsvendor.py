@@ -6,7 +6,7 @@ import numpy as np
 import edp_gym  # noqa: F401 (registers the env)
 from edp_gym.agents import PPO, SAC, NewsvendorEVI
 from edp_gym.criteria.discounted import Discounted
-from edp_gym.judges.choosing import judge_for
+from edp_gym.experiments.scoring.choosing import scorer_for
 from timing import seconds, time_to_quality, verdict
 
 GAMMA, CAP = 0.95, 120
@@ -27,7 +27,7 @@ def main():
     print(f"  {len(agent.cost_to_go.x)} breakpoints, pruning error {agent.pruning_error:.3g}")
     verdict("iterations 151 to 200 against 21 to 70", late / early, at_most=1.2)
 
-    judge = judge_for(make(), Discounted(GAMMA))
+    judge = scorer_for(make(), Discounted(GAMMA))
     scaled = {"gamma": GAMMA, "seed": 0, "reward_scale": 0.02}
     small = {"net_arch": [64, 64]}
     contestants = {

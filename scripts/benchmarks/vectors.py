@@ -66,7 +66,7 @@ def loops_for(rule):
     return {"one pass": loop(True), "two passes": loop(False)}
 
 
-def compare(rule, law, draw):
+def compare(rule, distribution, draw):
     def simulate(state, action, w):
         return (*rule(state, action, w[0]), False)
 
@@ -75,14 +75,14 @@ def compare(rule, law, draw):
 
     values = np.random.default_rng(0).normal(size=STATES)
     models = {
-        "Simulator": edp_gym.Simulator(simulate, STATES, ACTIONS, noise=law),
+        "Simulator": edp_gym.Simulator(simulate, STATES, ACTIONS, noise=distribution),
         "Problem": edp_gym.as_model(edp_gym.Problem(step, range(STATES), range(ACTIONS))),
     }
     loops = loops_for(rule)
     for name, model in models.items():
         noise = model.draw_noise(DRAWS, np.random.default_rng(0))
         draws = noise.points[:, -1] * (
-            law.std() if name == "Problem" and rule is not two_queues else 1
+            distribution.std() if name == "Problem" and rule is not two_queues else 1
         )
         given = values, draws, noise.weights
         form, by_hand = fastest({k: lambda f=f, given=given: f(*given) for k, f in loops.items()})

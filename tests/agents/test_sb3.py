@@ -4,7 +4,7 @@ import pytest
 from edp_gym import ModelError, TabularMDP, as_env, policy_values
 from edp_gym.agents import A2C, DQN, EVI, PPO, SAC, MaskablePPO, SB3Agent
 from edp_gym.criteria.discounted import Discounted
-from edp_gym.judges.choosing import judge_for
+from edp_gym.experiments.scoring.choosing import scorer_for
 from problems import forest
 
 
@@ -63,7 +63,7 @@ def test_a_recurrent_agent_keeps_its_memory_and_has_no_table():
     agent = SB3Agent(Cue(), algorithm="sb3_contrib:RecurrentPPO", seed=0, n_epochs=4, **options)
     agent.learn(640)
     assert evaluate_policy(agent, Cue(), n_eval_episodes=20, warn=False)[0] == 1
-    assert judge_for(Cue(), Discounted(0.5), agent.remembers).score(agent)["return"] == 0.5
+    assert scorer_for(Cue(), Discounted(0.5), agent.remembers).score(agent)["return"] == 0.5
     with pytest.raises(ModelError, match="episode so far"):
         policy_values(forest(), agent, gamma=0.5)
 

@@ -10,7 +10,7 @@ from scipy import stats
 
 from edp_gym import ModelError, ModelWarning, TabularMDP, as_env, certify, solve
 from edp_gym.agents import Agent, CertifiedEVI
-from edp_gym.operators import betting
+from edp_gym.operators import confidence_sequences
 from problems import (
     FOREST_P,
     FOREST_R,
@@ -84,10 +84,14 @@ def test_out_of_budget_an_outcome_not_yet_seen_still_counts():
 @given(st.integers(0, 10**6), st.integers(1, 3000), st.floats(0.05, 3))
 def test_at_the_ceiling_some_permitted_stake_has_won(seed, n, shape):
     z = np.random.default_rng(seed).beta(shape, 1, n)
-    spread = betting.Spread(*np.array([[n], [z.var()], [z.max() - z.mean()], [1 - z.mean()]]))
-    [margin], _ = betting.margins(spread, odds=40, scale=1)
-    stakes = betting.LEAST_STAKE * betting.STRIDE ** np.arange(betting.STAKES)
-    assert stakes[-1] == pytest.approx(betting.MOST_STAKE)
+    spread = confidence_sequences.Spread(
+        *np.array([[n], [z.var()], [z.max() - z.mean()], [1 - z.mean()]])
+    )
+    [margin], _ = confidence_sequences.margins(spread, odds=40, scale=1)
+    stakes = confidence_sequences.LEAST_STAKE * confidence_sequences.STRIDE ** np.arange(
+        confidence_sequences.STAKES
+    )
+    assert stakes[-1] == pytest.approx(confidence_sequences.MOST_STAKE)
     ceiling, needed = z.mean() + margin, np.log(40 * len(stakes))
     if ceiling < 1:
         stakes = stakes[stakes * (1 - ceiling) <= 1]

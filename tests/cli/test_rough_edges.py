@@ -18,9 +18,9 @@ from edp_gym import ModelError, registry, storage
 from edp_gym.agents import EVI
 from edp_gym.cli import main
 from edp_gym.experiments import study
+from edp_gym.experiments.reports.curves import draw_curves
 from edp_gym.experiments.run import Choice, Run
 from edp_gym.experiments.shipping import Parcel
-from edp_gym.reports.curves import draw_curves
 from problems import forest
 from studies import results
 

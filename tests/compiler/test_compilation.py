@@ -15,7 +15,7 @@ from edp_gym.agents import EVI, PolicyIteration, ValueIteration
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import within
 from edp_gym.criteria.discounted import Discounted
-from edp_gym.judges.choosing import judge_for
+from edp_gym.experiments.scoring.choosing import scorer_for
 
 PRICE = 1.0
 PRICES = np.ones(2)
@@ -95,7 +95,7 @@ def test_results_do_not_depend_on_the_threads_of_blas():
         env = gym.make("edp/RandomMDP-v0", n_states=n_states, branching=5)
         with threadpool_limits(threads):
             agent = PolicyIteration(env, gamma=0.5, seed=0).learn()
-            results.append((agent.values.tolist(), judge_for(env, Discounted(0.5)).score(agent)))
+            results.append((agent.values.tolist(), scorer_for(env, Discounted(0.5)).score(agent)))
     assert results[:2] == results[2:]
 
 

@@ -20,7 +20,7 @@ EAGER = (
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("edp_gym.reports.report.write_report", lambda *_: None)
+    monkeypatch.setattr("edp_gym.experiments.reports.report.write_report", lambda *_: None)
 
 
 def curves(study):

@@ -40,7 +40,7 @@ def written(tmp_path, content):
         GERMAN,
         "sep=;\n" + GERMAN.replace("0,5", "50 %"),
         CLEAN.replace("\n", "\r").replace("0.5", "1/2").replace(",", ", "),
-        "Machine, version 2\n,,,,\n" + CLEAN.replace("\n", "\n\n") + "Source: shop floor\n",
+        "Machine, version 2\n,,,,\n" + CLEAN.replace("\n", "\n\n") + "NoiseSource: shop floor\n",
         CLEAN.replace("state,action,next_state", '"State",ACTION,Next State'),
         CLEAN.replace("reward", "Cost ($)")
         .replace(",5\n", ",-5\n")

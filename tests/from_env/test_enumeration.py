@@ -64,7 +64,7 @@ def test_a_disaster_of_one_in_a_million_counts():
 @pytest.mark.parametrize(
     ("burns", "why"),
     [
-        (lambda env: env.np_random.normal() < -1.2816, "continuous law"),
+        (lambda env: env.np_random.normal() < -1.2816, "continuous distribution"),
         (lambda env: int(10 * env.np_random.random()) == 0, "used as a number"),
         (lambda env: env.np_random.beta(1, 1) < 0.1, "np_random.beta"),
         (

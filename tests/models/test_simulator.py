@@ -8,8 +8,8 @@ from scipy import stats
 
 from edp_gym import ModelError, ModelWarning, Problem, Simulator, as_env, as_model
 from edp_gym.agents import EPI, EVI, AsyncEVI, ModifiedPolicyIteration, QLearning, ValueIteration
-from edp_gym.compiler import contest
-from edp_gym.compiler.contest import Contest
+from edp_gym.compiler import autotuning
+from edp_gym.compiler.autotuning import Autotuner
 from problems import FOREST_VALUES, forest_simulator, forest_step
 
 SAMPLERS = [EVI, EPI, AsyncEVI, QLearning]
@@ -177,7 +177,7 @@ def test_the_vectorised_sweep_gives_the_same_bits_and_the_same_errors(front, mon
         model = as_model(Problem(step, range(50), range(7), feasible=allowed))
     values, noise = np.sin(np.arange(50.0)), model.draw_noise(61, np.random.default_rng(0))
     expected = model.action_values(values, noise, 0.9), model.greedy_backup(values, noise, 0.9)
-    monkeypatch.setattr(Contest, "winner", lambda self, usual, challenger, *_: challenger())
+    monkeypatch.setattr(Autotuner, "winner", lambda self, usual, challenger, *_: challenger())
     np.testing.assert_array_equal(model.action_values(values, noise, 0.9), expected[0])
     np.testing.assert_array_equal(model.greedy_backup(values, noise, 0.9), expected[1])
     noise.points[40] = 1.5
@@ -186,8 +186,8 @@ def test_the_vectorised_sweep_gives_the_same_bits_and_the_same_errors(front, mon
 
 
 def test_a_contest_waits_for_enough_work_and_goes_to_the_quicker(monkeypatch):
-    monkeypatch.setattr(contest, "_seconds", lambda run, *_: run)
+    monkeypatch.setattr(autotuning, "_seconds", lambda run, *_: run)
     for challenger, winner in ((1, 1), (3, 2)):
-        trial = Contest()
+        trial = Autotuner()
         found = [trial.winner(2, lambda c=challenger: c, 100, 3e7) for _ in range(3)]
         assert found == [2, winner, winner]

@@ -1,0 +1,78 @@
+"""The samples that a proof rests on."""
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from edp_gym.aliases import Floats, Ints
+from edp_gym.models.model import Model
+from edp_gym.models.pools import TransitionPool
+from edp_gym.operators.sampled import Transitions
+
+# The rows of `SampleStore.trace`. SQUARES and LEAP are of the changes from each draw to the next.
+ORIGIN, TOTAL, LAST, LOWEST, HIGHEST, SQUARES, LEAP = range(7)
+_LARGEST_DRAW = 2**18
+
+
+class SampleStore:
+    """Each round's pairs and counts are chosen before it is drawn.
+
+    Attributes:
+        pool: every sample.
+        held_out: those drawn since `fix` was last called, which is the `trials`th time.
+        reference: the values that were then fixed.
+        trace: by pair, what r + γ·reference(s′) has done in the held-out draws, in their order. It
+            is measured from an ORIGIN, which also stands for the draw before the first.
+    """
+
+    def __init__(self, model: Model, gamma: float) -> None:
+        self.model, self.gamma, self.trials = model, gamma, 0
+        self.pool = TransitionPool(model)
+        self._begin(np.zeros(model.n_states))
+
+    def fix(self, reference: Floats) -> None:
+        """Hold out the samples to come. They are independent of all that is chosen now."""
+        self._begin(reference)
+        self.trials += 1
+
+    def _begin(self, reference: Floats) -> None:
+        self.held_out, self.reference = TransitionPool(self.model), reference
+        self.trace = np.zeros((7, self.model.feasible.size))
+        if len(self.pool.following):
+            guesses = self.pool.expectation().action_values(reference, self.gamma).ravel()
+            self.trace[ORIGIN] = np.where(np.isfinite(guesses), guesses, 0)
+
+    def draw(self, counts: Ints, rng: np.random.Generator) -> None:
+        """Draw each pair so many times. Pairs with the same count share their noise."""
+        while counts.any():
+            now, trace = np.minimum(counts, _LARGEST_DRAW), self.trace.copy()
+            groups = [
+                (np.flatnonzero(now == n), self.model.draw_in_order(n, rng))
+                for n in np.unique(now[now > 0]).tolist()
+            ]
+            self.pool.add_groups(groups, self.held_out, functools.partial(self._follow, trace))
+            self.trace, counts = trace, counts - now
+
+    def _follow(self, trace: Floats, pairs: Ints, drawn: Transitions, counts: Floats) -> None:
+        ahead = np.where(drawn.terminated, 0, (self.gamma * self.reference)[drawn.following])
+        z = drawn.rewards + ahead - trace[ORIGIN, pairs, None]
+        changes = np.diff(z, prepend=trace[LAST, pairs, None])
+        trace[TOTAL, pairs] += (z * counts).sum(axis=1)
+        trace[SQUARES, pairs] += (changes**2).sum(axis=1)
+        trace[LEAP, pairs] = np.maximum(trace[LEAP, pairs], np.abs(changes).max(axis=1))
+        trace[LOWEST, pairs] = np.minimum(trace[LOWEST, pairs], z.min(axis=1))
+        trace[HIGHEST, pairs] = np.maximum(trace[HIGHEST, pairs], z.max(axis=1))
+        trace[LAST, pairs] = z[:, -1]
+
+    def progress(self) -> dict[str, Any]:
+        pools = {"pool": self.pool.progress(), "held_out": self.held_out.progress()}
+        return pools | {name: getattr(self, name) for name in ("trials", "reference", "trace")}
+
+    def resume(self, progress: dict[str, Any]) -> None:
+        """Before version 3 of the format there was no trace, so nothing is then held out."""
+        self.pool.resume(progress["pool"])
+        self.trials = progress["trials"]
+        if "trace" in progress:
+            self.held_out.resume(progress["held_out"])
+            self.reference, self.trace = progress["reference"], progress["trace"]

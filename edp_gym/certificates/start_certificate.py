@@ -1,0 +1,45 @@
+"""What simulation shows of a policy and of the optimum, from the start."""
+
+import dataclasses
+
+from edp_gym.certificates.certificate import between
+
+
+@dataclasses.dataclass(frozen=True)
+class StartCertificate:
+    """With probability about 1 − `delta`, the policy's score and the best are both in `at_start`.
+
+    Attributes:
+        score, margin: the policy's simulated score, and the half-width of its own interval.
+        claimed: what the fitted values say that it is, if there are any.
+        reasons: why a side is infinite.
+        assumptions: what it takes on trust, besides the model.
+    """
+
+    at_start: tuple[float, float]
+    delta: float
+    samples: int
+    score_name: str
+    score: float
+    margin: float
+    claimed: float | None
+    reasons: tuple[str, ...]
+    assumptions: tuple[str, ...]
+
+    @property
+    def gap(self) -> float:
+        """The policy is within this of optimal, from the start."""
+        return self.at_start[1] - self.at_start[0]
+
+    def __str__(self) -> str:
+        claim = "" if self.claimed is None else f", where the values claim {self.claimed:.6g}"
+        return "\n".join(
+            [
+                f"With probability about {1 - self.delta:.12g}, the policy's {self.score_name} "
+                f"from the start, and the best possible, are {between(self.at_start)} "
+                f"({self.samples:,} samples).",
+                f"Simulated, the policy earns {self.score:.6g} ± {self.margin:.2g}{claim}.",
+                *self.reasons,
+                *(f"This assumes that {text}." for text in self.assumptions),
+            ]
+        )

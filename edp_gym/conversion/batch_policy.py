@@ -1,0 +1,194 @@
+"""The policy adapter: an agent, an SB3 model, a function or a table as batched actions."""
+
+import inspect
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+
+from edp_gym import spaces
+from edp_gym.aliases import Array, Bools, Floats, Ints, Space
+from edp_gym.criteria.choosing import horizon_of
+from edp_gym.errors import ModelError, shown
+from edp_gym.models.model import Model
+from edp_gym.problems.problem import Problem
+from edp_gym.simulation.simulator import BatchSimulator, States
+from edp_gym.spaces.numbering import Numbering
+from edp_gym.spaces.variables import variables_of
+
+
+class BatchPolicy(ABC):
+    """Gives a row of action for each state, and keeps the time and any recurrent state.
+
+    Attributes:
+        source: the policy as it was given.
+        uses_masks: whether it should be told the feasible actions.
+        memory: the recurrent state that its last answer left, if any.
+    """
+
+    uses_masks, memory = False, None
+
+    def __init__(self, source: Any, observation_space: Space, action_space: Space) -> None:
+        self.source, self._states, self._actions = source, observation_space, action_space
+        self.is_users_code = is_users_code(source)
+        finite = spaces.is_discrete(action_space)
+        self._numbering = Numbering(action_space) if finite else None
+
+    @abstractmethod
+    def ask(self, states: States, t: int, masks: Bools | None) -> Floats:
+        """The actions at time `t`, with no memory of earlier steps."""
+
+    def _continue(self, states: States, t: int, masks: Bools | None, paths: Ints) -> Floats:
+        return self.ask(states, t, masks)
+
+    def act(self, simulator: BatchSimulator, states: States, t: int, paths: Ints) -> Floats:
+        """The next actions along `paths`."""
+        numbering = self._numbering if self.uses_masks else None
+        masks = simulator.choices(states, numbering) if numbering else None
+        actions = self._continue(states, t, masks, paths)
+        if self.is_users_code and simulator.batch_size > 1 and self.memory is None:
+            # The paths take turns, which would scramble a policy that secretly keeps a memory.
+            some = np.resize(np.arange(min(len(states), 2)), 3)
+            again = self.ask(states[some], t, None if masks is None else masks[some])
+            for k in some[~np.isclose(again, actions[some], 1e-4, 1e-4).all(axis=1)]:
+                raise varies(shown(states.rows[k].tolist(), 200))
+        return actions
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """What a bound for this policy takes on trust."""
+        steady = "the policy always gives the same action for the same observation"
+        return (steady,) if self.is_users_code else ()
+
+    def _rows(self, chosen: Any, count: int) -> Floats:
+        """From `count` actions as the user's code gave them, in a list or as a batch."""
+        if isinstance(chosen, list):
+            rows = np.concatenate([spaces.to_rows(self._actions, one)[0] for one in chosen])
+        else:
+            rows = spaces.to_rows(self._actions, chosen)[0]
+        if len(rows) != count:
+            raise ModelError(f"The policy must give one action for each state: {shown(chosen)}.")
+        return self._checked(rows.astype(float))
+
+    def _checked(self, actions: Floats) -> Floats:
+        if (variables := variables_of(self._actions)) is None:
+            return actions
+        inside = np.clip(actions, variables.low, variables.high)
+        # A network's float32 may pass an end by a rounding error.
+        fine = np.isclose(actions, inside, 1e-6, 1e-6) & (inside % 1 * variables.strides == 0)
+        for action in actions[~fine.all(axis=1)]:
+            variables.row(action, "the policy's action")
+        return inside
+
+
+class AgentPolicy(BatchPolicy):
+    """An agent of ours that has no recurrent state. With `rng`, it plays its mixed strategy."""
+
+    def __init__(self, agent: Any, *both: Space, rng: np.random.Generator | None) -> None:
+        super().__init__(agent, *both)
+        self._rng, self.uses_masks = rng, agent.needs_masks
+        repeats = spaces.is_discrete(self._states) and rng is None
+        self._answers: dict[Any, Floats] | None = {} if repeats else None
+
+    def ask(self, states: States, t: int, masks: Bools | None) -> Floats:
+        if self._answers is None or len(states) > 1:
+            return np.asarray(self.source.actions_at(states.rows, t, masks, self._rng), float)
+        # One state at a time, as from an env, costs far more than a look-up.
+        when, mask = horizon_of(self.source) and t, masks is None or masks.tobytes()
+        if (key := (states.rows.tobytes(), when, mask)) not in self._answers:
+            self._answers[key] = np.asarray(self.source.actions_at(states.rows, t, masks), float)
+        return self._answers[key]
+
+
+class PredictPolicy(BatchPolicy):
+    """Anything with SB3's `predict`."""
+
+    def __init__(self, model: Any, *both: Space) -> None:
+        super().__init__(model, *both)
+        self.uses_masks = "action_masks" in inspect.signature(model.predict).parameters
+        self._last: tuple[Floats, Bools | None] = np.zeros(0), None
+
+    def ask(self, states: States, t: int, masks: Bools | None) -> Floats:
+        return self._predict(states, t if horizon_of(self.source) else None, masks)
+
+    def _continue(self, states: States, t: int, masks: Bools | None, paths: Ints) -> Floats:
+        """A recurrent state is for the whole batch, so ended paths are asked about again."""
+        if t == 0 or self.memory is None:
+            self._last = states.rows.copy(), masks
+            return self.ask(states, t, masks)
+        rows, every = self._last
+        rows[paths] = states.rows
+        if every is not None:
+            every[paths] = masks
+        return self._predict(states.with_rows(rows), self.memory, every)[paths]
+
+    def _predict(self, states: States, memory: Any, masks: Bools | None) -> Floats:
+        told: dict[str, Any] = {} if memory is None else {"state": memory}
+        if masks is not None and not masks.all():
+            told["action_masks"] = masks if states.visits is None else masks[0]
+        if states.visits is None:
+            observation = spaces.from_rows(self._states, states.rows)
+        else:
+            observation = states.visits[0].observation
+        chosen, self.memory = self.source.predict(observation, deterministic=True, **told)
+        return self._rows(chosen if states.visits is None else [chosen], len(states))
+
+
+class FunctionPolicy(BatchPolicy):
+    """A function of one observation or, given the `problem`, of a state as its step gets it."""
+
+    def __init__(self, function: Any, *both: Space, problem: Problem | None) -> None:
+        super().__init__(function, *both)
+        self._problem, self._width = problem, spaces.width(self._actions)
+
+    def ask(self, states: States, t: int, masks: Bools | None) -> Floats:
+        chosen = list(map(self.source, self._observations(states)))
+        if (numbers := _as_array(chosen)) is None or numbers.size != len(chosen) * self._width:
+            return self._rows(chosen, len(states))
+        return self._checked(numbers.reshape(len(chosen), -1).astype(float))
+
+    def _observations(self, states: States) -> Any:
+        if states.visits is not None:
+            return (visit.observation for visit in states.visits)
+        if self._problem:
+            return map(self._problem.packed_states.build, states.rows.tolist())
+        batch = spaces.from_rows(self._states, states.rows)
+        if isinstance(batch, np.ndarray):
+            return batch.tolist() if batch.ndim == 1 else batch
+        return (spaces.from_rows(self._states, row) for row in states.rows)
+
+
+class TablePolicy(BatchPolicy):
+    """An action index for each state of `model`, or for each time and state."""
+
+    def __init__(self, table: Ints, model: Model) -> None:
+        super().__init__(table, model.states.space, model.actions.space)
+        self._model = model
+
+    def ask(self, states: States, t: int, masks: Bools | None) -> Floats:
+        stage = self.source[t] if self.source.ndim == 2 else self.source
+        return self._model.actions.rows(stage[self._model.states.indices(states.rows)])
+
+
+def _as_array(chosen: list[Any]) -> Array | None:
+    """The quick way for plain numbers and tuples. Named fields may come in any order."""
+    try:
+        numbers = np.array(chosen)
+    except ValueError:
+        return None
+    return numbers if numbers.dtype.kind in "iubf" and not hasattr(chosen[0], "_fields") else None
+
+
+def is_users_code(policy: Any) -> bool:
+    """Rather than a table, or an agent of ours or SB3's, which obeys ``deterministic=True``."""
+    if not hasattr(policy, "predict"):
+        return callable(policy)
+    home = getattr(policy.predict, "__module__", None) or ""
+    return home.partition(".")[0] not in ("edp_gym", "stable_baselines3", "sb3_contrib")
+
+
+def varies(state: str) -> ModelError:
+    return ModelError(
+        f"The policy gave two different actions in state {state}. Only a policy that depends on "
+        "the observation alone can be evaluated, so pass its deterministic form."
+    )

@@ -1,0 +1,213 @@
+"""What the user passed, recognised once, and each of its models, found once."""
+
+import contextlib
+import functools
+from typing import Any
+
+from edp_gym import spaces
+from edp_gym.aliases import Env
+from edp_gym.conversion.envs import playable, unlimited
+from edp_gym.conversion.kinds import native_model, native_problem
+from edp_gym.draws.lazy_uniform import NotDiscreteError
+from edp_gym.errors import ModelError, TooManyStatesError, warn
+from edp_gym.from_env.env_model import EnvModel, EnvWithModel
+from edp_gym.from_env.env_simulator import EnvSimulator
+from edp_gym.from_env.model_finder import ModelFinder
+from edp_gym.from_env.numbered_env import MAX_STATES
+from edp_gym.from_env.wrappers import time_limit
+from edp_gym.models.batch_simulator import ModelSimulator
+from edp_gym.models.model import Model
+from edp_gym.models.step_model import StepModel
+from edp_gym.problems.model import MOST_STATES, ProblemModel
+from edp_gym.problems.problem import Problem
+from edp_gym.problems.simulator import ProblemSimulator
+from edp_gym.simulation.simulator import BatchSimulator
+from edp_gym.spaces.numbering import Numbering
+from edp_gym.to_env.model_env import ModelEnv
+
+# Those who can do without a `Problem`'s model look for no more states and pairs than this.
+FEW_STATES, _FEW_PAIRS = 2_000_000, 200_000_000
+
+
+class Task:
+    """An env, a model or a `Problem`. The outermost call makes one, and hands it down.
+
+    Args:
+        one_off: as for `ProblemModel`. `release` ends that.
+
+    Attributes:
+        given: what the user passed.
+        problem: the `Problem` that this is, or that it plays unchanged.
+    """
+
+    def __init__(self, given: Any, one_off: bool = False) -> None:
+        self.given, self.problem, self._one_off = given, native_problem(given), one_off
+        # A model with exact transitions: the env's own, its table P, or its enumerated draws.
+        self._exact: StepModel | None = given if isinstance(given, StepModel) else None
+        self._too_many: tuple[int, TooManyStatesError] | None = None
+        self._finders: dict[int, ModelFinder] = {}
+
+    @classmethod
+    def of(cls, given: Any) -> "Task":
+        return given if isinstance(given, cls) else cls(given)
+
+    def with_env(self, env: Env) -> "Task":
+        """For another instance of the same env. What was found of this one serves for both."""
+        task = Task(env)
+        task._exact, task._too_many = self._exact, self._too_many
+        return task
+
+    def release(self) -> None:
+        self._one_off = False
+        if isinstance(self._exact, ProblemModel):
+            self._exact.one_off = False
+
+    @functools.cached_property
+    def env(self) -> Env:
+        return playable(self.given)
+
+    @property
+    def has_discrete_spaces(self) -> bool:
+        return all(map(spaces.is_discrete, (self.env.observation_space, self.env.action_space)))
+
+    @property
+    def is_finite(self) -> bool:
+        """Whether its states and actions can be numbered, as far as that is quick to tell."""
+        return self.table(FEW_STATES) is not None if self.problem else self.has_discrete_spaces
+
+    def simulator(self, batched: bool = True) -> BatchSimulator:
+        """Unless it is `batched`, a table or a `Simulator` plays one episode after another."""
+        if self.problem:
+            return ProblemSimulator(self.problem)
+        if batched and (model := native_model(self.env)):
+            return ModelSimulator(model)
+        return EnvSimulator(unlimited(self.env), time_limit(self.env))
+
+    @property
+    def _chosen(self) -> Model | None:
+        """The model that the user passed."""
+        given = self.given.chosen_model if isinstance(self.given, EnvWithModel) else self.given
+        return given if isinstance(given, Model) else None
+
+    def _native(self, most_states: int = MOST_STATES) -> StepModel | None:
+        """The model behind an env of ours."""
+        if not self.problem:
+            return native_model(self.env)
+        if self._too_many and most_states <= self._too_many[0]:
+            raise self._too_many[1]
+        try:
+            self._exact = self._exact or _model_of(self.problem, most_states, self._one_off)
+        except TooManyStatesError as error:
+            self._too_many = most_states, error
+            raise
+        return self._exact
+
+    def _finder(self, max_states: int = MAX_STATES) -> ModelFinder:
+        if max_states not in self._finders:
+            self._finders[max_states] = ModelFinder(self.env, max_states)
+        return self._finders[max_states]
+
+    def table(self, most_states: int = MOST_STATES) -> StepModel | None:
+        """The env's table or step function if it can be trusted, for those who can do without."""
+        with contextlib.suppress(ModelError):
+            self._exact = self._exact or self._native(most_states) or self._finder().table
+        return self._exact
+
+    def model(self, max_states: int = MAX_STATES) -> Model:
+        """The env's table or step function, or else a model that samples it."""
+        if model := self._chosen or self._native():
+            return model
+        finder = self._finder(max_states)
+        self._exact = self._exact or finder.table
+        if finder.table is None:
+            finder.sampled.most_states = max_states
+        return _with_doubts(finder.table or finder.sampled, finder)
+
+    def exact_model(self) -> Model:
+        """As `model`, but an env that has no table has its draws enumerated."""
+        chosen = self._chosen
+        if isinstance(chosen, EnvModel) and chosen.most_states:
+            finder = ModelFinder(chosen.env, chosen.most_states)
+        elif model := chosen or self._native():
+            return model
+        else:
+            finder = self._finder()
+        try:
+            self._exact = self._exact or finder.table or finder.enumerated()
+        except NotDiscreteError as reason:
+            finder.sampled  # noqa: B018 (it may be refused too, for a better reason)
+            raise ModelError(
+                f"Exact methods need transition probabilities, and {finder.why_no_table}. Nor can "
+                f"its draws be enumerated, since {reason}. Use an agent that samples, such as EVI."
+            ) from None
+        return _with_doubts(self._exact, finder)
+
+    def best_model(self) -> Model | str:
+        """One with exact transitions if there is one, or else one that samples, or else why not."""
+        if self._chosen:
+            return self._chosen
+        if not self.has_discrete_spaces:
+            return "its states or actions are continuous"
+        try:
+            most = min(FEW_STATES, _FEW_PAIRS // Numbering(self.env.action_space).size)
+            if native := self._native(most):
+                return native
+            with contextlib.suppress(NotDiscreteError):
+                finder = self._finder()
+                self._exact = self._exact or finder.table or finder.enumerated(most_steps=2e6)
+                return _with_doubts(self._exact, finder)
+            return self.model()
+        except TooManyStatesError:
+            return "it has too many states to enumerate"
+
+    def quickly_enumerated(self) -> StepModel | str:
+        """The env's enumerated table if that is quick to find, or else why there is none."""
+        try:
+            self._exact = self._exact or self._finder(20_000).enumerated(most_steps=5e5)
+        except (ModelError, NotDiscreteError) as reason:
+            return str(reason)
+        return self._exact
+
+
+def _with_doubts(model: Model, finder: ModelFinder) -> Model:
+    if isinstance(played := finder.env.unwrapped, ModelEnv):
+        model.assumptions = tuple(dict.fromkeys(model.assumptions + played.model.assumptions))
+    while finder.doubts:
+        warn(finder.doubts.pop(0))
+    return model
+
+
+# The model of the last call, so that a loop over `policy_values` enumerates its problem only once.
+_latest: list[ProblemModel] = []
+_MOST_PAIRS_KEPT = 5_000_000
+
+
+def _model_of(problem: Problem, most_states: int, one_off: bool) -> ProblemModel:
+    for model in _latest:
+        if model.problem is problem and model.is_current:
+            return model
+    _latest.clear()
+    model = ProblemModel(problem, most_states, one_off)
+    _latest.extend([model] * (model.feasible.size <= _MOST_PAIRS_KEPT))
+    return model
+
+
+def as_model(
+    env: Any, *, use_table: bool = True, max_states: int = MAX_STATES, average_hidden: bool = False
+) -> Model:
+    """The model of an env, after a quick form of `check_hook`. A model is returned as it is.
+
+    It is the env's own table or `Simulator` if it has one that it follows. Otherwise it samples
+    the env, through the hook if there is one, and from snapshots if not.
+
+    Args:
+        use_table: False goes through `reset` and `step` only.
+        max_states: the cap on states that have to be found by exploration.
+        average_hidden: accept an env whose observation hides something that may carry the
+            episode's past. Values then average over it as in random play, and may be wrong.
+    """
+    task = Task(env)
+    if task._chosen or (use_table and (not average_hidden or task._native())):
+        return task.model(max_states)
+    finder = ModelFinder(task.env, max_states, average_hidden=average_hidden)
+    return _with_doubts((finder.table if use_table else None) or finder.sampled, finder)

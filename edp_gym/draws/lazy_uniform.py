@@ -1,0 +1,106 @@
+"""A uniform draw whose value is left open for as long as it is only compared with numbers."""
+
+import numbers
+import operator
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import numpy as np
+
+from edp_gym.compiler.records import record, typed
+
+
+class NotDiscreteError(Exception):
+    """Says why the paths of a step's draws cannot be listed."""
+
+
+@record
+class LazyUniform:
+    """offset + scale·u, where u is the uniform of draw number `slot` of `paths`."""
+
+    __slots__ = ("offset", "paths", "scale", "slot")
+
+    def __init__(self, offset: float, paths: Any, scale: float, slot: int) -> None:
+        self.offset, self.paths, self.scale, self.slot = offset, paths, scale, slot
+
+    def moved(self, factor: float, shift: float) -> "LazyUniform":
+        return LazyUniform(self.offset * factor + shift, self.paths, self.scale * factor, self.slot)
+
+    def below(self, x: float, if_equal: bool) -> bool:
+        if not self.scale or x != x:
+            return self.offset < x or (if_equal and self.offset == x)
+        return bool(self.paths.below(self.slot, (x - self.offset) / self.scale) == (self.scale > 0))
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        if method != "__call__" or options or ufunc not in _UFUNCS:
+            _refuse(self)
+        return _apply(_UFUNCS[ufunc], *operands)
+
+
+# For each operator: with the draw on the left, and with the draw on the right.
+_RULES: dict[Any, tuple[Any, Any]] = {
+    operator.lt: (
+        lambda u, x: u.below(x, False),
+        lambda x, u: u.moved(-1, 0).below(-1.0 * x, False),
+    ),
+    operator.le: (lambda u, x: u.below(x, True), lambda x, u: u.moved(-1, 0).below(-1.0 * x, True)),
+    operator.gt: (
+        lambda u, x: u.moved(-1, 0).below(-1.0 * x, False),
+        lambda x, u: u.below(x, False),
+    ),
+    operator.ge: (lambda u, x: u.moved(-1, 0).below(-1.0 * x, True), lambda x, u: u.below(x, True)),
+    operator.add: (lambda u, x: u.moved(1, x), lambda x, u: u.moved(1, x)),
+    operator.sub: (lambda u, x: u.moved(1, -1.0 * x), lambda x, u: u.moved(-1, x)),
+    operator.mul: (lambda u, x: u.moved(x, 0), lambda x, u: u.moved(x, 0)),
+    operator.truediv: (lambda u, x: u.moved(1 / x, 0), None),
+}
+_NUMPY_NAMES = "less less_equal greater greater_equal add subtract multiply divide"
+_UFUNCS = {getattr(np, name): rule for name, rule in zip(_NUMPY_NAMES.split(), _RULES, strict=True)}
+
+
+def _refuse(u: LazyUniform, *_: Any) -> NoReturn:
+    u.paths.spoil()
+    raise NotDiscreteError("a uniform draw is used as a number, and not just compared")
+
+
+def _apply(operation: Any, left: Any, right: Any) -> Any:
+    on_right = not isinstance(left, LazyUniform)
+    other, rule = left if on_right else right, _RULES[operation][on_right]
+    if rule and isinstance(other, numbers.Real | np.bool_):
+        return rule(float(other), right) if on_right else rule(left, float(other))
+    if not isinstance(other, np.ndarray):
+        _refuse(right if on_right else left)
+    each = [(x, right) if on_right else (left, x) for x in other.flat]
+    return np.reshape([_apply(operation, *pair) for pair in each], other.shape)[()]
+
+
+def _chooser(operation: Any) -> Callable[..., Any]:
+    def choose(left: Any, right: Any) -> Any:
+        from numba import types
+
+        for rule, (u, x) in zip(_RULES[operation], ((left, right), (right, left)), strict=True):
+            pending = getattr(u, "kind", None) is LazyUniform
+            if pending and isinstance(x, types.Integer | types.Float | types.Boolean):
+                return rule
+        return None
+
+    return choose
+
+
+def _teach(operation: Any) -> None:
+    name = operation.__name__
+    setattr(LazyUniform, f"__{name}__", lambda u, x: _apply(operation, u, x))
+    typed(operation)(_chooser(operation))
+    if in_place := getattr(operator, f"i{name}", None):
+        setattr(LazyUniform, f"__r{name}__", lambda u, x: _apply(operation, x, u))
+        typed(in_place)(_chooser(operation))
+
+
+for _operation in _RULES:
+    _teach(_operation)
+_OTHER_USES = (
+    "float int index bool round floor ceil trunc abs neg eq ne hash pow rpow mod rmod floordiv "
+    "rfloordiv divmod reduce_ex"
+)
+for _name in _OTHER_USES.split():
+    setattr(LazyUniform, f"__{_name}__", _refuse)

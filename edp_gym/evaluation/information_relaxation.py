@@ -1,0 +1,76 @@
+"""An upper bound on the optimum, by information relaxation (Brown, Smith and Sun, 2010).
+
+Fix a path of noise, and take the actions with the largest sum of residuals along it. That knows
+the future, so on average it is no less than any policy's score.
+"""
+
+import numpy as np
+
+from edp_gym.aliases import Floats
+from edp_gym.evaluation.control_variates import Residuals
+from edp_gym.simulation.branching import Pairs
+from edp_gym.simulation.successors import distinct
+from edp_gym.spaces.numbering import Numbering
+
+_PILOT_PATHS, _FEWEST_PATHS, _MOST_PATHS = 4, 12, 20_000
+_FEWEST_DRAWS, _MOST_DRAWS = 8, 1024
+# Work is counted in transitions. Finding a value takes this many, and making a draw this many.
+_VALUE, _DRAW = 10, 2
+_MOST_PAIRS = 2_000_000  # at one time, over all paths
+
+
+class OutOfReachError(Exception):
+    """Its text says why there is no upper bound."""
+
+
+def relaxed_scores(
+    residuals: Residuals, actions: Numbering, budget: float, rng: np.random.Generator
+) -> Floats:
+    """Independent draws. With V(s₀), their mean is at least what these actions can earn."""
+    allowance = budget / (_FEWEST_PATHS * _FEWEST_DRAWS)
+    _, work, widest = _relax(residuals, actions, _PILOT_PATHS, 0, allowance, rng)
+    # Noise in the backups loosens the bound, and too few paths widen its interval.
+    n = int(np.clip(2 ** np.round(np.log2(budget / work) / 2), _FEWEST_DRAWS, _MOST_DRAWS))
+    paths = max(int(min(budget / work / n, _MOST_PATHS, _MOST_PAIRS / 4 / widest)), _FEWEST_PATHS)
+    return _relax(residuals, actions, paths, n, 4 * max(work, allowance), rng)[0]
+
+
+def _relax(
+    residuals: Residuals,
+    actions: Numbering,
+    paths: int,
+    n: int,
+    allowance: float,
+    rng: np.random.Generator,
+) -> tuple[Floats, float, float]:
+    """By path, the best sum. Then a path's mean work for each draw, and its most pairs at a time.
+
+    It goes forward in time with the best sum that leads to each state. With n = 0 it only counts.
+    """
+    branching, criterion = residuals.branching, residuals.criterion
+    states = branching.start(paths, rng)
+    path, sums, best = np.arange(paths), np.zeros(paths), np.full(paths, -np.inf)
+    work = widest = 0.0
+    for t in range(criterion.steps()):
+        if work > allowance * paths or len(states) * actions.size > 4 * _MOST_PAIRS:
+            raise OutOfReachError(
+                f"by step {t:,}, a path of noise leads to {len(states) / paths:,.0f} states, and "
+                f"following them all for up to {criterion.steps():,} steps is too much work"
+            )
+        owners, chosen = np.nonzero(branching.choices(states, actions))
+        pairs = Pairs(states[owners], actions.all_rows[chosen], path[owners])
+        sums = sums[owners] + (residuals.at(t, pairs, n, rng) if n else 0)
+        reached, _, ended, _ = branching.advance(pairs, rng)
+        np.maximum.at(best, pairs.groups[ended], sums[ended])
+        firsts, places = distinct(np.column_stack([reached.rows, pairs.groups]), ended)
+        work += len(owners) + _VALUE * len(firsts)
+        work += _DRAW * branching.simulator.dimension * (1 + np.count_nonzero(np.diff(path)))
+        widest, residuals.samples = max(widest, len(owners)), residuals.samples + len(owners)
+        states, path, merged = reached[firsts], pairs.groups[firsts], np.full(len(firsts), -np.inf)
+        np.maximum.at(merged, places[~ended], sums[~ended])
+        if not len(sums := merged):
+            break
+    if len(sums) and criterion.needs_termination:
+        raise OutOfReachError(f"some actions keep an episode going for {criterion.steps():,} steps")
+    np.maximum.at(best, path, sums)
+    return best, work / paths, widest / paths

@@ -1,0 +1,1 @@
+"""The scores on a learning curve: exact where the model allows, and otherwise simulated."""

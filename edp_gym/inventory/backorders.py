@@ -1,0 +1,245 @@
+"""Policies for demand that waits. They go by the *position*: the stock with all that is on order.
+
+From a position y after ordering, the stock closes at y − D once the lead time is over, where D is
+the demand of lead time + 1 periods. With purchases charged as units are demanded, a period costs
+
+    G(y) = (1 − γ)·c·y + γ·c·E[demand] + γ^(lead time + 1) · E max(h·(y − D), b·(D − y)).
+
+Without a fixed cost it is best to order up to the least minimiser of G (Veinott, 1965). With one,
+it is best to order up to some S when at or below some s (Scarf, 1960).
+"""
+
+import math
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edp_gym.aliases import Floats
+from edp_gym.criteria.average import Average
+from edp_gym.criteria.criterion import Criterion
+from edp_gym.inventory.demand import Demand, DemandDistribution
+from edp_gym.inventory.policy import OrderingPolicy, SteadyState, figure
+from edp_gym.inventory.positions import Positions
+from edp_gym.inventory.terms import Terms
+
+# Levels, and their number times that of the distinct demands, which is the work of a sweep.
+_LEVELS, _FEWEST_LEVELS, _ENTRIES = 4000, 250, 60_000
+_PRECISION = 1e-8
+
+
+def with_backorders(demand: Demand, terms: Terms) -> OrderingPolicy:
+    if not terms.service_level:
+        return NeverOrder(demand, terms)
+    level = demand.quantile(terms.lead_time + 1, terms.service_level)
+    if not terms.fixed_cost:
+        return OrderUpTo(demand, terms, level - (demand.grain == 1), level, 0.0)
+    # A first guess at the least cost of a period, which is at most a fixed cost above G's least.
+    cycling = terms.batch(demand.mean) * terms.carrying_cost * math.sqrt(terms.service_level)
+    least = float(_period_costs(demand, terms, np.array([level]))[0])
+    ceiling = least + min(terms.fixed_cost, 1.2 * cycling + terms.carrying_cost * demand.grain)
+    # The best policy visits no level where G is above its cost (Zheng and Federgruen, 1991).
+    while (
+        best := _search(demand, terms, level, *_within(demand, terms, level, ceiling))
+    ).cost > ceiling:
+        ceiling = best.cost + 0.01 * (best.cost - least)
+    # Under discounting that range can be far wider than the policy's own.
+    while best.step > 1.5 * demand.grain:
+        low, high = best.low - best.step, best.high + 3 * best.step + (best.high - best.low) / 10
+        if _step(demand, high - low) > 0.7 * best.step:
+            return OrderUpTo(demand, terms, _last_above(demand, terms, best), best.high, best.step)
+        best = _search(demand, terms, level, low, high)
+    return OrderUpTo(demand, terms, best.low, best.high, best.step)
+
+
+class _Found(NamedTuple):
+    """s and S, the step between the levels searched, and the cost of a period on ordering."""
+
+    low: float
+    high: float
+    step: float
+    cost: float
+
+
+def _search(demand: Demand, terms: Terms, level: float, low: float, high: float) -> _Found:
+    levels = _lattice(level, low, high, step := _step(demand, high - low))
+    costs, fixed_cost = _period_costs(demand, terms, levels), terms.fixed_cost
+    extra = costs - costs.min()
+    best = terms.criterion.optimise(
+        Positions(extra, fixed_cost, demand.masses(step, len(levels))),
+        _tolerance(terms.criterion, min(fixed_cost, extra[-1])),
+        _if_steady(extra * step / demand.mean, fixed_cost),
+    )
+    first_kept = np.argmax(best.policy == np.arange(len(levels)))
+    cost = costs.min() - terms.criterion.per_step(best.scores[0])
+    return _Found(levels[first_kept - 1], levels[best.policy[0]], step, cost)
+
+
+def _last_above(demand: Demand, terms: Terms, best: _Found) -> float:
+    """Between two steps, it pays to order where G is above the policy's cost."""
+    levels = np.arange(best.low, best.low + best.step, demand.step(best.step, 1000))
+    return float(levels[_period_costs(demand, terms, levels) > best.cost].max(initial=best.low))
+
+
+def _if_steady(costs: Floats, fixed_cost: float) -> Floats:
+    """The relative values if demand flowed evenly, with these `costs` for passing each level."""
+    cheapest = np.sort(costs)
+    mean = ((fixed_cost + np.cumsum(cheapest)) / np.arange(1, len(costs) + 1)).min()
+    kept = np.maximum.accumulate(costs <= mean)
+    return np.asarray(np.cumsum((mean - costs) * kept))
+
+
+def _tolerance(criterion: Any, size: float) -> float:
+    return _PRECISION * (size or 1) / float(criterion.per_step(1.0))
+
+
+def _closing_costs(distribution: DemandDistribution, terms: Terms, levels: Floats) -> Floats:
+    spread = terms.holding_cost + terms.backorder_cost
+    return np.asarray(
+        spread * distribution.left(levels) + terms.backorder_cost * (distribution.mean - levels)
+    )
+
+
+def _period_costs(demand: Demand, terms: Terms, levels: Floats) -> Floats:
+    """G."""
+    closing = _closing_costs(demand.over(terms.lead_time + 1, levels.max()), terms, levels)
+    buying = terms.interest * levels + terms.gamma * terms.order_cost * demand.mean
+    return buying + terms.delay * closing
+
+
+def _within(demand: Demand, terms: Terms, level: float, ceiling: float) -> tuple[float, float]:
+    """Just past where G passes `ceiling`, on either side of `level`."""
+    mean = (terms.lead_time + 1) * demand.mean
+    room = ceiling - terms.interest * mean - terms.gamma * terms.order_cost * demand.mean
+    low, high = mean - room / terms.shortage_cost, mean + room / terms.carrying_cost  # asymptotes
+    for _ in range(6):
+        trials = np.union1d(np.linspace(low, high, 1000), level)
+        inside = np.flatnonzero(
+            (_period_costs(demand, terms, trials) <= ceiling) | (trials == level)
+        )
+        low, high = trials[np.clip([inside[0] - 1, inside[-1] + 1], 0, len(trials) - 1)]
+        if len(inside) > 20 or high - low <= demand.grain:
+            break
+    return low, high
+
+
+def _step(demand: Demand, span: float) -> float:
+    """The grain, unless that makes too much work."""
+    most, step = _LEVELS, demand.step(span, _LEVELS)
+    while most > _FEWEST_LEVELS:
+        if span / step * np.count_nonzero(demand.masses(step, most)) <= _ENTRIES:
+            break
+        step = demand.step(span, most := most // 2)
+    return step
+
+
+def _lattice(anchor: float, low: float, high: float, step: float) -> Floats:
+    below, above = math.ceil((anchor - low) / step - 1e-9), math.ceil((high - anchor) / step)
+    return anchor + step * np.arange(-max(below, 1), max(above, 0) + 1)
+
+
+class _ByPosition(OrderingPolicy):
+    def cost_curve(self, stocks: Floats, due: Floats) -> Floats:
+        """Until an order placed now arrives, the costs are beyond any policy's reach."""
+        terms, arrived = self.terms, stocks + np.append(0, np.cumsum(due))[:, None]
+        total = terms.closing_cost(stocks) + self._from_position(arrived[-1])
+        for t, levels in enumerate(arrived[: terms.lead_time], start=1):
+            total += terms.gamma**t * _closing_costs(
+                self.demand.over(t, levels.max()), terms, levels
+            )
+        return np.asarray(total)
+
+    @abstractmethod
+    def _from_position(self, positions: Floats) -> Floats: ...
+
+    def _total(
+        self, criterion: Criterion, levels: Floats, costs: Floats, fixed_cost: float
+    ) -> Floats:
+        """By level, the score of paying `costs` at the level after each order."""
+        targets = np.searchsorted(levels, self._targets(levels) - 1e-6 * (levels[1] - levels[0]))
+        table = Positions(costs, fixed_cost, self.demand.masses(levels[1] - levels[0], len(levels)))
+        size = float(np.abs(costs).max()) + fixed_cost
+        return -criterion.evaluate(table, targets, _tolerance(criterion, size)).scores
+
+    def _targets(self, levels: Floats) -> Floats:
+        return levels
+
+
+class OrderUpTo(_ByPosition):
+    """`step` is that between the levels that were searched, or 0 if there was no need to."""
+
+    reorder_point: float
+    order_up_to: float
+
+    def __init__(self, demand: Demand, terms: Terms, low: float, high: float, step: float) -> None:
+        super().__init__(demand, terms)
+        self.reorder_point, self.order_up_to = (
+            round(float(level), 6) if demand.grain else float(level) for level in (low, high)
+        )
+        self._step, self._trigger = step, low + 1e-6 * step if step else high
+        self.method = "Solved exactly for the observed demands."
+        if step > 1.5 * demand.grain:
+            self.method = f"Solved exactly for the observed demands, in steps of {figure(step)}."
+
+    def __call__(self, stock: Floats, due: Floats) -> Floats:
+        position = stock + due.sum(axis=1) if due.size else stock
+        return np.asarray((self.order_up_to - position) * (position <= self._trigger) + 0.0)
+
+    def _targets(self, levels: Floats) -> Floats:
+        return np.where(levels <= self._trigger, self.order_up_to, levels)
+
+    def _levels(self, top: float) -> Floats:
+        step = self._step
+        if top > self.order_up_to or not step:
+            coarser = _step(self.demand, max(top, self.order_up_to) - self._trigger)
+            step = step * math.ceil(coarser / step - 1e-9) if step else coarser
+        return _lattice(self.order_up_to, self._trigger - 1e-6 * self._step, top, step)
+
+    def interval(self) -> tuple[float, float] | None:
+        periods, share = self.terms.lead_time + 1, self.terms.service_level
+        return None if self.terms.fixed_cost else self.demand.interval(periods, share)
+
+    def long_run(self) -> SteadyState:
+        demand, terms, levels = self.demand, self.terms, self._levels(self.order_up_to)
+        before, after = (demand.over(terms.lead_time + k, levels[-1]) for k in (0, 1))
+        costs, met = _closing_costs(after, terms, levels), before.left(levels) - after.left(levels)
+        if terms.fixed_cost:
+            costs = self._total(Average(), levels, costs, terms.fixed_cost)
+            met = self._total(Average(), levels, met, 0.0)
+        cost = terms.order_cost * demand.mean + max(float(costs[-1]), 0)
+        return SteadyState(cost, min(float(met[-1]) / demand.mean, 1.0))
+
+    def _from_position(self, positions: Floats) -> Floats:
+        terms, levels = self.terms, self._levels(positions.max())
+        costs = _period_costs(self.demand, terms, levels)
+        values = self._total(terms.criterion, levels, costs, terms.fixed_cost)
+        ahead = np.where(
+            positions <= self._trigger, values[0], np.interp(positions, levels, values)
+        )
+        return np.asarray(ahead - terms.order_cost * positions)
+
+
+class NeverOrder(_ByPosition):
+    method = "No order can pay for itself."
+
+    def __call__(self, stock: Floats, due: Floats) -> Floats:
+        return np.zeros(len(stock))
+
+    def long_run(self) -> SteadyState:
+        return SteadyState(math.inf if self.terms.backorder_cost else 0.0, 0.0)
+
+    def _from_position(self, positions: Floats) -> Floats:
+        """As if all of a position were owed, and then a correction for as long as it lasts."""
+        terms, demand, top = self.terms, self.demand, max(positions.max(), 0)
+        distribution, levels = (
+            demand.over(terms.lead_time + 1, top),
+            _lattice(0, 0, top, _step(demand, top)),
+        )
+        left = np.interp(
+            positions, levels, self._total(terms.criterion, levels, distribution.left(levels), 0)
+        )
+        owed = (distribution.mean - positions + terms.gamma * demand.mean / (1 - terms.gamma)) / (
+            1 - terms.gamma
+        )
+        spread = terms.holding_cost + terms.backorder_cost
+        return np.asarray(terms.delay * (terms.backorder_cost * owed + spread * left))

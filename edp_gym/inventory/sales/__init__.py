@@ -1,0 +1,1 @@
+"""Reads sales files into demand histories."""

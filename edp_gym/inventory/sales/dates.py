@@ -1,0 +1,160 @@
+"""Reads a column of dates. What one cell leaves open, the whole column settles."""
+
+import datetime
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from edp_gym.aliases import Floats
+from edp_gym.errors import ModelError
+from edp_gym.inventory.sales import cells
+from edp_gym.inventory.sales.calendars import spacing
+
+ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+# Formats are for the spelling of `_plain`, in which a month's name is M and its number.
+_DAYS = "%Y-%m-%d %d-M%m-%Y M%m-%d-%Y %Y-M%m-%d %d-M%m-%y M%m-%d-%y %G-W%V-%u"
+_ORDERED = {"dmy": "%d-%m-%Y %d-%m-%y", "mdy": "%m-%d-%Y %m-%d-%y", "ymd": "%y-%m-%d"}
+_MONTHS, _SHORT_MONTHS = "%Y-%m %m-%Y M%m-%Y %Y-M%m %Y-%m-01", "M%m-%y %y-M%m"
+_CLOCK = re.compile(r"(?:(?<=\d)t|\b)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[+-]\d\d:?\d\d)?")
+_EXCEL_1970, _NUMBER = 25569, "#"
+
+
+class Dates(NamedTuple):
+    """`days` count from 1970, and are NaN where unreadable. `order` is given if it was a choice."""
+
+    days: Floats
+    order: str | None
+
+
+def read_dates(
+    column: Sequence[Any], order: str | None, period: str | None, where: str
+) -> Dates | None:
+    """None if most cells are no full dates. `order` and `period` are as far as the user said."""
+    codes, distinct = pd.factorize(np.array(column, object))
+    again, plain = pd.factorize(np.array([_plain(cell) for cell in distinct], object))
+    spelt, codes = pd.Series(plain), again[codes]
+    if np.mean((plain == _NUMBER)[codes]) > 0.05:  # a long counter passes through Excel's dates
+        return None
+    sure = _parsed(spelt, _DAYS)
+    readings = {
+        name: np.where(np.isnan(sure), _parsed(spelt, _ORDERED[name]), sure)
+        for name in ([order] if order else ORDERS)
+    }
+    months, most = _months(spelt), max(map(_count, readings.values()))
+    readable = np.isfinite([months, *readings.values()])[:, codes].any(axis=0)
+    if 2 * readable.sum() <= (plain != "")[codes].sum():
+        return None
+    if _count(months) > most or most == _count(sure):
+        return Dates(_without_strays(months if _count(months) > most else sure)[codes], None)
+    readings = {name: days for name, days in readings.items() if _count(days) == most}
+    if "dmy" in readings and any(re.match(r"\d+\.\d+\.\d", str(cell)) for cell in distinct[:9]):
+        readings.pop("mdy", None)
+    if not (name := _likeliest(readings, period)):
+        example = distinct[again == np.nanargmax(np.ptp(list(readings.values()), axis=0))][0]
+        raise ModelError(
+            f"In {where}, {example!r} and the other dates can be read "
+            f"{' or '.join(ORDERS[name] for name in readings)}. Say which with date_order= "
+            f"(--date-order {'|'.join(readings)})."
+        )
+    return Dates(_without_strays(readings[name])[codes], ORDERS[name])
+
+
+def is_coarse(dates: Dates) -> bool:
+    return spacing(np.unique(dates.days[np.isfinite(dates.days)]).astype(np.int64)).days > 1
+
+
+def is_fiscal(dates: Dates) -> bool:
+    """Whether January follows the December of what is called the same year."""
+    steps = np.diff(pd.unique(dates.days))
+    return bool((steps < -330).any() and np.mean((steps > 0) & (steps <= 31)) > 0.7)
+
+
+def _without_strays(days: Floats) -> Floats:
+    """A mistyped year would add years of missing dates."""
+    known = np.unique(days[np.isfinite(days)])
+    if len(known) < 10:
+        return days
+    low, high = known[1 + len(known) // 30], known[-2 - len(known) // 30]
+    reach = max(high - low, 180)
+    return np.where((low - reach <= days) & (days <= high + reach), days, np.nan)
+
+
+def _likeliest(readings: dict[str, Floats], period: str | None) -> str | None:
+    """Under the wrong order, days are strewn over the months, or are out of sequence."""
+    known = {name: days[~np.isnan(days)].astype(np.int64) for name, days in readings.items()}
+    if len(known) > 1 and "ymd" in known and min(known, key=lambda k: np.ptp(known[k])) != "ymd":
+        del known["ymd"]
+    spacings = {name: spacing(np.unique(days)) for name, days in known.items()}
+    left = list(known)
+    if len({tuple(days) for days in known.values()}) == 1:
+        return left[0]
+    for test in (
+        lambda name: spacings[name].slots[-1] < 1.5 * len(known[name]),
+        lambda name: spacings[name].slots[-1] < len(known[name]) and _steady(known[name]) == 1,
+        lambda name: spacings[name].period == period,
+    ):
+        left = list(filter(test, left)) or left
+    slots = {tuple(spacings[k].slots[np.unique(known[k], return_inverse=True)[1]]) for k in left}
+    if len(slots) == 1:  # the history is the same, and only the name of its period is not
+        return min(left, key=lambda name: np.ptp(known[name]))
+    in_sequence = [name for name in left if _steady(known[name]) == 1]
+    return in_sequence[0] if len(in_sequence) == 1 else None
+
+
+def _steady(days: Any, longest: float = np.inf) -> float:
+    """The share of steps that go the usual way, and not too far."""
+    steps = np.diff(days)
+    steps = steps if np.median(steps if len(steps) else 0) > 0 else -steps
+    return float(np.mean((steps > 0) & (steps <= longest))) if len(steps) else 1.0
+
+
+def _months(spelt: "pd.Series[str]") -> Floats:
+    """Oct 23 may also be a day with no year. It is a month if its neighbours then follow it."""
+    sure = _parsed(spelt, _MONTHS)
+    both = np.where(np.isnan(sure), _parsed(spelt, _SHORT_MONTHS), sure)
+    known = both[~np.isnan(both)]
+    dense = len(known) > 1 and np.ptp(known) < 62 * len(known) < 62 * 200
+    return both if dense or _steady(known, 93) > 0.7 else sure
+
+
+def _count(days: Floats) -> int:
+    return int(np.isfinite(days).sum())
+
+
+def _parsed(spelt: "pd.Series[str]", formats: str) -> Floats:
+    days = np.full(len(spelt), np.nan)
+    for form in formats.split():
+        if (left := np.isnan(days)).any():
+            found = pd.to_datetime(spelt[left], format=form, errors="coerce")
+            whole = found.to_numpy().astype("datetime64[D]").astype(np.int64)
+            days[left] = np.where(found.dt.year.between(1000, 9000), whole, np.nan)
+    return days
+
+
+def _plain(cell: Any) -> str:
+    """A date's numbers between hyphens, without its weekday and time of day."""
+    if isinstance(cell, datetime.date):
+        return f"{cell.year}-{cell.month:02}-{cell.day:02}"
+    if found := cells.ISO_DATE.match(text := cells.label(cell)):
+        return found[0]
+    text = text.lower()
+    if re.fullmatch(r"[3-5]\d{4}(\.\d+)?", text):
+        return str(np.datetime64(int(float(text)) - _EXCEL_1970, "D"))
+    if found := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(?:(\d\d)(?:\d{4}|\d{6})?)?", text):
+        return "-".join(filter(None, found.groups()))
+    if re.fullmatch(r"1\d{9}(\d{3})?", text):
+        return str(np.datetime64(int(text[:10]) // 86400, "D"))
+    if text.isdecimal():
+        return _NUMBER
+    year, part = re.search(r"\b\d{4}(?!\d)", text), re.search(r"(w|wk|week|q)\W?(\d\d?)\b", text)
+    if year and part and len(re.findall(r"\d+", text)) == 2:
+        number = int(part[2])
+        return f"{year[0]}-{3 * number - 2}" if part[1] == "q" else f"{year[0]}-W{number:02}-1"
+    words = re.findall(r"\d+|[^\W\d_]+", _CLOCK.sub(" ", text))
+    parts = [
+        w if w.isdecimal() else f"M{k}" for w in words if (k := cells.month(w)) or w.isdecimal()
+    ]
+    return "-".join(parts[:3]) or ("?" if text else "")

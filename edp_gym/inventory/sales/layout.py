@@ -1,0 +1,186 @@
+"""Finds the table in a sales file: its delimiter, its header and its records."""
+
+import re
+from collections import Counter
+from typing import Any, NamedTuple
+
+from edp_gym.errors import ModelError
+from edp_gym.files.sheets import Row, SheetFile, cell_at, plain_name
+from edp_gym.inventory.sales import cells, headings
+from edp_gym.inventory.sales.wide_sheets import unfolded
+
+# So many rows are enough to tell what each column holds.
+SAMPLE = 400
+_DATED = "date", "month"
+
+
+class Layout(NamedTuple):
+    """`body` runs from the first record to the file's end. `key` is the column that dates it.
+
+    A `wide` table, with a column for each period, has been unfolded into a row for each value.
+    """
+
+    delimiter: str | None
+    titles: list[Row]
+    header: Row | None
+    body: list[Row]
+    key: int
+    key_shape: str
+    width: int
+    wide: bool = False
+
+    def is_record(self, row: Row) -> bool:
+        shape = cells.shape(cell_at(row, self.key))
+        return shape == self.key_shape or (shape in _DATED and self.key_shape in _DATED)
+
+    def is_dated(self, row: Row) -> bool:
+        return self.key_shape in _DATED and self.is_record(row)
+
+    def is_note(self, row: Row) -> bool:
+        """#1001 is an order number, in a row that is like the others."""
+        if not row.is_comment:
+            return False
+        return not self.is_record(row) or bool(re.match(r"# |//|#\d+[-/.]\d+[-/.]", row.cells[0]))
+
+    def heading(self, place: int) -> Any:
+        return cell_at(self.header, place)
+
+    def name(self, place: int) -> str:
+        return str(self.heading(place)).lstrip("# ") or f"column {place + 1}"
+
+
+def find_layout(source: SheetFile, column: str | None, decimal: str | None) -> Layout:
+    delimiter = source.declared or _delimiter(source, column, decimal)
+    rows = source.rows(delimiter)
+    if wide := unfolded(rows, column):
+        width = len(wide.header.cells)
+        shape = cells.shape(next(row for row in wide.body if len(row.cells) == width).cells[-2])
+        return Layout(delimiter, *wide, width - 2, shape, width, wide=True)
+    rows = _upright(rows)
+    filled = [row for row in rows[:SAMPLE] if any(map(cells.is_quantity, row.cells))]
+    if not filled:
+        raise ModelError(f"{source.path} has no numbers. Give a file with a demand on each row.")
+    # Reversed, so that in a short file the records outvote the titles.
+    shapes = [
+        Counter(cells.shape(cell_at(row, place)) for row in reversed(filled)).most_common(1)[0][0]
+        for place in range(max(len(row.cells) for row in filled))
+    ]
+    keys = [k for k, shape in enumerate(shapes) if shape in _DATED]
+    keys.sort(key=lambda k: not cells.names_a_time(cell_at(filled[len(filled) // 2], k)))
+    key = next(
+        iter(keys or [k for k, shape in enumerate(shapes) if re.search("9|number", shape)]), None
+    )
+    if key is None:
+        raise ModelError(f"{source.path} has no column of numbers. Put the demands in one column.")
+    layout = Layout(delimiter, [], None, [], key, shapes[key], len(shapes))
+
+    first = rows.index(next(filter(layout.is_record, filled)))
+    # Titles can look like records, as "Store,17" does. A known heading below them gives that away.
+    heads = [k for k, row in enumerate(rows[:12]) if _is_known_header(row, column)]
+    late = [k for k in heads if k > first and rows[k].cells not in [r.cells for r in rows[:k]]]
+    if late and not any(k < first and len(rows[k].cells) >= len(shapes) for k in heads):
+        first = late[0] + 1
+    while first and _is_gap(rows[first - 1], layout):
+        first -= 1
+    above = [k for k in heads if k < first][-1:] or range(first)[::-1]
+    width = len(shapes) - shapes.count("")
+    at = next((k for k in above if _can_head(rows[k], width)), None)
+    header = None if at is None else rows[at]
+    if header and len(header.cells) == len(shapes) - 1 and "" not in shapes:
+        header = _over_row_names(header, filled)
+    while at is not None and len(shapes) == 1 and first > at + 1 and _is_entry(rows[first - 1]):
+        first -= 1
+    titles = [row for k, row in enumerate(rows[:first]) if k != at]
+    width = max(len(shapes), len(header.cells) if header else 0)
+    return layout._replace(titles=titles, header=header, body=rows[first:], width=width)
+
+
+def _is_known_header(row: Row, column: str | None) -> bool:
+    asked = plain_name(column) if column and not column.isdecimal() else None
+    return not any(map(cells.is_number, row.cells)) and any(
+        headings.names_demand(cell) or headings.names_calendar(cell) or plain_name(cell) == asked
+        for cell in row.cells
+    )
+
+
+def _is_gap(row: Row, layout: Layout) -> bool:
+    """A period without a value, just above the first that has one."""
+    if row.is_ruler and (len(row.cells) > 1 or len(str(row.cells[0])) > 2):
+        return False
+    return layout.is_record(row) or (cells.is_spoilt(row.cells[-1]) and len(row.cells) > layout.key)
+
+
+def _is_entry(row: Row) -> bool:
+    """Below a header, whether a row is other than a line or a unit in brackets."""
+    return not row.is_ruler and not str(row.cells[0]).startswith(("(", "["))
+
+
+def _can_head(row: Row, width: int) -> bool:
+    return not row.is_ruler and len(row.cells) >= min(width, 2)
+
+
+def _over_row_names(header: Row, records: list[Row]) -> Row:
+    """R and pandas write row numbers that have no heading."""
+    numbered = cells.counts_time([row.cells[0] for row in records])
+    shift = numbered and not headings.names_calendar(header.cells[0])
+    return Row(header.line, ["", *header.cells]) if shift else header
+
+
+def _upright(rows: list[Row]) -> list[Row]:
+    """Turn a history that runs along one line, perhaps under its dates, into a column."""
+    if not 0 < len(rows) <= 2 or sum(map(cells.is_number, rows[-1].cells)) < 3:
+        return rows
+    if len(rows) == 2:
+        labels = rows[0].cells[1:]
+        if not (all(map(cells.is_date, labels)) or cells.counts_time(labels)):
+            return rows
+    places = range(len(rows[-1].cells))
+    return [Row(rows[-1].line, [cell_at(row, k) for row in rows]) for k in places]
+
+
+def _delimiter(source: SheetFile, column: str | None, decimal: str | None) -> str | None:
+    if source.text is None:
+        return None
+    lines = [line.strip(" ") for line in source.text.split("\n", SAMPLE)[:SAMPLE]]
+    lines = [re.sub(r'"[^"]*"', "0", line) for line in lines if re.search(r"\d", line)]
+    for delimiter in "\t;|, ":
+        if 2 * sum(delimiter in line for line in lines) <= len(lines):
+            continue
+        rows = source.rows(delimiter, SAMPLE)
+        if delimiter == "\t" and any(re.search(r"[;|]|^[,]|,$", str(r.cells[0])) for r in rows[1:]):
+            continue  # tabs that only pad another delimiter
+        if not any(cells.is_quantity(cell) for row in rows for cell in row.cells):
+            continue
+        if delimiter not in ", " or _separates(source, delimiter, column, decimal):
+            return delimiter
+    return None
+
+
+def _separates(source: SheetFile, mark: str, column: str | None, decimal: str | None) -> bool:
+    """Whether a comma or space lies between cells, and not inside numbers, as in 12,5 or 1 234."""
+    whole, split = source.rows(None, SAMPLE), source.rows(mark, SAMPLE)
+    numbers = {row.line for row in whole if cells.is_number(row.cells[0])}
+    records = [row for row in split if any(map(cells.is_number, row.cells))]
+    if mark == " " and 2 * sum(cells.has_unit(row.cells[0]) for row in whole) > len(whole):
+        return False
+    inside = [row for row in records if row.line in numbers]
+    if not inside or len(inside) < 0.8 * len(records) - 2 or len(records) == 1:
+        return True
+    if len(records) - len(inside) >= len(inside):
+        return True
+    above = [row for row in split if row.line < inside[0].line]
+    header = above[-1].cells if above else []
+    if len(header) > 1 and any(headings.names_calendar(cell) for cell in header[:1]):
+        return True
+    if len(inside) > 3 and cells.counts_time([row.cells[0] for row in inside], len(header) == 1):
+        return True
+    uneven = any(len(row.cells) < 2 for row in inside)
+    if mark == " " or decimal or len(header) == 1 or (uneven and not header):
+        return False
+    if column or (header and not uneven):
+        return True
+    raise ModelError(
+        f"{source.path}, line {inside[0].line}: {mark.join(inside[0].cells)!r} could be one number "
+        "or two columns. For one number give the decimal mark with decimal= (--decimal), and for "
+        "two columns choose one with column= (--column)."
+    )

@@ -1,0 +1,33 @@
+"""The options for reading a sales file."""
+
+import dataclasses
+
+from edp_gym import validation
+from edp_gym.files import numerals
+from edp_gym.inventory.sales.calendars import PERIODS
+from edp_gym.inventory.sales.dates import ORDERS
+from edp_gym.inventory.sales.periods import MISSING
+
+RETURNS = ("net", "drop")
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """How to read a file, as far as the user has said. `read_demand` explains each field."""
+
+    column: str | int | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    period: str | None = None
+    missing: str | None = None
+    returns: str | None = None
+    by: str | None = None
+    date_order: str | None = None
+
+    def __post_init__(self) -> None:
+        numerals.checked_mark(self.decimal)
+        choices = {"period": PERIODS, "missing": MISSING, "returns": RETURNS, "date_order": ORDERS}
+        for name, allowed in choices.items():
+            if (given := getattr(self, name)) is not None:
+                validation.one_of(name, given, tuple(allowed))

@@ -1,0 +1,160 @@
+"""A sales file as a whole: its series, and the history of each."""
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+
+from edp_gym import storage
+from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.errors import ModelError, excerpt
+from edp_gym.files import numerals
+from edp_gym.files.sheets import SheetFile, cell_at
+from edp_gym.inventory.sales import cells, headings, series
+from edp_gym.inventory.sales.columns import demand_column, named_column
+from edp_gym.inventory.sales.layout import SAMPLE, Layout, find_layout
+from edp_gym.inventory.sales.options import Reading
+from edp_gym.inventory.sales.periods import Periods, Summed
+from edp_gym.inventory.sales.rows import Records, Skipped, listed
+from edp_gym.inventory.sales.timeline import Timeline
+from edp_gym.inventory.sales.timing import find_timing
+
+
+class History(NamedTuple):
+    """One series, oldest first. `notes` say what was done, and `doubts` what was guessed."""
+
+    values: Floats
+    starts: Array | None
+    skipped: list[Skipped]
+    notes: list[str]
+    doubts: list[str]
+
+
+class Sales:
+    """A file that has been read, and told apart into series.
+
+    Attributes:
+        column: the demand's heading.
+        by, labels: the headings of the columns that tell the series apart, and each one's label.
+        period: None if the file does not say.
+        skipped, notes, doubts: those that are about no one series.
+    """
+
+    def __init__(self, path: storage.PathLike, reading: Reading) -> None:
+        self.path, self._reading = path, reading
+        asked = None if reading.column is None else str(reading.column)
+        layout = find_layout(
+            SheetFile(path, reading.encoding, reading.sheet), asked, reading.decimal
+        )
+        wanted = asked is not None and not layout.wide
+        place = named_column(layout, str(asked), path) if wanted else demand_column(layout, path)
+        mark = reading.decimal or numerals.decimal_mark(
+            ((row.line, cells.without_unit(cell_at(row, place))[0]) for row in layout.body),
+            path,
+            usual="." if layout.delimiter == "," else None,
+            others=(cell for row in layout.body[:SAMPLE] for cell in row.cells),
+        )
+        self._records = records = Records(layout, place, mark)
+        self._place, self.column, self.skipped = place, layout.name(place), sorted(records.skipped)
+        if not records.faults and np.isnan(records.amounts).all():
+            raise ModelError(f"{path} has no demands in {self.column!r}. Check the column.")
+        self.notes = [f"Read {records.dashes:,} dashes as zeros."] if records.dashes else []
+        self.doubts = (
+            [f"In {path}, skipped {listed(records.doubtful)}."] if records.doubtful else []
+        )
+        if not wanted and headings.names_price(layout.heading(place)):
+            self.doubts.append(f"{self.column!r} was taken for the demand, and may be money.")
+        self._sort_records(layout)
+
+    def _sort_records(self, layout: Layout) -> None:
+        """Into series and periods."""
+        path, reading, records, place = self.path, self._reading, self._records, self._place
+        timing = find_timing(layout, records.rows, place, reading.date_order, reading.period)
+        timeline = Timeline(timing, records, reading, path)
+        free = [k for k in range(layout.width) if k != place and k not in timing.places]
+        if reading.by is not None:
+            names = [] if reading.by.lower() == "none" else reading.by.split(",")
+            free = [named_column(layout, name, path) for name in names]
+        found = series.split(layout, records, free, timeline.moments, reading.by is not None)
+        self._rows, self.by = found.rows, found.by
+        self.labels, self._names = list(found.rows), found.names
+        if near := series.near_misses(self.labels):
+            self.doubts.append(
+                f"{series.some(near)} are separate series. Respell any that are one."
+            )
+        if found.pooled:
+            self.doubts.append(
+                f"Rows that differ in {series.some(found.pooled)} were "
+                "added up. If those are separate series, name the columns with by= (--by)."
+            )
+        calendar = timeline.calendar(list(found.rows.values()))
+        self.notes += timeline.notes
+        self.doubts += timeline.doubts
+        self.period = calendar and calendar.period
+        drop = reading.returns == "drop"
+        self._periods = calendar and Periods(calendar, records.amounts, reading.missing, drop)
+
+    def label_of(self, item: object) -> str:
+        """With no `item`, that of the only series."""
+        if item is None and len(self.labels) > 1:
+            raise ModelError(
+                f"{self.path} holds {len(self.labels):,} series, told apart by "
+                f"{' and '.join(map(repr, self.by))}: {series.some(self.labels)}. Choose one with "
+                "item= (--item), or add them all up with by='none' (--by none)."
+            )
+        return self.labels[0] if item is None else series.pick(self._names, item, self.path)
+
+    def history(self, label: str) -> History:
+        """Raises the faults of this series alone."""
+        records, rows, reading = self._records, self._rows[label], self._reading
+        self._refuse_faults(rows)
+        amounts = records.amounts[rows]
+        blanks = [Skipped.of(records.rows[k], "no demand given") for k in rows[np.isnan(amounts)]]
+        if len(blanks) == len(rows):
+            raise ModelError(f"{self.path} has no demands for {label!r}.")
+        blanks = [] if self._periods and reading.missing == "zero" else blanks
+        dropped = rows[(amounts < 0) & (reading.returns == "drop")]
+        if self._periods:
+            found = self._periods.sum(rows)
+        else:
+            kept = amounts[amounts >= (0 if reading.returns == "drop" else -np.inf)]
+            found = Summed(kept, np.zeros(0), [], [])
+        if not len(found.values):
+            raise ModelError(f"{self.path} has only returns. Check the column.")
+        doubts = [f"In {self.path}, skipped {listed(blanks)}."] if blanks else []
+        if (short := found.values < -1e-9).any():
+            doubts.append(
+                f"Returns exceed sales in {short.sum():,} of the periods, by "
+                f"{-found.values[short].sum():,.6g} in all. Those periods count as zero demand."
+            )
+        skipped = blanks + [Skipped.of(records.rows[k], "a return") for k in dropped]
+        starts = found.starts if len(found.starts) else None
+        return History(
+            np.maximum(found.values, 0), starts, skipped, found.notes, doubts + found.doubts
+        )
+
+    def _refuse_faults(self, rows: Ints) -> None:
+        records, own = self._records, rows.tolist()
+        faults, cure = [records.faults[k] for k in own if k in records.faults], ""
+
+        def blame(k: int, fault: str) -> None:
+            row = records.rows[k]
+            faults.append(Skipped(row.line, f"{excerpt(str(row.cells[self._place]))!r} {fault}"))
+
+        units = Counter(records.units[k] for k in own if records.amounts[k] > 0)
+        if len(units) > 1:
+            usual = units.most_common(1)[0][0]
+            for k in own:
+                if records.units[k] != usual and records.amounts[k] > 0:
+                    blame(k, f"is not {f'in {usual!r}' if usual else 'a plain count'}, as most are")
+        if self._reading.returns is None:
+            for k in rows[records.amounts[rows] < 0]:
+                blame(k, "is negative")
+                cure = (
+                    " If negatives are returns, say what to do with returns= (--returns net|drop)."
+                )
+        if faults:
+            raise ModelError(
+                f"{self.path}, {listed(sorted(faults))}. Correct each such line, or empty its "
+                f"cell.{cure}"
+            )

@@ -1,1 +1,0 @@
-"""How good an agent is: exactly, or by simulation."""

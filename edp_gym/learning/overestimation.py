@@ -1,0 +1,56 @@
+"""Checks by simulation that an agent's values promise no more than its policy earns."""
+
+from typing import Any
+
+import numpy as np
+
+from edp_gym.aliases import Floats, Ints
+from edp_gym.conversion.policies import as_policy
+from edp_gym.conversion.task import Task
+from edp_gym.criteria.criterion import Criterion
+from edp_gym.criteria.total import Total
+from edp_gym.errors import warn
+from edp_gym.evaluation.monte_carlo import MonteCarlo, evaluation_stream, mean_and_margin
+from edp_gym.models.model import Model
+from edp_gym.progress import counting_steps
+
+_EPISODES, _TOLERANCE = 300, 0.02
+
+
+def warn_of_overestimation(
+    task: Task, agent: Any, criterion: Criterion, most: int, cure: str
+) -> None:
+    """If up to `most` simulated steps show, with 99% confidence, that the values are too high."""
+    if criterion.steps() > most:
+        return
+    evaluator = MonteCarlo(task, criterion, [as_policy(task, agent, criterion)], agent)
+    rng = evaluation_stream(agent.seed)
+    for budget in (0, min(most, evaluator.budget / 2)):  # a few paths often settle it
+        with counting_steps("Simulating the policy"):
+            found = evaluator.run(budget, rng, fewest=8, most=most)
+        if not found or evaluator.incomplete(returns := found[0]):
+            return
+        # Taking each path's own value off leaves out the variance of the start.
+        excess, margin = mean_and_margin(returns.start_values - returns.scores - returns.tail, 0.01)
+        claim, margin = float(returns.start_values.mean()), margin + abs(returns.tail)
+        if excess + margin <= _TOLERANCE * abs(claim):
+            return
+    if excess - margin > _TOLERANCE * abs(claim):
+        warn(
+            f"{type(agent).__name__}'s values claim {claim:.4g} from the start, but its policy "
+            f"earns {claim - excess:.4g} ± {margin:.2g} when simulated. {cure}"
+        )
+
+
+def warn_unless_earned(model: Model, values: Floats, policy: Ints, cure: str) -> None:
+    """A policy may wait for the luck that is in its values, which no real episode can count on."""
+    rng = np.random.default_rng(0)
+    starts = rng.choice(len(values), _EPISODES, p=model.start)
+    earned = model.rollouts(policy, starts, 1, Total().steps(), 1.0, rng).returns
+    gaps = values[starts] - earned
+    if gaps.mean() > 0.1 * np.abs(values[starts]).mean() + 4 * gaps.std() / np.sqrt(_EPISODES):
+        warn(
+            f"The value at the start is about {values[starts].mean():.3g}, but in {_EPISODES} "
+            f"episodes the policy earned {earned.mean():.3g}. With no discount, noise builds up. "
+            + cure
+        )

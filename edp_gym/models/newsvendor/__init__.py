@@ -1,0 +1,1 @@
+"""The truncated newsvendor: its dynamics and its Bellman operator."""

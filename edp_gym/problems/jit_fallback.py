@@ -1,0 +1,71 @@
+"""A kernel over the user's code: compiled if that gives what Python gives, and else in Python."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from edp_gym.aliases import Array
+from edp_gym.compiler import startup
+from edp_gym.compiler.explanations import explain
+from edp_gym.compiler.kernels import fuse
+from edp_gym.draws.lazy_uniform import NotDiscreteError
+from edp_gym.models.user_step import cause, warn_of_python
+
+Run = Callable[..., Any]
+
+
+class JitFallback:
+    """The kernel takes ``(at, first, stop, ...)``, and notes in ``at[0]`` the item that it is on.
+
+    Where compiled code fails, Python tries that item, so that the error is the user's own.
+    """
+
+    def __init__(self, kernel: Run, source: Any, compiles: bool = True) -> None:
+        self._kernel, self._source = kernel, source
+        self._obstacle: str | None = None
+        self._fused: Run | None = None
+        self.compiled = compiles and not startup.is_disabled()
+
+    def python(self, first: int, stop: int, *arguments: Any) -> Any:
+        return self._kernel(np.zeros(1, np.int64), first, stop, *arguments)
+
+    def __call__(self, first: int, stop: int, *arguments: Any) -> Any:
+        if self.compiled:
+            at = np.full(16, -1)  # a cache line to itself
+            try:
+                self._fused = self._fused or fuse(self._kernel)
+                return self._fused(at, first, stop, *arguments)
+            except NotDiscreteError:
+                raise
+            except Exception as error:
+                obstacle = (
+                    f"Numba cannot compile it: {explain(error)}"
+                    if at[0] < 0
+                    else f"compiled, {cause(error)}"
+                )
+            if at[0] >= 0:
+                self.python(int(at[0]), int(at[0]) + 1, *arguments)
+            self._give_up(obstacle)
+        return self.python(first, stop, *arguments)
+
+    def agrees(self, trial: Callable[[Run], Array]) -> bool:
+        """Whether what was run so far can stand, given that `trial` runs some items both ways."""
+        found = trial(self) if self.compiled else None
+        if found is None or not self.compiled:
+            return True
+        expected = trial(self.python)
+        if found.shape != expected.shape or not np.allclose(found, expected, 1e-6, 1e-12):
+            self._give_up(
+                "compiled, it gives another result. NumPy's booleans and small integers add up "
+                "otherwise there: wrap them in int"
+            )
+        return self.compiled
+
+    def _give_up(self, obstacle: str) -> None:
+        self.compiled, self._obstacle = False, obstacle
+
+    def warn_if_slow(self) -> None:
+        if obstacle := self._obstacle:
+            self._obstacle = None
+            warn_of_python(self._source, obstacle)

@@ -1,0 +1,114 @@
+"""The noise of a `Problem`: one uniform for each draw that its step makes."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+import scipy
+
+from edp_gym.aliases import Floats
+from edp_gym.compiler.kernels import fuse
+from edp_gym.draws import distributions
+from edp_gym.draws.distributions import Distribution
+from edp_gym.models.noise import NoiseDistribution, NoiseSource
+
+# Later draws in a step are shared too, but not stratified.
+_MOST_DRAWS = 64
+_LONGEST_LIST = 20_000
+
+
+class StepNoise(NoiseDistribution):
+    """Its points are as `InverseTransformRng` wants them.
+
+    Args:
+        usual: for each draw, the distribution whose quantile is worked out beforehand.
+        questions: every (draw, distribution) that the step can meet, if that is known. Uniforms that no such
+            distribution tells apart then become one point, so a backup averages over few.
+    """
+
+    def __init__(
+        self,
+        usual: Sequence[Distribution],
+        questions: Sequence[tuple[int, Distribution]] | None = None,
+    ) -> None:
+        self.usual, sources = list(usual), [NoiseSource()] * (len(usual) + 1)
+        if questions is not None and all(slot < len(usual) for slot, _ in questions):
+            cuts = [
+                [_cuts(distribution) for slot, distribution in questions if slot == k]
+                for k in range(len(sources))
+            ]
+            sources = list(map(_cells, cuts))
+        super().__init__(sources)
+        self.width = 2 * len(usual) + 1
+        self._listed = {
+            distribution: _listed(distribution)
+            for distribution in self.usual
+            if distribution.kind > distributions.INTEGERS
+        }
+
+    def completed(self, points: Floats) -> Floats:
+        ready = [
+            self._quantiles(distribution, points[..., k])
+            for k, distribution in enumerate(self.usual)
+        ]
+        return np.concatenate([points, np.stack(ready, axis=-1)], axis=-1)
+
+    def _varied(self) -> list[int]:
+        """The last source only seeds any further draws."""
+        return [k for k in super()._varied() if k < len(self.usual)]
+
+    def _quantiles(self, distribution: Distribution, u: Floats) -> Floats:
+        """`distributions.quantile` for an array."""
+        if listed := self._listed.get(distribution):
+            return np.asarray(listed[0] + listed[1].searchsorted(u, side="right"))
+        if distribution.kind == distributions.NORMAL:
+            return np.asarray(scipy.special.ndtri(np.maximum(u, 2.0**-54)))
+        if distribution.kind == distributions.GAMMA and distribution.n:
+            return (
+                -np.log1p(-u)
+                if distribution.n == 1
+                else scipy.special.gammaincinv(distribution.n, u)
+            )
+        if distribution.kind == distributions.INTEGERS:
+            return np.minimum(u * distribution.n // 1, distribution.n - 1)
+        if distribution.kind == distributions.UNIFORM:
+            return u
+        each = fuse(_each) if u.size > 1000 else _each
+        return np.reshape(each(distribution, u.flatten()), u.shape)
+
+
+def _each(distribution: Distribution, u: Floats) -> Floats:
+    for k in range(len(u)):
+        u[k] = distributions.quantile(distribution, u[k])
+    return u
+
+
+def usual_distributions(steps: Sequence[Sequence[Distribution]]) -> list[Distribution]:
+    """The commonest distribution of each draw, among those that some steps asked for."""
+    count = min(max(map(len, steps), default=0), _MOST_DRAWS)
+    tallies = [Counter(asked[k] for asked in steps if k < len(asked)) for k in range(count)]
+    return [tally.most_common(1)[0][0] for tally in tallies] or [
+        Distribution(distributions.UNIFORM, 0.0, 0.0)
+    ]
+
+
+def _listed(distribution: Distribution) -> tuple[float, Floats] | None:
+    first, last, _ = distributions.support(distribution)
+    return (first, _cuts(distribution)) if last - first < _LONGEST_LIST else None
+
+
+def _cuts(distribution: Distribution) -> Floats:
+    """The uniforms at which a discrete distribution's quantile steps up."""
+    if distribution.kind == distributions.BELOW:
+        return np.array([distribution.n])
+    first, last, mass = distributions.support(distribution)
+    masses = mass * np.cumprod(
+        [1.0, *(distributions.ratio(distribution, k) for k in np.arange(first, last))]
+    )
+    return np.cumsum(masses / masses.sum())[:-1]
+
+
+def _cells(cuts: list[Floats]) -> NoiseSource:
+    edges = np.unique(np.clip(np.concatenate([[0.0, 1.0], *cuts]), 0, 1))
+    middles = np.minimum((edges[:-1] + edges[1:]) / 2, np.nextafter(edges[1:], 0))
+    return NoiseSource.of(middles, np.diff(edges))

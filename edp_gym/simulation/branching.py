@@ -1,0 +1,106 @@
+"""Sampled backups at any states: each state-action pair branches over shared noise."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from edp_gym.aliases import Bools, Floats, Ints
+from edp_gym.compiler.threads import mapped
+from edp_gym.criteria.criterion import Criterion
+from edp_gym.simulation.simulator import BatchSimulator, Draws, States, StepResult
+from edp_gym.simulation.successors import Successors, ValueFunction
+from edp_gym.spaces.numbering import Numbering
+
+_Result = TypeVar("_Result")
+# Transitions in one piece of work. More would no longer stay in the processor's cache.
+PIECE = 2**14
+
+
+class Pairs(NamedTuple):
+    """State-action pairs. Those of one group share their noise, and `groups` never falls."""
+
+    states: States
+    actions: Floats
+    groups: Ints
+
+
+class Branching:
+    """A simulator under a criterion. Under a horizon, rows end with the time, and it terminates."""
+
+    def __init__(self, simulator: BatchSimulator, criterion: Criterion) -> None:
+        self.simulator, self.criterion = simulator, criterion
+
+    def _untimed(self, states: States) -> States:
+        return states.with_rows(self.criterion.split_time(states.rows)[0])
+
+    def _later(self, before: Floats, following: Floats, terminated: Bools) -> tuple[Floats, Bools]:
+        if not self.criterion.horizon:
+            return following, terminated
+        times = before[:, -1].reshape(-1, *[1] * (terminated.ndim - 1)) + 1
+        over = terminated | (times == self.criterion.horizon)
+        return self.criterion.with_time(following, times), over
+
+    def start(self, count: int, rng: np.random.Generator) -> States:
+        states = self.simulator.start(count, rng)
+        return states.with_rows(self.criterion.with_time(states.rows, 0))
+
+    def choices(self, states: States, actions: Numbering) -> Bools:
+        return self.simulator.choices(self._untimed(states), actions)
+
+    def advance(self, pairs: Pairs, rng: np.random.Generator) -> StepResult:
+        """One step from each pair."""
+        states, actions, groups = pairs
+        uniforms = rng.random((groups[-1] + 1, 1, self.simulator.dimension))[groups]
+        reached, rewards, terminated, truncated = self.simulator.advance(
+            self._untimed(states), actions, uniforms
+        )
+        rows, terminated = self._later(states.rows, reached.rows, terminated)
+        return StepResult(reached.with_rows(rows), rewards, terminated, truncated & ~terminated)
+
+    def map_draws(
+        self, pairs: Pairs, n: int, rng: np.random.Generator, use: Callable[[Draws], _Result]
+    ) -> list[_Result]:
+        """Draw each pair n times, and `use` the draws a piece at a time.
+
+        A group's noise is Sobol's points under a random shift, with their antithetic points. Each
+        is uniform, so means are unbiased.
+        """
+        states, actions, groups = pairs
+        net = _sobol(self.simulator.dimension, -(-n // 2))
+        groups = np.cumsum(np.diff(groups, prepend=groups[0]) > 0)
+        shifts, size = rng.random((groups[-1] + 1, 1, net.shape[1])), max(PIECE // n, 1)
+
+        def piece(first: int) -> _Result:
+            own, part = groups[first : first + size], slice(first, first + size)
+            u = (net + shifts[own[0] : own[-1] + 1]) % 1
+            u = np.concatenate([u, np.nextafter(1, 0) - u], axis=1)[:, :n]
+            following, rewards, terminated = self.simulator.step(
+                self._untimed(states[part]), actions[part], u, own - own[0]
+            )
+            following, terminated = self._later(states.rows[part], following, terminated)
+            return use(Draws(following, rewards, terminated))
+
+        firsts = range(0, len(states), size)
+        # A step that runs in Python may not be safe in threads, and would gain nothing.
+        return mapped(piece, firsts) if self.simulator.compiled else list(map(piece, firsts))
+
+    def backup(
+        self, pairs: Pairs, n: int, rng: np.random.Generator, values: ValueFunction, gamma: float
+    ) -> Floats:
+        """The empirical action value of each pair."""
+        return np.concatenate(
+            self.map_draws(pairs, n, rng, lambda draws: Successors.of(draws).backup(values, gamma))
+        )
+
+
+@functools.cache
+def _sobol(dimension: int, count: int) -> Floats:
+    if dimension <= 2:  # a lattice is as even, and spares a slow import
+        lattice = np.outer(np.arange(count), [1 / count, (5**0.5 - 1) / 2]) % 1
+        return np.asarray(lattice[:, :dimension], float)
+    from scipy.stats import qmc
+
+    points: Floats = qmc.Sobol(dimension, scramble=False).random_base2((count - 1).bit_length())
+    return points[:count]

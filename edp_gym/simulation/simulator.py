@@ -1,0 +1,194 @@
+"""The batched simulator: the one interface to dynamics that need not be finite.
+
+A `Problem`, a finite model and a Gymnasium env each implement it. Rollouts, sampled backups, fitted
+methods and Monte Carlo evaluation are written against it alone.
+"""
+
+import contextlib
+import dataclasses
+import sys
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edp_gym import spaces
+from edp_gym.aliases import Array, Bools, Floats, Ints, Space
+from edp_gym.errors import ModelError, shown
+from edp_gym.spaces.grids import Grid, action_grid, nearest_allowed
+from edp_gym.spaces.numbering import Numbering
+
+
+@dataclasses.dataclass(slots=True)
+class Visit:
+    """What an env's state consists of, besides its row.
+
+    Attributes:
+        snapshot: a copy of the env, if that is the way back to this state.
+        taken: the action that was taken here, and its result.
+    """
+
+    observation: Any
+    mask: Bools | None
+    snapshot: bytes | None = None
+    taken: Any = None
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class States:
+    """A batch of states: a row of numbers for each and, from an env, an array of `Visit`s."""
+
+    rows: Floats
+    visits: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, index: Any) -> "States":
+        return States(self.rows[index], None if self.visits is None else self.visits[index])
+
+    def with_rows(self, rows: Floats) -> "States":
+        return States(rows, self.visits)
+
+    def where(self, keep: Bools, others: "States") -> "States":
+        """These states where `keep` holds, and the others elsewhere."""
+        rows = np.where(keep[:, None], self.rows, others.rows)
+        if self.visits is None or others.visits is None:
+            return States(rows)
+        return States(rows, np.where(keep, self.visits, others.visits))
+
+    @staticmethod
+    def concatenate(batches: Sequence["States"]) -> "States":
+        visits = [batch.visits for batch in batches if batch.visits is not None]
+        rows = np.concatenate([batch.rows for batch in batches])
+        return States(rows, np.concatenate(visits) if visits else None)
+
+
+class Draws(NamedTuple):
+    """By state-action pair and noise point: the next row, the reward, and termination."""
+
+    following: Floats
+    rewards: Floats
+    terminated: Bools
+
+    @classmethod
+    def zeros(cls, pairs: int, n: int, width: int) -> "Draws":
+        return cls(np.zeros((pairs, n, width)), np.zeros((pairs, n)), np.zeros((pairs, n), bool))
+
+
+class StepResult(NamedTuple):
+    """One step of each path, as Gymnasium has it."""
+
+    states: States
+    rewards: Floats
+    terminated: Bools
+    truncated: Bools
+
+
+class BatchSimulator(ABC):
+    """Steps rows of states with rows of actions, on noise that is given as uniforms.
+
+    Attributes:
+        dimension: the uniforms in one noise point.
+        batch_size: how many paths can be advanced side by side.
+        expensive: whether a step costs so much that it is better stored than drawn again, and
+            better spent on more paths than on control variates.
+        time_limit: the steps after which the env truncates an episode, if it may.
+    """
+
+    observation_space: Space
+    action_space: Space
+    batch_size, expensive = sys.maxsize, False
+    time_limit = sys.maxsize
+
+    @property
+    @abstractmethod
+    def dimension(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def compiled(self) -> bool:
+        """Whether steps run as machine code, which threads can share."""
+
+    @property
+    @abstractmethod
+    def stochastic(self) -> bool:
+        """Whether a step was seen to draw a random number."""
+
+    @abstractmethod
+    def start(self, count: int, rng: np.random.Generator) -> States:
+        """Independent initial states, `batch_size` at most."""
+
+    @abstractmethod
+    def step(self, states: States, actions: Floats, uniforms: Floats, groups: Ints) -> Draws:
+        """Pair k meets the n noise points ``uniforms[groups[k]]``, of shape (n, `dimension`)."""
+
+    def advance(self, states: States, actions: Floats, uniforms: Floats) -> StepResult:
+        """Take one step along each path. `uniforms` has shape (paths, 1, `dimension`)."""
+        following, rewards, terminated = self.step(
+            states, actions, uniforms, np.arange(len(states))
+        )
+        never = np.zeros(len(states), bool)
+        return StepResult(States(following[:, 0]), rewards[:, 0], terminated[:, 0], never)
+
+    def resume(self, truncated: States) -> States | None:
+        """The same states at the start of new episodes, if the env can be put there."""
+        return truncated
+
+    @abstractmethod
+    def masks(self, states: States, actions: Numbering) -> Bools:
+        """Whether each of `actions` is feasible in each state."""
+
+    @abstractmethod
+    def allows(self, states: States, actions: Floats) -> Bools:
+        """Whether each state's own action is feasible. One outside the space is an error."""
+
+    def choices(self, states: States, actions: Numbering) -> Bools:
+        """As `masks`, for states that episodes reach, which must each have an action."""
+        masks = self.masks(states, actions)
+        for row in states.rows[~masks.any(axis=1)][:1]:
+            raise self.dead_end(row)
+        return masks
+
+    def dead_end(self, row: Floats) -> ModelError:
+        point = spaces.from_rows(self.observation_space, row)
+        return ModelError(
+            f"There is no feasible action at {shown(point)}. Allow one, or end the episode."
+        )
+
+    def nearest_feasible(self, states: States, actions: Floats) -> Floats:
+        """The actions that are played: the nearest feasible one replaces any other."""
+        allowed = self.allows(states, actions)
+        if allowed.all():
+            return actions
+        grid, actions = action_grid(self.action_space), actions.copy()
+        masks = self.choices(states[~allowed], grid)
+        actions[~allowed] = nearest_allowed(grid, masks, actions[~allowed])
+        return actions
+
+    def running(self) -> contextlib.AbstractContextManager[None]:
+        """Steps are taken within this context."""
+        return contextlib.nullcontext()
+
+    def generative(self, actions: Numbering, grid: Grid | None = None) -> "BatchSimulator":
+        """One that can `step` from any state that it has met, or from any node of `grid`."""
+        return self
+
+    def lost_state(self) -> bool:
+        """Whether the snapshots taken so far turn out to lack something. Later ones have it."""
+        return False
+
+    # An agent that keeps samples asks the rest, as it does of a finite `Model`.
+
+    def refresh(self) -> None:  # noqa: B027 (an env has nothing to do)
+        """Take in any change to the user's code."""
+
+    def fingerprint(self) -> str:
+        return ""
+
+    def pairs_to_probe(self) -> Ints:
+        return np.zeros(0, np.int64)
+
+    def behaviour(self, pairs: Ints) -> Floats | None:
+        return None

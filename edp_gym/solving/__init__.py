@@ -1,0 +1,1 @@
+"""`solve` and `certify`, which choose agents and train them."""

@@ -1,0 +1,194 @@
+"""The methods that `solve` has, and the choice among them.
+
+Every limit is a count, so that a seed fixes the result on a machine of any speed.
+"""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from gymnasium.spaces import Discrete
+
+from edp_gym import validation
+from edp_gym.agents import CertifiedEVI, FittedEVI, ModifiedPolicyIteration, PooledEVI
+from edp_gym.certificates.assumptions import Assumptions
+from edp_gym.certificates.certificate import Certificate
+from edp_gym.certificates.policy_proof import prove
+from edp_gym.certificates.prover import Prover
+from edp_gym.certificates.start_bounds import bounds_at_start
+from edp_gym.certificates.start_certificate import StartCertificate
+from edp_gym.conversion.task import Task
+from edp_gym.criteria.criterion import Criterion
+from edp_gym.evaluation.monte_carlo import evaluation_stream
+from edp_gym.learning.agent import Agent
+from edp_gym.models.step_model import StepModel
+
+_Agent = TypeVar("_Agent", bound=Agent)
+# The samples for the policy and for its proof, by whether the step is compiled.
+_BUDGETS = {True: (1e8, 3e8), False: (6e5, 2e6)}
+_ROUNDS, _MOST_DRAWS, _MOST_ENTRIES = 10, 10_000, 1e7
+# With fewer draws of each pair, pooling loses to fitting, and a proof is all but empty.
+_TO_POOL, _TO_PROVE = 20, 500
+_GOAL = 0.005  # of the largest score
+
+
+class Request(NamedTuple):
+    """The arguments of `solve`."""
+
+    criterion: Criterion
+    seed: int | None = None
+    epsilon: float | None = None
+    delta: float = 0.05
+    reward_range: tuple[float, float] | None = None
+    value_range: tuple[float, float] | None = None
+    max_samples: int | None = None
+
+
+class Method(ABC, Generic[_Agent]):
+    """An agent to train, and a way to bound it.
+
+    Attributes:
+        name, settings: the agent's, as a run records them.
+        samples, iterations: the budget of `learn`.
+        reason: what was chosen and why, in a line, unless the user chose.
+    """
+
+    name: str
+    kind: type[_Agent]
+    samples: int | None = None
+    iterations: int | None = None
+
+    def __init__(self, task: Task, request: Request, reason: str, **settings: Any) -> None:
+        self.task, self.request, self.reason, self.settings = task, request, reason, settings
+        criterion = request.criterion
+        self.agent = self.kind(
+            task, gamma=criterion.gamma, seed=request.seed, **criterion.keywords, **settings
+        )
+
+    def finish(self) -> Certificate | StartCertificate:
+        """Give the trained agent its certificate, which is returned."""
+        self.agent.keep_certificate(found := self._bound())
+        return found
+
+    @abstractmethod
+    def _bound(self) -> Certificate | StartCertificate: ...
+
+    def _bounds_at_start(
+        self, delta: float, rng: np.random.Generator, most: int | None
+    ) -> StartCertificate:
+        agent = self.agent
+        return bounds_at_start(self.task, agent, agent, self.request.criterion, delta, rng, most)
+
+
+class _Certified(Method[CertifiedEVI]):
+    name, kind = "certified-evi", CertifiedEVI
+
+    def _bound(self) -> Certificate:
+        return self.agent.certificate
+
+
+class _Exact(Method[ModifiedPolicyIteration]):
+    name, kind = "mpi", ModifiedPolicyIteration
+
+    def _bound(self) -> Certificate:
+        agent, model = self.agent, self.agent.model
+        scores, used = (
+            agent.values if agent.gain is None else agent.gain,
+            model.feasible.any(axis=1),
+        )
+        lower, upper = (np.where(used, scores + side * agent.error_bound, 0) for side in (-1, 1))
+        claims = 0.0, 0, model.reward_range or (-math.inf, math.inf), model.assumptions
+        name = self.request.criterion.score_name
+        return Certificate(lower, upper, *claims, model.at_start(lower, upper), name)
+
+
+class _Pooled(Method[PooledEVI]):
+    """A proof from fresh samples. If that leaves a wide gap, simulation narrows it at the start."""
+
+    name, kind = "pooled-evi", PooledEVI
+    proof_budget = 0.0
+
+    def _bound(self) -> Certificate | StartCertificate:
+        agent, (criterion, _, _, delta, *ranges, most) = self.agent, self.request
+        model, rng, proof = agent.model, evaluation_stream(agent.seed), None
+        if model.independent and self.proof_budget >= _TO_PROVE * model.n_pairs:
+            goal = _GOAL * float(np.abs(agent.values if agent.gain is None else agent.gain).max())
+            prover = Prover(Assumptions(model, criterion, *ranges), criterion, delta / 2)
+            proof = prove(self.task, prover, agent, goal, self.proof_budget, rng)
+            if proof.at_start[1] - proof.at_start[0] <= 2 * goal:
+                return dataclasses.replace(proof, delta=delta)
+        spare = most and max(most - agent.samples - (proof.samples if proof else 0), 1)
+        found = self._bounds_at_start(delta / (1 + bool(proof)), rng, spare)
+        return _narrower(found, proof) if proof else found
+
+
+def _narrower(simulated: StartCertificate, proof: Certificate) -> StartCertificate:
+    (low, high), (lower, upper) = simulated.at_start, proof.at_start
+    at_start = max(low, lower), min(high, upper)
+    if at_start[0] > at_start[1]:  # one has failed
+        at_start = min(low, lower), max(high, upper)
+    return dataclasses.replace(
+        simulated,
+        at_start=at_start,
+        delta=simulated.delta + proof.delta,
+        samples=simulated.samples + proof.samples,
+        reasons=() if np.isfinite(at_start).all() else simulated.reasons,
+        assumptions=tuple(dict.fromkeys(proof.assumptions + simulated.assumptions)),
+    )
+
+
+class _Fitted(Method[FittedEVI]):
+    name, kind = "fitted-evi", FittedEVI
+
+    def __init__(self, task: Task, request: Request, why: str) -> None:
+        super().__init__(task, request, f"Fitting values (FittedEVI), since {why}.")
+        self.samples = request.max_samples and max(3 * request.max_samples // 4, 1)
+        self.iterations = int(self.agent.default_budget().iterations)
+
+    def _bound(self) -> StartCertificate:
+        agent, most = self.agent, self.request.max_samples
+        spare = most and max(most - agent.samples, most // 4, 1)
+        return self._bounds_at_start(self.request.delta, evaluation_stream(agent.seed), spare)
+
+
+def choose(task: Task, request: Request) -> Method[Any]:
+    """Exact if that is affordable, pooled if each pair can be drawn often, and otherwise fitted."""
+    ranges = {name: getattr(request, name) for name in ("reward_range", "value_range")}
+    ranges = {
+        name: validation.interval(name, ends) for name, ends in ranges.items() if ends is not None
+    }
+    if (most := request.max_samples) is not None:
+        request = request._replace(max_samples=(most := validation.count("max_samples", most)))
+    validation.probability("delta", request.delta)
+    if request.epsilon is not None:
+        certified = _Certified(
+            task, request, "", epsilon=request.epsilon, delta=request.delta, **ranges
+        )
+        certified.samples = most
+        return certified
+    if isinstance(model := task.best_model(), str):
+        return _Fitted(task, request, model)
+    size = f"{len(model.states_in_use()):,} states"
+    why = "its draws cannot be enumerated"
+    if isinstance(model, StepModel):
+        cost, sweeps = model.exact_cost, request.criterion.stages
+        if cost.is_small(False, sweeps) or cost.is_small(model.compiled, sweeps):
+            reason = f"Solving exactly, since all transitions of the {size} can be enumerated."
+            return _Exact(task, request, reason)
+        why = why if cost.listing == math.inf else "its transitions are too many to enumerate"
+    compiled = isinstance(model, StepModel) and model.compiled
+    learning, proving = (most / 4, 3 * most / 5) if most else _BUDGETS[compiled]
+    draws = min(learning / model.n_pairs, _MOST_DRAWS)
+    if model.n_pairs * min(draws, model.n_states) > _MOST_ENTRIES:
+        draws = _MOST_ENTRIES / model.n_pairs
+    indexed = isinstance(task.env.observation_space, Discrete) and not task.problem
+    if draws < _TO_POOL and not indexed:
+        return _Fitted(task, request, f"{why}, and its {size} are too many to sample each often")
+    n = max(int(draws / _ROUNDS), 1)
+    reason = f"Pooling samples (PooledEVI), since {why}, but its {size} can each be sampled."
+    pooled = _Pooled(task, request, reason, n=n, noise="stratified")
+    pooled.samples = int(max(min(n * _ROUNDS, draws), 1)) * model.n_pairs
+    pooled.proof_budget = proving
+    return pooled

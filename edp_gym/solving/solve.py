@@ -1,0 +1,71 @@
+"""`solve`: from a problem to a policy with bounds."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+from edp_gym.agents import CertifiedEVI, FittedEVI, ModifiedPolicyIteration, PooledEVI
+from edp_gym.conversion.task import Task
+from edp_gym.criteria.choosing import criterion_for
+from edp_gym.solving.methods import Method, Request, choose
+
+Solved: TypeAlias = ModifiedPolicyIteration | PooledEVI | FittedEVI | CertifiedEVI
+_Result = TypeVar("_Result")
+
+
+def solve(
+    env: Any,
+    *,
+    gamma: float | None = None,
+    horizon: int | None = None,
+    average: bool = False,
+    epsilon: float | None = None,
+    delta: float = 0.05,
+    seed: int | None = None,
+    reward_range: tuple[float, float] | None = None,
+    value_range: tuple[float, float] | None = None,
+    max_samples: int | None = None,
+    progress_bar: bool | None = None,
+    verbose: bool = True,
+) -> Solved:
+    """Return a trained agent, whose `certificate` bounds its score and the best possible.
+
+    Without `epsilon` it solves exactly, pools samples or fits values, whichever is the best that
+    the problem allows, with a bounded amount of work.
+
+    With `epsilon` it samples until a policy is, with probability 1 − δ, within ε of optimal in
+    every state. If `max_samples` runs out first, the certificate has the gap that can be stated,
+    and `converged` is False.
+
+    Args:
+        reward_range: (lowest, highest) of any reward. By default the model's, or failing that the
+            range observed, which the certificate then lists as an assumption.
+        value_range: (lowest, highest) of any state's value under any policy, if you know that. An
+            ending is worth 0, so a range that leaves 0 out says that episodes never end. Under a
+            horizon it is for the first step alone.
+        max_samples: with `epsilon`, a cap. Without, about how many to draw, if any.
+        progress_bar: by default there is one without `epsilon`, if `verbose`.
+        verbose: without `epsilon`, whether to print the method and the result.
+    """
+    criterion, verbose = criterion_for(None, gamma, horizon, average), verbose and epsilon is None
+
+    def train(method: Method[Solved]) -> Solved:
+        if verbose:
+            print(method.reason, flush=True)
+        bar = verbose if progress_bar is None else progress_bar
+        method.agent.learn(method.samples, iterations=method.iterations, progress_bar=bar)
+        found = method.finish()
+        if verbose:
+            print(f"{found}\nThe policy's table is agent.to_frame(), and its picture agent.plot().")
+        return method.agent
+
+    request = Request(criterion, seed, epsilon, delta, reward_range, value_range, max_samples)
+    return solve_with(env, request, train)
+
+
+def solve_with(env: Any, request: Request, train: Callable[[Method[Any]], _Result]) -> _Result:
+    """`solve`, where `train` carries the chosen method out. The command's records a run."""
+    task = Task(env, one_off=request.epsilon is None)
+    try:
+        return train(choose(task, request))
+    finally:
+        task.release()
