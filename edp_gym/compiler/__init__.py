@@ -1,1 +1,1 @@
-"""How plain Python becomes machine code that is cached, threaded and never stale."""
+"""JIT compilation of plain Python through Numba, with caching, invalidation and threads."""

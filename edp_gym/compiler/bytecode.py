@@ -6,23 +6,23 @@ import types
 from typing import NamedTuple, TypeAlias
 
 # A variable and the attributes taken from it in a row: ("np", "random", "normal").
-Trail: TypeAlias = tuple[str, ...]
-# Ends a trail whose last attribute is called with no arguments.
+AttributePath: TypeAlias = tuple[str, ...]
+# Ends an attribute path whose last attribute is called with no arguments.
 BARE_CALL = "()"
 
 
 class Reads(NamedTuple):
-    """Of a function and those defined inside it.
+    """What a function reads, with the functions defined inside it.
 
     Attributes:
-        trails: those that start at a global or a closure's variable.
+        paths: the attribute paths that start at a global or a closure's variable.
         names: every attribute, global and keyword that it mentions.
         imports: the modules that it imports for itself.
         catches: whether it handles exceptions.
         text: equal for equal code, wherever that stands in its file.
     """
 
-    trails: frozenset[Trail]
+    paths: frozenset[AttributePath]
     names: frozenset[str]
     imports: frozenset[str]
     catches: bool
@@ -31,24 +31,26 @@ class Reads(NamedTuple):
 
 @functools.lru_cache(2048)
 def reads(code: types.CodeType) -> Reads:
-    steps = [step for step in dis.get_instructions(code) if step.opname not in _FILLERS]
-    trails, names = set(), set(code.co_names)
-    for k, step in enumerate(steps):
+    instructions = [
+        step for step in dis.get_instructions(code) if step.opname not in _IGNORED_OPCODES
+    ]
+    paths, names = set(), set(code.co_names)
+    for k, step in enumerate(instructions):
         if step.opname in ("LOAD_GLOBAL", "LOAD_DEREF"):
-            trail = [step.argval]
-            while (following := steps[k + len(trail)]).opname in ("LOAD_ATTR", "LOAD_METHOD"):
-                trail.append(following.argval)
+            path = [step.argval]
+            while (following := instructions[k + len(path)]).opname in ("LOAD_ATTR", "LOAD_METHOD"):
+                path.append(following.argval)
             bare = following.opname == "CALL" and following.arg == 0
-            trails.add((*trail, BARE_CALL) if bare else tuple(trail))
-    imports = {step.argval for step in steps if step.opname == "IMPORT_NAME"}
-    catches = any(step.opname == "PUSH_EXC_INFO" for step in steps)
+            paths.add((*path, BARE_CALL) if bare else tuple(path))
+    imports = {step.argval for step in instructions if step.opname == "IMPORT_NAME"}
+    catches = any(step.opname == "PUSH_EXC_INFO" for step in instructions)
     layout = code.co_argcount, code.co_kwonlyargcount, code.co_varnames, code.co_freevars
     texts = [code.co_code.hex(), repr((code.co_names, layout, code.co_exceptiontable))]
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             inner = reads(constant)
-            trails, names, imports = (
-                trails | inner.trails,
+            paths, names, imports = (
+                paths | inner.paths,
                 names | inner.names,
                 imports | inner.imports,
             )
@@ -60,29 +62,31 @@ def reads(code: types.CodeType) -> Reads:
             texts.append(repr(constant))
             keywords = constant if isinstance(constant, tuple) else ()
             names.update(word for word in keywords if isinstance(word, str))
-    return Reads(frozenset(trails), frozenset(names), frozenset(imports), catches, ",".join(texts))
+    return Reads(frozenset(paths), frozenset(names), frozenset(imports), catches, ",".join(texts))
 
 
 def never_terminates(step: object) -> bool:
-    """Whether each `return` of a step writes out a pair, or a triple that ends with `False`."""
+    """Whether each `return` of a step is a literal 2-tuple, or a triple ending in `False`."""
     step = step.__func__ if isinstance(step, types.MethodType) else step
     if not isinstance(step, types.FunctionType):
         return False
-    steps = list(dis.get_instructions(step))
+    instructions = list(dis.get_instructions(step))
 
-    def goes_on(before: dis.Instruction, last: dis.Instruction) -> bool:
+    def continues(before: dis.Instruction, last: dis.Instruction) -> bool:
         if last.opname in ("LOAD_CONST", "RETURN_CONST"):
             return isinstance(last.argval, tuple) and last.argval[2:] in ((), (False,))
         false = before.opname == "LOAD_CONST" and before.argval is False and not last.is_jump_target
         return last.opname == "BUILD_TUPLE" and (last.arg == 2 or (last.arg == 3 and false))
 
     return all(
-        goes_on(now, now)
+        continues(now, now)
         if now.opname == "RETURN_CONST"
-        else now.opname == "RETURN_VALUE" and not now.is_jump_target and goes_on(*steps[k - 2 : k])
-        for k, now in enumerate(steps)
+        else now.opname == "RETURN_VALUE"
+        and not now.is_jump_target
+        and continues(*instructions[k - 2 : k])
+        for k, now in enumerate(instructions)
         if now.opname.startswith("RETURN")
     )
 
 
-_FILLERS = ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "NOP")
+_IGNORED_OPCODES = ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "NOP")

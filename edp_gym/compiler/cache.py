@@ -15,7 +15,7 @@ def compiled(function: Callable[..., Any]) -> Any:
     startup.start()
     found: Any = numba.njit(nogil=True, no_cfunc_wrapper=True)(function)
     with contextlib.suppress(RuntimeError):
-        found._cache = _ForgivingCache(function)
+        found._cache = _FaultTolerantCache(function)
     return found
 
 
@@ -25,8 +25,8 @@ def is_on_disk(dispatcher: Any) -> bool:
     return False
 
 
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """A damaged file, or a full disk, costs only a compilation."""
+class _FaultTolerantCache(FunctionCache):  # type: ignore[misc]
+    """A disk cache in which a damaged file, or a full disk, costs only a recompilation."""
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:

@@ -20,10 +20,11 @@ from typing import Any
 import numpy as np
 
 from edp_gym.compiler import bytecode, libraries, rebuilding, source
-from edp_gym.compiler.bytecode import Trail
+from edp_gym.compiler.bytecode import AttributePath
 from edp_gym.compiler.rebuilding import Builder, Part
 
-_LONGEST_TUPLE, _MOST_PARTS = 1000, 20_000
+# Numba's limit on a tuple, and a cap on the objects visited, which bounds the time to capture.
+_MAX_TUPLE_LENGTH, _MAX_PARTS = 1000, 20_000
 # The envs and the planner write steps, as users do.
 _OUR_KERNELS = re.compile(r"edp_gym\.(?!envs|inventory)")
 
@@ -33,15 +34,14 @@ class NotCompilableError(Exception):
 
 
 class Capture:
-    """A function as it is now. Another function that reads this object calls that version.
+    """A snapshot of a function and all that it reads. Callers of this object get that version.
 
     Attributes:
-        fingerprint: of its code and the values that it reads. If there is an obstacle, of those
-            that could be read.
-        obstacle: why it cannot be compiled, if that is already plain.
+        fingerprint: a hash of its code and the values that it reads, as far as they can be read.
+        obstacle: the reason that it cannot be compiled, if one is already known.
         randomness: the name by which it reaches random numbers that nobody seeds, if it does.
         python: the same function for the interpreter, without the user's own `numba.njit`s, which
-            may hold values of long ago.
+            may hold stale values.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -74,7 +74,7 @@ class Capture:
 
 
 class Finished(Capture):
-    """Compiles to ``finish(function(...))``, where each `return` may have a type of its own."""
+    """A capture of ``finish(function(...))``, where each `return` may have a type of its own."""
 
     def __init__(self, function: Callable[..., Any], finish: Callable[[Any], Any]) -> None:
         super().__init__(function)
@@ -89,22 +89,22 @@ class Finished(Capture):
 
 
 class _Walk:
-    """One pass over all that a function reaches.
+    """One traversal of the objects that a function can reach.
 
     An object can be passed anywhere, so the attributes captured from it are those among `names`.
-    A pass that has `guessed` so must be repeated if the code that it met has `mentioned` more.
+    If it has `guessed` so, it must be repeated until the code has `mentioned` no further names.
     """
 
     def __init__(self, names: frozenset[str]) -> None:
         self.names, self.mentioned = names, set[str]()
         self.random: list[str] = []
         self.objects: list[str] = []
-        self._handed_on: set[int] = set()
+        self._escaped: set[int] = set()
         self.guessed = self.met_jitted = False
         self._seen: dict[int, tuple[Any, Part]] = {}
 
-    def visit(self, value: Any, name: str = "", trails: Collection[Trail] = ((),)) -> Part:
-        """`name` is what the code calls the value, and `trails` the attributes taken from it."""
+    def visit(self, value: Any, name: str = "", paths: Collection[AttributePath] = ((),)) -> Part:
+        """`name` is what the code calls the value, and `paths` the attributes taken from it."""
         if isinstance(value, Capture):
             return Part(
                 value.fingerprint,
@@ -119,8 +119,8 @@ class _Walk:
             copy = np.array(value, order="C")
             return Part.constant(copy, f"{copy.dtype}{copy.shape}{_digest(copy.tobytes())}")
         if isinstance(value, types.ModuleType):
-            return self._module(value, name, trails)
-        unseeded = (bytecode.BARE_CALL,) in trails and libraries.makes_generator(value)
+            return self._module(value, name, paths)
+        unseeded = (bytecode.BARE_CALL,) in paths and libraries.makes_generator(value)
         if unseeded or libraries.draws(value):
             self.random.append(name)
         if libraries.is_library_callable(value):
@@ -133,9 +133,9 @@ class _Walk:
             )
         if id(value) in self._seen:
             return self._seen[id(value)][1]
-        if len(self._seen) > _MOST_PARTS:
-            return Part.refusal(f"{name!r} leads to too many objects")
-        self._seen[id(value)] = value, Part.refusal(f"{name or 'it'!r} is recursive")
+        if len(self._seen) > _MAX_PARTS:
+            return Part.unsupported(f"{name!r} leads to too many objects")
+        self._seen[id(value)] = value, Part.unsupported(f"{name or 'it'!r} is recursive")
         part = self._composite(value, name)
         self._seen[id(value)] = value, part
         return part
@@ -154,23 +154,25 @@ class _Walk:
             keys, items = (
                 self._sequence(part, name) for part in (tuple(value), list(value.values()))
             )
-            each = [self.visit(item, name) for item in list(value.values())[:_LONGEST_TUPLE]]
+            each = [self.visit(item, name) for item in list(value.values())[:_MAX_TUPLE_LENGTH]]
             return rebuilding.mapping(value, keys, items, each)
         kind = value if isinstance(value, type) else type(value)
         if not libraries.is_users_class(kind):
-            return Part.refusal(f"{name or 'it'!r} is a {kind.__name__}")
+            return Part.unsupported(f"{name or 'it'!r} is a {kind.__name__}")
         part = self._object(value, name)
         if not callable(value) or kind is value:
             return part
         called = self.visit(value.__call__, name)
-        return Part.refusal(
+        return Part.unsupported(
             f"{name or 'it'!r} is a {kind.__name__}. Pass a method of it", called.text
         )
 
     def _sequence(self, value: Any, name: str) -> Part:
-        if len(value) > _LONGEST_TUPLE:
+        if len(value) > _MAX_TUPLE_LENGTH:
             text = _digest(repr(value))
-            return Part.refusal(f"{name!r} is too long for a tuple. Make it a NumPy array", text)
+            return Part.unsupported(
+                f"{name!r} is too long for a tuple. Make it a NumPy array", text
+            )
         items = sorted(value, key=repr) if isinstance(value, set | frozenset) else value
         return rebuilding.sequence(value, [self.visit(item, name) for item in items])
 
@@ -182,11 +184,11 @@ class _Walk:
         try:
             plain = rebuilding.as_plain_function(value, function, arguments, keywords)
         except (TypeError, ValueError):
-            return Part.refusal(f"{name or 'it'!r} has no plain list of arguments")
+            return Part.unsupported(f"{name or 'it'!r} has no plain list of arguments")
         return self._function(plain, {})
 
     def _object(self, value: Any, name: str) -> Part:
-        """Its methods refer back to it, so its part exists before its attributes are read."""
+        """Capture an object. Its part is registered first, since its methods refer back to it."""
         self.guessed, attributes = True, dict[str, Part]()
         part = rebuilding.namespace(value, f"object {len(self._seen)}", attributes)
         self._seen[id(value)] = value, part
@@ -202,11 +204,13 @@ class _Walk:
         self.objects.append(_text(attributes))
         return part
 
-    def _module(self, module: types.ModuleType, name: str, trails: Collection[Trail]) -> Part:
-        """A module that is handed on, as by ``p = params``, is read like an object."""
-        wanted = _by_first(trails)
-        if () in trails and id(module) not in self._handed_on:
-            self._handed_on.add(id(module))
+    def _module(
+        self, module: types.ModuleType, name: str, paths: Collection[AttributePath]
+    ) -> Part:
+        """Capture a module. One that escapes, as by ``p = params``, is read like an object."""
+        wanted = _by_first(paths)
+        if () in paths and id(module) not in self._escaped:
+            self._escaped.add(id(module))
             self.guessed = True
             wanted = _by_first((attribute,) for attribute in self.names) | wanted
         attributes = {
@@ -216,7 +220,7 @@ class _Walk:
         }
         if libraries.is_library_module(module):
             return Part.constant(module, f"{module.__name__}({_text(attributes)})")
-        read = (attributes[key] for key in _by_first(trails) if key in attributes)
+        read = (attributes[key] for key in _by_first(paths) if key in attributes)
         part = rebuilding.namespace(module, _text(attributes), attributes)
         return part._replace(obstacle=rebuilding.first_obstacle(read))
 
@@ -226,8 +230,8 @@ class _Walk:
         self.mentioned |= found.names
         scope = function.__globals__ | _closure(function)
         variables = {
-            name: self.visit(scope[name], name, trails)
-            for name, trails in sorted(_by_first(found.trails).items())
+            name: self.visit(scope[name], name, paths)
+            for name, paths in sorted(_by_first(found.paths).items())
             if name in scope
         }
         for name in sorted(found.imports):
@@ -239,28 +243,28 @@ class _Walk:
         text = _digest(f"{ours}|{found.text}|{_text(variables)}|{_text(defaults)}|{declared}")
         obstacle = rebuilding.first_obstacle([*variables.values(), *defaults.values()])
         if obstacle and not ours and not obstacle.endswith(")"):
-            obstacle += f" ({_place(function, obstacle)})"
+            obstacle += f" ({_location(function, obstacle)})"
         if found.catches:
-            obstacle = f"it uses try or with. Test with if instead ({_place(function, '')})"
+            obstacle = f"it uses try or with. Test with if instead ({_location(function, '')})"
         recipe = rebuilding.Recipe(function, code, text, variables, defaults, declared, ours)
         return Part(text, lambda to: recipe.build(to), obstacle)
 
     def _imported(self, name: str, names: frozenset[str]) -> None:
-        """Numba compiles no import, so this looks only for randomness and changes."""
+        """Scan an imported module for randomness and changes. Numba compiles no import."""
         self.objects.append(
             "".join(
-                self.visit(module, home, [(), *((word,) for word in names)]).text
-                for home in (name, name.partition(".")[0])
-                if (module := sys.modules.get(home))
+                self.visit(module, module_name, [(), *((word,) for word in names)]).text
+                for module_name in (name, name.partition(".")[0])
+                if (module := sys.modules.get(module_name))
             )
         )
 
 
-def _by_first(trails: Iterable[Trail]) -> dict[str, set[Trail]]:
-    groups: dict[str, set[Trail]] = {}
-    for trail in trails:
-        if trail:
-            groups.setdefault(trail[0], set()).add(trail[1:])
+def _by_first(paths: Iterable[AttributePath]) -> dict[str, set[AttributePath]]:
+    groups: dict[str, set[AttributePath]] = {}
+    for path in paths:
+        if path:
+            groups.setdefault(path[0], set()).add(path[1:])
     return groups
 
 
@@ -283,9 +287,9 @@ def _defaults(function: types.FunctionType) -> dict[str, Any]:
     return dict(zip(names, positional, strict=True)) | (function.__kwdefaults__ or {})
 
 
-def _place(function: types.FunctionType, obstacle: str) -> str:
-    """The first line that reads the variable which the obstacle names."""
-    code, variable = function.__code__, re.match(r"'?(\w*)", obstacle)
+def _location(function: types.FunctionType, reason: str) -> str:
+    """The file and first line that read the variable which the reason names."""
+    code, variable = function.__code__, re.match(r"'?(\w*)", reason)
     steps = (s for s in dis.get_instructions(code) if variable and s.argval == variable[1])
     line = next((s.positions.lineno for s in steps if s.positions), code.co_firstlineno)
     return f"{Path(code.co_filename).name}, line {line}"

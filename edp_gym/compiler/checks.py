@@ -1,4 +1,4 @@
-"""The machine code of the checks that `guards` places. Each is a few instructions."""
+"""LLVM code for the runtime checks that `guards` inserts. Each is a few instructions."""
 
 import math
 import operator
@@ -21,20 +21,22 @@ _UNDEFINED = "a result is NaN or infinite ({}). Test for that case first"
 _UNASSIGNED = "a variable is read before it is assigned ({})"
 
 
-def _check(fault: str, goes_wrong: Callable[..., Any]) -> Any:
-    """A Numba function of (place, operands). `goes_wrong` emits any test that they need."""
+def _check(fault: str, condition: Callable[..., Any]) -> Any:
+    """A Numba intrinsic of (location, operands) that raises if the emitted `condition` holds."""
 
-    def typed(typing_context: Any, place: Any, operands: Any) -> Any:
+    def typed(typing_context: Any, location: Any, operands: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             values = cgutils.unpack_tuple(builder, arguments[1], len(operands))
             code = _Emitter(context, builder, list(map(types.unliteral, operands)), values)
-            if (wrong := goes_wrong(code)) is not None:
+            if (wrong := condition(code)) is not None:
                 with builder.if_then(wrong, likely=False):
-                    message = (fault.format(place.literal_value),)
+                    message = (fault.format(location.literal_value),)
                     context.call_conv.return_user_exc(builder, UnlikePythonError, message)
             return context.get_dummy_value()
 
-        return (types.none(place, operands), emit) if isinstance(place, types.Literal) else None
+        return (
+            (types.none(location, operands), emit) if isinstance(location, types.Literal) else None
+        )
 
     return intrinsic(prefer_literal=True)(typed)
 
@@ -103,7 +105,7 @@ def _is_no_integer(code: _Emitter) -> Any:
 
 
 def _is_undefined(code: _Emitter) -> Any:
-    """The result comes first. It may be infinite or NaN only if an operand is."""
+    """Whether the result, which comes first, is infinite or NaN although no operand is."""
     if not isinstance(code.kinds[0], types.Float) or not code.are(types.Float, types.Integer):
         return None
     result, *operands = code.cast(types.float64)
@@ -136,7 +138,7 @@ ASSIGNED = _check(_UNASSIGNED, lambda code: code.builder.not_(code.cast(types.bo
 
 @intrinsic  # type: ignore[untyped-decorator]
 def as_number(typing_context: Any, x: Any) -> Any:
-    """Numba's `float` refuses a boolean, so that becomes an integer first."""
+    """Cast a boolean to an integer, since Numba's `float` does not support booleans."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         value = context.cast(builder, arguments[0], x, signature.return_type)

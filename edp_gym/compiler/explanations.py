@@ -1,4 +1,4 @@
-"""Numba's long reports, as a cause, a line and a cure."""
+"""Shortens Numba's error reports to a cause, a source line and a suggested fix."""
 
 import linecache
 import re
@@ -7,7 +7,7 @@ from pathlib import Path
 from edp_gym.compiler.capture import NotCompilableError
 from edp_gym.errors import describe, excerpt
 
-_CURES = {
+_HINTS = {
     r"Unknown attribute '(\w+)' of type Module": "Make {} a number, tuple, array or plain function",
     r"Can't unify return type|Cannot unify": "Keep to one type and length on every branch",
     r"getitem\((?:Named)?Tuple": "To index a tuple by a variable, make its items of one type",
@@ -16,28 +16,30 @@ _CURES = {
     r"setitem|setattr|Cannot resolve setattr": "Keep what changes in local variables",
     r"Untyped global name '(\w+)'": "Do without {}, or work its result out beforehand",
 }
-_GENERAL_CURE = "Use only numbers, tuples, NumPy arrays and plain functions there"
+_GENERAL_HINT = "Use only numbers, tuples, NumPy arrays and plain functions there"
 
 
 def explain(error: BaseException) -> str:
     if isinstance(error, NotCompilableError):
-        return f"{error}. {_GENERAL_CURE}"
+        return f"{error}. {_GENERAL_HINT}"
     report = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     lines = [line.strip(" .:>") for line in report.splitlines()]
-    telling = [line for line in lines if line and not line.startswith("Failed in")] or [
+    informative = [line for line in lines if line and not line.startswith("Failed in")] or [
         describe(error)
     ]
-    cause = telling[1] if telling[0].startswith("No implementation") else telling[0]
+    cause = informative[1] if informative[0].startswith("No implementation") else informative[0]
     cause = re.sub(r" of type Module.*|_[0-9a-f]{8}_[0-9a-f]{32}", "", excerpt(cause, 160))
-    if telling[0].startswith("No implementation"):
+    if informative[0].startswith("No implementation"):
         cause = f"it has no {cause}"
-    cures = (
-        cure.format(*m.groups()) for sign, cure in _CURES.items() if (m := re.search(sign, report))
+    hints = (
+        hint.format(*m.groups())
+        for pattern, hint in _HINTS.items()
+        if (m := re.search(pattern, report))
     )
-    return f"{cause}{_place(report)}. {next(cures, _GENERAL_CURE)}"
+    return f"{cause}{_location(report)}. {next(hints, _GENERAL_HINT)}"
 
 
-def _place(report: str) -> str:
+def _location(report: str) -> str:
     """The innermost line that is the user's, with its text."""
     ours = Path(__file__).parents[1]
     for file, line in re.findall(r'File "([^"]+)", line (\d+)', report):

@@ -1,8 +1,8 @@
 """Makes a user's compiled code raise an error wherever Numba would go on and differ from Python.
 
 Numba's integers wrap round, an integer to a negative power is 0, `math` returns NaN in place of an
-error, and an unassigned variable is 0. A pass over Numba's intermediate code puts a check beside
-each such operation. Whoever catches the error asks Python what the answer is.
+error, and an unassigned variable is 0. A pass over Numba's IR puts a check beside each such
+operation. The caller that catches the error reruns the step in Python.
 """
 
 import inspect
@@ -38,9 +38,11 @@ class _AddGuards(FunctionPass):  # type: ignore[misc]
             name: first.scope.redefine("$assigned", first.loc)
             for name in sorted(_perhaps_unassigned(code.blocks))
         }
-        spared = _harmless_sums(code)
+        unchecked = _unchecked_sums(code)
         for block in code.blocks.values():
-            block.body = [new for old in block.body for new in _guarded(code, old, flags, spared)]
+            block.body = [
+                new for old in block.body for new in _guarded(code, old, flags, unchecked)
+            ]
         first.body[:0] = [set_to(flag, False) for flag in flags.values()]
         code._definitions = ir_utils.build_definitions(code.blocks)
         return True
@@ -54,12 +56,14 @@ class GuardedCompiler(compiler.CompilerBase):  # type: ignore[misc]
         return [passes]
 
 
-def _guarded(code: Any, statement: Any, flags: dict[str, Any], spared: set[int]) -> Iterator[Any]:
+def _guarded(
+    code: Any, statement: Any, flags: dict[str, Any], unchecked: set[int]
+) -> Iterator[Any]:
     for variable in read_by(statement):
         if variable.name in flags:
             yield from _call(checks.ASSIGNED, [flags[variable.name]], statement.loc)
     function, operands = _operation(code, statement)
-    for check in () if id(statement) in spared else checks.BEFORE.get(function, ()):
+    for check in () if id(statement) in unchecked else checks.BEFORE.get(function, ()):
         yield from _call(check, operands, statement.loc)
     if function is float and not isinstance(definition(code, operands[0]), ir.Const):
         *steps, number = apply(checks.as_number, operands, statement.loc)
@@ -89,10 +93,10 @@ def _operation(code: Any, statement: Any) -> tuple[Any, list[Any]]:
     return None, []
 
 
-def _harmless_sums(code: Any) -> set[int]:
+def _unchecked_sums(code: Any) -> set[int]:
     """The ids of the sums to leave unchecked, since checking all costs a sweep a third more.
 
-    A sum is checked if its function has a huge constant, or if it can double: in a loop, with
+    A sum is checked only if its function has a huge constant, or if it can double: in a loop, with
     both operands made from its own result.
     """
     statements = [s for block in code.blocks.values() for s in block.find_insts(ir.Assign)]
@@ -103,7 +107,7 @@ def _harmless_sums(code: Any) -> set[int]:
     for statement in statements:
         for variable in read_by(statement):
             feeds[variable.name].add(statement.target.name)
-    spared = set()
+    unchecked = set()
     for statement in statements:
         function, operands = _operation(code, statement)
         if function in (operator.add, operator.sub):
@@ -111,8 +115,8 @@ def _harmless_sums(code: Any) -> set[int]:
             for name in fed:
                 fed += feeds[name].difference(fed)
             if not all(operand.name in fed for operand in operands):
-                spared.add(id(statement))
-    return spared
+                unchecked.add(id(statement))
+    return unchecked
 
 
 def _perhaps_unassigned(blocks: dict[int, Any]) -> set[str]:
@@ -124,18 +128,21 @@ def _perhaps_unassigned(blocks: dict[int, Any]) -> set[str]:
     for _ in blocks:  # enough rounds for the longest path
         before = dict(known)
         for label in sorted(blocks.keys() - {first}):
-            ways = [known[way] | own[way] for way, _ in graph.predecessors(label)]
-            known[label] = everything.intersection(*ways)
+            incoming = [
+                known[predecessor] | own[predecessor]
+                for predecessor, _ in graph.predecessors(label)
+            ]
+            known[label] = everything.intersection(*incoming)
         if known == before:
             break
-    doubtful = set()
+    unassigned = set()
     for label, block in blocks.items():
         assigned = set(known[label])
         for statement in block.body:
-            doubtful |= {v.name for v in read_by(statement) if not v.is_temp} - assigned
+            unassigned |= {v.name for v in read_by(statement) if not v.is_temp} - assigned
             if isinstance(statement, ir.Assign):
                 assigned.add(statement.target.name)
-    return doubtful & everything
+    return unassigned & everything
 
 
 def _call(check: Any, operands: list[Any], place: Any) -> Iterator[Any]:

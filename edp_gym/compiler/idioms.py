@@ -1,4 +1,4 @@
-"""Rewrites, in Numba's intermediate code, the idioms of a step that Numba would refuse."""
+"""Rewrites, in Numba's IR, the Python idioms of a step that Numba does not support."""
 
 import operator
 import types
@@ -38,7 +38,7 @@ def rewrite(code: Any) -> None:
         if _calls(code, call := getattr(statement, "value", None), "choice"):
             _lists_to_tuples(code, call, uses)
     _fold_slices(code)
-    _unify_what_is_looped_over(code)
+    _unify_iterated_tuples(code)
     if finish := code.func_id.func.__globals__.get(_FINISH):
         for block in code.blocks.values():
             if isinstance(block.terminator, ir.Return):
@@ -54,7 +54,7 @@ def _calls(code: Any, value: Any, method: str) -> bool:
 
 
 def _with_replace(code: Any, statement: Any) -> Iterator[Any]:
-    """A named tuple's `_replace`. The method stands for the tuple until it is called."""
+    """Rewrite a named tuple's `_replace`. The method stands for the tuple until it is called."""
     value: Any = getattr(statement, "value", None)
     if _is(value, "getattr") and value.attr == "_replace":
         statement.value = value.value
@@ -69,7 +69,7 @@ def _with_replace(code: Any, statement: Any) -> Iterator[Any]:
 
 
 def _lists_to_tuples(code: Any, call: Any, uses: Counter[str]) -> None:
-    """A list written out in a call of `choice` needs no memory of its own."""
+    """Turn list literals in a call of `choice` into tuples, which need no allocation."""
     for argument in [*call.args, *dict(call.kws).values()]:
         source = definition(code, argument)
         if _is(source, "build_list") and argument.is_temp and uses[argument.name] == 1:
@@ -77,13 +77,13 @@ def _lists_to_tuples(code: Any, call: Any, uses: Counter[str]) -> None:
 
 
 def _fold_slices(code: Any) -> None:
-    """Numba slices a tuple only at constants, so work out such ends as ``life - 1``."""
+    """Constant-fold slice bounds such as ``life - 1``. Numba slices a tuple only at constants."""
 
-    def worked_out(variable: Any) -> Any:
+    def folded(variable: Any) -> Any:
         source = definition(code, variable)
         if (_is(source, "binop") or _is(source, "unary")) and source.fn in _FOLDED:
             operands = [source.value] if source.op == "unary" else [source.lhs, source.rhs]
-            numbers = list(map(worked_out, operands))
+            numbers = list(map(folded, operands))
             return None if None in numbers else source.fn(*numbers)
         return value if type(value := constant(code, variable)) is int else None
 
@@ -92,22 +92,22 @@ def _fold_slices(code: Any) -> None:
             if _is(call := statement.value, "call") and constant(code, call.func) is slice:
                 call.args = list(call.args)
                 for k, end in enumerate(call.args):
-                    if (number := worked_out(end)) is not None:
+                    if (number := folded(end)) is not None:
                         call.args[k] = end.scope.make_temp(end.loc)
-                        block.body.insert(_place(block, statement), set_to(call.args[k], number))
+                        block.body.insert(_index_of(block, statement), set_to(call.args[k], number))
 
 
-def _place(block: Any, statement: Any) -> int:
+def _index_of(block: Any, statement: Any) -> int:
     return next(k for k, other in enumerate(block.body) if other is statement)
 
 
-def _unify_what_is_looped_over(code: Any) -> None:
-    """Numba loops over a tuple only if its items are of one type, as (1, 0.5) are not."""
+def _unify_iterated_tuples(code: Any) -> None:
+    """Unify the item types of iterated tuples, since Numba cannot loop over (1, 0.5)."""
 
     def unified(items: Any, block: Any, statement: Any) -> Any:
         if _is(definition(code, items), "call"):
             return items
-        steps, k = list(apply(intrinsics.alike, [items], items.loc)), _place(block, statement)
+        steps, k = list(apply(intrinsics.alike, [items], items.loc)), _index_of(block, statement)
         block.body[k:k] = steps
         return steps[-1].target
 
@@ -146,5 +146,5 @@ def _finish(code: Any, variable: Any, finish: Any) -> None:
                 raw = ir.Assign(value, variable.scope.make_temp(place), place)
                 new = [raw, *apply(finish, [raw.target], place)]
                 statement.value = new[-1].target
-            k = _place(block, statement)
+            k = _index_of(block, statement)
             block.body[k:k] = new

@@ -1,4 +1,4 @@
-"""Hints to the compiler, which `lowering` and `tuples` compile. In Python, each is harmless."""
+"""Compiler intrinsics with their Python fallbacks. `lowering` and `tuples` compile them."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ def borrow(array: Array) -> Array:
 
 @overloaded
 def unowned(array: Array) -> Any:
-    """The same, but writable, and only for single entries, which Python then reads faster."""
+    """A writable view with no reference count, for single entries, which Python reads faster."""
     return array.data
 
 
@@ -53,7 +53,7 @@ def prefetch(array: Array, index: Any) -> None:
 
 @overloaded
 def attempt(function: Any, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
-    """Whether a call failed, and otherwise its result. A loop with no way out can be vectorised."""
+    """Call a function, and return (failed, result). A loop with no early exit can be vectorised."""
     try:
         return False, function(*arguments)
     except Exception:
@@ -62,7 +62,7 @@ def attempt(function: Any, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
 
 @overloaded
 def present(value: Any) -> Any:
-    """A value that may be None by its type. Compiled, it is an error if it is."""
+    """Unwrap an optional value. Compiled, None is an error."""
     return value
 
 
@@ -74,5 +74,5 @@ def named(kind: Any, items: tuple[Any, ...]) -> Any:
 
 @overloaded
 def alike(items: Any) -> Any:
-    """Compiled, a tuple's numbers become of one type, so that a variable can index them."""
+    """Cast a tuple's numbers to one type when compiled, so that a variable can index them."""
     return items

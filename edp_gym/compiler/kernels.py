@@ -1,4 +1,4 @@
-"""How kernels are compiled, cached on disk, and never stale."""
+"""Decorators that compile kernels lazily and cache them on disk, keyed on all that they read."""
 
 import contextlib
 import functools
@@ -16,9 +16,11 @@ from edp_gym.compiler import startup
 from edp_gym.compiler.capture import Capture
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+# Fused kernels kept: memory and disk space against recompilation.
 _CACHED_KERNELS = 400
 # About the seconds to start Numba and to compile a kernel, and the most numbers in a small call.
-_STARTING, _COMPILING, _LIGHT = 0.3, 0.5, 400_000
+# Higher values keep more calls in the interpreter, which delays compiling but runs slower.
+_STARTUP_SECONDS, _COMPILE_SECONDS, _MAX_INTERPRETED_SIZE = 0.3, 0.5, 400_000
 
 
 def kernel(function: Function) -> Function:
@@ -27,7 +29,7 @@ def kernel(function: Function) -> Function:
 
 
 def light_kernel(function: Function) -> Function:
-    """The same, but small calls run in Python until they have taken about as long as compiling.
+    """A tiered kernel: small calls are interpreted until they have cost about a compilation.
 
     The function must give the same bits either way, so that nothing depends on the clock or the
     cache. So it may add, multiply, divide and compare, but not use `multiply_add`.
@@ -36,7 +38,7 @@ def light_kernel(function: Function) -> Function:
 
 
 class _Kernel:
-    in_all = 0.0  # the seconds that all kernels have spent in Python
+    total_seconds = 0.0  # the seconds that all kernels have spent in Python
 
     def __init__(self, function: Callable[..., Any], light: bool) -> None:
         functools.update_wrapper(self, function)
@@ -47,20 +49,20 @@ class _Kernel:
         return self.python if startup.is_disabled() else _compiled(self.python)
 
     def __call__(self, *arguments: Any) -> Any:
-        self._light = self._light and _size(arguments) <= _LIGHT and self._has_time()
+        self._light = self._light and _size(arguments) <= _MAX_INTERPRETED_SIZE and self._has_time()
         if not self._light:
             return self.compiled(*arguments)
         began = time.perf_counter()
         with np.errstate(all="ignore"):
             result = self.python(*arguments)
         took = time.perf_counter() - began
-        self._spent, _Kernel.in_all = self._spent + took, _Kernel.in_all + took
+        self._spent, _Kernel.total_seconds = self._spent + took, _Kernel.total_seconds + took
         return result
 
     def _has_time(self) -> bool:
-        if not startup.has_started() and _Kernel.in_all < _STARTING:
+        if not startup.has_started() and _Kernel.total_seconds < _STARTUP_SECONDS:
             return True
-        return self._spent < _COMPILING and not self._is_on_disk
+        return self._spent < _COMPILE_SECONDS and not self._is_on_disk
 
     @functools.cached_property
     def _is_on_disk(self) -> bool:
@@ -70,7 +72,7 @@ class _Kernel:
 
 
 def seconds_in_python() -> float:
-    return _Kernel.in_all
+    return _Kernel.total_seconds
 
 
 def _size(value: Any) -> int:
@@ -93,7 +95,7 @@ def fuse(function: Callable[..., Any]) -> Callable[..., Any]:
         if len(_fused) >= _CACHED_KERNELS:
             del _fused[next(iter(_fused))]
         # Numba keys its cache on the qualified name and would add the closure's pickle, which
-        # differs between processes. So the cached function has no closure and a telling name.
+        # differs between processes. So the cached function has no closure and a unique name.
         scope = {"__name__": __name__, "body": captured.compiled}
         entry = types.FunctionType(_entry.__code__, scope)
         entry.__qualname__ = f"fused_{digest[:32]}"

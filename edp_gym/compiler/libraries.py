@@ -22,7 +22,7 @@ _PACKAGES = ("numpy", "numba", "scipy", "llvmlite")
 
 
 class UnlikePythonError(Exception):
-    """The message says what happened, where, and how to write it instead."""
+    """Compiled code would differ from Python. The message says how, where, and what to write."""
 
 
 def overloaded(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,7 +32,7 @@ def overloaded(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def is_jitted(value: Any) -> bool:
-    """Without importing Numba, which a user who has such a function has done."""
+    """Whether this is a Numba dispatcher. It does not import Numba, as any owner of one has."""
     extending = sys.modules.get("numba.core.extending")
     return bool(extending and extending.is_jitted(value))
 
@@ -65,7 +65,7 @@ def _inside(file: str, folders: Iterable[str]) -> bool:
 
 
 def is_library_callable(value: Any) -> bool:
-    """A function or class that holds none of the user's values."""
+    """Whether this is a library's function or class, which holds none of the user's values."""
     if isinstance(value, np.ufunc) or (isinstance(value, type) and "is_overloaded" in vars(value)):
         return True
     if isinstance(value, types.FunctionType):
@@ -95,7 +95,7 @@ def is_users_class(kind: type) -> bool:
 
 
 def draws(value: Any) -> bool:
-    """Whether using this value gives other numbers each time."""
+    """Whether using this value draws random numbers."""
     owner = (
         value.__self__ if isinstance(value, types.MethodType | types.BuiltinMethodType) else value
     )
@@ -109,7 +109,7 @@ def draws(value: Any) -> bool:
 
 
 def makes_generator(value: Any) -> bool:
-    """Called with no seed, such a value draws."""
+    """Whether this constructs a random generator, which is unseeded if given no arguments."""
     return value is np.random.default_rng or (
         isinstance(value, type) and issubclass(value, _GENERATORS)
     )

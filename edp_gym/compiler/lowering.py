@@ -1,4 +1,4 @@
-"""The machine code of the functions in `intrinsics`."""
+"""Lowers the functions in `intrinsics` to LLVM IR."""
 
 from typing import Any
 
@@ -38,7 +38,7 @@ def _lower_multiply_add(context: Any, builder: Any, signature: Any, arguments: A
 
 
 def _lower_within(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Positive floats are ordered as their bits, and negative ones and NaN come after them all."""
+    """One unsigned comparison: positive floats sort as their bits, before negatives and NaN."""
     x, low, high = arguments
     offset, width = (builder.bitcast(builder.fsub(y, low), ir.IntType(64)) for y in (x, high))
     return builder.icmp_unsigned("<=", offset, width)
@@ -69,7 +69,7 @@ def _lower_on_stack(context: Any, builder: Any, signature: Any, arguments: Any) 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _present(context: Any, value: Any) -> Any:
-    """Numba raises an error as it passes None for this argument."""
+    """Unwrap an optional. Numba raises an error if this argument is None."""
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return imputils.impl_ret_borrowed(context, builder, value.type, arguments[0])

@@ -17,7 +17,7 @@ from edp_gym.compiler.records import INLINE, typed
 
 
 class Part(NamedTuple):
-    """A captured value: its description, the way to copy it, and why it cannot be compiled."""
+    """A captured value: its description, how to copy it, and any reason it cannot be compiled."""
 
     text: str
     make: Callable[["Builder"], Any]
@@ -28,8 +28,8 @@ class Part(NamedTuple):
         return cls(text, lambda _: value)
 
     @classmethod
-    def refusal(cls, obstacle: str, text: str = "?") -> "Part":
-        return cls(text, lambda _: None, obstacle)
+    def unsupported(cls, reason: str, text: str = "?") -> "Part":
+        return cls(text, lambda _: None, reason)
 
 
 class Builder:
@@ -56,7 +56,7 @@ def first_obstacle(parts: Iterable[Part]) -> str | None:
 
 
 def sequence(value: Any, items: list[Part]) -> Part:
-    """Numba indexes a tuple only if its items are of one type, so a list's numbers are made so."""
+    """A captured sequence. A list's numbers get one type, so that Numba can index its tuple."""
 
     def make(to: Builder) -> Any:
         copies = [to.build(item) for item in items]
@@ -64,7 +64,7 @@ def sequence(value: Any, items: list[Part]) -> Part:
             return type(value)(*copies)
         if not to.compiled:
             return value if isinstance(value, range) else type(value)(copies)
-        return tuple(copies) if isinstance(value, tuple) else _alike(tuple(copies))
+        return tuple(copies) if isinstance(value, tuple) else _homogeneous(tuple(copies))
 
     text = (
         f"{type(value).__name__}{getattr(value, '_fields', '')}({','.join(i.text for i in items)})"
@@ -72,7 +72,7 @@ def sequence(value: Any, items: list[Part]) -> Part:
     return Part(text, make, first_obstacle(items))
 
 
-def _alike(items: tuple[Any, ...]) -> tuple[Any, ...]:
+def _homogeneous(items: tuple[Any, ...]) -> tuple[Any, ...]:
     def leaves(item: Any) -> list[Any]:
         return [leaf for part in item for leaf in leaves(part)] if type(item) is tuple else [item]
 
@@ -83,7 +83,7 @@ def _alike(items: tuple[Any, ...]) -> tuple[Any, ...]:
 
 
 def namespace(value: Any, text: str, attributes: dict[str, Part]) -> Part:
-    """An attribute that cannot be compiled is left out. Numba says so if the code needs it."""
+    """A captured object or module, less what cannot be compiled. Numba reports any use of that."""
 
     def make(to: Builder) -> Any:
         if not to.compiled and not isinstance(value, types.ModuleType):

@@ -1,4 +1,4 @@
-"""Numba's side of a class that is marked as a record."""
+"""Numba extension types for the classes that are marked with `record`."""
 
 import inspect
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from numba.extending import (
 
 
 def built_in(function: Any, signature_for: Callable[..., Any], emit: Callable[..., Any]) -> None:
-    """Give a function of any arguments its machine code."""
+    """Register the typing and lowering of a function of any arguments."""
 
     def generic(self: Any, arguments: Any, keywords: Any) -> Any:
         return signature_for(*arguments)
@@ -38,7 +38,7 @@ class RecordType(types.Type):  # type: ignore[misc]
 
 
 def register(kind: Any, options: dict[str, Any]) -> None:
-    """Its methods are compiled with these `options`."""
+    """Register a record class with Numba. Its methods are compiled with these `options`."""
     fields = kind.__slots__
     own = type(f"{kind.__name__}Type", (RecordType,), {"kind": kind})
 

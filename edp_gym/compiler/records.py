@@ -1,6 +1,6 @@
-"""Lets compiled code use our small classes and plain functions, written once for both worlds.
+"""Decorators that let both Python and compiled code use a small class or a plain function.
 
-Numba hears of each when it starts.
+Each is registered with Numba when that starts.
 """
 
 import functools
@@ -17,7 +17,7 @@ INLINE = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": T
 
 
 def shared(function: Function, **options: Any) -> Function:
-    """A plain function that compiled code may call. It stays a call."""
+    """Let compiled code call a plain function, without inlining it."""
 
     def register() -> None:
         from numba.extending import register_jitable
@@ -29,27 +29,27 @@ def shared(function: Function, **options: Any) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """A part of the kernels in the same file. Numba's cache would miss a change in another."""
+    """Inline a function into kernels of the same file. Numba's cache misses changes in others."""
     return shared(function, **INLINE)
 
 
 def typed(function: Callable[..., Any], **options: Any) -> Callable[[Function], Function]:
-    """Decorates a chooser, which takes Numba's types and returns a compiled form of `function`."""
+    """Register a Numba overload: it takes argument types, and returns code for `function`."""
 
-    def register(chooser: Function) -> None:
+    def register(implementation: Function) -> None:
         from numba.extending import overload
 
-        overload(function, jit_options=INLINE, strict=False, **options)(chooser)
+        overload(function, jit_options=INLINE, strict=False, **options)(implementation)
 
-    def decorate(chooser: Function) -> Function:
-        once_started(functools.partial(register, chooser))
-        return chooser
+    def decorate(implementation: Function) -> Function:
+        once_started(functools.partial(register, implementation))
+        return implementation
 
     return decorate
 
 
 def record(kind: Function) -> Function:
-    """Compiled code may build this class, read its `__slots__` and call its public methods.
+    """Let compiled code build this class, read its `__slots__` and call its public methods.
 
     The constructor takes the slots in order, and they never change.
     """

@@ -1,7 +1,6 @@
-"""Rewrites, in a function's source, the two forms that Numba cannot even read.
+"""Rewrites generator expressions and starred assignments, which Numba does not support.
 
-They are generator expressions and starred assignments. The source is used only if it compiles to
-the function's present code.
+The rewrite is on the AST. The source is used only if it compiles to the function's present code.
 """
 
 import ast
@@ -36,7 +35,7 @@ def _needs_rewriting(code: types.CodeType) -> bool:
 
 
 def compilable(code: types.CodeType) -> types.CodeType:
-    """Code with the same meaning and lines."""
+    """Equivalent code that Numba can read, with the same line numbers."""
     if not _needs_rewriting(code):
         return code
     linecache.checkcache(code.co_filename)
@@ -83,19 +82,19 @@ def _parsed(text: str, at: ast.AST, **parts: ast.expr) -> list[Any]:
 
 
 class _Rewriter(ast.NodeTransformer):
-    """A reduction becomes a small function, defined just before the statement that uses it."""
+    """Turns each reduction into a small function, defined just before the statement using it."""
 
     def __init__(self) -> None:
-        self._waiting: list[ast.stmt] | None = None  # None where no statement can be placed
+        self._hoisted: list[ast.stmt] | None = None  # None where no statement can be placed
         self._count = 0
 
     def visit(self, node: Any) -> Any:
         scoped = isinstance(node, ast.Lambda | ast.ListComp | ast.SetComp | ast.DictComp)
         if not scoped and not isinstance(node, ast.stmt):
             return super().visit(node)
-        outer, self._waiting = self._waiting, None if scoped else []
+        outer, self._hoisted = self._hoisted, None if scoped else []
         new = super().visit(node)
-        before, self._waiting = self._waiting or [], outer
+        before, self._hoisted = self._hoisted or [], outer
         return new if scoped else before + (new if isinstance(new, list) else [new])
 
     def visit_GeneratorExp(self, node: ast.GeneratorExp) -> Any:
@@ -104,7 +103,7 @@ class _Rewriter(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> Any:
         name, arguments = getattr(node.func, "id", ""), [*node.args, *node.keywords]
         loop = arguments[0] if len(arguments) == 1 else None
-        if name not in _LOOPS or not isinstance(loop, ast.GeneratorExp) or self._waiting is None:
+        if name not in _LOOPS or not isinstance(loop, ast.GeneratorExp) or self._hoisted is None:
             return self.generic_visit(node)
         first, each, last = _LOOPS[name]
         body = _parsed(each, node, ITEM=loop.elt)
@@ -115,7 +114,7 @@ class _Rewriter(ast.NodeTransformer):
         self._count += 1
         function, call = _parsed(f"def _loop{self._count}(): ...\n_loop{self._count}()", node)
         function.body = _parsed(first, node) + body + _parsed(last, node)
-        self._waiting += self.visit(function)
+        self._hoisted += self.visit(function)
         return call.value
 
     def visit_Assign(self, node: ast.Assign) -> Any:

@@ -11,7 +11,7 @@ from edp_gym.compiler.startup import once_started
 
 
 @functools.cache
-def _in_python(name: str) -> Any:
+def _cython_function(name: str) -> Any:
     from scipy.special import cython_special
 
     return getattr(cython_special, name)
@@ -19,7 +19,7 @@ def _in_python(name: str) -> Any:
 
 def _linked(name: str, count: int) -> Callable[..., float]:
     def function(*numbers: float) -> float:
-        return float(_in_python(name)(*map(float, numbers)))
+        return float(_cython_function(name)(*map(float, numbers)))
 
     once_started(lambda: _link(function, name, count))
     return function

@@ -1,4 +1,4 @@
-"""Numba is started only once something must be compiled, since that outlasts a small problem."""
+"""Starts Numba lazily, since importing it takes longer than solving a small problem."""
 
 import functools
 import importlib

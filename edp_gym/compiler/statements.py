@@ -1,4 +1,4 @@
-"""Reads and writes statements of Numba's intermediate code."""
+"""Reads and writes statements of Numba's IR."""
 
 from collections.abc import Iterator
 from typing import Any

@@ -12,24 +12,25 @@ from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
-# In transitions. Below the first, waking a thread costs more than it saves.
-_WORTH_A_THREAD, _LONGEST_SLICE = 100_000, 20_000_000
+# In transitions. Below the first, waking a thread costs more than it saves. The second trades
+# overhead for each slice against the delay of Ctrl-C.
+_MIN_THREAD_WORK, _MAX_SLICE_WORK = 100_000, 20_000_000
 
 
 def in_threads(run: Callable[[int, int], object], items: int, work: float) -> None:
     """Call `run(start, stop)` on slices that cover `range(items)`."""
-    if work < 2 * _WORTH_A_THREAD:
+    if work < 2 * _MIN_THREAD_WORK:
         run(0, items)
         return
     import numba
 
-    threads = min(numba.get_num_threads(), int(work // _WORTH_A_THREAD))
-    balanced = threads * min(8, 1 + int(work // (20 * _WORTH_A_THREAD)))
-    slices = min(items, max(balanced, int(work // _LONGEST_SLICE)))
+    threads = min(numba.get_num_threads(), int(work // _MIN_THREAD_WORK))
+    balanced = threads * min(8, 1 + int(work // (20 * _MIN_THREAD_WORK)))
+    slices = min(items, max(balanced, int(work // _MAX_SLICE_WORK)))
     pending = iter(range(slices))
     failures: dict[int, BaseException] = {}
 
-    def work_through() -> None:
+    def worker() -> None:
         for k in pending:
             try:
                 run(items * k // slices, items * (k + 1) // slices)
@@ -38,31 +39,31 @@ def in_threads(run: Callable[[int, int], object], items: int, work: float) -> No
             if failures:
                 return
 
-    helpers = [_pool().submit(work_through) for _ in range(threads - 1)]
+    futures = [_pool().submit(worker) for _ in range(threads - 1)]
     try:
-        work_through()
+        worker()
     except KeyboardInterrupt as interrupt:
         failures[-1] = interrupt
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    for future in futures:
+        if not future.cancel():
+            future.result()
     if failures:
         raise failures[min(failures)]
 
 
 def mapped(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
-    """The results, in order, for items that are each worth a thread."""
+    """A parallel map, in order, for items that are each worth a thread."""
     results: list[Any] = [None] * len(items)
 
     def run(first: int, stop: int) -> None:
         results[first:stop] = map(function, items[first:stop])
 
-    in_threads(run, len(items), len(items) * 20 * _WORTH_A_THREAD * (len(items) > 1))
+    in_threads(run, len(items), len(items) * 20 * _MIN_THREAD_WORK * (len(items) > 1))
     return results
 
 
 def one_blas_thread(scipy_too: bool = True) -> Any:
-    """A context. BLAS's last digits depend on its number of threads, and ties make that matter."""
+    """A context with one BLAS thread. Its rounding depends on their number, and can flip ties."""
     return _blas(scipy_too).limit(limits=1)
 
 

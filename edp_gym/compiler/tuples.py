@@ -1,4 +1,4 @@
-"""What Python does with tuples and Numba does not.
+"""Numba overloads for the tuple operations that Python has and Numba lacks.
 
 A tuple whose length is known only at run time is compiled as a list, which is slower.
 """
@@ -22,7 +22,7 @@ def _plain(members: Any) -> Any:
 
 
 class _Named:
-    """A variable may hold such a named tuple on one branch, and a plain tuple on another."""
+    """A named tuple type that unifies with a plain tuple, as on two branches of an `if`."""
 
     def unify(self: Any, context: Any, other: Any) -> Any:
         if not isinstance(other, types.BaseTuple) or len(other) != len(self):
@@ -36,24 +36,24 @@ class _Named:
         return self
 
 
-class _NamedMixed(_Named, types.NamedTuple):  # type: ignore[misc]
+class _NamedHeterogeneous(_Named, types.NamedTuple):  # type: ignore[misc]
     pass
 
 
-class _NamedAlike(_Named, types.NamedUniTuple):  # type: ignore[misc]
+class _NamedHomogeneous(_Named, types.NamedUniTuple):  # type: ignore[misc]
     pass
 
 
-register_model(_NamedMixed)(models.TupleModel)
-register_model(_NamedAlike)(models.UniTupleModel)
+register_model(_NamedHeterogeneous)(models.TupleModel)
+register_model(_NamedHomogeneous)(models.UniTupleModel)
 
 
 def _like(example: Any, members: Any) -> Any:
     """The type of a named tuple of the example's class."""
     kind, plain = example.instance_class, _plain(members)
     if isinstance(plain, types.UniTuple):
-        return _NamedAlike(plain.dtype, len(plain), kind)
-    return _NamedMixed(plain.types, kind)
+        return _NamedHomogeneous(plain.dtype, len(plain), kind)
+    return _NamedHeterogeneous(plain.types, kind)
 
 
 def _convert(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
@@ -61,7 +61,7 @@ def _convert(context: Any, builder: Any, source: Any, target: Any, value: Any) -
     return context.make_tuple(builder, target, [context.cast(builder, *item) for item in items])
 
 
-for _source in (_NamedMixed, _NamedAlike):
+for _source in (_NamedHeterogeneous, _NamedHomogeneous):
     lower_cast(_source, types.BaseTuple)(_convert)
 
 
@@ -151,7 +151,7 @@ for _function in (sum, list):
 
 
 @typed(operator.getitem)
-def _cut(items: Any, where: Any) -> Any:
+def _slice(items: Any, where: Any) -> Any:
     if isinstance(items, types.BaseTuple) and isinstance(where, types.SliceType):
         return lambda items, where: list(alike(items))[where]
     return None

@@ -1,1 +1,1 @@
-"""Stand-ins for NumPy's `Generator`: one transforms given uniforms, and one walks every path."""
+"""Replacements for NumPy's `Generator`: inverse transform sampling, and outcome enumeration."""

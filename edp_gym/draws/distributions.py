@@ -1,4 +1,4 @@
-"""The few distributions that every method of `rng` comes down to: their quantiles and probabilities."""
+"""Quantile and probability mass functions of the distributions behind every `rng` method."""
 
 import math
 from typing import NamedTuple
@@ -6,14 +6,14 @@ from typing import NamedTuple
 from edp_gym.compiler.records import shared
 from edp_gym.compiler.special import betainc, gammaincinv, ndtri, pdtr
 
-# The discrete distributions, on 0, 1, 2, ..., come last. BELOW stands for comparing a uniform with n.
+# The discrete distributions, on 0, 1, 2, ..., come last. BELOW is the comparison "uniform < n".
 UNIFORM, NORMAL, GAMMA, BELOW, INTEGERS, POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(8)
-# A discrete distribution is cut where this much probability is left.
+# The tail mass at which a discrete distribution is truncated: less bias against more outcomes.
 TAIL = 1e-14
 
 
 class Distribution(NamedTuple):
-    """`n` is the shape, the count or the mean, and `p` the chance of a success."""
+    """A kind of distribution, with its shape, count or mean `n` and success probability `p`."""
 
     kind: int
     n: float
@@ -40,7 +40,7 @@ def quantile(distribution: Distribution, u: float) -> float:
 
 @shared
 def count_at(distribution: Distribution, u: float) -> float:
-    """The least k with P(X ≤ k) > u."""
+    """The quantile of a discrete distribution: the least k with P(X ≤ k) > u."""
     kind, n, p = distribution
     if kind == INTEGERS:
         return min(u * n // 1, n - 1)
@@ -58,7 +58,7 @@ def count_at(distribution: Distribution, u: float) -> float:
                 break
             k, total = k + 1, total + term
         return k
-    # Double out from the normal approximation, and then halve. The answer is in (low, high].
+    # Exponential search from the normal approximation, then bisection on (low, high].
     high = max((mean + math.sqrt(variance) * ndtri(u)) // 1, 0.0)
     low, stride = high - 1, 1.0
     while _cdf(distribution, high) <= u:
@@ -89,9 +89,9 @@ def mass(distribution: Distribution, k: float) -> float:
         return 1 / n
     if kind == POISSON:
         return math.exp(k * math.log(n) - math.lgamma(k + 1) - n) if k else math.exp(-n)
-    wins, losses, top = (k, n - k, n + 1) if kind == BINOMIAL else (n, k, n + k)
-    ways = math.lgamma(top) - math.lgamma(top - k) - math.lgamma(k + 1) if k else 0.0
-    return math.exp(ways + wins * math.log(p) + losses * math.log1p(-p))
+    successes, failures, top = (k, n - k, n + 1) if kind == BINOMIAL else (n, k, n + k)
+    log_choose = math.lgamma(top) - math.lgamma(top - k) - math.lgamma(k + 1) if k else 0.0
+    return math.exp(log_choose + successes * math.log(p) + failures * math.log1p(-p))
 
 
 @shared
@@ -107,7 +107,7 @@ def ratio(distribution: Distribution, k: float) -> float:
 
 @shared
 def support(distribution: Distribution) -> tuple[float, float, float]:
-    """The first and last value of a discrete distribution once it is cut, and the first's probability."""
+    """The first and last value of a truncated discrete distribution, and P(X = first)."""
     if distribution.kind == INTEGERS:
         return 0.0, distribution.n - 1, 1 / distribution.n
     first, last = count_at(distribution, 0.0), count_at(distribution, 1.0)

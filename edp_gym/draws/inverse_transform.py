@@ -12,7 +12,9 @@ _LOW_BITS = 2**63 - 1
 
 @record
 class InverseTransformRng(RngMethods):
-    """Most steps ask for the same distributions in every state, so a point has those quantiles ready.
+    """An rng that turns the uniforms of one noise point into draws, by inverse transform.
+
+    Most steps draw from the same distributions in every state, so a point caches those quantiles.
 
     Attributes:
         point: d uniforms, one more that seeds any further draws, and the d quantiles.
@@ -53,7 +55,7 @@ def scrambled(seed: float, k: int) -> float:
 
 
 class RecordingRng(RngMethods):
-    """Draws at random, in Python, and lists the distributions that it was asked for."""
+    """An rng that draws at random, in Python, and records the distributions requested."""
 
     def __init__(self, generator: np.random.Generator) -> None:
         self._generator = generator

@@ -11,25 +11,25 @@ from edp_gym.compiler.records import record, typed
 
 
 class NotDiscreteError(Exception):
-    """Says why the paths of a step's draws cannot be listed."""
+    """The outcomes of a step's draws cannot be enumerated. The message says why."""
 
 
 @record
 class LazyUniform:
-    """offset + scale·u, where u is the uniform of draw number `slot` of `paths`."""
+    """The lazy value offset + scale·u, where u is the uniform of draw number `slot` of `rng`."""
 
-    __slots__ = ("offset", "paths", "scale", "slot")
+    __slots__ = ("offset", "rng", "scale", "slot")
 
-    def __init__(self, offset: float, paths: Any, scale: float, slot: int) -> None:
-        self.offset, self.paths, self.scale, self.slot = offset, paths, scale, slot
+    def __init__(self, offset: float, rng: Any, scale: float, slot: int) -> None:
+        self.offset, self.rng, self.scale, self.slot = offset, rng, scale, slot
 
-    def moved(self, factor: float, shift: float) -> "LazyUniform":
-        return LazyUniform(self.offset * factor + shift, self.paths, self.scale * factor, self.slot)
+    def affine(self, factor: float, shift: float) -> "LazyUniform":
+        return LazyUniform(self.offset * factor + shift, self.rng, self.scale * factor, self.slot)
 
     def below(self, x: float, if_equal: bool) -> bool:
         if not self.scale or x != x:
             return self.offset < x or (if_equal and self.offset == x)
-        return bool(self.paths.below(self.slot, (x - self.offset) / self.scale) == (self.scale > 0))
+        return bool(self.rng.below(self.slot, (x - self.offset) / self.scale) == (self.scale > 0))
 
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
         if method != "__call__" or options or ufunc not in _UFUNCS:
@@ -41,25 +41,31 @@ class LazyUniform:
 _RULES: dict[Any, tuple[Any, Any]] = {
     operator.lt: (
         lambda u, x: u.below(x, False),
-        lambda x, u: u.moved(-1, 0).below(-1.0 * x, False),
+        lambda x, u: u.affine(-1, 0).below(-1.0 * x, False),
     ),
-    operator.le: (lambda u, x: u.below(x, True), lambda x, u: u.moved(-1, 0).below(-1.0 * x, True)),
+    operator.le: (
+        lambda u, x: u.below(x, True),
+        lambda x, u: u.affine(-1, 0).below(-1.0 * x, True),
+    ),
     operator.gt: (
-        lambda u, x: u.moved(-1, 0).below(-1.0 * x, False),
+        lambda u, x: u.affine(-1, 0).below(-1.0 * x, False),
         lambda x, u: u.below(x, False),
     ),
-    operator.ge: (lambda u, x: u.moved(-1, 0).below(-1.0 * x, True), lambda x, u: u.below(x, True)),
-    operator.add: (lambda u, x: u.moved(1, x), lambda x, u: u.moved(1, x)),
-    operator.sub: (lambda u, x: u.moved(1, -1.0 * x), lambda x, u: u.moved(-1, x)),
-    operator.mul: (lambda u, x: u.moved(x, 0), lambda x, u: u.moved(x, 0)),
-    operator.truediv: (lambda u, x: u.moved(1 / x, 0), None),
+    operator.ge: (
+        lambda u, x: u.affine(-1, 0).below(-1.0 * x, True),
+        lambda x, u: u.below(x, True),
+    ),
+    operator.add: (lambda u, x: u.affine(1, x), lambda x, u: u.affine(1, x)),
+    operator.sub: (lambda u, x: u.affine(1, -1.0 * x), lambda x, u: u.affine(-1, x)),
+    operator.mul: (lambda u, x: u.affine(x, 0), lambda x, u: u.affine(x, 0)),
+    operator.truediv: (lambda u, x: u.affine(1 / x, 0), None),
 }
 _NUMPY_NAMES = "less less_equal greater greater_equal add subtract multiply divide"
 _UFUNCS = {getattr(np, name): rule for name, rule in zip(_NUMPY_NAMES.split(), _RULES, strict=True)}
 
 
 def _refuse(u: LazyUniform, *_: Any) -> NoReturn:
-    u.paths.spoil()
+    u.rng.spoil()
     raise NotDiscreteError("a uniform draw is used as a number, and not just compared")
 
 
@@ -74,30 +80,30 @@ def _apply(operation: Any, left: Any, right: Any) -> Any:
     return np.reshape([_apply(operation, *pair) for pair in each], other.shape)[()]
 
 
-def _chooser(operation: Any) -> Callable[..., Any]:
+def _overload_for(operation: Any) -> Callable[..., Any]:
     def choose(left: Any, right: Any) -> Any:
         from numba import types
 
         for rule, (u, x) in zip(_RULES[operation], ((left, right), (right, left)), strict=True):
-            pending = getattr(u, "kind", None) is LazyUniform
-            if pending and isinstance(x, types.Integer | types.Float | types.Boolean):
+            is_lazy = getattr(u, "kind", None) is LazyUniform
+            if is_lazy and isinstance(x, types.Integer | types.Float | types.Boolean):
                 return rule
         return None
 
     return choose
 
 
-def _teach(operation: Any) -> None:
+def _overload_operator(operation: Any) -> None:
     name = operation.__name__
     setattr(LazyUniform, f"__{name}__", lambda u, x: _apply(operation, u, x))
-    typed(operation)(_chooser(operation))
+    typed(operation)(_overload_for(operation))
     if in_place := getattr(operator, f"i{name}", None):
         setattr(LazyUniform, f"__r{name}__", lambda u, x: _apply(operation, x, u))
-        typed(in_place)(_chooser(operation))
+        typed(in_place)(_overload_for(operation))
 
 
 for _operation in _RULES:
-    _teach(_operation)
+    _overload_operator(_operation)
 _OTHER_USES = (
     "float int index bool round floor ceil trunc abs neg eq ne hash pow rpow mod rmod floordiv "
     "rfloordiv divmod reduce_ex"

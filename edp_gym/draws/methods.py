@@ -22,7 +22,7 @@ _ONE_AT_A_TIME = "rng draws one number at a time, so use a loop in place of size
 
 
 class RngMethods(ABC):
-    """Each call uses one uniform, and refuses the parameters that NumPy does."""
+    """NumPy's sampling methods. Each call uses one uniform, and checks parameters as NumPy does."""
 
     __slots__ = ()
 
@@ -34,7 +34,7 @@ class RngMethods(ABC):
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> Any:
         if not 0 <= high - low < math.inf:
-            raise ValueError("rng.uniform needs finite ends with low ≤ high")
+            raise ValueError("rng.uniform needs finite bounds with low ≤ high")
         return low + (high - low) * self.random()
 
     def standard_normal(self) -> float:
@@ -72,17 +72,17 @@ class RngMethods(ABC):
             raise ValueError(_ONE_AT_A_TIME)
         if p is None:
             return _option(a, self.integers(_count(a)))
-        chances, total = alike(p), 0.0
-        for chance in chances:
-            total += chance if chance >= 0 else math.inf
-        if len(chances) != _count(a) or not abs(total - 1) < 1e-6:
+        probabilities, total = alike(p), 0.0
+        for probability in probabilities:
+            total += probability if probability >= 0 else math.inf
+        if len(probabilities) != _count(a) or not abs(total - 1) < 1e-6:
             raise ValueError("rng.choice needs a probability for each option, and a sum of 1")
         u, below = self.random(), 0.0
-        for k in range(len(chances) - 1):
-            below += chances[k]
+        for k in range(len(probabilities) - 1):
+            below += probabilities[k]
             if u < below / total:
                 return _option(a, k)
-        return _option(a, len(chances) - 1)
+        return _option(a, len(probabilities) - 1)
 
     def poisson(self, lam: float = 1.0) -> int:
         if not 0 <= lam < 1e15:
