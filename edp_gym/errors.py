@@ -1,4 +1,4 @@
-"""The error for bad input, the warning for doubts, and the wording they share."""
+"""The package's exceptions and warning, and functions that format their messages."""
 
 import contextlib
 import difflib
@@ -8,20 +8,20 @@ from collections.abc import Callable, Iterable, Iterator
 
 
 class ModelError(ValueError):
-    """Bad input. The message names the cause and the cure."""
+    """Bad input. The message names the cause and the remedy."""
 
 
 class TooManyStatesError(ModelError):
-    """They cannot be numbered, so only a method that fits functions will do."""
+    """The states are too many to enumerate, so only function approximation will do."""
 
 
 class InfiniteTotalError(ModelError):
-    """Its arguments are a state's index and the cause. `naming_states` words them."""
+    """An infinite total reward. The arguments, a state index and a cause, go to `naming_states`."""
 
 
 @contextlib.contextmanager
 def naming_states(name: Callable[[int], str]) -> Iterator[None]:
-    """The mathematics knows a state by its index, and the user by its name."""
+    """Turn an `InfiniteTotalError` into a `ModelError` that names the state."""
     try:
         yield
     except InfiniteTotalError as error:
@@ -32,7 +32,7 @@ def naming_states(name: Callable[[int], str]) -> Iterator[None]:
 
 
 class ModelWarning(UserWarning):
-    """A doubt about a result or its speed."""
+    """A warning about a result or its speed."""
 
 
 def warn(message: str) -> None:
@@ -66,5 +66,5 @@ def shown(value: object, width: int = 80) -> str:
 
 
 def describe(error: BaseException) -> str:
-    """Someone else's exception, on one line."""
+    """An exception's type and message, on one line."""
     return f"{type(error).__name__}: {' '.join(str(error).split())}".rstrip(": .")

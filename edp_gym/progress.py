@@ -12,8 +12,8 @@ if TYPE_CHECKING:
 
 
 _Item = TypeVar("_Item")
-# The seconds for which work may go on in silence.
-PATIENCE = 3.0
+# Seconds before a step counter appears: less reassures sooner, and clutters quick runs.
+_DELAY_SECONDS = 3.0
 
 
 def bars(transient: bool = False) -> "Progress":
@@ -54,7 +54,7 @@ def learning_bar(name: str, shown: bool) -> Iterator[Callable[[float, int], None
 
 
 def counted(items: Iterable[_Item], total: int, activity: str, unit: str) -> Iterable[_Item]:
-    """The same items, with a bar once the work proves slow."""
+    """Iterate over `items`, with a progress bar once the work proves slow."""
     from tqdm import tqdm
 
     layout = "{desc} {percentage:3.0f}% |{bar:30}| {n:,} of {total:,} {unit}, {remaining} to go"
@@ -88,7 +88,7 @@ class _Counter:
         self._steps += steps
         if self.bar is not None:
             self.bar.update(steps)
-        elif time.monotonic() - self._began > PATIENCE:
+        elif time.monotonic() - self._began > _DELAY_SECONDS:
             from tqdm import tqdm
 
             layout, pace = "{desc}: {n:,} steps so far", 0.2 if sys.stderr.isatty() else 5

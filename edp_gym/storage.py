@@ -1,4 +1,4 @@
-"""Files that are whole or absent, and the versioned, pickle-free archive that holds an agent."""
+"""Atomic file writes, and the versioned, pickle-free archive that holds an agent."""
 
 import io
 import json
@@ -27,27 +27,27 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
     """Replace `path` in one step, so that a crash or a full disk leaves the old file intact."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        with draft.open("wb") as file:
+        with temporary.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
             file.flush()
             os.fsync(file.fileno())
-        _replace(path, draft)
+        _replace(path, temporary)
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
-def _replace(path: Path, draft: Path) -> None:
-    """Windows cannot replace a file that is open. A virus scanner lets go soon, and Excel never."""
+def _replace(path: Path, temporary: Path) -> None:
+    """Rename with retries, since Windows cannot replace a file that another program has open."""
     for pause in (0.02, 0.1, 0.4):
         try:
-            draft.replace(path)
+            temporary.replace(path)
         except PermissionError:
             time.sleep(pause)
         else:
             return
-    draft.replace(spare := path.with_stem(f"{path.stem}-new"))
+    temporary.replace(spare := path.with_stem(f"{path.stem}-new"))
     raise FileInUseError(
         f"{path} cannot be replaced, probably since another program has it open. Close it there. "
         f"The new content is in {spare}"
@@ -55,7 +55,7 @@ def _replace(path: Path, draft: Path) -> None:
 
 
 def write_or_warn(path: PathLike, content: bytes | str) -> None:
-    """For an output that can be made again, and so is not worth stopping for."""
+    """Write an output that can be made again, and only warn if the file is locked."""
     try:
         write_atomically(path, content)
     except FileInUseError as error:

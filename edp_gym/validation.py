@@ -52,7 +52,7 @@ def count(name: str, value: Any, minimum: int = 1) -> int:
 
 
 def at_most(name: str, value: Any, most: int, minimum: int = 1) -> int:
-    """A count that would be absurd above `most`."""
+    """A whole number from `minimum` to `most`."""
     if count(name, value, minimum) > most:
         raise ModelError(f"{name} is {value:,.15g}, and the limit is {most:,}. Use a smaller one.")
     return int(value)
@@ -125,13 +125,13 @@ def distribution(name: str, value: Any, shape: tuple[int, ...]) -> Floats:
     return np.asarray(array / totals)
 
 
-def require_memory(n_bytes: float, what: str, cure: str) -> None:
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     """Refuse, before allocating, what this machine or container cannot hold."""
     n_bytes = min(n_bytes, 1e300)
     if n_bytes > 2**26 and n_bytes > _memory_limit():
         raise ModelError(
             f"{what} needs about {n_bytes / 2**30:,.4g} GiB of memory, and there are "
-            f"{_memory_limit() / 2**30:,.1f} GiB. {cure}"
+            f"{_memory_limit() / 2**30:,.1f} GiB. {remedy}"
         )
 
 

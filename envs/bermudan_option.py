@@ -11,7 +11,7 @@ from edp_gym.to_env.problem_env import ProblemEnv
 
 
 class Market(NamedTuple):
-    """Rates are by the year."""
+    """The parameters of the price process. Rates are annual."""
 
     assets: int
     spot: float
@@ -47,7 +47,7 @@ class BermudanOption(ProblemEnv):
     The payoff, already discounted to the start. So ``gamma=1`` gives the option's price.
 
     ## Start and end
-    Every price starts at `spot`. An episode ends on exercise, which is automatic at the last date.
+    Every price starts at `spot`. Exercise terminates the episode, and is forced at the last date.
 
     ## Arguments
     `kind`, "call" or "put"; `assets`, `spot`, `strike`, `years` and `steps`; and the yearly `rate`,

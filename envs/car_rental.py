@@ -15,7 +15,7 @@ SIZES = CAPACITY + 1
 
 
 def step(state: int, action: int, w: Floats) -> tuple[int, float, bool]:
-    """`w` holds the requests at the two sites, then the returns."""
+    """Simulate one day. `w` holds the requests at the two sites, then the returns."""
     moved = action - MOST_MOVED
     first = min(state // SIZES - moved, CAPACITY)
     second = min(state % SIZES + moved, CAPACITY)

@@ -42,7 +42,7 @@ class LostSales(ProblemEnv):
     Demand is Poisson. A period costs 1 for each unit left, and `penalty` for each unit lost.
 
     ## Start and end
-    The shelf and the pipeline start empty. Episodes are truncated at 200 steps.
+    The stock and the pipeline start empty. Episodes are truncated at 200 steps.
 
     ## Arguments
     `lead_time`, `penalty` and `mean_demand`.

@@ -12,8 +12,8 @@ class Newsvendor(NewsvendorEnv):
     """Order a continuous amount before each period's demand. Unmet demand is backlogged.
 
     ## Spaces
-    The observation is the level x, from `min_level` to `max_level`. The action is the order q,
-    from 0 to their difference. The next level is x + q − demand, truncated to those limits.
+    The observation is the inventory level x, from `min_level` to `max_level`. The action is the
+    order q, from 0 to their difference. The next level is x + q − demand, clipped to the limits.
 
     ## Rewards
     Minus `order_cost`·q + max(`holding_cost`·x, −`backorder_cost`·x).
@@ -26,7 +26,7 @@ class Newsvendor(NewsvendorEnv):
     - `order_cost`, `holding_cost`, `backorder_cost`: each for one unit.
     - `min_level`, `max_level`: backlog below the first is forgiven, and stock above the second
       is lost.
-    - `demand`: a SciPy distribution, its spelling such as "gamma(4, scale=2.5)", observed
+    - `demand`: a SciPy distribution, a string such as "gamma(4, scale=2.5)", observed
       demands, or a file for `read_demand`. By default uniform on [0, 20].
     """
 

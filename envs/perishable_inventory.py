@@ -22,20 +22,20 @@ class PerishableInventory(ModelEnv):
     holding on the rest; age the stock; receive the order placed `lead_time` − 1 periods ago.
 
     ## Spaces
-    The observation lists the orders in transit (`lead_time` − 1 numbers, newest first), then the
+    The observation is the pipeline (`lead_time` − 1 orders, newest first), then the
     stock by age (`life` numbers, freshest first). The action is the order, 0 to `max_order`.
 
     ## Rewards
     Minus the period's costs of ordering, lost sales, waste and holding.
 
     ## Start and end
-    The shelf starts empty. Episodes never terminate, and are truncated at 200 steps.
+    The inventory starts empty. Episodes never terminate, and are truncated at 200 steps.
 
     ## Arguments
     - `life`, `lead_time`, `max_order`: there are (max_order + 1)^(life + lead_time − 1) states.
     - `issue`: "lifo" sells the newest units first, and "fifo" the oldest.
     - `order_cost`, `lost_sale_cost`, `waste_cost`, `holding_cost`: each for one unit.
-    - `demand`: a SciPy distribution, its spelling such as "poisson(4)", observed demands, or a
+    - `demand`: a SciPy distribution, a string such as "poisson(4)", observed demands, or a
       file. It is rounded to whole units. By default gamma with mean 4 and standard deviation 2.
     """
 
@@ -81,7 +81,7 @@ class PerishableInventory(ModelEnv):
 def _step_function(
     life: int, digits: int, base: int, fifo: bool, costs: tuple[float, float, float, float]
 ) -> UserStep:
-    """A state is a number in base `base`, whose last digit is the oldest stock."""
+    """Build the step function. A state's digits in base `base` end with the oldest stock."""
     order_cost, lost_sale_cost, waste_cost, holding_cost = costs
     newest, shelf = base ** (digits - 1), base**life
 
@@ -93,7 +93,7 @@ def _step_function(
         # Walk from the oldest age. FIFO leaves all but the first `demand` units of that walk,
         # and LIFO leaves the first `stock − demand`.
         quota = demand if fifo else max(stock - demand, 0)
-        following, waste, rest, place = state // shelf * (shelf // base), 0, state, 1
+        next_state, waste, rest, place = state // shelf * (shelf // base), 0, state, 1
         for age in range(life):
             units, rest = rest % base, rest // base
             counted = min(units, quota)
@@ -102,16 +102,16 @@ def _step_function(
             if age == 0:
                 waste = left
             else:
-                following, place = following + left * place, place * base
+                next_state, place = next_state + left * place, place * base
         lost, held = max(demand - stock, 0), max(stock - demand, 0) - waste
         cost = lost_sale_cost * lost + waste_cost * waste + holding_cost * held
-        return following + order * newest, -(cost + order_cost * order), False
+        return next_state + order * newest, -(cost + order_cost * order), False
 
     return step
 
 
 def _in_whole_units(demand: Any) -> Any:
-    """The distribution of demand rounded to the nearest unit, with the last 10⁻¹² put on its largest."""
+    """The demand distribution rounded to whole units, with a tail of 10⁻¹² put on the largest."""
     if hasattr(demand, "cdf"):
         edges = np.arange(100_000) + 0.5
         highest = (getattr(demand, "ppf", None) or demand.icdf)(1 - 1e-12)

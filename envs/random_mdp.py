@@ -15,7 +15,7 @@ class RandomMDP(ModelEnv):
     Observations are ``Discrete(n_states)`` and actions ``Discrete(n_actions)``.
 
     ## Rewards
-    Each pair pays a fixed reward, drawn once from [0, 1).
+    Each state-action pair pays a fixed reward, drawn once from [0, 1).
 
     ## Start and end
     The first state is uniform. Episodes never terminate, and are truncated at 200 steps.

@@ -17,7 +17,7 @@ DOWN, RIGHT = (-1, 1, 0, 0, 0), (0, 0, 1, -1, 0)  # north, south, east, west, st
 
 
 def encode(a: int, b: int, ball: int) -> int:
-    """The cells of A and B, which differ, and who has the ball: 0 for A."""
+    """The state index for the distinct cells of A and B, and who has the ball: 0 for A."""
     return (a * (CELLS - 1) + b - (b > a)) * 2 + ball
 
 
@@ -27,7 +27,7 @@ def decode(state: int) -> tuple[int, int, int]:
 
 
 def step(state: int, a_move: int, b_move: int, w: Floats) -> tuple[int, float, bool]:
-    """`w` says who moves first."""
+    """Play one turn. `w` says who moves first."""
     a, b, ball = decode(state)
     for turn in range(2):
         player = (turn + int(w[0])) % 2
@@ -58,8 +58,8 @@ class Soccer(GameEnv):
     1 when A carries the ball into the left goal, and −1 when B carries it into the right one.
 
     ## Start and end
-    A starts at row 1, column 3 and B at row 2, column 1, and either has the ball. A goal ends the
-    episode, which is truncated at 200 steps.
+    A starts at row 1, column 3 and B at row 2, column 1, and either has the ball. A goal terminates
+    the episode, which is truncated at 200 steps.
 
     ## Arguments
     - `opponent`: "random", "equilibrium" at the discount `opponent_gamma`, a game agent, or a

@@ -33,7 +33,9 @@ def read_arrays(path: storage.PathLike, start: Any) -> TabularMDP:
         if "s_indices" not in arrays and "a_indices" not in arrays:
             return TabularMDP(**arrays)
         if "feasible" in arrays:
-            raise ModelError("In pair form the listed pairs are the feasible ones. Drop feasible.")
+            raise ModelError(
+                "In state-action pair form, the pairs given are the feasible ones. Drop feasible."
+            )
         return TabularMDP.from_quantecon(**arrays)
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None

@@ -17,7 +17,7 @@ _SIGNS = str.maketrans(
         **dict.fromkeys("\xa0\u202f\u2009", " "),
     }
 )
-_DRESSING = re.compile(r"""^[='"]+|"$|\s*[$€£¥]\s*""")
+_DECORATION = re.compile(r"""^[='"]+|"$|\s*[$€£¥]\s*""")
 
 
 def _pattern(mark: str, other: str) -> re.Pattern[str]:
@@ -37,7 +37,7 @@ def parse(cell: Any, mark: str) -> float | None:
         return float(cell)
     found = _PATTERNS[mark].fullmatch(cell)
     if not found:
-        text = _DRESSING.sub("", cell.translate(_SIGNS)).strip()
+        text = _DECORATION.sub("", cell.translate(_SIGNS)).strip()
         if text == "-" and len(cell) > 1:  # accountants' zero, with its currency
             return 0.0
         if text[:1] + text[-1:] == "()" or text.endswith("-"):  # accountants' negatives
@@ -64,21 +64,21 @@ def decimal_mark(
     mark for the file's delimiter. Failing that it is an error.
     """
     only: dict[str, tuple[int, Any]] = {}
-    doubtful = None
+    ambiguous = None
     for line, cell in cells:
         if isinstance(cell, str) and ("." in cell or "," in cell):
             fits = [mark for mark in MARKS if parse(cell, mark) is not None]
             if len(fits) == 1:
                 only.setdefault(fits[0], (line, cell))
-            elif fits and not doubtful:
-                doubtful = line, cell
+            elif fits and not ambiguous:
+                ambiguous = line, cell
     if len(only) == 2:
         (first, point), (second, comma) = only["."], only[","]
         raise ModelError(
             f"{source} mixes decimal marks: {point!r} on line {first}, and {comma!r} on line "
             f"{second}. Write them alike."
         )
-    if only or not doubtful:
+    if only or not ambiguous:
         return next(iter(only), ".")
     # Two decimals or fewer could also be a date, such as 1.12 or 2024.03.
     like_a_date = re.compile(r"\d+\.\d\d?\.?|\d\d?\.\d{4}|\d+\.").fullmatch
@@ -87,7 +87,7 @@ def decimal_mark(
     marks = [mark for mark in MARKS if (mark,) in hints]
     if len(marks) == 1 or usual:
         return marks[0] if len(marks) == 1 else str(usual)
-    line, cell = doubtful
+    line, cell = ambiguous
     raise ModelError(
         f"{source}, line {line}: {cell!r} could be {parse(cell, '.'):g} or {parse(cell, ','):g}. "
         "Give the decimal mark with decimal='.' or decimal=',' (--decimal)."

@@ -19,7 +19,7 @@ _NOTE = re.compile(r"\s*(#(?![A-Z/0]+[!?]$)|//)")  # but not a spreadsheet's #DI
 
 
 class Row(NamedTuple):
-    """Cells are trimmed text. In a workbook they may also be numbers, booleans and dates."""
+    """A row of trimmed text cells. In a workbook they may also be numbers, booleans and dates."""
 
     line: int
     cells: list[Any]
@@ -34,12 +34,12 @@ class Row(NamedTuple):
         return all(re.fullmatch(r"[-=_:+ ]*", str(cell)) for cell in self.cells)
 
 
-def cell_at(row: Row | None, place: int) -> Any:
-    return row.cells[place] if row and place < len(row.cells) else ""
+def cell_at(row: Row | None, index: int) -> Any:
+    return row.cells[index] if row and index < len(row.cells) else ""
 
 
 class SheetFile:
-    """A file that has been read, but not yet split: that may take knowledge of what it holds.
+    """A file that is read but not yet split into cells, since the delimiter may be unknown.
 
     Attributes:
         text: None for a workbook.
@@ -132,7 +132,7 @@ def _sheet_rows(page: Any) -> list[Row]:
 
 
 def _has_digits(rows: list[Row]) -> bool:
-    """In more than one row, so that a dated cover sheet does not count."""
+    """Whether several rows have numbers, so that a dated cover sheet does not count."""
     numeric = (any(re.fullmatch(r"[\d\s.,-]+", str(cell)) for cell in row.cells) for row in rows)
     return sum(numeric) > 1
 

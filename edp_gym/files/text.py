@@ -9,8 +9,8 @@ from edp_gym import storage
 from edp_gym.errors import ModelError
 
 SIZE_LIMIT = 50_000_000
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
+# UTF-32 comes first, since its little-endian BOM begins with that of UTF-16.
+_BOMS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF8: "utf-8",
@@ -54,7 +54,7 @@ def decode(data: bytes, source: object, encoding: str | None = None) -> tuple[st
     """The text with plain line ends, and the code page if one had to be guessed."""
     guess = None
     if encoding is None:
-        encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+        encoding = next((name for mark, name in _BOMS.items() if data.startswith(mark)), None)
     if encoding is None and (head := data[:4096]).count(0) > len(head) / 5:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
@@ -73,7 +73,7 @@ def decode(data: bytes, source: object, encoding: str | None = None) -> tuple[st
 
 
 def _code_page(data: bytes) -> str:
-    """Accented letters stand alone among plain ones; the letters of other scripts come in runs."""
+    """Guess the code page. Accented letters stand alone, and other scripts' come in runs."""
     if not re.search(rb"[\x80-\xff]{4}", data):
         return "cp1252"
     from charset_normalizer import from_bytes

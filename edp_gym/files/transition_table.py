@@ -42,9 +42,9 @@ def read_table(
 
     A spreadsheet has the columns state, action, next_state, probability, and reward or cost, and
     may have terminated. States and actions are text labels, which the model keeps in
-    ``model.states.labels`` and ``model.actions.labels``. A pair that is not listed is infeasible.
-    An .npz holds the arguments of `TabularMDP` by name, with `s_indices` and `a_indices` for pair
-    form.
+    ``model.states.labels`` and ``model.actions.labels``. A state-action pair with no row is
+    infeasible. An .npz holds the arguments of `TabularMDP` by name, with `s_indices` and
+    `a_indices` for state-action pair form.
 
     Args:
         start: the label of the first state. By default it is uniform.
@@ -57,15 +57,17 @@ def read_table(
     _check_spellings(table, texts)
     states, actions = _numbering(texts["state"] + texts["next_state"]), _numbering(texts["action"])
     require_room(states.size, actions.size, 30)
-    state, following = _indices(states, texts["state"]), _indices(states, texts["next_state"])
-    rewards = table.numbers("reward") if "reward" in table.places else 0 - table.numbers("cost")
+    state, next_state = _indices(states, texts["state"]), _indices(states, texts["next_state"])
+    rewards = table.numbers("reward") if "reward" in table.indices else 0 - table.numbers("cost")
     pairs = state * actions.size + _indices(actions, texts["action"])
-    outcomes = Outcomes(pairs, following, table.probabilities(), rewards, table.flags("terminated"))
+    outcomes = Outcomes(
+        pairs, next_state, table.probabilities(), rewards, table.flags("terminated")
+    )
     feasible = np.zeros((states.size, actions.size), dtype=bool)
     feasible.flat[pairs[outcomes.probabilities > 0]] = True
     terminal = np.count_nonzero(feasible, axis=1) == 0
     for k in np.flatnonzero(
-        terminal[following] & ~outcomes.terminated & (outcomes.probabilities > 0)
+        terminal[next_state] & ~outcomes.terminated & (outcomes.probabilities > 0)
     ):
         hint = unknown("state", texts["next_state"][k], dict.fromkeys(texts["state"]))
         raise table.error(k, f"{hint} If episodes end there, set the column terminated to 1")
@@ -143,11 +145,11 @@ class _Columns:
                     _HEADINGS.get(plain_name(re.sub(r"[(\[].*[)\]]$", "", str(c))))
                     for c in row.cells
                 ]
-                self.places = {name: k for k, name in enumerate(names) if name}
-                best = max(best, self.places, key=len)
-                if all(name in self.places for name in _NEEDED):
-                    doubled = len(self.places) < sum(name is not None for name in names)
-                    if doubled or ("reward" in self.places) == ("cost" in self.places):
+                self.indices = {name: k for k, name in enumerate(names) if name}
+                best = max(best, self.indices, key=len)
+                if all(name in self.indices for name in _NEEDED):
+                    doubled = len(self.indices) < sum(name is not None for name in names)
+                    if doubled or ("reward" in self.indices) == ("cost" in self.indices):
                         raise ModelError(
                             f"{self.source.path}, line {row.line}: the header needs each heading "
                             "once, and exactly one of reward and cost."
@@ -157,7 +159,7 @@ class _Columns:
                             re.search(
                                 "termin|done|final|absorb|^(is|episode)?end", plain_name(cell)
                             )
-                            and "terminated" not in self.places
+                            and "terminated" not in self.indices
                         ):
                             raise unknown(f"heading in {self.source.path}:", cell, ["terminated"])
                     self._warn_of_unused(row, names)
@@ -178,8 +180,8 @@ class _Columns:
                 )
 
     def _cell(self, row: Row, name: str) -> Any:
-        place = self.places.get(name, len(row.cells))
-        return row.cells[place] if place < len(row.cells) else ""
+        index = self.indices.get(name, len(row.cells))
+        return row.cells[index] if index < len(row.cells) else ""
 
     def error(self, k: Any, fault: str) -> ModelError:
         return ModelError(f"{self.source.path}, line {self.rows[k].line}: {fault}.")
@@ -204,7 +206,7 @@ class _Columns:
         return np.array(numbers)
 
     def _number(self, cell: Any, share: bool) -> float | None:
-        """A share may also be a percentage or a fraction."""
+        """A cell's number, or None. A `share` may also be a percentage or a fraction."""
         if (
             share
             and isinstance(cell, str)
@@ -229,7 +231,7 @@ class _Columns:
 
 
 def _check_spellings(table: _Columns, texts: dict[str, list[str]]) -> None:
-    """A label that is nearly another makes a state or an action of its own."""
+    """Catch likely typos, since a misspelt label makes a state or an action of its own."""
     reached = dict.fromkeys(texts["next_state"])
     for kind, labels in (("state", texts["state"]), ("action", texts["action"])):
         firsts: dict[str, str] = {}
@@ -250,7 +252,7 @@ def _check_spellings(table: _Columns, texts: dict[str, list[str]]) -> None:
 
 
 def _numbering(labels: list[str]) -> Numbering:
-    """In order of appearance; but whole numbers by size, so that 0, 1, ... are indices."""
+    """Number labels in order of appearance, or integers by size, so that 0, 1, ... are indices."""
     distinct = list(dict.fromkeys(labels))
     if all(re.fullmatch(r"-?\d{1,18}", label) for label in distinct):
         distinct.sort(key=int)
@@ -258,5 +260,5 @@ def _numbering(labels: list[str]) -> Numbering:
 
 
 def _indices(numbering: Numbering, labels: list[str]) -> Ints:
-    places = {label: k for k, label in enumerate(numbering.labels or ())}
-    return np.array([places[label] for label in labels], dtype=np.int64)
+    indices = {label: k for k, label in enumerate(numbering.labels or ())}
+    return np.array([indices[label] for label in labels], dtype=np.int64)

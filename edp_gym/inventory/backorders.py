@@ -1,7 +1,7 @@
-"""Policies for demand that waits. They go by the *position*: the stock with all that is on order.
+"""Optimal policies under backorders, by the inventory position: net stock plus the pipeline.
 
 From a position y after ordering, the stock closes at y − D once the lead time is over, where D is
-the demand of lead time + 1 periods. With purchases charged as units are demanded, a period costs
+the lead-time demand, of lead time + 1 periods. With purchases charged on demand, a period costs
 
     G(y) = (1 − γ)·c·y + γ·c·E[demand] + γ^(lead time + 1) · E max(h·(y − D), b·(D − y)).
 
@@ -19,41 +19,46 @@ from edp_gym.aliases import Floats
 from edp_gym.criteria.average import Average
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.inventory.demand import Demand, DemandDistribution
-from edp_gym.inventory.policy import OrderingPolicy, SteadyState, figure
-from edp_gym.inventory.positions import Positions
+from edp_gym.inventory.policy import OrderingPolicy, SteadyState, format_number
+from edp_gym.inventory.positions import InventoryPositions
 from edp_gym.inventory.terms import Terms
 
-# Levels, and their number times that of the distinct demands, which is the work of a sweep.
+# The range of the grid's size, and the cap on levels × distinct demands, which is a sweep's work.
+# Larger values give finer (s, S) and a slower search.
 _LEVELS, _FEWEST_LEVELS, _ENTRIES = 4000, 250, 60_000
 _PRECISION = 1e-8
 
 
 def with_backorders(demand: Demand, terms: Terms) -> OrderingPolicy:
-    if not terms.service_level:
+    if not terms.critical_ratio:
         return NeverOrder(demand, terms)
-    level = demand.quantile(terms.lead_time + 1, terms.service_level)
+    level = demand.quantile(terms.lead_time + 1, terms.critical_ratio)
     if not terms.fixed_cost:
-        return OrderUpTo(demand, terms, level - (demand.grain == 1), level, 0.0)
+        return OrderUpTo(demand, terms, level - (demand.resolution == 1), level, 0.0)
     # A first guess at the least cost of a period, which is at most a fixed cost above G's least.
-    cycling = terms.batch(demand.mean) * terms.carrying_cost * math.sqrt(terms.service_level)
+    cycling = terms.eoq(demand.mean) * terms.overage_cost * math.sqrt(terms.critical_ratio)
     least = float(_period_costs(demand, terms, np.array([level]))[0])
-    ceiling = least + min(terms.fixed_cost, 1.2 * cycling + terms.carrying_cost * demand.grain)
+    cost_bound = least + min(
+        terms.fixed_cost, 1.2 * cycling + terms.overage_cost * demand.resolution
+    )
     # The best policy visits no level where G is above its cost (Zheng and Federgruen, 1991).
     while (
-        best := _search(demand, terms, level, *_within(demand, terms, level, ceiling))
-    ).cost > ceiling:
-        ceiling = best.cost + 0.01 * (best.cost - least)
+        best := _search(demand, terms, level, *_search_range(demand, terms, level, cost_bound))
+    ).cost > cost_bound:
+        cost_bound = best.cost + 0.01 * (best.cost - least)
     # Under discounting that range can be far wider than the policy's own.
-    while best.step > 1.5 * demand.grain:
+    while best.step > 1.5 * demand.resolution:
         low, high = best.low - best.step, best.high + 3 * best.step + (best.high - best.low) / 10
         if _step(demand, high - low) > 0.7 * best.step:
-            return OrderUpTo(demand, terms, _last_above(demand, terms, best), best.high, best.step)
+            return OrderUpTo(
+                demand, terms, _refined_reorder_point(demand, terms, best), best.high, best.step
+            )
         best = _search(demand, terms, level, low, high)
     return OrderUpTo(demand, terms, best.low, best.high, best.step)
 
 
-class _Found(NamedTuple):
-    """s and S, the step between the levels searched, and the cost of a period on ordering."""
+class _SearchResult(NamedTuple):
+    """An (s, S) policy as `low` and `high`, the grid's step, and the cost per period."""
 
     low: float
     high: float
@@ -61,28 +66,28 @@ class _Found(NamedTuple):
     cost: float
 
 
-def _search(demand: Demand, terms: Terms, level: float, low: float, high: float) -> _Found:
+def _search(demand: Demand, terms: Terms, level: float, low: float, high: float) -> _SearchResult:
     levels = _lattice(level, low, high, step := _step(demand, high - low))
     costs, fixed_cost = _period_costs(demand, terms, levels), terms.fixed_cost
     extra = costs - costs.min()
     best = terms.criterion.optimise(
-        Positions(extra, fixed_cost, demand.masses(step, len(levels))),
+        InventoryPositions(extra, fixed_cost, demand.masses(step, len(levels))),
         _tolerance(terms.criterion, min(fixed_cost, extra[-1])),
-        _if_steady(extra * step / demand.mean, fixed_cost),
+        _deterministic_values(extra * step / demand.mean, fixed_cost),
     )
     first_kept = np.argmax(best.policy == np.arange(len(levels)))
     cost = costs.min() - terms.criterion.per_step(best.scores[0])
-    return _Found(levels[first_kept - 1], levels[best.policy[0]], step, cost)
+    return _SearchResult(levels[first_kept - 1], levels[best.policy[0]], step, cost)
 
 
-def _last_above(demand: Demand, terms: Terms, best: _Found) -> float:
-    """Between two steps, it pays to order where G is above the policy's cost."""
+def _refined_reorder_point(demand: Demand, terms: Terms, best: _SearchResult) -> float:
+    """The reorder point within one grid step: the last level where G exceeds the policy's cost."""
     levels = np.arange(best.low, best.low + best.step, demand.step(best.step, 1000))
     return float(levels[_period_costs(demand, terms, levels) > best.cost].max(initial=best.low))
 
 
-def _if_steady(costs: Floats, fixed_cost: float) -> Floats:
-    """The relative values if demand flowed evenly, with these `costs` for passing each level."""
+def _deterministic_values(costs: Floats, fixed_cost: float) -> Floats:
+    """Relative values under deterministic demand, with these `costs` for passing each level."""
     cheapest = np.sort(costs)
     mean = ((fixed_cost + np.cumsum(cheapest)) / np.arange(1, len(costs) + 1)).min()
     kept = np.maximum.accumulate(costs <= mean)
@@ -96,35 +101,38 @@ def _tolerance(criterion: Any, size: float) -> float:
 def _closing_costs(distribution: DemandDistribution, terms: Terms, levels: Floats) -> Floats:
     spread = terms.holding_cost + terms.backorder_cost
     return np.asarray(
-        spread * distribution.left(levels) + terms.backorder_cost * (distribution.mean - levels)
+        spread * distribution.expected_leftover(levels)
+        + terms.backorder_cost * (distribution.mean - levels)
     )
 
 
 def _period_costs(demand: Demand, terms: Terms, levels: Floats) -> Floats:
-    """G."""
-    closing = _closing_costs(demand.over(terms.lead_time + 1, levels.max()), terms, levels)
-    buying = terms.interest * levels + terms.gamma * terms.order_cost * demand.mean
-    return buying + terms.delay * closing
+    """G(y), the expected one-period cost at each inventory position y after ordering."""
+    closing = _closing_costs(demand.total_over(terms.lead_time + 1, levels.max()), terms, levels)
+    purchases = terms.interest * levels + terms.gamma * terms.order_cost * demand.mean
+    return purchases + terms.lead_time_discount * closing
 
 
-def _within(demand: Demand, terms: Terms, level: float, ceiling: float) -> tuple[float, float]:
-    """Just past where G passes `ceiling`, on either side of `level`."""
+def _search_range(
+    demand: Demand, terms: Terms, level: float, cost_bound: float
+) -> tuple[float, float]:
+    """The levels just past where G exceeds `cost_bound`, on either side of `level`."""
     mean = (terms.lead_time + 1) * demand.mean
-    room = ceiling - terms.interest * mean - terms.gamma * terms.order_cost * demand.mean
-    low, high = mean - room / terms.shortage_cost, mean + room / terms.carrying_cost  # asymptotes
+    room = cost_bound - terms.interest * mean - terms.gamma * terms.order_cost * demand.mean
+    low, high = mean - room / terms.underage_cost, mean + room / terms.overage_cost  # asymptotes
     for _ in range(6):
-        trials = np.union1d(np.linspace(low, high, 1000), level)
+        grid = np.union1d(np.linspace(low, high, 1000), level)
         inside = np.flatnonzero(
-            (_period_costs(demand, terms, trials) <= ceiling) | (trials == level)
+            (_period_costs(demand, terms, grid) <= cost_bound) | (grid == level)
         )
-        low, high = trials[np.clip([inside[0] - 1, inside[-1] + 1], 0, len(trials) - 1)]
-        if len(inside) > 20 or high - low <= demand.grain:
+        low, high = grid[np.clip([inside[0] - 1, inside[-1] + 1], 0, len(grid) - 1)]
+        if len(inside) > 20 or high - low <= demand.resolution:
             break
     return low, high
 
 
 def _step(demand: Demand, span: float) -> float:
-    """The grain, unless that makes too much work."""
+    """The grid step: the demand's resolution, or coarser if that makes too much work."""
     most, step = _LEVELS, demand.step(span, _LEVELS)
     while most > _FEWEST_LEVELS:
         if span / step * np.count_nonzero(demand.masses(step, most)) <= _ENTRIES:
@@ -138,14 +146,14 @@ def _lattice(anchor: float, low: float, high: float, step: float) -> Floats:
     return anchor + step * np.arange(-max(below, 1), max(above, 0) + 1)
 
 
-class _ByPosition(OrderingPolicy):
-    def cost_curve(self, stocks: Floats, due: Floats) -> Floats:
-        """Until an order placed now arrives, the costs are beyond any policy's reach."""
-        terms, arrived = self.terms, stocks + np.append(0, np.cumsum(due))[:, None]
+class _BackorderPolicy(OrderingPolicy):
+    def cost_curve(self, stocks: Floats, pipeline: Floats) -> Floats:
+        """The discounted cost from each stock. No policy affects the costs within the lead time."""
+        terms, arrived = self.terms, stocks + np.append(0, np.cumsum(pipeline))[:, None]
         total = terms.closing_cost(stocks) + self._from_position(arrived[-1])
         for t, levels in enumerate(arrived[: terms.lead_time], start=1):
             total += terms.gamma**t * _closing_costs(
-                self.demand.over(t, levels.max()), terms, levels
+                self.demand.total_over(t, levels.max()), terms, levels
             )
         return np.asarray(total)
 
@@ -155,9 +163,11 @@ class _ByPosition(OrderingPolicy):
     def _total(
         self, criterion: Criterion, levels: Floats, costs: Floats, fixed_cost: float
     ) -> Floats:
-        """By level, the score of paying `costs` at the level after each order."""
+        """The expected cost from each level, if `costs` is paid at the level after each order."""
         targets = np.searchsorted(levels, self._targets(levels) - 1e-6 * (levels[1] - levels[0]))
-        table = Positions(costs, fixed_cost, self.demand.masses(levels[1] - levels[0], len(levels)))
+        table = InventoryPositions(
+            costs, fixed_cost, self.demand.masses(levels[1] - levels[0], len(levels))
+        )
         size = float(np.abs(costs).max()) + fixed_cost
         return -criterion.evaluate(table, targets, _tolerance(criterion, size)).scores
 
@@ -165,8 +175,8 @@ class _ByPosition(OrderingPolicy):
         return levels
 
 
-class OrderUpTo(_ByPosition):
-    """`step` is that between the levels that were searched, or 0 if there was no need to."""
+class OrderUpTo(_BackorderPolicy):
+    """A base-stock or (s, S) policy. `step` is that of the search grid, or 0 if there was none."""
 
     reorder_point: float
     order_up_to: float
@@ -174,15 +184,17 @@ class OrderUpTo(_ByPosition):
     def __init__(self, demand: Demand, terms: Terms, low: float, high: float, step: float) -> None:
         super().__init__(demand, terms)
         self.reorder_point, self.order_up_to = (
-            round(float(level), 6) if demand.grain else float(level) for level in (low, high)
+            round(float(level), 6) if demand.resolution else float(level) for level in (low, high)
         )
         self._step, self._trigger = step, low + 1e-6 * step if step else high
         self.method = "Solved exactly for the observed demands."
-        if step > 1.5 * demand.grain:
-            self.method = f"Solved exactly for the observed demands, in steps of {figure(step)}."
+        if step > 1.5 * demand.resolution:
+            self.method = (
+                f"Solved exactly for the observed demands, in steps of {format_number(step)}."
+            )
 
-    def __call__(self, stock: Floats, due: Floats) -> Floats:
-        position = stock + due.sum(axis=1) if due.size else stock
+    def __call__(self, stock: Floats, pipeline: Floats) -> Floats:
+        position = stock + pipeline.sum(axis=1) if pipeline.size else stock
         return np.asarray((self.order_up_to - position) * (position <= self._trigger) + 0.0)
 
     def _targets(self, levels: Floats) -> Floats:
@@ -196,13 +208,16 @@ class OrderUpTo(_ByPosition):
         return _lattice(self.order_up_to, self._trigger - 1e-6 * self._step, top, step)
 
     def interval(self) -> tuple[float, float] | None:
-        periods, share = self.terms.lead_time + 1, self.terms.service_level
+        periods, share = self.terms.lead_time + 1, self.terms.critical_ratio
         return None if self.terms.fixed_cost else self.demand.interval(periods, share)
 
     def long_run(self) -> SteadyState:
         demand, terms, levels = self.demand, self.terms, self._levels(self.order_up_to)
-        before, after = (demand.over(terms.lead_time + k, levels[-1]) for k in (0, 1))
-        costs, met = _closing_costs(after, terms, levels), before.left(levels) - after.left(levels)
+        before, after = (demand.total_over(terms.lead_time + k, levels[-1]) for k in (0, 1))
+        costs, met = (
+            _closing_costs(after, terms, levels),
+            before.expected_leftover(levels) - after.expected_leftover(levels),
+        )
         if terms.fixed_cost:
             costs = self._total(Average(), levels, costs, terms.fixed_cost)
             met = self._total(Average(), levels, met, 0.0)
@@ -219,27 +234,29 @@ class OrderUpTo(_ByPosition):
         return np.asarray(ahead - terms.order_cost * positions)
 
 
-class NeverOrder(_ByPosition):
+class NeverOrder(_BackorderPolicy):
     method = "No order can pay for itself."
 
-    def __call__(self, stock: Floats, due: Floats) -> Floats:
+    def __call__(self, stock: Floats, pipeline: Floats) -> Floats:
         return np.zeros(len(stock))
 
     def long_run(self) -> SteadyState:
         return SteadyState(math.inf if self.terms.backorder_cost else 0.0, 0.0)
 
     def _from_position(self, positions: Floats) -> Floats:
-        """As if all of a position were owed, and then a correction for as long as it lasts."""
+        """The cost if all demand were backordered, corrected for as long as the stock lasts."""
         terms, demand, top = self.terms, self.demand, max(positions.max(), 0)
         distribution, levels = (
-            demand.over(terms.lead_time + 1, top),
+            demand.total_over(terms.lead_time + 1, top),
             _lattice(0, 0, top, _step(demand, top)),
         )
         left = np.interp(
-            positions, levels, self._total(terms.criterion, levels, distribution.left(levels), 0)
+            positions,
+            levels,
+            self._total(terms.criterion, levels, distribution.expected_leftover(levels), 0),
         )
         owed = (distribution.mean - positions + terms.gamma * demand.mean / (1 - terms.gamma)) / (
             1 - terms.gamma
         )
         spread = terms.holding_cost + terms.backorder_cost
-        return np.asarray(terms.delay * (terms.backorder_cost * owed + spread * left))
+        return np.asarray(terms.lead_time_discount * (terms.backorder_cost * owed + spread * left))

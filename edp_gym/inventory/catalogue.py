@@ -19,7 +19,7 @@ from edp_gym.files.spreadsheet_text import as_text
 from edp_gym.inventory.backtest import Backtest
 from edp_gym.inventory.plans import make_plan
 from edp_gym.inventory.plot import draw_backtests
-from edp_gym.inventory.policy import figure
+from edp_gym.inventory.policy import format_number
 from edp_gym.inventory.sales.sales_file import Sales
 from edp_gym.inventory.summary import Planned, as_figures, comparison, each, skipped_lines
 from edp_gym.inventory.terms import Shelf, Terms
@@ -30,7 +30,7 @@ _SPARK_POINTS = 60
 
 
 class Entry(NamedTuple):
-    """What is kept of a series: its `figures`, or else its `error`. A policy may be large."""
+    """One series' result: its `figures`, or else its `error`. The policy is too large to keep."""
 
     label: str
     figures: dict[str, Any]
@@ -40,7 +40,7 @@ class Entry(NamedTuple):
 
 
 def plan_each(sales: Sales, terms: Terms, shelf: Shelf) -> Iterator[Entry]:
-    """A series that cannot be planned spares the rest."""
+    """Plan each series. One that fails is reported, and does not stop the rest."""
     for label in sales.labels:
         try:
             history = sales.history(label)
@@ -50,11 +50,11 @@ def plan_each(sales: Sales, terms: Terms, shelf: Shelf) -> Iterator[Entry]:
             continue
         tested = plan.backtest if isinstance(plan.backtest, Backtest) else None
         found = as_figures(Planned(label, history, plan))
-        yield Entry(label, found, "", tested, _spark(history.values))
+        yield Entry(label, found, "", tested, _sparkline(history.values))
 
 
-def _spark(values: Floats) -> str:
-    """The points of a small line, in a box of 100 by 20."""
+def _sparkline(values: Floats) -> str:
+    """The points of a sparkline, in a box of 100 by 20."""
     parts = min(len(values), _SPARK_POINTS)
     groups = np.arange(len(values)) * parts // len(values)
     means = np.bincount(groups, values) / np.bincount(groups)
@@ -121,7 +121,7 @@ class Catalogue(NamedTuple):
             catalogue=self,
             warnings=warnings,
             image=base64.b64encode(image).decode(),
-            figure=figure,
+            format_number=format_number,
         )
 
 

@@ -1,4 +1,4 @@
-"""The demand of one period or of several, if each is drawn from the history."""
+"""The empirical distribution of demand, for one period or summed over a lead time."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,32 +9,32 @@ from scipy import fft, special
 from edp_gym.aliases import Floats
 
 RESAMPLES, CONFIDENCE = 400, 0.95
-# Points of a sum's distribution: for a plan, and for each resample.
-_FINE, _ROUGH = 2**14, 2**9
+# Grid points of lead-time demand, for a plan and for each resample. More are finer and slower.
+_FINE, _COARSE = 2**14, 2**9
 _TIE = 1e-10
 
 
 class DemandDistribution(NamedTuple):
-    """It may be cut off above, since costs depend only on the mean and on what is below a level."""
+    """A discrete CDF. It may be truncated above, since costs need only the mean and lower part."""
 
     points: Floats
-    below: Floats
+    cdf: Floats
     mean: float
 
     def quantile(self, share: float) -> float:
-        return float(self.points[self.below[:-1].searchsorted(share - _TIE)])
+        return float(self.points[self.cdf[:-1].searchsorted(share - _TIE)])
 
-    def left(self, levels: Any) -> Any:
-        """E(level − D)⁺."""
-        areas = np.append(0, np.cumsum(self.below[:-1] * np.diff(self.points)))
+    def expected_leftover(self, levels: Any) -> Any:
+        """The expected leftover stock, E(level − D)⁺."""
+        areas = np.append(0, np.cumsum(self.cdf[:-1] * np.diff(self.points)))
         return np.interp(levels, self.points, areas) + np.maximum(levels - self.points[-1], 0)
 
 
 class Demand:
-    """A history, as the distribution of one period.
+    """A demand history, as the empirical distribution of one period's demand.
 
     Attributes:
-        grain: the power of ten, from 1 down, of which every demand is a multiple, or else 0.
+        resolution: the power of ten, from 1 down, of which every demand is a multiple, or else 0.
     """
 
     def __init__(self, history: Floats) -> None:
@@ -44,39 +44,39 @@ class Demand:
         self._one = DemandDistribution(self._values, np.cumsum(counts) / len(history), self.mean)
         self._sums: dict[int, tuple[float, DemandDistribution]] = {}
         grains = (10.0**-k for k in range(4))
-        self.grain = next((g for g in grains if _is_whole(self._values / g)), 0.0)
+        self.resolution = next((g for g in grains if _is_whole(self._values / g)), 0.0)
 
     def step(self, span: float, most: int) -> float:
-        """The least multiple of the grain that crosses `span` in `most` steps."""
+        """The least multiple of the resolution that crosses `span` in `most` steps."""
         needed = max(span, 1e-9 * self.mean) / most
-        return self.grain * math.ceil(needed / self.grain) if self.grain else needed
+        return self.resolution * math.ceil(needed / self.resolution) if self.resolution else needed
 
     def masses(self, step: float, size: int, offset: float = 0.0) -> Floats:
-        """On up to `size` multiples of `step`, with larger demands at the last.
+        """The probability masses on up to `size` multiples of `step`, with larger demands last.
 
         A demand between two is shared between them, which keeps the mean.
         """
-        places = np.minimum(np.round((self._values - offset) / step, 9), size - 1)
-        lower, share = np.floor(places).astype(np.int64), places % 1
+        indices = np.minimum(np.round((self._values - offset) / step, 9), size - 1)
+        lower, share = np.floor(indices).astype(np.int64), indices % 1
         masses = np.bincount(lower, self._shares * (1 - share), lower[-1] + 2)
         masses += np.bincount(lower + 1, self._shares * share)
         return np.asarray(np.trim_zeros(masses, "b"), float)
 
-    def over(self, periods: int, top: float) -> DemandDistribution:
-        """The distribution of the sum, good for levels up to `top`."""
+    def total_over(self, periods: int, top: float) -> DemandDistribution:
+        """The distribution of the total demand of `periods` periods, valid up to `top`."""
         if periods <= 1:
             return self._one if periods else DemandDistribution(np.zeros(1), np.ones(1), 0.0)
         reach, distribution = self._sums.get(periods, (-math.inf, self._one))
-        if not top <= reach <= max(4 * top, _FINE * self.grain):
+        if not top <= reach <= max(4 * top, _FINE * self.resolution):
             points, masses = self._lattice(periods, reach := 1.25 * abs(top), _FINE)
             distribution = DemandDistribution(
-                points, _sum_below(masses, periods, len(points)), periods * self.mean
+                points, _cdf_of_sum(masses, periods, len(points)), periods * self.mean
             )
             self._sums[periods] = reach, distribution
         return distribution
 
     def quantile(self, periods: int, share: float) -> float:
-        return self.over(periods, self._above(periods, share)).quantile(share)
+        return self.total_over(periods, self._quantile_bound(periods, share)).quantile(share)
 
     def interval(self, periods: int, share: float) -> tuple[float, float]:
         """The percentile bootstrap of `quantile`. For one period, it needs no resamples."""
@@ -84,23 +84,23 @@ class Demand:
         if periods == 1:
             needed = max(math.ceil(size * (share - _TIE)), 1)
             low, high = self._values[
-                special.bdtrc(needed - 1, size, self._one.below).searchsorted(tails)
+                special.bdtrc(needed - 1, size, self._one.cdf).searchsorted(tails)
             ]
             return float(low), float(high)
         level, least = self.quantile(periods, share), periods * self._values[0]
-        top, ends = max(2 * level - least, self._above(periods, share)), list[float]()
+        top, ends = max(2 * level - least, self._quantile_bound(periods, share)), list[float]()
         while len(ends) < 2:  # an end that lies past the top is sought again, on a coarser lattice
-            points, masses = self._lattice(periods, top, _ROUGH)
+            points, masses = self._lattice(periods, top, _COARSE)
             resamples = np.random.default_rng(0).multinomial(size, masses, RESAMPLES) / size
-            places = (_sum_below(resamples, periods, len(points)) < share - _TIE).sum(axis=1)
-            found = np.quantile(places, tails[len(ends) :], method="inverted_cdf").astype(int)
+            indices = (_cdf_of_sum(resamples, periods, len(points)) < share - _TIE).sum(axis=1)
+            found = np.quantile(indices, tails[len(ends) :], method="inverted_cdf").astype(int)
             last = top >= periods * self._values[-1]
             ends += points[found.clip(0, len(points) - 1)[last | (found < len(points))]].tolist()
             top = least + 8 * (points[-1] - least) + self.mean / 100
         return min(ends[0], level), max(ends[1], level)
 
-    def _above(self, periods: int, share: float) -> float:
-        """At least the quantile: with this chance, no period's demand is above its part of it."""
+    def _quantile_bound(self, periods: int, share: float) -> float:
+        """An upper bound on `quantile`, from the distribution of the largest period's demand."""
         return periods * self._one.quantile(share ** (1 / periods))
 
     def _lattice(self, periods: int, top: float, most: int) -> tuple[Floats, Floats]:
@@ -108,14 +108,14 @@ class Demand:
         span = max(min(top, periods * self._values[-1]) - periods * least, 0)
         size = math.ceil(span / (step := self.step(span, most))) + periods + 1
         points = periods * least + step * np.arange(size)
-        return points.round(9) if self.grain else points, self.masses(step, size + 1, least)
+        return points.round(9) if self.resolution else points, self.masses(step, size + 1, least)
 
 
 def _is_whole(numbers: Floats) -> bool:
     return bool(np.abs(numbers - numbers.round()).max() < 1e-7) and numbers.max() >= 1
 
 
-def _sum_below(masses: Floats, periods: int, size: int) -> Floats:
+def _cdf_of_sum(masses: Floats, periods: int, size: int) -> Floats:
     """The first `size` values of the distribution function of a sum, along the last axis."""
     length, total = fft.next_fast_len(2 * size, real=True), masses[..., :size]
     single = fft.rfft(total, length)

@@ -1,4 +1,4 @@
-"""Demand as users give it: a SciPy distribution, its spelling, observed values, or a file."""
+"""Demand as users give it: a SciPy distribution, a string naming one, observations, or a file."""
 
 import os
 import re
@@ -18,7 +18,7 @@ def as_distribution(demand: Any) -> Any:
     if is_file_name(demand):
         demand = read_demand(demand)
     elif isinstance(demand, str):
-        demand = _spelt_distribution(demand)
+        demand = _parse_distribution(demand)
     NoiseSource(demand, "demand")
     if hasattr(demand, "ppf") or hasattr(demand, "icdf"):
         return demand
@@ -34,7 +34,7 @@ def is_file_name(demand: Any) -> bool:
     return os.path.isfile(demand) or not re.fullmatch(r"\s*\w+\s*(\(.*)?", demand)
 
 
-def _spelt_distribution(text: str) -> Any:
+def _parse_distribution(text: str) -> Any:
     name, arguments, keywords = parse_call(text)
     kinds = stats.rv_continuous, stats.rv_discrete
     families = {key: value for key, value in vars(stats).items() if isinstance(value, kinds)}

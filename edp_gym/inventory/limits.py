@@ -13,6 +13,7 @@ from edp_gym.models.newsvendor.model import NewsvendorModel
 from edp_gym.models.noise import Noise, NoiseSource
 from edp_gym.operators.piecewise import Piecewise
 
+# More distinct demands than this are summarised by quantiles, which trades accuracy for speed.
 _MOST_POINTS = 1000
 
 
@@ -29,12 +30,12 @@ class WithinLimits(OrderingPolicy):
         self._solve(Discounted(terms.gamma))
         if (level := self._rule.order_up_to) is not None:
             self.reorder_point, self.order_up_to = (
-                level - (demand.grain == 1 and level % 1 == 0),
+                level - (demand.resolution == 1 and level % 1 == 0),
                 level,
             )
 
     def _solve(self, criterion: Discounted) -> None:
-        """Until MacQueen's bounds are as close as pruning allows."""
+        """Run value iteration until MacQueen's bounds are as close as pruning allows."""
         gamma, values, prune = criterion.gamma, self._problem.level_cost, 1e-4 * self._period_cost
         for _ in range(criterion.steps(1e-6)):
             before = values
@@ -57,13 +58,13 @@ class WithinLimits(OrderingPolicy):
         mismatch = min(holding, backorder) * float(self.demand.history.std())
         return max(self.terms.order_cost * mean + mismatch, 1e-3 * (holding + backorder) * mean)
 
-    def __call__(self, stock: Floats, due: Floats) -> Floats:
+    def __call__(self, stock: Floats, pipeline: Floats) -> Floats:
         return self._rule(stock)
 
     def __str__(self) -> str:
         return str(self._rule)
 
-    def cost_curve(self, stocks: Floats, due: Floats) -> Floats:
+    def cost_curve(self, stocks: Floats, pipeline: Floats) -> Floats:
         return np.asarray(self._cost_to_go(stocks))
 
     def differs_from(self, other: OrderingPolicy, stock: float) -> bool:

@@ -1,4 +1,4 @@
-"""Policies for demand that does not wait, from a `Problem` over the stock and each order due."""
+"""Policies under lost sales, from a `Problem` whose state is the stock and the pipeline."""
 
 import functools
 import math
@@ -12,53 +12,58 @@ from edp_gym.aliases import Floats, Ints
 from edp_gym.criteria.average import Average
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.inventory.demand import Demand
-from edp_gym.inventory.policy import OrderingPolicy, SteadyState, figure
+from edp_gym.inventory.policy import OrderingPolicy, SteadyState, format_number
 from edp_gym.inventory.terms import Shelf, Terms
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.sampled import first_above
 from edp_gym.problems.model import ProblemModel
 from edp_gym.problems.problem import Problem
 
-# The transitions that are listed in seconds, and the orders that a network can tell apart.
-_LISTED, _FITTED_ORDERS = 3e7, 40
+# The transitions that can be enumerated in seconds, and the orders that a network can tell apart.
+_MOST_TRANSITIONS, _FITTED_ORDERS = 3e7, 40
 # Lots as shares of the demand's spread. They add about 0.01% and 2% to its variance.
 _FINEST, _COARSEST = 1 / 40, 1 / 3
-_MOST_BANDS, _SIMULATED_GLUT = 6, 300
+_MOST_BANDS, _SIMULATED_EXCESS = 6, 300
 
 
 class Lots(NamedTuple):
-    """Quantities count in lots of `size`: the most to order, to have in all, and to await."""
+    """A lot `size`, and caps in lots on an order, the inventory position and a pipeline order."""
 
     size: float
     order: int
     position: int
-    due: int
+    pipeline: int
 
 
-def with_lost_sales(demand: Demand, terms: Terms, due: float = 0.0) -> OrderingPolicy:
-    """Exactly, in the least lots that fit. If none that are fine enough do, by `FittedEVI`.
+def with_lost_sales(demand: Demand, terms: Terms, largest_order: float = 0.0) -> OrderingPolicy:
+    """Solve exactly in the smallest lots that fit, or by `FittedEVI` if those are too coarse.
 
-    `due` is the largest order that is on its way today, which the states cover if they can.
+    `largest_order` is the largest in today's pipeline, which the states cover if they can.
     """
     # Without a fixed cost, no best policy orders past these (Morton, 1971).
-    share = terms.backorder_cost / (terms.backorder_cost + terms.holding_cost or 1)
-    order, position = (demand.quantile(periods, share) for periods in (1, terms.lead_time + 1))
+    ratio = terms.backorder_cost / (terms.backorder_cost + terms.holding_cost or 1)
+    order, position = (demand.quantile(periods, ratio) for periods in (1, terms.lead_time + 1))
     # No unit is worth holding for longer than its sale would pay for.
-    lasting = demand.mean * max(terms.shortage_cost, 0) / (terms.carrying_cost or 1)
+    lasting = demand.mean * max(terms.underage_cost, 0) / (terms.overage_cost or 1)
     for batches in (1.5, 3, 6):
-        top = max(position + batches * min(terms.batch(demand.mean), lasting), demand.mean)
+        top = max(position + batches * min(terms.eoq(demand.mean), lasting), demand.mean)
         caps = top if terms.fixed_cost else order, top
         spread = max(np.minimum(demand.history, top).std(), 0.02 * position, 0.02 * demand.mean)
         sizes = [demand.step(top, int(most)) for most in np.geomspace(4000, 4, 60)]
-        sizes = [size for size in sizes if size == demand.grain or size >= _FINEST * spread]
+        sizes = [size for size in sizes if size == demand.resolution or size >= _FINEST * spread]
         fine = [
-            _lots(size, *caps) for size in sizes if size <= max(_COARSEST * spread, demand.grain)
+            _lots(size, *caps)
+            for size in sizes
+            if size <= max(_COARSEST * spread, demand.resolution)
         ]
         if not (lots := next((own for own in fine if _fits(demand, terms, own)), None)):
-            return Fitted(demand, terms, _lots(demand.step(caps[0], _FITTED_ORDERS), *caps))
-        wider = lots._replace(due=int(np.clip(round(due / lots.size), lots.due, lots.position)))
-        policy = Listed(demand, terms, wider if _fits(demand, terms, wider) else lots)
-        if not (terms.fixed_cost and policy.fills_the_cap):
+            return FittedLostSales(
+                demand, terms, _lots(demand.step(caps[0], _FITTED_ORDERS), *caps)
+            )
+        needed = round(largest_order / lots.size)
+        wider = lots._replace(pipeline=int(np.clip(needed, lots.pipeline, lots.position)))
+        policy = ExactLostSales(demand, terms, wider if _fits(demand, terms, wider) else lots)
+        if not (terms.fixed_cost and policy.reaches_cap):
             break
     return policy
 
@@ -70,59 +75,63 @@ def _lots(size: float, order: float, position: float) -> Lots:
 
 def _fits(demand: Demand, terms: Terms, lots: Lots) -> bool:
     waiting = max(terms.lead_time - 1, 0)
-    states = (lots.position + 1) * (lots.due + 1) ** waiting
-    if states * (lots.order + 1) > _LISTED:
+    states = (lots.position + 1) * (lots.pipeline + 1) ** waiting
+    if states * (lots.order + 1) > _MOST_TRANSITIONS:
         return False
     ways = np.ones(lots.position + 1)  # of making up each position, from the stock and the orders
-    for most in [lots.due] * waiting + [lots.order]:
+    for most in [lots.pipeline] * waiting + [lots.order]:
         ways = np.convolve(ways, np.ones(most + 1))[: lots.position + 1]
     demands = np.count_nonzero(demand.masses(lots.size, lots.position + 1))
-    return bool((ways.sum() + states) * demands <= _LISTED)
+    return bool((ways.sum() + states) * demands <= _MOST_TRANSITIONS)
 
 
 def problem_of(demand: Demand, terms: Terms, lots: Lots, **start: Any) -> Problem:
-    """Demand beyond the largest position is lost under any policy, and so is left out."""
+    """The lost-sales MDP. Demand beyond the largest position is always lost, so is left out."""
     masses = demand.masses(lots.size, (largest := lots.position) + 1)
-    demands, below = np.flatnonzero(masses), np.cumsum(masses[masses > 0])
+    demands, cdf = np.flatnonzero(masses), np.cumsum(masses[masses > 0])
     fixed, price, at_once = terms.fixed_cost, lots.size * terms.order_cost, terms.lead_time == 0
     holding, penalty = (
         lots.size * terms.gamma * np.array([terms.holding_cost, terms.backorder_cost])
     )
 
     def step(state: Any, order: int, rng: Any) -> Any:
-        wanted = demands[first_above(below, 0, len(below), rng.random())]
+        wanted = demands[first_above(cdf, 0, len(cdf), rng.random())]
         spare = state.stock + at_once * order - wanted
         cost = fixed * (order > 0) + price * order + max(holding * spare, -penalty * spare)
-        due = (*state.due, (1 - at_once) * order)
-        return (min(max(spare, 0) + due[0], largest), due[1:]), -cost
+        pipeline = (*state.pipeline, (1 - at_once) * order)
+        return (min(max(spare, 0) + pipeline[0], largest), pipeline[1:]), -cost
 
     def feasible(state: Any, order: int) -> bool:
-        return order == 0 or state.stock + sum(state.due) + order <= largest
+        return order == 0 or state.stock + sum(state.pipeline) + order <= largest
 
     orders = range(lots.order + 1)
     states = {
         "stock": range(largest + 1),
-        "due": [range(lots.due + 1)] * max(terms.lead_time - 1, 0),
+        "pipeline": [range(lots.pipeline + 1)] * max(terms.lead_time - 1, 0),
     }
     return Problem(step, states, orders, feasible=feasible, **start)
 
 
-class _InLots(OrderingPolicy):
+class _LostSalesPolicy(OrderingPolicy):
     def __init__(self, demand: Demand, terms: Terms, lots: Lots) -> None:
         super().__init__(demand, terms)
         self._lots = lots
-        self.largest_due = lots.size * (lots.due + 0.5) if lots.due < lots.position else math.inf
-        self._in_lots = f", in lots of {figure(lots.size)}" * (lots.size != demand.grain)
+        self.max_pipeline_order = (
+            lots.size * (lots.pipeline + 0.5) if lots.pipeline < lots.position else math.inf
+        )
+        self._in_lots = f", in lots of {format_number(lots.size)}" * (
+            lots.size != demand.resolution
+        )
 
-    def __call__(self, stock: Floats, due: Floats) -> Floats:
-        """An order due that is larger than any of its own counts partly as stock."""
+    def __call__(self, stock: Floats, pipeline: Floats) -> Floats:
+        """The orders to place. The part of a pipeline order above the cap counts as stock."""
         size, _, position, largest = self._lots
         if self.order_up_to is not None and self.reorder_point is not None:
-            held = stock + due.sum(axis=1)
+            held = stock + pipeline.sum(axis=1)
             wanted = held <= (self.reorder_point if self.terms.fixed_cost else self.order_up_to)
             return np.asarray(np.where(wanted, self.order_up_to - held, 0))
-        lots = np.minimum(np.round(due / size), largest)
-        held = np.round((stock + due.sum(axis=1)) / size) - lots.sum(axis=1)
+        lots = np.minimum(np.round(pipeline / size), largest)
+        held = np.round((stock + pipeline.sum(axis=1)) / size) - lots.sum(axis=1)
         states = np.column_stack([held.clip(0, position), lots]).astype(np.int64)
         return np.asarray(size * self._orders(states))
 
@@ -130,9 +139,9 @@ class _InLots(OrderingPolicy):
     def _orders(self, states: Ints) -> Any: ...
 
     def expected_cost(self, shelf: Shelf) -> float:
-        """A glut runs down at the mean rate for longer than a simulation would last."""
+        """The discounted cost. Stock that would outlast a simulation falls at the mean rate."""
         terms, mean = self.terms, self.demand.mean
-        idle = int((shelf.stock - self._lots.size * self._lots.position) / mean) - _SIMULATED_GLUT
+        idle = int((shelf.stock - self._lots.size * self._lots.position) / mean) - _SIMULATED_EXCESS
         if idle <= 0:
             return super().expected_cost(shelf)
         times = np.arange(min(idle, terms.criterion.steps() * 4))
@@ -147,7 +156,9 @@ class _InLots(OrderingPolicy):
             return super().__str__()
         last = np.flatnonzero(orders)[-1]
         shown = np.unique(np.linspace(0, last, _MOST_BANDS).round().astype(int)).tolist()
-        examples = ", ".join(f"{figure(orders[k])} at {figure(stocks[k])}" for k in shown)
+        examples = ", ".join(
+            f"{format_number(orders[k])} at {format_number(stocks[k])}" for k in shown
+        )
         depends = "The order depends on the stock"
         if self.terms.lead_time > 1:
             depends += " and on when each order is due. With none due, it is"
@@ -158,12 +169,12 @@ class _InLots(OrderingPolicy):
         )
 
 
-class Listed(_InLots):
+class ExactLostSales(_LostSalesPolicy):
     def __init__(self, demand: Demand, terms: Terms, lots: Lots) -> None:
         super().__init__(demand, terms, lots)
         model = ProblemModel(problem_of(demand, terms, lots), one_off=True)
         table = model.expectation()
-        size = terms.buying_cost(demand.mean) + terms.closing_cost(-demand.mean) or 1
+        size = terms.purchase_cost(demand.mean) + terms.closing_cost(-demand.mean) or 1
         policy = terms.criterion.optimise(table, 1e-9 * size / terms.criterion.per_step(1.0)).policy
         self._states, self._moves = model.states, table.listed_chain(policy).moves
         self._policy, self._rows = policy, model.states.rows(np.arange(model.n_states))
@@ -171,24 +182,24 @@ class Listed(_InLots):
         self.method += " Its costs are simulated." * bool(self._in_lots)
         positions = self._rows.sum(axis=1)
         reached = (positions + policy)[policy > 0]
-        self.fills_the_cap = bool((reached == lots.position).any())
+        self.reaches_cap = bool((reached == lots.position).any())
         if len(set(reached)) == 1 and (positions[policy > 0].max() < positions[policy == 0].min()):
             self.reorder_point = float(lots.size * positions[policy > 0].max())
             self.order_up_to = float(lots.size * reached[0])
             if not terms.fixed_cost:
-                self.reorder_point = self.order_up_to - (demand.grain == 1)
+                self.reorder_point = self.order_up_to - (demand.resolution == 1)
 
     def _orders(self, states: Ints) -> Any:
         return self._policy[self._states.indices(states)]
 
     @functools.cached_property
     def _by_state(self) -> tuple[Floats, Floats, Floats]:
-        """The cost of the order, that of the closing stock, and the demand met."""
-        terms, size, distribution = self.terms, self._lots.size, self.demand.over(1, math.inf)
+        """By state: the purchase cost, the holding and shortage cost, and the demand met."""
+        terms, size, distribution = self.terms, self._lots.size, self.demand.total_over(1, math.inf)
         ready = size * (self._rows[:, 0] + self._policy * (terms.lead_time == 0))
-        met = ready - (left := distribution.left(ready))
+        met = ready - (left := distribution.expected_leftover(ready))
         closing = terms.holding_cost * left + terms.backorder_cost * (distribution.mean - met)
-        return terms.buying_cost(size * self._policy), closing, met
+        return terms.purchase_cost(size * self._policy), closing, met
 
     def _total(self, criterion: Criterion, amounts: Floats) -> Floats:
         chain = MatrixExpectation.from_sparse(
@@ -199,24 +210,24 @@ class Listed(_InLots):
     def long_run(self) -> SteadyState:
         if self._in_lots:
             return super().long_run()
-        buying, closing, met = self._by_state
-        cost, sold = (float(self._total(Average(), own)[0]) for own in (buying + closing, met))
+        purchases, closing, met = self._by_state
+        cost, sold = (float(self._total(Average(), own)[0]) for own in (purchases + closing, met))
         return SteadyState(cost, float(np.clip(sold / self.demand.mean, 0, 1)))
 
-    def cost_curve(self, stocks: Floats, due: Floats) -> Floats | None:
+    def cost_curve(self, stocks: Floats, pipeline: Floats) -> Floats | None:
         size, _, position, largest = self._lots
-        rows = np.column_stack([stocks, np.tile(due, (len(stocks), 1))]) / size
-        listed = np.allclose(rows, rows := rows.round()) and (rows[:, 1:] <= largest).all()
-        if self._in_lots or not listed or rows.sum(axis=1).max() > position:
+        rows = np.column_stack([stocks, np.tile(pipeline, (len(stocks), 1))]) / size
+        covered = np.allclose(rows, rows := rows.round()) and (rows[:, 1:] <= largest).all()
+        if self._in_lots or not covered or rows.sum(axis=1).max() > position:
             return None
-        terms, (buying, closing, _) = self.terms, self._by_state
-        values = self._total(terms.criterion, buying + terms.gamma * closing)
+        terms, (purchases, closing, _) = self.terms, self._by_state
+        values = self._total(terms.criterion, purchases + terms.gamma * closing)
         return np.asarray(
             terms.closing_cost(stocks) + values[self._states.indices(rows.astype(int))]
         )
 
 
-class Fitted(_InLots):
+class FittedLostSales(_LostSalesPolicy):
     def __init__(self, demand: Demand, terms: Terms, lots: Lots) -> None:
         super().__init__(demand, terms, lots)
         empty = 0, (0,) * max(terms.lead_time - 1, 0)
@@ -225,8 +236,8 @@ class Fitted(_InLots):
         self._agent = FittedEVI(problem, gamma=criterion.gamma, seed=0, **criterion.keywords)
         self._agent.learn(progress_bar=True)
         self.method = (
-            f"Fitted by FittedEVI{self._in_lots}, since the states are too many to list. It may "
-            "fall short of the best policy, and its costs are simulated."
+            f"Fitted by FittedEVI{self._in_lots}, since the states are too many to enumerate. It "
+            "may fall short of the best policy, and its costs are simulated."
         )
 
     def _orders(self, states: Ints) -> Any:

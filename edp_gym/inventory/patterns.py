@@ -7,13 +7,14 @@ from scipy import stats
 
 from edp_gym.aliases import Floats
 
-# A pattern is clear if chance gives it this rarely, and it explains this share of the variance.
+# A pattern is reported below this p-value, if it explains this share of the variance. Stricter
+# values give fewer false alarms, and miss weaker patterns.
 _SIGNIFICANCE, _SHARE = 1e-3, 0.1
 _LONGEST_SEASON = 366
 
 
 def trend(history: Floats) -> str | None:
-    """ "rising" or "falling", by Spearman's correlation with time."""
+    """The trend, "rising" or "falling", by Spearman's correlation with time."""
     if len(history) < 8 or not np.ptp(history):
         return None
     found = stats.spearmanr(np.arange(len(history)), history)
@@ -23,7 +24,7 @@ def trend(history: Floats) -> str | None:
 
 
 def season(history: Floats) -> int | None:
-    """The period whose phases differ most surely, by an F-test once a quadratic is taken out."""
+    """The most significant seasonal period, by an F-test after removing a quadratic trend."""
     n, time = len(history), np.arange(len(history))
     periods = np.arange(2, min(n // 2, _LONGEST_SEASON) + 1)
     if n < 12:
@@ -37,14 +38,14 @@ def season(history: Floats) -> int | None:
         padded[: -(-n // period) * period].reshape(-1, period).sum(axis=0) ** 2 @ shares
         for period, shares in zip(periods.tolist(), _phase_shares(n, len(periods)), strict=True)
     ]
-    shares, freedom = np.minimum(np.array(between) / total, 1 - 1e-9), n - periods - 2
-    ratios = shares / (periods - 1) / ((1 - shares) / freedom)
-    chances = stats.f.sf(ratios, periods - 1, freedom)
-    clear = (chances * len(periods) < _SIGNIFICANCE) & (shares - (periods - 1) / n > _SHARE)
+    shares, dof = np.minimum(np.array(between) / total, 1 - 1e-9), n - periods - 2
+    ratios = shares / (periods - 1) / ((1 - shares) / dof)
+    p_values = stats.f.sf(ratios, periods - 1, dof)
+    clear = (p_values * len(periods) < _SIGNIFICANCE) & (shares - (periods - 1) / n > _SHARE)
     if not clear.any():
         return None
-    surest = np.lexsort((-ratios, np.where(clear, chances, 1)))[0]
-    return int(periods[surest])
+    best = np.lexsort((-ratios, np.where(clear, p_values, 1)))[0]
+    return int(periods[best])
 
 
 @functools.lru_cache(4)

@@ -40,17 +40,17 @@ class Plan(NamedTuple):
 
 
 def make_plan(history: Floats, terms: Terms, shelf: Shelf, alone: bool = True) -> Plan:
-    """A series that is not planned `alone` gets an interval only where that takes no resampling."""
+    """Plan one series. Unless it is `alone`, it gets no interval that takes resampling."""
     if not history.any():
         raise ModelError("Every demand in the history is 0, so there is nothing to plan.")
-    demand, warnings = Demand(history), _doubts(history, terms)
+    demand, warnings = Demand(history), _warnings(history, terms)
     free = dataclasses.replace(terms, limits=(None, None))
     unlimited = with_lost_sales if terms.lost_sales else with_backorders
     limits, largest = _limits(history, terms, shelf), float(shelf.due.max(initial=0))
     policy = with_lost_sales(demand, free, largest) if terms.lost_sales else unlimited(demand, free)
-    if largest > policy.largest_due and policy.order(shelf):
+    if largest > policy.max_pipeline_order and policy.order(shelf):
         warnings.append(
-            "An order on its way is larger than any that the policy places. "
+            "A pipeline order is larger than any that the policy places. "
             "The excess was counted as stock, so the order for now may be too high."
         )
     solve, binding = (lambda own: unlimited(own, free)), False
@@ -63,7 +63,7 @@ def make_plan(history: Floats, terms: Terms, shelf: Shelf, alone: bool = True) -
                 f"The stock, {shelf.stock:g}, is outside the level limits, {limits[0]:g} to "
                 f"{limits[1]:g}. Correct --stock, or widen the limits."
             )
-        forgiven = terms.limits[0] is not None and not terms.service_level
+        forgiven = terms.limits[0] is not None and not terms.critical_ratio
         terms = dataclasses.replace(terms, limits=limits)
         limited = WithinLimits(demand, terms, problem)
         if binding := forgiven or limited.differs_from(policy, shelf.stock):
@@ -87,18 +87,18 @@ def make_plan(history: Floats, terms: Terms, shelf: Shelf, alone: bool = True) -
 
 
 def _limits(history: Floats, terms: Terms, shelf: Shelf) -> tuple[float, float]:
-    """A limit that the user leaves open lies so far out that it does not matter."""
+    """The level limits. One that the user leaves open is set too far out to bind."""
     mean, (low, high) = float(history.mean()), terms.limits
-    reach = depth = 2 * ((terms.lead_time + 1) * float(history.max()) + terms.batch(mean))
+    reach = depth = 2 * ((terms.lead_time + 1) * float(history.max()) + terms.eoq(mean))
     if terms.gamma < 1 and terms.has_limits:
         # From deeper than this, waiting for a backlog to be forgiven costs more than filling it.
-        tempted = terms.order_cost / terms.shortage_cost if terms.service_level else float("inf")
+        tempted = terms.order_cost / terms.underage_cost if terms.critical_ratio else float("inf")
         depth += mean * min(4 * tempted, terms.criterion.steps() * 5 / 3)
     deepest = 0.0 if terms.lost_sales else min(shelf.stock, 0) - depth
     return deepest if low is None else low, max(shelf.position, 0) + reach if high is None else high
 
 
-def _doubts(history: Floats, terms: Terms) -> list[str]:
+def _warnings(history: Floats, terms: Terms) -> list[str]:
     found, independent = [], "The model assumes independent draws from one distribution"
     if direction := patterns.trend(history):
         found.append(
@@ -112,7 +112,7 @@ def _doubts(history: Floats, terms: Terms) -> list[str]:
         )
     if len(history) < _FEW_VALUES:
         found.append(f"The history has only {len(history)} values, so the plan is rough.")
-    if not terms.service_level:
+    if not terms.critical_ratio:
         found.append(
             "At these costs a sale is cheaper to lose than to make. Check that the backorder cost "
             "has the whole price of a lost unit in it."

@@ -1,4 +1,4 @@
-"""The pictures of a plan, and of many."""
+"""Plots of one plan, and of the backtests of many."""
 
 from collections.abc import Sequence
 
@@ -44,11 +44,11 @@ def draw_plan(plan: Plan, starts: Array | None, title: str) -> Figure:
 
 
 def _stocks(plan: Plan) -> Floats:
-    """Nothing happens deep in backlog, or far above the level."""
+    """The stock levels to plot. Deep backlogs and stocks far above the level are left out."""
     policy, (low, high), stock = plan.policy, plan.limits, plan.shelf.stock
     if not policy.terms.has_limits or policy.order_up_to is not None:
         terms, mean = policy.terms, policy.demand.mean
-        level = policy.order_up_to or (terms.lead_time + 2) * mean + terms.batch(mean)
+        level = policy.order_up_to or (terms.lead_time + 2) * mean + terms.eoq(mean)
         first = min(policy.reorder_point or 0, 0) - float(plan.shelf.due.sum())
         low, high = max(low, min(stock, first) - level / 2), min(high, max(stock, 1.5 * level))
     return np.linspace(low, high, 1000)

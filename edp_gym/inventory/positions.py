@@ -1,7 +1,7 @@
-"""The Bellman operators of an inventory with backorders, whose state is its position.
+"""The Bellman operators under backorders, where the state is the inventory position.
 
-As a `Problem`, each product would be compiled and would list states × orders × demands. Here a
-backup is one convolution and one running maximum, and the criteria do the solving.
+As a `Problem`, each product would be compiled and would enumerate states × orders × demands. Here
+a backup is one convolution and one running maximum, and the criteria do the solving.
 """
 
 import functools
@@ -15,10 +15,10 @@ from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation
 from edp_gym.operators.pair_table import PairTable
 
 
-class Positions(Expectation):
-    """State k is the kth level, and action j ≥ k orders up to the jth.
+class InventoryPositions(Expectation):
+    """The MDP on a grid of inventory positions. State k is level k; action j ≥ k orders up to j.
 
-    The lowest level stands for all those below it too, so there an order is due.
+    The lowest level stands for all those below it too, so there an order is forced.
 
     Args:
         costs: by level, of a period that starts there once the order is placed.
@@ -37,7 +37,7 @@ class Positions(Expectation):
         return self._states >= np.maximum(self._states, 1)[:, None]
 
     def expected(self, values: Floats) -> Floats:
-        """By the level after ordering, of the next period's values."""
+        """The expected next value, for each level after ordering."""
         lowest = values[0]
         return np.asarray(np.convolve(values - lowest, self._masses)[: len(values)] + lowest)
 
@@ -68,11 +68,11 @@ class Positions(Expectation):
         return PairTable.of(allowed, self.rewards(states, targets), self.moves(targets))
 
     def chain(self, policy: Ints) -> Chain:
-        return _Chain(self, policy, int(np.count_nonzero(self._masses)))
+        return _PositionChain(self, policy, int(np.count_nonzero(self._masses)))
 
 
-class _Chain(Chain):
-    def __init__(self, positions: Positions, policy: Ints, demands: int) -> None:
+class _PositionChain(Chain):
+    def __init__(self, positions: InventoryPositions, policy: Ints, demands: int) -> None:
         self._positions, self._policy, self.entries = positions, policy, len(policy) * demands
         self._rewards = positions.rewards(np.arange(len(policy)), policy)
 

@@ -1,16 +1,16 @@
-"""A plan as figures for programs, and as sentences for people."""
+"""A plan as a dict for programs, and as sentences for people."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from edp_gym.inventory.backtest import Backtest
 from edp_gym.inventory.plans import Plan
-from edp_gym.inventory.policy import figure
+from edp_gym.inventory.policy import format_number
 from edp_gym.inventory.sales.sales_file import History, Sales
 
 
 class Planned(NamedTuple):
-    """One series of a file."""
+    """One series of a file, with its plan."""
 
     label: str
     history: History
@@ -18,7 +18,7 @@ class Planned(NamedTuple):
 
     @property
     def warnings(self) -> list[str]:
-        return self.history.doubts + self.plan.warnings
+        return self.history.warnings + self.plan.warnings
 
 
 def as_figures(planned: Planned) -> dict[str, Any]:
@@ -73,10 +73,11 @@ def as_words(sales: Sales, planned: Planned) -> Iterator[str]:
     yield from skipped_lines(sorted(sales.skipped + history.skipped))
     yield f"\nPolicy: {policy}\n  {policy.method}"
     if plan.interval:
-        low, high = map(figure, plan.interval)
+        low, high = map(format_number, plan.interval)
         yield f"  From this much history, its 95% bootstrap interval is {low} to {high}."
-    due = f" and {figure(shelf.due.sum())} on order" if shelf.due.any() else ""
-    yield f"Order now: {figure(plan.order_now)}, with a stock of {figure(shelf.stock)}{due}."
+    due = f" and {format_number(shelf.due.sum())} on order" if shelf.due.any() else ""
+    order, stock = format_number(plan.order_now), format_number(shelf.stock)
+    yield f"Order now: {order}, with a stock of {stock}{due}."
     cost = (
         f"{_money(plan.long_run.cost)} in the long run"
         if plan.long_run.cost < 1e300
@@ -90,7 +91,7 @@ def as_words(sales: Sales, planned: Planned) -> Iterator[str]:
             f"{policy.terms.gamma:g} each."
         )
     if policy.terms.has_limits:
-        yield f"Level limits: {figure(plan.limits[0])} to {figure(plan.limits[1])}."
+        yield f"Level limits: {format_number(plan.limits[0])} to {format_number(plan.limits[1])}."
     yield from _backtest_words(plan.backtest, per)
 
 
@@ -115,10 +116,10 @@ def _backtest_words(tested: Backtest | str, per: str) -> Iterator[str]:
 
 
 def comparison(ours: float, theirs: float) -> str:
-    if abs(ours - theirs) <= 5e-4 * (dearer := max(ours, theirs)):
+    if abs(ours - theirs) <= 5e-4 * (higher := max(ours, theirs)):
         return "They cost the same."
     winner = "This method" if ours < theirs else "The textbook rule"
-    return f"{winner} was {abs(ours - theirs) / dearer:.1%} cheaper."
+    return f"{winner} was {abs(ours - theirs) / higher:.1%} cheaper."
 
 
 def _money(amount: float) -> str:

@@ -1,4 +1,4 @@
-"""What a planner faces: costs, a lead time, and what is in stock and on its way."""
+"""An inventory problem's parameters and state: costs, lead time, stock and pipeline."""
 
 import dataclasses
 import math
@@ -17,7 +17,7 @@ _LONGEST_LEAD = 366
 
 
 class Shelf(NamedTuple):
-    """The stock after this period's delivery, and what is `due` in 1 to lead time − 1 periods."""
+    """The net stock after this period's delivery, and the pipeline `due` in later periods."""
 
     stock: float
     due: Floats
@@ -29,8 +29,9 @@ class Shelf(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Terms:
-    """A period runs: order, receive the order of `lead_time` periods ago, and meet demand.
+    """The costs, lead time and criterion of an inventory problem.
 
+    A period runs: order, receive the order of `lead_time` periods ago, and meet demand.
     Holding and shortage are paid on the closing stock. As in the paper, that is as the next period
     opens, so they are discounted once more than the order. `limits` are the paper's truncation.
     """
@@ -54,7 +55,7 @@ class Terms:
                 "Level limits belong to the paper's model, which is discounted and has no lead "
                 "time, fixed cost or lost sales. Leave --min-level and --max-level out."
             )
-        if self.fixed_cost and self.service_level == 1:
+        if self.fixed_cost and self.critical_ratio == 1:
             raise ModelError(
                 "With a fixed cost and nothing to pay for holding, a larger order is always "
                 "better. Give a holding cost above 0."
@@ -74,39 +75,39 @@ class Terms:
         return (1 - self.gamma) * self.order_cost
 
     @property
-    def delay(self) -> float:
-        """The weight of the first closing stock that an order can change."""
+    def lead_time_discount(self) -> float:
+        """The discount on the first closing stock that an order can change."""
         return float(self.gamma ** (self.lead_time + 1))
 
     @property
-    def carrying_cost(self) -> float:
-        """Of a unit too many, as of when it is ordered."""
-        return self.delay * self.holding_cost + self.interest
+    def overage_cost(self) -> float:
+        """The cost of a unit too many, discounted to when it is ordered."""
+        return self.lead_time_discount * self.holding_cost + self.interest
 
     @property
-    def shortage_cost(self) -> float:
-        """Of a unit too few. A backlog is bought later, and a lost sale never."""
+    def underage_cost(self) -> float:
+        """The cost of a unit too few. A backorder is bought later, and a lost sale never."""
         saved = self.order_cost if self.lost_sales else self.interest
-        return self.delay * self.backorder_cost - saved
+        return self.lead_time_discount * self.backorder_cost - saved
 
     @property
-    def service_level(self) -> float:
-        """The newsvendor's chance of having enough, which is 0 if ordering never pays."""
-        short = self.shortage_cost
-        return short / (short + self.carrying_cost) if short > 0 else 0.0
+    def critical_ratio(self) -> float:
+        """The newsvendor's optimal probability of no stockout. It is 0 if ordering never pays."""
+        short = self.underage_cost
+        return short / (short + self.overage_cost) if short > 0 else 0.0
 
-    def batch(self, mean_demand: float) -> float:
+    def eoq(self, mean_demand: float) -> float:
         """The economic order quantity."""
-        return math.sqrt(2 * self.fixed_cost * mean_demand / (self.carrying_cost or 1))
+        return math.sqrt(2 * self.fixed_cost * mean_demand / (self.overage_cost or 1))
 
     def closing_cost(self, stock: Any) -> Any:
         return np.maximum(self.holding_cost * stock, -self.backorder_cost * stock)
 
-    def buying_cost(self, order: Any) -> Any:
+    def purchase_cost(self, order: Any) -> Any:
         return self.order_cost * order + self.fixed_cost * (order > 0)
 
     def shelf(self, stock: float = 0.0, on_order: Sequence[float] = ()) -> Shelf:
-        """`on_order` has the last periods' orders, oldest first, or a total to spread over them."""
+        """The inventory state. `on_order` is the pipeline, oldest first, or a total to spread."""
         stock = validation.number("stock", stock, 0 if self.lost_sales else -math.inf)
         orders = np.array([validation.number("on_order", order, 0) for order in on_order])
         waiting = max(self.lead_time - 1, 0)

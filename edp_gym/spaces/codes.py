@@ -1,4 +1,4 @@
-"""Numbers some of the points of named ranges. A point's code is its place among them all."""
+"""Indexes a subset of a product of ranges. A point's code is its row-major index in the whole."""
 
 import functools
 from typing import Any
@@ -15,7 +15,7 @@ MOST_CODES = 2**62
 
 
 class CodedNumbering(Numbering):
-    """The points with these `codes`, which rise. With None, every point."""
+    """A numbering of the points with these sorted `codes`, or with None, of every point."""
 
     def __init__(self, space: Space, codes: Ints | None = None) -> None:
         variables = variables_of(space)
@@ -28,7 +28,7 @@ class CodedNumbering(Numbering):
         return int(self.variables.size) if self.codes is None else len(self.codes)
 
     @functools.cached_property
-    def _places(self) -> Ints:
+    def _place_values(self) -> Ints:
         return np.append(np.cumprod(self.shape[:0:-1], dtype=np.int64)[::-1], 1)
 
     def indices(self, rows: Array) -> Ints:
@@ -36,7 +36,9 @@ class CodedNumbering(Numbering):
         self._require_inside(rows)
         for row in rows[~self.variables.on_strides(rows)][:1]:
             self.variables.row(row, "what was given")
-        codes: Ints = ((rows - self.low) // self.variables.strides).astype(np.int64) @ self._places
+        codes: Ints = ((rows - self.low) // self.variables.strides).astype(
+            np.int64
+        ) @ self._place_values
         if self.codes is None:
             return codes
         found = np.minimum(self.codes.searchsorted(codes), self.size - 1)
@@ -53,7 +55,7 @@ class CodedNumbering(Numbering):
     def rows(self, indices: Array | int) -> Array:
         codes = np.asarray(indices if self.codes is None else self.codes[indices])
         return np.asarray(
-            codes[..., None] // self._places % self.shape * self.variables.strides + self.low
+            codes[..., None] // self._place_values % self.shape * self.variables.strides + self.low
         )
 
     def to_json(self) -> dict[str, Any]:

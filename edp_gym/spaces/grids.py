@@ -99,7 +99,7 @@ def action_grid(space: Space, bins: Any = None) -> Numbering:
 
 
 def coarse_actions(space: Space, bins: Any = None) -> Numbering:
-    """Few enough to back each up: 21 values of one float, or 7 of each of several."""
+    """An action grid small enough for backups: 21 values of one float, or 7 of each of several."""
     if not np.isfinite(spaces.limits(space)).all():
         raise ModelError(f"The action space {shown(space, 120)} is unbounded. Give it limits.")
     usual = 21 if (~spaces.whole_columns(space)).sum() == 1 else 7

@@ -1,4 +1,4 @@
-"""Values between the nodes of a grid."""
+"""Multilinear interpolation between the nodes of a grid."""
 
 import itertools
 from typing import Any
@@ -34,5 +34,5 @@ def interpolation(grid: Grid, rows: Array) -> Any:
 def require_room_for(grid: Grid, n_actions: int) -> None:
     pairs, corners = grid.size * n_actions, 2 ** int((~grid.on_nodes).sum())
     validation.require_memory(
-        60.0 * pairs * corners, f"A grid of {pairs:,} pairs", "Use fewer bins."
+        60.0 * pairs * corners, f"A grid of {pairs:,} state-action pairs", "Use fewer bins."
     )

@@ -1,4 +1,4 @@
-"""Numberings: between the points of a space and the indices that arrays and kernels use."""
+"""Maps between the points of a space and the indices that arrays and kernels use."""
 
 import copy
 import functools
@@ -38,7 +38,7 @@ class Numbering:
     def _lay_out(self) -> int:
         if (size := spaces.n_points(self.space)) > 2**53:
             raise ModelError(
-                f"The space {shown(self.space, 120)} is too large to list, or is not discrete."
+                f"The space {shown(self.space, 120)} is too large to enumerate, or is not discrete."
             )
         self.shape = tuple(int(n) for n in self.high - self.low + 1)
         if isinstance(self.space, Discrete):
@@ -59,7 +59,7 @@ class Numbering:
         return self.rows(np.arange(self.size)).astype(float)
 
     def index(self, point: Any) -> int:
-        """The index of one point, remembered for speed."""
+        """The index of one point, cached for speed."""
         if type(point) is int and point in self._plain:
             return point - self._plain.start
         try:
@@ -150,7 +150,7 @@ class OpenNumbering(Numbering):
         self._points = {}
 
     def closed(self) -> "OpenNumbering":
-        """With no room for further points."""
+        """A copy with no room for further points."""
         full = OpenNumbering(self.space, len(self._met))
         full.meet(self._met)
         return full

@@ -36,7 +36,7 @@ class Interval:
 
 
 class Column(NamedTuple):
-    """One number. `stride` is 0 for a float."""
+    """One scalar variable and its range. `stride` is 0 for a float."""
 
     name: str
     low: float
@@ -57,7 +57,10 @@ class Column(NamedTuple):
 
 
 class Variables:
-    """`layout` is a `Column`, or a list or dict of layouts. `word` names the whole."""
+    """The variables of a state or action. `layout` is a `Column`, or a list or dict of layouts.
+
+    `word` names the whole.
+    """
 
     def __init__(self, domain: Any, word: str, argument: str = "states") -> None:
         self.word, self.layout = (
@@ -73,7 +76,7 @@ class Variables:
         self.size = math.prod(c.size for c in self.columns) if self.finite else math.inf
 
     def space(self) -> Space:
-        """Its points are flat, and hold the user's own values."""
+        """The Gymnasium space, whose points are flat and hold the user's own values."""
         space: Any = spaces.Box(self.low, self.high, dtype=np.float64)
         if self.finite:
             sizes, low = (self.high - self.low + 1).astype(np.int64), self.low.astype(np.int64)
@@ -103,7 +106,7 @@ class Variables:
         return list(_match(self.layout, point, self.word))
 
     def row(self, point: Any, what: str) -> Floats:
-        """A point that must lie in the domain."""
+        """A point as a row, or an error if it lies outside the domain."""
         point = self.flat(point)
         if isinstance(point, np.ndarray | list | tuple) and len(
             np.ravel(np.array(point, object))
@@ -123,7 +126,7 @@ class Variables:
         return ((gaps == 0) | (self.strides == 0)).all(axis=-1)
 
     def sample(self, rng: np.random.Generator) -> Floats:
-        """A uniform row. Every end is finite."""
+        """A uniformly random row. Every range must be finite."""
         u, step = rng.random(len(self.columns)), np.maximum(self.strides, 1)
         reach = u * (self.high - self.low + self.strides)
         return np.asarray(self.low + np.where(self.strides, reach // step * step, reach))
@@ -151,7 +154,7 @@ def number(value: Any) -> str:
 
 
 def slack(column: Column) -> float:
-    """A float may pass an end by this much, which is rounding, and is then put on that end."""
+    """The rounding tolerance: a float this far past an end is clipped to it."""
     ends = [abs(end) for end in (column.low, column.high) if math.isfinite(end)]
     return 0.0 if column.stride else 1e-12 * max([*ends, 1.0])
 
@@ -192,14 +195,14 @@ def _layout(domain: Any, name: str, argument: str) -> Any:
         return {k: _layout(part, f"{name}.{k}".lstrip("."), argument) for k, part in domain.items()}
     if isinstance(domain, list | tuple) and not any(map(np.isscalar, domain)):
         return [_layout(part, f"{name}[{k}]", argument) for k, part in enumerate(domain)]
-    cure = (
+    remedy = (
         f"Write range({domain})."
         if isinstance(domain, int)
-        else "For a list of values, use a range of their places, and look them up in step."
+        else "For a list of values, use a range of their indices, and look them up in step."
     )
     raise ModelError(
         f"In {argument}, {name} is {shown(domain)}, but a domain is a range, an Interval, or a "
-        f"list or dict of domains. {cure}"
+        f"list or dict of domains. {remedy}"
     )
 
 

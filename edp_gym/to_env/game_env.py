@@ -7,7 +7,7 @@ from edp_gym.to_env.model_env import ModelEnv
 
 
 class GameEnv(ModelEnv):
-    """`strategy` holds player 2's probabilities, (S, B)."""
+    """A game as an env for player 1. `strategy` holds player 2's probabilities, (S, B)."""
 
     def __init__(self, game: Game, strategy: Floats, max_episode_steps: int | None = None) -> None:
         self.game = game

@@ -12,7 +12,7 @@ from edp_gym.spaces.numbering import nearest_feasible
 
 
 class ModelEnv(gym.Env[Any, Any]):
-    """Plays a model. It has the hook, ``reset(options={"state": observation})``, and masks.
+    """Simulates a model, with action masks and the hook ``reset(options={"state": observation})``.
 
     An infeasible action is never played: the feasible action nearest in number takes its place,
     and ``info["action"]`` says which that was.
@@ -21,7 +21,7 @@ class ModelEnv(gym.Env[Any, Any]):
     def __init__(self, model: StepModel, max_episode_steps: int | None = None) -> None:
         self.model, self.max_episode_steps = model, max_episode_steps
         self.observation_space, self.action_space = model.states.space, model.actions.space
-        self.state, self._age = -1, 0
+        self.state, self._elapsed_steps = -1, 0
         self._start_cdf = np.cumsum(model.start)
 
     def reset(
@@ -33,7 +33,7 @@ class ModelEnv(gym.Env[Any, Any]):
         else:
             u = self.np_random.random() * self._start_cdf[-1]
             self.state = int(self._start_cdf.searchsorted(u, side="right"))
-        self._age = 0
+        self._elapsed_steps = 0
         return self.model.states.point(self.state), {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
@@ -45,8 +45,10 @@ class ModelEnv(gym.Env[Any, Any]):
         distribution = self.model.distribution
         w = distribution.quantiles(self.np_random.random(distribution.dimension))
         self.state, reward, terminated = self.model.sample(self.state, index, w)
-        self._age += 1
-        truncated = self.max_episode_steps is not None and self._age >= self.max_episode_steps
+        self._elapsed_steps += 1
+        truncated = (
+            self.max_episode_steps is not None and self._elapsed_steps >= self.max_episode_steps
+        )
         return self.model.states.point(self.state), reward, terminated, truncated, info
 
     def action_masks(self) -> Bools:
@@ -57,6 +59,6 @@ class ModelEnv(gym.Env[Any, Any]):
 
 
 def require_no_rendering(render_mode: str | None) -> None:
-    """Gymnasium's tools pass ``render_mode=None`` to every env."""
+    """Refuse any render mode but None, which Gymnasium's tools pass to every env."""
     if render_mode is not None:
-        raise ModelError(f"This env draws no picture, so leave render_mode={render_mode!r} out.")
+        raise ModelError(f"This env does not render, so leave render_mode={render_mode!r} out.")

@@ -13,7 +13,7 @@ from edp_gym.models.noise import NoiseDistribution
 
 
 class NewsvendorEnv(gym.Env[Any, Any]):
-    """Plays an `NewsvendorModel`. An order outside its range is clipped, as ``info["action"]`` shows."""
+    """Simulates a `NewsvendorModel`. Orders are clipped to range, as ``info["action"]`` shows."""
 
     def __init__(self, model: NewsvendorModel, demand: Any) -> None:
         self.model, self.demand = model, NoiseDistribution([demand])

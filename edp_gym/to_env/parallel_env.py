@@ -11,7 +11,7 @@ from edp_gym.spaces.numbering import nearest_feasible
 
 
 class ParallelGame(ParallelEnv):  # type: ignore[misc]
-    """Both players see the state, and find their masks in `info`. It has the hook."""
+    """A game in PettingZoo's parallel API, with the reset hook and action masks in `info`."""
 
     metadata: ClassVar[dict[str, Any]] = {"name": "edp_game_v0", "render_modes": []}
     render_mode = None
@@ -37,15 +37,15 @@ class ParallelGame(ParallelEnv):  # type: ignore[misc]
             int(nearest_feasible(mask, self._choices[agent].index(actions[agent])))
             for agent, mask in self._masks.items()
         )
-        state, reward, ended, cut, _ = self._env.step(own * self.game.shape[2] + reply)
+        state, reward, terminated, truncated, _ = self._env.step(own * self.game.shape[2] + reply)
         observations, infos = self._observe(state)
-        players, self.agents = self.possible_agents, [] if ended or cut else self.agents
+        players, self.agents = self.possible_agents, [] if terminated or truncated else self.agents
         rewards = dict(zip(players, (reward, -float(reward)), strict=True))
         return (
             observations,
             rewards,
-            dict.fromkeys(players, ended),
-            dict.fromkeys(players, cut),
+            dict.fromkeys(players, terminated),
+            dict.fromkeys(players, truncated),
             infos,
         )
 

@@ -26,7 +26,7 @@ class ProblemEnv(gym.Env[Any, Any]):
         self.problem, self.max_episode_steps = problem, max_episode_steps
         self.observation_space, self.action_space = problem.states.space(), problem.actions.space()
         self.state: Any = None
-        self._age = 0
+        self._elapsed_steps = 0
         if problem.actions.finite:
             self.action_masks = self._allowed
 
@@ -34,7 +34,7 @@ class ProblemEnv(gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
-        self._age = 0
+        self._elapsed_steps = 0
         if options and "state" in options:
             return self._enter(self.problem.states.row(options["state"], "the state given")), {}
         return self._enter(self.problem.first_row(self.np_random)), {}
@@ -53,10 +53,20 @@ class ProblemEnv(gym.Env[Any, Any]):
             move = nearest_allowed(self._grid, allowed[None], move[None])[0]
             info["action"] = spaces.from_rows(self.action_space, move)
         chosen = problem.packed_actions.build(move)
-        following, reward, ended = problem.transition(problem.step, state, chosen, self.np_random)
-        self._age += 1
-        truncated = self.max_episode_steps is not None and self._age >= self.max_episode_steps
-        return self._enter(self.state if ended else following), reward, ended, truncated, info
+        next_state, reward, terminated = problem.transition(
+            problem.step, state, chosen, self.np_random
+        )
+        self._elapsed_steps += 1
+        truncated = (
+            self.max_episode_steps is not None and self._elapsed_steps >= self.max_episode_steps
+        )
+        return (
+            self._enter(self.state if terminated else next_state),
+            reward,
+            terminated,
+            truncated,
+            info,
+        )
 
     def _now(self) -> Any:
         if self.state is None:

@@ -19,8 +19,8 @@ try:
 except ImportError:
     raise ModelError('--scheduler needs Dask. Install the extra: "edp-gym[cluster]".') from None
 
-# Runs set warning filters, and SB3 the global generators, for their whole process.
-_ONE_AT_A_TIME = threading.Lock()
+# Runs set warning filters, and SB3 the global rngs, for their whole process.
+_TASK_LOCK = threading.Lock()
 
 
 class Cluster(Executor):
@@ -47,7 +47,7 @@ class Cluster(Executor):
 
     def submit(self, function: Callable[..., Any], *arguments: Any) -> Future[Any]:
         # Bound, since Dask would search the arguments for tasks and futures.
-        task = functools.partial(_alone, edp_gym.__version__, function, arguments)
+        task = functools.partial(_run_exclusively, edp_gym.__version__, function, arguments)
         future: Future[Any] = self._executor.submit(task)
         return future
 
@@ -64,16 +64,16 @@ class Cluster(Executor):
 
 
 def _send(name: str, message: Any) -> None:
-    """Through the worker's own link to the scheduler. It fails once the queue is closed."""
+    """Send a message over the worker's scheduler connection. Fails once the queue is closed."""
     worker = distributed.get_worker()
     put = worker.scheduler.queue_put
     distributed.utils.sync(worker.loop, put, name=name, data=pickle.dumps(message))
 
 
-def _alone(version: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+def _run_exclusively(version: str, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     if version != edp_gym.__version__:
         raise ModelError(f"A worker has edp-gym {edp_gym.__version__}. Install {version} there.")
     threads = distributed.get_worker().state.nthreads
-    with _ONE_AT_A_TIME:
+    with _TASK_LOCK:
         numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))
         return function(*arguments)

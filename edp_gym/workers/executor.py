@@ -1,4 +1,4 @@
-"""What studies and sampling need from workers."""
+"""The executor interface that studies and sampling use."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -7,7 +7,7 @@ from typing import Any
 
 
 class Executor(ABC):
-    """A task whose worker is lost starts again elsewhere, so tasks must be repeatable.
+    """Runs tasks on workers. A task whose worker is lost is retried, so must be idempotent.
 
     Attributes:
         send: a function that tasks may be given, to pass messages to `receive` in order.

@@ -24,7 +24,7 @@ _LIBRARIES = ("NUMBA", "OMP", "OPENBLAS", "MKL")
 
 
 class LocalProcesses(Executor):
-    """Each process is a pool of its own, so that one crash does not break the others' tasks."""
+    """Local worker processes, each in its own pool so that a crash spares the others' tasks."""
 
     shares_files = True
 
@@ -33,7 +33,11 @@ class LocalProcesses(Executor):
         warnings.filterwarnings("ignore", message="A worker (was restarted|stopped) while")
         threads = str(max(1, loky.cpu_count() // jobs))
         self._environment = {f"{name}_NUM_THREADS": threads for name in _LIBRARIES}
-        self._jobs, self._tasks, self._own = jobs, ThreadPoolExecutor(jobs), threading.local()
+        self._jobs, self._tasks, self._thread_local = (
+            jobs,
+            ThreadPoolExecutor(jobs),
+            threading.local(),
+        )
         self._pools: list[Any] = []
         self._closed, self._lock = False, threading.Lock()
         self._messages: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -54,15 +58,15 @@ class LocalProcesses(Executor):
             with self._lock:
                 if self._closed:
                     return None
-                if getattr(self._own, "pool", None) is None:
-                    self._own.pool = loky.ProcessPoolExecutor(
-                        1, initializer=_serve, initargs=(os.getpid(),), env=self._environment
+                if getattr(self._thread_local, "pool", None) is None:
+                    self._thread_local.pool = loky.ProcessPoolExecutor(
+                        1, initializer=_init_worker, initargs=(os.getpid(),), env=self._environment
                     )
-                    self._pools.append(self._own.pool)
-                future = self._own.pool.submit(function, *arguments)
+                    self._pools.append(self._thread_local.pool)
+                future = self._thread_local.pool.submit(function, *arguments)
             return future.result()
         except BrokenExecutor:
-            self._own.pool = None
+            self._thread_local.pool = None
             if attempts == 1:
                 raise
             return self._attempt(attempts - 1, function, arguments)
@@ -98,8 +102,8 @@ def _send(address: Any, key: bytes, message: Any) -> None:
         connection.recv()
 
 
-def _serve(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive it even if it is killed."""
+def _init_worker(parent: int) -> None:
+    """Set up a worker to ignore Ctrl-C, and to exit with its parent even if that is killed."""
     import psutil
 
     def watch() -> None:

@@ -1,4 +1,4 @@
-"""Spreads the sampling of a slow model over workers. Results ignore their number."""
+"""Samples a slow model in parallel. Results do not depend on the number of workers."""
 
 import contextlib
 import contextvars
@@ -15,16 +15,17 @@ from edp_gym.errors import describe, warn
 from edp_gym.workers.executor import Executor
 from edp_gym.workers.starting import open_executor
 
+# More tasks balance the load better, and cost more in messages.
 _TASKS_FOR_EACH_WORKER = 2
 
 
 class SlowModel(Protocol):
     def simulate_block(self, block: Any) -> tuple[Any, ...]:
-        """The next states first, −1 where the episode ended. The block's seeds fix the result."""
+        """Simulate a block from its seeds. The next states come first, with −1 on termination."""
 
     @property
     def edition(self) -> object:
-        """Changes whenever the workers need a new copy."""
+        """A version, which changes whenever the workers need a new copy."""
 
     @property
     def feasible(self) -> Any: ...
@@ -39,7 +40,7 @@ def use_workers(jobs: int = 1, *, scheduler: str | None = None) -> Iterator[None
         scheduler: or else the address of a Dask scheduler.
     """
     with open_executor(jobs, scheduler) as executor:
-        token = _current.set(_Spreader(executor) if executor else None)
+        token = _current.set(_ParallelSampler(executor) if executor else None)
         try:
             yield
         finally:
@@ -52,30 +53,30 @@ def workers_in_use() -> bool:
 
 def simulate(model: SlowModel, blocks: Sequence[Any]) -> list[tuple[Any, ...]]:
     """Each block's result, as if this process had simulated them in order."""
-    spreader = _current.get()
-    results = spreader.spread(model, blocks) if spreader and len(blocks) > 1 else None
+    sampler = _current.get()
+    results = sampler.sample(model, blocks) if sampler and len(blocks) > 1 else None
     pairs = zip(results or [None] * len(blocks), blocks, strict=True)
     return [result or model.simulate_block(block) for result, block in pairs]
 
 
-class _Spreader:
+class _ParallelSampler:
     def __init__(self, executor: Executor) -> None:
         self._executor = executor
         self._copies: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-        self._kept_here: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._local_only: weakref.WeakSet[Any] = weakref.WeakSet()
 
-    def spread(self, model: SlowModel, blocks: Sequence[Any]) -> list[Any] | None:
-        """None stands for a block that this process must simulate, or for all of them."""
-        if model in self._kept_here:
+    def sample(self, model: SlowModel, blocks: Sequence[Any]) -> list[Any] | None:
+        """Simulate blocks on workers. None marks a block, or all, left to this process."""
+        if model in self._local_only:
             return None
         try:
-            return self._spread(model, blocks)
+            return self._sample(model, blocks)
         except Exception as error:
             warn(f"Sampling stays in this process, since workers cannot do it. {describe(error)}.")
-            self._kept_here.add(model)
+            self._local_only.add(model)
             return None
 
-    def _spread(self, model: SlowModel, blocks: Sequence[Any]) -> list[Any]:
+    def _sample(self, model: SlowModel, blocks: Sequence[Any]) -> list[Any]:
         from edp_gym.workers.user_code import pickle_with_code
 
         untried = model not in self._copies
@@ -97,12 +98,14 @@ class _Spreader:
         return results
 
 
-_current: contextvars.ContextVar[_Spreader | None] = contextvars.ContextVar("workers", default=None)
+_current: contextvars.ContextVar[_ParallelSampler | None] = contextvars.ContextVar(
+    "workers", default=None
+)
 _received: dict[str, tuple[SlowModel, Any]] = {}
 
 
 def _work(key: str, copy: bytes, blocks: Sequence[Any]) -> list[Any]:
-    """A block that fails or meets a new state is left to the caller, who must know of that."""
+    """Simulate blocks on a worker. One that fails or meets a new state is left to the caller."""
     if key not in _received:
         _received.clear()
         model = pickle.loads(copy)

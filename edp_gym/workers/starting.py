@@ -11,7 +11,7 @@ from edp_gym.workers.executor import Executor
 
 @contextlib.contextmanager
 def open_executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
-    """None for one job and no scheduler: the work then stays in this process."""
+    """Open an executor. With one job and no scheduler it is None: work stays in this process."""
     executor: Executor | None = None
     if validation.at_most("jobs", jobs, max(64, 8 * (os.cpu_count() or 1))) > 1 and scheduler:
         raise ModelError("Give --jobs for local processes or --scheduler for Dask, not both.")

@@ -27,7 +27,7 @@ def user_modules() -> list[types.ModuleType]:
 
 
 def pickle_with_code(thing: object) -> bytes:
-    """The user's classes and functions travel whole, rather than by name."""
+    """Pickle an object, with the user's classes and functions by value rather than by reference."""
     already = cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in user_modules() if module.__name__ not in already]
     for module in modules:
@@ -48,20 +48,20 @@ def imports_of_its_own(folders: list[Path]) -> Iterator[None]:
     search_path, before = list(sys.path), set(sys.modules)
     tops = {path.stem for folder in folders for path in folder.glob("*")}
     own = {module.__name__.partition(".")[0] for module in user_modules()}
-    hidden = _take_out(tops & own)
+    hidden = _unload(tops & own)
     sys.path[:0] = map(str, folders)
     importlib.invalidate_caches()
     try:
         yield
     finally:
         new = {module.__name__ for module in user_modules()} - before
-        _take_out({name.partition(".")[0] for name in new} | (tops & own))
+        _unload({name.partition(".")[0] for name in new} | (tops & own))
         sys.modules.update(hidden)
         sys.path[:] = search_path
 
 
-def _take_out(packages: set[str]) -> dict[str, types.ModuleType]:
-    """But not a package with compiled modules, which cannot be imported twice."""
+def _unload(packages: set[str]) -> dict[str, types.ModuleType]:
+    """Remove packages from `sys.modules`, except compiled ones, which cannot be imported twice."""
     found = {name: m for name, m in list(sys.modules.items()) if name.partition(".")[0] in packages}
     compiled = {
         name.partition(".")[0]

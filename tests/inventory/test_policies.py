@@ -12,7 +12,7 @@ from edp_gym.inventory.demand import Demand
 from edp_gym.inventory.limits import WithinLimits
 from edp_gym.inventory.policy import OrderingPolicy
 from edp_gym.inventory.terms import Terms
-from edp_gym.models.newsvendor.model import Inventory
+from edp_gym.models.newsvendor.model import NewsvendorModel
 
 AVERAGE = criterion_of(average=True)
 
@@ -94,7 +94,7 @@ def test_the_closed_form_is_the_papers_value_iteration(costs, gamma, distributio
         Terms(*costs, criterion_of(gamma)),
     )
     top, demand = history.max(), Demand(history)
-    iterated = WithinLimits(demand, terms, Inventory(*costs, -100 * top, 4 * top))
+    iterated = WithinLimits(demand, terms, NewsvendorModel(*costs, -100 * top, 4 * top))
     policy = with_backorders(demand, terms)
     for shelf in map(terms.shelf, (-top, 0, 3.3 * top)):
         assert policy.order(shelf) == pytest.approx(iterated.order(shelf), rel=1e-3)

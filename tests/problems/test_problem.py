@@ -196,7 +196,7 @@ def test_a_fault_of_the_step_is_named(step, words):
     ("arguments", "words"),
     [
         ({"states": 5}, r"Write range\(5\)"),
-        ({"states": ["low", "high"]}, "a range of their places"),
+        ({"states": ["low", "high"]}, "a range of their indices"),
         ({"states": {"a b": range(2)}}, "Rename it"),
         ({"states": range(0)}, "empty"),
         ({"start": 9}, r"outside range\(3\)"),

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from edp_gym.experiments.reports.labels import heading
-from edp_gym.experiments.reports.statistics import common_places, held, summarise
+from edp_gym.experiments.reports.statistics import common_checkpoints, summarise, value_at
 from edp_gym.experiments.run import Row
 
 # Smaller value errors are drawn at this one, since a logarithmic axis has no place for 0.
@@ -19,7 +19,7 @@ def draw_curves(
     xs: Sequence[str],
     score_name: str = "return",
 ) -> Figure:
-    """`y` against each of `xs`, side by side. `agents` has a curve for each seed."""
+    """Plot `y` against each of `xs`, side by side. `agents` has a curve for each seed."""
     height = 3.1 + 0.25 * -(-len(agents) // 3)
     figure = Figure(figsize=(4.2 * len(xs) + 1, height), layout="constrained")
     lines = {}
@@ -32,13 +32,13 @@ def draw_curves(
         for k, (label, curves) in enumerate(agents.items()):
             if not all(y in curve[-1] for curve in curves):
                 continue
-            places, style = common_places(curves, x), ("-", "--", "-.")[k // 10 % 3]
-            found = np.array(summarise([held(curve, x, y, places) for curve in curves]))
+            checkpoints, style = common_checkpoints(curves, x), ("-", "--", "-.")[k // 10 % 3]
+            found = np.array(summarise([value_at(curve, x, y, checkpoints) for curve in curves]))
             middle, low, high = np.maximum(found, FLOOR) if y == "value_error" else found
-            if places[-1] > 0:
-                marker = "o" if len(places) == 1 else ""
-                (lines[label],) = axes.plot(places, middle, f"C{k}", ls=style, marker=marker)
-                axes.fill_between(places, low, high, color=f"C{k}", alpha=0.2, linewidth=0)
+            if checkpoints[-1] > 0:
+                marker = "o" if len(checkpoints) == 1 else ""
+                (lines[label],) = axes.plot(checkpoints, middle, f"C{k}", ls=style, marker=marker)
+                axes.fill_between(checkpoints, low, high, color=f"C{k}", alpha=0.2, linewidth=0)
             elif y == "return":  # an exact solver draws no samples
                 axes.axhline(middle[-1], color=f"C{k}", linestyle=":")
         low, high = axes.get_xlim()

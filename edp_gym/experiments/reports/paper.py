@@ -10,7 +10,7 @@ from edp_gym.aliases import Floats
 from edp_gym.conversion.task import as_model
 from edp_gym.criteria.discounted import Discounted
 from edp_gym.experiments import loading
-from edp_gym.experiments.reports.statistics import held, summarise
+from edp_gym.experiments.reports.statistics import summarise, value_at
 from edp_gym.experiments.run import Row
 from edp_gym.experiments.scoring.scorer import relative_error
 from edp_gym.learning.agent import Agent
@@ -27,7 +27,12 @@ AGENTS: dict[str, tuple[str, dict[str, Any]]] = {
 }
 # Every agent goes on until it has passed both of these.
 ITERATIONS, SAMPLES = 100, 200_000
-PLACES = (("iteration", 10), ("iteration", ITERATIONS), ("samples", SAMPLES), ("seconds", 0.01))
+CHECKPOINTS = (
+    ("iteration", 10),
+    ("iteration", ITERATIONS),
+    ("samples", SAMPLES),
+    ("seconds", 0.01),
+)
 CLAIMS = [
     *((ours, other) for ours in ("EVI", "EPI") for other in list(AGENTS)[4:]),
     ("OPI", "EVI"),
@@ -65,16 +70,19 @@ def _curve(agent: Any, optimal: Floats) -> list[Row]:
 
 
 def verdicts(curves: Curves) -> list[dict[str, Any]]:
-    """Each claim at each place, from the paired differences of the error over the instances."""
+    """Test each claim at each checkpoint, by paired differences of the error over the instances."""
     rows = []
     for winner, loser in CLAIMS:
         row = {"claim": f"{winner} beats {loser}"}
-        for x, place in PLACES:
+        for x, checkpoint in CHECKPOINTS:
             errors = [
-                [held(c, x, "value_error", place) for c in curves[k]] for k in (winner, loser)
+                [value_at(c, x, "value_error", checkpoint) for c in curves[k]]
+                for k in (winner, loser)
             ]
             lead = summarise([theirs - ours for ours, theirs in zip(*errors, strict=True)])
-            row[heading(x, place)] = "yes" if lead.low > 0 else "no" if lead.high < 0 else "unclear"
+            row[heading(x, checkpoint)] = (
+                "yes" if lead.low > 0 else "no" if lead.high < 0 else "unclear"
+            )
         rows.append(row)
     return rows
 
@@ -83,14 +91,14 @@ def errors_at_places(curves: Curves) -> list[dict[str, Any]]:
     return [
         {"agent": label}
         | {
-            heading(x, place): float(
-                summarise([held(c, x, "value_error", place) for c in own]).middle
+            heading(x, checkpoint): float(
+                summarise([value_at(c, x, "value_error", checkpoint) for c in own]).middle
             )
-            for x, place in PLACES
+            for x, checkpoint in CHECKPOINTS
         }
         for label, own in curves.items()
     ]
 
 
-def heading(x: str, place: float) -> str:
-    return f"{place:,} {'iterations' if x == 'iteration' else x}"
+def heading(x: str, checkpoint: float) -> str:
+    return f"{checkpoint:,} {'iterations' if x == 'iteration' else x}"

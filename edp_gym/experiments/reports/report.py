@@ -51,7 +51,7 @@ def _summary(label: str, folders: Sequence[RunFolder]) -> dict[str, Any]:
     names = [
         name for name in ("samples", "seconds", *TAGS) if last and all(name in r for r in last)
     ]
-    # What simulation alone leaves open. Each seed was judged on episodes of its own.
+    # The Monte Carlo error alone. Each seed was evaluated on independent episodes.
     margins = {
         key: math.hypot(*(row[key] for row in last)) / len(last)
         for key in (f"{name}_margin" for name in names)
@@ -65,7 +65,7 @@ def _summary(label: str, folders: Sequence[RunFolder]) -> dict[str, Any]:
 
 
 def _shortfall(row: Row, best_return: float) -> float:
-    """Where no optimum is known, the best agent's return stands in for it."""
+    """A policy's relative suboptimality, against the best agent's return if no optimum is known."""
     relative = (best_return - row["return"]) / (abs(best_return) or 1)
     return row.get("exploitability", row.get("policy_error", relative))
 

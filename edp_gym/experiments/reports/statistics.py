@@ -21,7 +21,7 @@ class Summary(NamedTuple):
 
 
 def summarise(values: Any) -> Summary:
-    """Over the first axis, which is the seeds. With one seed the interval is that point."""
+    """Summarise over the first axis, which is the seeds. With one seed the interval is a point."""
     from scipy import stats
 
     def interquartile_mean(sample: Floats, axis: int) -> Any:
@@ -39,30 +39,35 @@ def summarise(values: Any) -> Summary:
         method="percentile",
         rng=np.random.default_rng(0),
     ).confidence_interval
-    # Under gamma=1 a policy that circles scores −∞. The interval is then the whole range.
+    # Under gamma=1 an improper policy may score −∞. The interval is then the whole range.
     ends = ((low, values.min(axis=0)), (high, values.max(axis=0)))
     return Summary(middle, *(np.where(finite.all(axis=0), *pair)[()] for pair in ends))
 
 
-def held(curve: Sequence[Row], x: str, y: str, places: Any) -> Floats:
-    """A curve's latest `y` at each of the `places` along `x`, or NaN before its first point."""
+def value_at(curve: Sequence[Row], x: str, y: str, checkpoints: Any) -> Floats:
+    """A curve's latest `y` at the `checkpoints` along `x`, or NaN before its first point."""
     points = [row for row in curve if y in row]
-    latest = np.searchsorted([row[x] for row in points], places, side="right")
+    latest = np.searchsorted([row[x] for row in points], checkpoints, side="right")
     return np.asarray(np.array([math.nan, *(row[y] for row in points)])[latest])
 
 
-def common_places(curves: Sequence[Sequence[Row]], x: str) -> Floats:
-    """Places along `x` at which every curve has begun."""
-    places = np.unique([row[x] for curve in curves for row in curve])
-    places = places[places >= max(curve[0][x] for curve in curves)]
-    return np.asarray(np.unique(places[np.linspace(0, len(places) - 1, _MOST_POINTS).astype(int)]))
+def common_checkpoints(curves: Sequence[Sequence[Row]], x: str) -> Floats:
+    """Checkpoints along `x` at which every curve has begun."""
+    checkpoints = np.unique([row[x] for curve in curves for row in curve])
+    checkpoints = checkpoints[checkpoints >= max(curve[0][x] for curve in curves)]
+    return np.asarray(
+        np.unique(checkpoints[np.linspace(0, len(checkpoints) - 1, _MOST_POINTS).astype(int)])
+    )
 
 
 def mean_curve(curves: Sequence[Sequence[Row]]) -> list[Row]:
-    places = common_places(curves, "samples")
+    checkpoints = common_checkpoints(curves, "samples")
     names = [name for name in curves[0][-1] if all(name in row for c in curves for row in c)]
-    means = {name: np.mean([held(c, "samples", name, places) for c in curves], 0) for name in names}
+    means = {
+        name: np.mean([value_at(c, "samples", name, checkpoints) for c in curves], 0)
+        for name in names
+    }
     return [
-        {name: float(means[name][k]) for name in names} | {"samples": float(place)}
-        for k, place in enumerate(places)
+        {name: float(means[name][k]) for name in names} | {"samples": float(checkpoint)}
+        for k, checkpoint in enumerate(checkpoints)
     ]

@@ -13,7 +13,7 @@ _MONTHS = {1: "month", 3: "quarter", 12: "year"}
 
 
 class Spacing(NamedTuple):
-    """The dates' own period, the fewest days in it, and the number of each date's, from 0."""
+    """The dates' frequency: its name, the fewest days in a period, and each date's index from 0."""
 
     period: str
     days: int
@@ -21,7 +21,7 @@ class Spacing(NamedTuple):
 
 
 class Calendar(NamedTuple):
-    """*Slots* are the file's own periods, from its first to its last, without closed weekdays.
+    """Maps rows to periods. *Slots* are the file's own periods, without closed weekdays.
 
     Attributes:
         slots: by row.
@@ -43,7 +43,7 @@ class Calendar(NamedTuple):
 
 
 def spacing(days: Ints) -> Spacing:
-    """For distinct days since 1970, in order."""
+    """Infer the frequency of sorted, distinct days since 1970."""
     gaps, dates = np.diff(days), days.astype("datetime64[D]")
     months = dates.astype("datetime64[M]")
     if len(gaps) and (steps := np.diff(months).astype(np.int64)).all():
@@ -72,7 +72,7 @@ def spacing(days: Ints) -> Spacing:
 
 
 def calendar_of(days: Ints, period: str | None, where: str) -> Calendar:
-    """`days` are by row. With no `period`, it is the dates' own."""
+    """The calendar for each row's day. With no `period`, the dates' own frequency is used."""
     distinct, rows = np.unique(days, return_inverse=True)
     own, dates = spacing(distinct), distinct.astype("datetime64[D]")
     if period not in (None, own.period) and PERIODS[str(period)] <= own.days:
@@ -99,7 +99,7 @@ def calendar_of(days: Ints, period: str | None, where: str) -> Calendar:
 
 
 def _weekdays(days: Ints) -> Ints:
-    """Monday is 0."""
+    """The weekday of each day since 1970. Monday is 0."""
     return (days + 3) % 7
 
 

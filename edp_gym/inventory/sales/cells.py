@@ -1,4 +1,4 @@
-"""What a cell or a column of a sales file is."""
+"""Classifies the cells and columns of a sales file: numbers, dates, totals and labels."""
 
 import datetime
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 from edp_gym.files import numerals
 
 # A long file has few distinct dates, labels and quantities.
-_remembered = functools.lru_cache(2**16, typed=True)
+_cached = functools.lru_cache(2**16, typed=True)
 _MONTH_NAMES = (
     "january januar janvier enero gennaio janeiro jänner januari",
     "february februar février febrero febbraio fevereiro februari",
@@ -56,9 +56,9 @@ _NUMERIC_DATES = r"(?:0?[1-9]|1[0-2])\.(?:19|20)\d\d", r"(?:19|20)\d\d\.(?:0?[1-
 _DAY_AND_MONTH = r"(?:0?[1-9]|[12]\d|3[01])\.(?:0[1-9]|1[0-2])\.?"
 
 
-@_remembered
+@_cached
 def without_unit(cell: Any) -> tuple[Any, str]:
-    """The cell up to any unit, and that in the singular. Pieces need none."""
+    """Split a cell into its number and its unit, in the singular. Pieces count as no unit."""
     if not (isinstance(cell, str) and (found := _WITH_UNIT.fullmatch(cell))):
         return cell, ""
     unit = found[3].lower()
@@ -70,20 +70,20 @@ def without_unit(cell: Any) -> tuple[Any, str]:
     return found[1], re.sub("(?<=x)es$|(?<=.)s$", "", unit)
 
 
-@_remembered
+@_cached
 def quantity(cell: Any, mark: str) -> tuple[float | None, str]:
-    """Its number if `mark` is the decimal mark, or else None, and its unit."""
+    """A cell's number under the decimal `mark`, or else None, and its unit."""
     number, unit = without_unit(cell)
     return numerals.parse(number, mark), unit
 
 
-@_remembered
+@_cached
 def is_quantity(cell: Any) -> bool:
     return any(quantity(cell, mark)[0] is not None for mark in numerals.MARKS)
 
 
 def is_number(cell: Any) -> bool:
-    """Whether it is a quantity that needs no unit. "2024 Sales" is then none."""
+    """Whether a cell is a quantity with no unit, which rules out "2024 Sales"."""
     return is_quantity(cell) and not without_unit(cell)[1]
 
 
@@ -99,7 +99,7 @@ def is_missing(cell: Any) -> bool:
     return isinstance(cell, str) and bool(_MISSING.fullmatch(cell))
 
 
-def is_spoilt(cell: Any) -> bool:
+def is_missing_or_error(cell: Any) -> bool:
     """Whether a cell stands for a number that is absent or went wrong."""
     return is_missing(cell) or bool(re.fullmatch(r"(?i)#[A-Z/0]+[!?]|-?inf(inity)?", str(cell)))
 
@@ -109,21 +109,21 @@ def month(word: str) -> int | None:
 
 
 def _is_month_and_number(cell: Any) -> bool:
-    """As in Oct 23, Jan-2024 and 24-Jan."""
+    """Whether a cell is like Oct 23, Jan-2024 or 24-Jan."""
     found = re.fullmatch(r"([^\W\d]+)\W{0,2}\d{1,4}|\d{1,4}\W?([^\W\d]+)\.?", str(cell))
     return bool(found and month(found[1] or found[2]))
 
 
-@_remembered
+@_cached
 def is_date(cell: Any) -> bool:
     if isinstance(cell, str):
         return bool(_DATE.search(cell) or _is_month_and_number(cell)) and not is_number(cell)
     return isinstance(cell, datetime.date | datetime.time)
 
 
-@_remembered
+@_cached
 def names_a_time(cell: Any) -> bool:
-    """Whether it is a date, a month, a weekday or a numbered period, and no code like 10-200."""
+    """Whether a cell is a date, month, weekday or numbered period, and no code like 10-200."""
     if re.fullmatch(r"20\d\d(0[1-9]|1[0-2])[0-3]\d", text := str(cell)):
         return True
     numbered = re.fullmatch(
@@ -136,25 +136,25 @@ def names_a_time(cell: Any) -> bool:
 
 
 def label(cell: Any) -> str:
-    """A workbook's 17.0 is 17."""
+    """A cell as text. A workbook's 17.0 is "17"."""
     return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
 
 
-@_remembered
+@_cached
 def is_total(cell: Any) -> bool:
     """Whether a label is that of a total or a mean, and could be no one's name."""
     return isinstance(cell, str) and bool(_TOTAL.fullmatch(cell))
 
 
-@_remembered
+@_cached
 def is_summary(cell: Any) -> bool:
     """Whether a label is that of a total, mean or the like."""
     return isinstance(cell, str) and bool(_SUMMARY.match(cell))
 
 
-@_remembered
+@_cached
 def shape(cell: Any) -> str:
-    """Equal for labels that are spelt alike, such as "W1" and "W12"."""
+    """A cell's pattern, which is equal for labels of one format, such as "W1" and "W12"."""
     if isinstance(cell, str) and (cell.isdecimal() or ISO_DATE.match(cell)):  # the usual, quickly
         return "number" if cell.isdecimal() else "date"
     if is_number(cell) or is_date(cell):
@@ -162,7 +162,7 @@ def shape(cell: Any) -> str:
     return re.sub(r"\d+", "9", re.sub(r"[^\W\d]+", "a", str(cell)))
 
 
-def counts_time(cells: list[Any], alone: bool = False) -> bool:
+def is_time_index(cells: list[Any], alone: bool = False) -> bool:
     """Whether a column's numbers are row numbers, years or dates.
 
     A column that is `alone` has to be clearer about it, as nothing else could be the demand.

@@ -11,15 +11,15 @@ from edp_gym.inventory.sales.layout import SAMPLE, Layout
 
 
 def named_column(layout: Layout, asked: str, path: object) -> int:
-    """By its heading, or by its place from 1."""
-    names = {place: layout.name(place) for place in range(layout.width)}
+    """The index of the column that the user named, by its heading or its number from 1."""
+    names = {col: layout.name(col) for col in range(layout.width)}
     matches = [k for k, name in names.items() if name == asked.strip()]
     matches = matches or [k for k, name in names.items() if plain_name(name) == plain_name(asked)]
     if len(matches) > 1:
-        raise ModelError(f"{path} has several columns {asked!r}. Give its place, from 1.")
+        raise ModelError(f"{path} has several columns {asked!r}. Give its number, from 1.")
     if not matches and not (asked.isdecimal() and int(asked) - 1 in names):
         error = unknown(f"column in {path}:", asked, names.values())
-        raise ModelError(f"{error} Or give its place, from 1 to {len(names)}.")
+        raise ModelError(f"{error} Or give its number, from 1 to {len(names)}.")
     return matches[0] if matches else int(asked) - 1
 
 
@@ -28,15 +28,15 @@ def demand_column(layout: Layout, path: object) -> int:
         return layout.width - 1
     numeric = _numeric(layout)
     found = [
-        place
-        for place, filled in numeric.items()
-        if not headings.names_calendar(heading := layout.heading(place))
+        col
+        for col, filled in numeric.items()
+        if not headings.names_calendar(heading := layout.heading(col))
         and not headings.names_code(heading)
-        and (headings.names_demand(heading) or not cells.counts_time(filled, len(numeric) == 1))
+        and (headings.names_demand(heading) or not cells.is_time_index(filled, len(numeric) == 1))
     ]
     # Beside a count, sales with cents are likely to be its revenue.
     counts = [
-        k for k in found if _counts(numeric[k]) and not headings.names_place(layout.heading(k))
+        k for k in found if _counts(numeric[k]) and not headings.names_location(layout.heading(k))
     ]
     preferences: list[Callable[[int], bool]] = [
         lambda k: not (headings.names_price(layout.heading(k)) or _has_currency(numeric[k])),
@@ -50,11 +50,11 @@ def demand_column(layout: Layout, path: object) -> int:
         best = (list(filter(prefers, best)) or best) if len(best) > 1 else best
     if len(best) == 1:
         return best[0]
-    listed = ", ".join(repr(layout.name(place)) for place in found or numeric)
+    names = ", ".join(repr(layout.name(col)) for col in found or numeric)
     if found:
-        fault = f"has several numeric columns: {listed}"
+        fault = f"has several numeric columns: {names}"
     elif numeric:
-        fault = f"has no demand column: the numbers in {listed} look like row numbers or dates"
+        fault = f"has no demand column: the numbers in {names} look like row numbers or dates"
     else:
         fault = "has no column that is mostly numbers"
     raise ModelError(f"{path} {fault}. Choose the demand's with column= (--column).")
@@ -65,7 +65,7 @@ def _has_currency(filled: list[Any]) -> bool:
 
 
 def _counts(filled: list[Any]) -> bool:
-    """Whether they are whole numbers, and more than a flag."""
+    """Whether a column holds whole numbers, and more than a flag."""
     labels = set(map(cells.label, filled))
     return len(labels) > 2 and not any(re.search(r"[.,]\d\d?$", label) for label in labels)
 
@@ -73,21 +73,20 @@ def _counts(filled: list[Any]) -> bool:
 def _numeric(layout: Layout) -> dict[int, list[Any]]:
     """The first filled cells of each column that is mostly numbers, or is named for demand."""
     records, numeric = list(filter(layout.is_record, layout.body[:SAMPLE])), {}
-    for place in range(len(layout.header.cells) if layout.header else layout.width):
-        filled = [cell for row in records if not cells.is_missing(cell := cell_at(row, place))]
-        named = headings.names_demand(layout.heading(place))
+    for col in range(len(layout.header.cells) if layout.header else layout.width):
+        filled = [cell for row in records if not cells.is_missing(cell := cell_at(row, col))]
+        named = headings.names_demand(layout.heading(col))
         if named or 2 * sum(map(cells.is_quantity, filled)) >= len(filled) > 0:
-            numeric[place] = filled
+            numeric[col] = filled
     return numeric
 
 
-def _labels_rows(layout: Layout, place: int) -> bool:
-    """Whether its numbers are like those of stores: nearly every date has each of them once."""
+def _labels_rows(layout: Layout, col: int) -> bool:
+    """Whether a numeric column holds ids, as of stores: nearly every date has each once."""
     pairs = [
-        (row.cells[layout.key], cell_at(row, place))
-        for row in filter(layout.is_record, layout.body)
+        (row.cells[layout.key], cell_at(row, col)) for row in filter(layout.is_record, layout.body)
     ]
     dates, labels = (len(set(column)) for column in zip(*pairs, strict=True))
-    if headings.names_product(layout.heading(place)) and labels < len(pairs):
+    if headings.names_product(layout.heading(col)) and labels < len(pairs):
         return True
     return dates < len(set(pairs)) == len(pairs) >= 0.7 * dates * labels

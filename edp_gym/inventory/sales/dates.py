@@ -1,4 +1,4 @@
-"""Reads a column of dates. What one cell leaves open, the whole column settles."""
+"""Parses a column of dates. An ambiguous format is inferred from the whole column."""
 
 import datetime
 import re
@@ -14,7 +14,7 @@ from edp_gym.inventory.sales import cells
 from edp_gym.inventory.sales.calendars import spacing
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
-# Formats are for the spelling of `_plain`, in which a month's name is M and its number.
+# Formats are for the output of `_normalise_date`, in which a month's name is M and its number.
 _DAYS = "%Y-%m-%d %d-M%m-%Y M%m-%d-%Y %Y-M%m-%d %d-M%m-%y M%m-%d-%y %G-W%V-%u"
 _ORDERED = {"dmy": "%d-%m-%Y %d-%m-%y", "mdy": "%m-%d-%Y %m-%d-%y", "ymd": "%y-%m-%d"}
 _MONTHS, _SHORT_MONTHS = "%Y-%m %m-%Y M%m-%Y %Y-M%m %Y-%m-01", "M%m-%y %y-M%m"
@@ -23,7 +23,7 @@ _EXCEL_1970, _NUMBER = 25569, "#"
 
 
 class Dates(NamedTuple):
-    """`days` count from 1970, and are NaN where unreadable. `order` is given if it was a choice."""
+    """Parsed dates: `days` since 1970, NaN where unreadable, and the `order` if it was inferred."""
 
     days: Floats
     order: str | None
@@ -32,23 +32,23 @@ class Dates(NamedTuple):
 def read_dates(
     column: Sequence[Any], order: str | None, period: str | None, where: str
 ) -> Dates | None:
-    """None if most cells are no full dates. `order` and `period` are as far as the user said."""
+    """Parse a column, or return None if most cells are not dates. The user may fix the format."""
     codes, distinct = pd.factorize(np.array(column, object))
-    again, plain = pd.factorize(np.array([_plain(cell) for cell in distinct], object))
-    spelt, codes = pd.Series(plain), again[codes]
+    again, plain = pd.factorize(np.array([_normalise_date(cell) for cell in distinct], object))
+    normalised, codes = pd.Series(plain), again[codes]
     if np.mean((plain == _NUMBER)[codes]) > 0.05:  # a long counter passes through Excel's dates
         return None
-    sure = _parsed(spelt, _DAYS)
+    sure = _parsed(normalised, _DAYS)
     readings = {
-        name: np.where(np.isnan(sure), _parsed(spelt, _ORDERED[name]), sure)
+        name: np.where(np.isnan(sure), _parsed(normalised, _ORDERED[name]), sure)
         for name in ([order] if order else ORDERS)
     }
-    months, most = _months(spelt), max(map(_count, readings.values()))
+    months, most = _months(normalised), max(map(_count, readings.values()))
     readable = np.isfinite([months, *readings.values()])[:, codes].any(axis=0)
     if 2 * readable.sum() <= (plain != "")[codes].sum():
         return None
     if _count(months) > most or most == _count(sure):
-        return Dates(_without_strays(months if _count(months) > most else sure)[codes], None)
+        return Dates(_without_outliers(months if _count(months) > most else sure)[codes], None)
     readings = {name: days for name, days in readings.items() if _count(days) == most}
     if "dmy" in readings and any(re.match(r"\d+\.\d+\.\d", str(cell)) for cell in distinct[:9]):
         readings.pop("mdy", None)
@@ -59,7 +59,7 @@ def read_dates(
             f"{' or '.join(ORDERS[name] for name in readings)}. Say which with date_order= "
             f"(--date-order {'|'.join(readings)})."
         )
-    return Dates(_without_strays(readings[name])[codes], ORDERS[name])
+    return Dates(_without_outliers(readings[name])[codes], ORDERS[name])
 
 
 def is_coarse(dates: Dates) -> bool:
@@ -72,8 +72,8 @@ def is_fiscal(dates: Dates) -> bool:
     return bool((steps < -330).any() and np.mean((steps > 0) & (steps <= 31)) > 0.7)
 
 
-def _without_strays(days: Floats) -> Floats:
-    """A mistyped year would add years of missing dates."""
+def _without_outliers(days: Floats) -> Floats:
+    """Blank out outlying dates, since a mistyped year would add years of missing ones."""
     known = np.unique(days[np.isfinite(days)])
     if len(known) < 10:
         return days
@@ -83,7 +83,7 @@ def _without_strays(days: Floats) -> Floats:
 
 
 def _likeliest(readings: dict[str, Floats], period: str | None) -> str | None:
-    """Under the wrong order, days are strewn over the months, or are out of sequence."""
+    """The likeliest date order. A wrong one scatters the days, or puts them out of sequence."""
     known = {name: days[~np.isnan(days)].astype(np.int64) for name, days in readings.items()}
     if len(known) > 1 and "ymd" in known and min(known, key=lambda k: np.ptp(known[k])) != "ymd":
         del known["ymd"]
@@ -93,48 +93,50 @@ def _likeliest(readings: dict[str, Floats], period: str | None) -> str | None:
         return left[0]
     for test in (
         lambda name: spacings[name].slots[-1] < 1.5 * len(known[name]),
-        lambda name: spacings[name].slots[-1] < len(known[name]) and _steady(known[name]) == 1,
+        lambda name: (
+            spacings[name].slots[-1] < len(known[name]) and _monotone_share(known[name]) == 1
+        ),
         lambda name: spacings[name].period == period,
     ):
         left = list(filter(test, left)) or left
     slots = {tuple(spacings[k].slots[np.unique(known[k], return_inverse=True)[1]]) for k in left}
     if len(slots) == 1:  # the history is the same, and only the name of its period is not
         return min(left, key=lambda name: np.ptp(known[name]))
-    in_sequence = [name for name in left if _steady(known[name]) == 1]
+    in_sequence = [name for name in left if _monotone_share(known[name]) == 1]
     return in_sequence[0] if len(in_sequence) == 1 else None
 
 
-def _steady(days: Any, longest: float = np.inf) -> float:
+def _monotone_share(days: Any, longest: float = np.inf) -> float:
     """The share of steps that go the usual way, and not too far."""
     steps = np.diff(days)
     steps = steps if np.median(steps if len(steps) else 0) > 0 else -steps
     return float(np.mean((steps > 0) & (steps <= longest))) if len(steps) else 1.0
 
 
-def _months(spelt: "pd.Series[str]") -> Floats:
-    """Oct 23 may also be a day with no year. It is a month if its neighbours then follow it."""
-    sure = _parsed(spelt, _MONTHS)
-    both = np.where(np.isnan(sure), _parsed(spelt, _SHORT_MONTHS), sure)
+def _months(normalised: "pd.Series[str]") -> Floats:
+    """Parse months. Oct 23 may also be a day, so is a month only if its neighbours follow it."""
+    sure = _parsed(normalised, _MONTHS)
+    both = np.where(np.isnan(sure), _parsed(normalised, _SHORT_MONTHS), sure)
     known = both[~np.isnan(both)]
     dense = len(known) > 1 and np.ptp(known) < 62 * len(known) < 62 * 200
-    return both if dense or _steady(known, 93) > 0.7 else sure
+    return both if dense or _monotone_share(known, 93) > 0.7 else sure
 
 
 def _count(days: Floats) -> int:
     return int(np.isfinite(days).sum())
 
 
-def _parsed(spelt: "pd.Series[str]", formats: str) -> Floats:
-    days = np.full(len(spelt), np.nan)
+def _parsed(normalised: "pd.Series[str]", formats: str) -> Floats:
+    days = np.full(len(normalised), np.nan)
     for form in formats.split():
         if (left := np.isnan(days)).any():
-            found = pd.to_datetime(spelt[left], format=form, errors="coerce")
+            found = pd.to_datetime(normalised[left], format=form, errors="coerce")
             whole = found.to_numpy().astype("datetime64[D]").astype(np.int64)
             days[left] = np.where(found.dt.year.between(1000, 9000), whole, np.nan)
     return days
 
 
-def _plain(cell: Any) -> str:
+def _normalise_date(cell: Any) -> str:
     """A date's numbers between hyphens, without its weekday and time of day."""
     if isinstance(cell, datetime.date):
         return f"{cell.year}-{cell.month:02}-{cell.day:02}"

@@ -53,7 +53,7 @@ names_product = _matcher(
     f"produit|producto|artículo|series){_CODED}|stockcode|uniqueid"
 )
 names_variant = _matcher(f"(?:product|item)?(?:variant|size|colou?r|flavou?r){_CODED}")
-names_place = _matcher(
+names_location = _matcher(
     f"(?:store|shop|warehouse|branch|location|site|outlet|depot|filiale|magasin|tienda){_CODED}"
 )
 # Of an order: the same stock serves it, whoever placed it and however it is paid.

@@ -7,17 +7,17 @@ from typing import Any, NamedTuple
 from edp_gym.errors import ModelError
 from edp_gym.files.sheets import Row, SheetFile, cell_at, plain_name
 from edp_gym.inventory.sales import cells, headings
-from edp_gym.inventory.sales.wide_sheets import unfolded
+from edp_gym.inventory.sales.wide_sheets import unpivot
 
-# So many rows are enough to tell what each column holds.
+# The rows sampled to infer what each column holds. More are surer and slower.
 SAMPLE = 400
 _DATED = "date", "month"
 
 
 class Layout(NamedTuple):
-    """`body` runs from the first record to the file's end. `key` is the column that dates it.
+    """Where a file's table is. `body` starts at the first record, and `key` is the date column.
 
-    A `wide` table, with a column for each period, has been unfolded into a row for each value.
+    A `wide` table, with a column for each period, has been unpivoted into a row for each value.
     """
 
     delimiter: str | None
@@ -37,33 +37,33 @@ class Layout(NamedTuple):
         return self.key_shape in _DATED and self.is_record(row)
 
     def is_note(self, row: Row) -> bool:
-        """#1001 is an order number, in a row that is like the others."""
+        """Whether a row is a comment. In a row like the others, #1001 is an order number."""
         if not row.is_comment:
             return False
         return not self.is_record(row) or bool(re.match(r"# |//|#\d+[-/.]\d+[-/.]", row.cells[0]))
 
-    def heading(self, place: int) -> Any:
-        return cell_at(self.header, place)
+    def heading(self, col: int) -> Any:
+        return cell_at(self.header, col)
 
-    def name(self, place: int) -> str:
-        return str(self.heading(place)).lstrip("# ") or f"column {place + 1}"
+    def name(self, col: int) -> str:
+        return str(self.heading(col)).lstrip("# ") or f"column {col + 1}"
 
 
 def find_layout(source: SheetFile, column: str | None, decimal: str | None) -> Layout:
     delimiter = source.declared or _delimiter(source, column, decimal)
     rows = source.rows(delimiter)
-    if wide := unfolded(rows, column):
+    if wide := unpivot(rows, column):
         width = len(wide.header.cells)
         shape = cells.shape(next(row for row in wide.body if len(row.cells) == width).cells[-2])
         return Layout(delimiter, *wide, width - 2, shape, width, wide=True)
-    rows = _upright(rows)
+    rows = _transposed(rows)
     filled = [row for row in rows[:SAMPLE] if any(map(cells.is_quantity, row.cells))]
     if not filled:
         raise ModelError(f"{source.path} has no numbers. Give a file with a demand on each row.")
     # Reversed, so that in a short file the records outvote the titles.
     shapes = [
-        Counter(cells.shape(cell_at(row, place)) for row in reversed(filled)).most_common(1)[0][0]
-        for place in range(max(len(row.cells) for row in filled))
+        Counter(cells.shape(cell_at(row, col)) for row in reversed(filled)).most_common(1)[0][0]
+        for col in range(max(len(row.cells) for row in filled))
     ]
     keys = [k for k, shape in enumerate(shapes) if shape in _DATED]
     keys.sort(key=lambda k: not cells.names_a_time(cell_at(filled[len(filled) // 2], k)))
@@ -104,10 +104,12 @@ def _is_known_header(row: Row, column: str | None) -> bool:
 
 
 def _is_gap(row: Row, layout: Layout) -> bool:
-    """A period without a value, just above the first that has one."""
+    """Whether a row is a period without a value, just above the first that has one."""
     if row.is_ruler and (len(row.cells) > 1 or len(str(row.cells[0])) > 2):
         return False
-    return layout.is_record(row) or (cells.is_spoilt(row.cells[-1]) and len(row.cells) > layout.key)
+    return layout.is_record(row) or (
+        cells.is_missing_or_error(row.cells[-1]) and len(row.cells) > layout.key
+    )
 
 
 def _is_entry(row: Row) -> bool:
@@ -120,22 +122,22 @@ def _can_head(row: Row, width: int) -> bool:
 
 
 def _over_row_names(header: Row, records: list[Row]) -> Row:
-    """R and pandas write row numbers that have no heading."""
-    numbered = cells.counts_time([row.cells[0] for row in records])
+    """Shift the header if needed, since R and pandas write row numbers with no heading."""
+    numbered = cells.is_time_index([row.cells[0] for row in records])
     shift = numbered and not headings.names_calendar(header.cells[0])
     return Row(header.line, ["", *header.cells]) if shift else header
 
 
-def _upright(rows: list[Row]) -> list[Row]:
+def _transposed(rows: list[Row]) -> list[Row]:
     """Turn a history that runs along one line, perhaps under its dates, into a column."""
     if not 0 < len(rows) <= 2 or sum(map(cells.is_number, rows[-1].cells)) < 3:
         return rows
     if len(rows) == 2:
         labels = rows[0].cells[1:]
-        if not (all(map(cells.is_date, labels)) or cells.counts_time(labels)):
+        if not (all(map(cells.is_date, labels)) or cells.is_time_index(labels)):
             return rows
-    places = range(len(rows[-1].cells))
-    return [Row(rows[-1].line, [cell_at(row, k) for row in rows]) for k in places]
+    cols = range(len(rows[-1].cells))
+    return [Row(rows[-1].line, [cell_at(row, k) for row in rows]) for k in cols]
 
 
 def _delimiter(source: SheetFile, column: str | None, decimal: str | None) -> str | None:
@@ -172,7 +174,7 @@ def _separates(source: SheetFile, mark: str, column: str | None, decimal: str | 
     header = above[-1].cells if above else []
     if len(header) > 1 and any(headings.names_calendar(cell) for cell in header[:1]):
         return True
-    if len(inside) > 3 and cells.counts_time([row.cells[0] for row in inside], len(header) == 1):
+    if len(inside) > 3 and cells.is_time_index([row.cells[0] for row in inside], len(header) == 1):
         return True
     uneven = any(len(row.cells) < 2 for row in inside)
     if mark == " " or decimal or len(header) == 1 or (uneven and not header):

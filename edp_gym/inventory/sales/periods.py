@@ -1,4 +1,4 @@
-"""Sums the rows of one series into periods, and settles the periods that have none."""
+"""Aggregates the rows of one series into periods, and handles periods with no rows."""
 
 import math
 from typing import NamedTuple
@@ -18,11 +18,11 @@ class Summed(NamedTuple):
     values: Floats
     starts: Array
     notes: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
 
 class Periods:
-    """`amounts` are by row of the file, and NaN where the cell is empty. It can `drop` returns."""
+    """Sums rows into periods. `amounts` are by row, and NaN if empty. `drop` ignores returns."""
 
     def __init__(
         self, calendar: Calendar, amounts: Floats, missing: str | None, drop: bool
@@ -49,7 +49,7 @@ class Periods:
 
         known, gaps = any_in(slots[given]), whole & ~any_in(dated)
         zero = any_in(zeros & (~dated | (self._missing == "zero"))) & whole & ~known
-        kept, notes, doubts = (whole & known) | zero, [], []
+        kept, notes, warnings = (whole & known) | zero, [], []
         if not kept.any():
             raise ModelError(f"The dates cover no whole {period}. Choose a shorter period.")
         if len(rows) > kept.sum() and given.sum() > known.sum():
@@ -57,27 +57,27 @@ class Periods:
         copies = len(np.unique(slots + 1j * amounts)) == dated.sum() and len(set(amounts)) > 3
         if 0 < (repeats := len(rows) - dated.sum()) < (1 if copies else 0.1) * len(rows):
             twice = starts[periods[np.bincount(slots).argmax()]]
-            doubts.append(
+            warnings.append(
                 f"{repeats:,} of the rows repeat a date, as in {twice}, and were added up. Remove "
                 "any that were entered twice."
             )
         if (cut := known & ~whole).any():
-            doubts.append(
+            warnings.append(
                 f"Left out the {period} of {' and that of '.join(map(str, starts[cut]))}, which "
                 "the dates cover only in part."
             )
         counted = np.bincount(periods[self._with_rows(slots[given]) | zeros], minlength=size)
         if (thin := kept & (counted < 0.7 * lengths) & known).any():
-            doubts.append(
+            warnings.append(
                 f"{thin.sum():,} of the {_plural(period)}, such as that of {starts[thin][0]}, lack "
                 "many of their days, and count as whole ones."
             )
         if gaps.any():
-            (notes if self._missing else doubts).append(self._gaps(gaps, zero, int(whole.sum())))
+            (notes if self._missing else warnings).append(self._gaps(gaps, zero, int(whole.sum())))
         if periods[last] < periods[-1] and len(dated) - last > (1 - _WHOLE) * len(dated):
-            doubts.append(f"Its rows stop in {starts[periods[last]]}, before the file's do.")
+            warnings.append(f"Its rows stop in {starts[periods[last]]}, before the file's do.")
         totals = np.bincount(periods[slots[given]], amounts[given], size).astype(float)
-        return Summed(totals[kept], starts[kept], notes, doubts)
+        return Summed(totals[kept], starts[kept], notes, warnings)
 
     def _zeros(self, dated: Bools, amounts: Floats) -> Bools:
         """By slot, whether no row means no demand. A file that writes its zeros omits none."""
@@ -98,23 +98,23 @@ class Periods:
         taken = {0: "were skipped, as closed", len(places): "count as zero demand"}.get(
             zeros, f"count as zero demand, but for {len(places) - zeros:,} on which nothing sold"
         )
-        cure = "" if self._missing else " Say which is right with missing= (--missing zero|skip)."
+        remedy = "" if self._missing else " Say which is right with missing= (--missing zero|skip)."
         return (
             f"Dates are missing: no row falls in {len(places):,} of {count:,} "
-            f"{_plural(calendar.period)}, with the longest gap at {where}. They {taken}.{cure}"
+            f"{_plural(calendar.period)}, with the longest gap at {where}. They {taken}.{remedy}"
         )
 
 
 def _span(dated: Bools, reaching: bool) -> tuple[int, int, float]:
     """A series' first and last slot, and the longest run without a sale that would be no surprise.
 
-    It reaches the file's ends if they are that near. Otherwise it was launched or dropped.
+    The span reaches the file's ends if they are that near. Otherwise it was launched or dropped.
     """
     first, last = np.flatnonzero(dated)[[0, -1]].tolist()
     idle = 1 - dated[first : last + 1].mean()
     slack = math.log(1e-3) / math.log(idle) if idle and reaching else 0.0
     end = len(dated) - 1
-    if reaching and dated.sum() <= 2:  # too few to judge by
+    if reaching and dated.sum() <= 2:  # too few to estimate from
         return 0, end, slack
     return 0 if first <= slack else first, end if end - last <= slack else last, slack
 

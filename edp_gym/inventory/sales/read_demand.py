@@ -1,4 +1,4 @@
-"""Reads a demand history from a file as people save them."""
+"""Reads a demand history from a sales file."""
 
 from edp_gym import storage
 from edp_gym.aliases import Floats
@@ -25,7 +25,7 @@ def read_demand(
     left out. Whatever had to be guessed gives a warning, and a fault is an error with its line.
 
     Args:
-        column: its heading, in any case, or its place, counting from 1. Needed only where several
+        column: its heading, in any case, or its number, counting from 1. Needed only where several
             columns could be the demand.
         item: the label of one series, in a file of several. For several columns of labels, a
             tuple or "north / mug".
@@ -35,7 +35,7 @@ def read_demand(
         returns: "net" takes negative quantities off their period's sales, and "drop" ignores them.
         by: the columns that tell series apart, between commas, or "none" to add them all up.
         date_order: "dmy", "mdy" or "ymd".
-        decimal, encoding, sheet: these, like the last two, are needed only in a doubtful file.
+        decimal, encoding, sheet: these, like the last two, are needed only in an ambiguous file.
     """
     from edp_gym.inventory.sales.options import Reading
     from edp_gym.inventory.sales.sales_file import Sales  # pandas is slow to import
@@ -44,6 +44,6 @@ def read_demand(
         path, Reading(column, decimal, encoding, sheet, period, missing, returns, by, date_order)
     )
     history = sales.history(sales.label_of(item))
-    for doubt in sales.doubts + history.doubts:
-        warn(doubt)
+    for message in sales.doubts + history.warnings:
+        warn(message)
     return history.values

@@ -1,4 +1,4 @@
-"""Sorts the rows of a sales file into records, and titles, totals and notes to skip."""
+"""Classifies the rows of a sales file: records, or titles, totals and notes to skip."""
 
 import math
 import re
@@ -24,7 +24,7 @@ class Skipped(NamedTuple):
         return cls(row.line, f"{reason} ({excerpt(text)!r})")
 
 
-def listed(rows: Sequence[Skipped]) -> str:
+def format_skipped(rows: Sequence[Skipped]) -> str:
     more = f"; and {len(rows) - 20:,} more" if len(rows) > 20 else ""
     return "; ".join(f"line {line}: {reason}" for line, reason in rows[:20]) + more
 
@@ -36,12 +36,12 @@ class Records:
         rows, amounts, units: by record. An amount is NaN if its cell is empty or at fault.
         sections: by record, the title of its table, where tables are stacked.
         faults: by the record's number.
-        skipped: the other rows. Those that may have been periods are `doubtful` too.
+        skipped: the other rows. Those that may have been periods are `suspect` too.
         dashes: how many stood for zero.
     """
 
-    def __init__(self, layout: Layout, place: int, mark: str) -> None:
-        self._layout, self._place, self._mark = layout, place, mark
+    def __init__(self, layout: Layout, col: int, mark: str) -> None:
+        self._layout, self._col, self._mark = layout, col, mark
         self.rows: list[Row] = []
         self.units: list[str] = []
         self.sections: list[str] = []
@@ -49,35 +49,35 @@ class Records:
         self._titled = False
         self.faults: dict[int, Skipped] = {}
         self.skipped: list[Skipped] = []
-        self.doubtful: list[Skipped] = []
+        self.suspect: list[Skipped] = []
         self._amounts: list[float] = []
         self._total = self._subtotal = 0.0
         sample = layout.body[:SAMPLE]
         usual = int(np.median([len(row.cells) for row in sample] or 0))
-        self._width = max(len(layout.header.cells) if layout.header else usual, place + 1)
+        self._width = max(len(layout.header.cells) if layout.header else usual, col + 1)
         counts = Counter(
-            cell for row in sample for cell in row.cells[:place] if cells.is_summary(cell)
+            cell for row in sample for cell in row.cells[:col] if cells.is_summary(cell)
         )
         self._names = {
             k for k, n in counts.items() if n > 2 and re.match("(?i)(max|min)\\W+\\w", k)
         }
         # A label on most rows, such as a product called "Total", marks no summary.
         self._summaries = 2 * sum(map(self._is_labelled_summary, sample)) <= len(sample)
-        self._sort()
+        self._classify()
         self.amounts = np.array(self._amounts) + 0.0
         dashes = [k for k in np.flatnonzero(np.isnan(self.amounts)).tolist() if self._is_dash(k)]
         self.dashes = 0 if (self.amounts == 0).any() else len(dashes)
         self.amounts[dashes[: self.dashes]] = 0
 
     def _is_dash(self, record: int) -> bool:
-        return record not in self.faults and cells.is_dash(cell_at(self.rows[record], self._place))
+        return record not in self.faults and cells.is_dash(cell_at(self.rows[record], self._col))
 
-    def _sort(self) -> None:
+    def _classify(self) -> None:
         layout = self._layout
         for row in layout.titles:
             self._skip(row, "above the table")
-        if layout.header and cells.is_number(layout.heading(self._place)):
-            self._skip(layout.header, "taken for the header", doubtful=True)
+        if layout.header and cells.is_number(layout.heading(self._col)):
+            self._skip(layout.header, "taken for the header", suspect=True)
         last = self._last_period()
         for row in layout.body:
             self._read(row, last)
@@ -87,7 +87,7 @@ class Records:
         ]
 
     def _last_period(self) -> Row | None:
-        """The last with a number, or the last of the periods that follow it without a break."""
+        """The last row with a number, or the last of the periods that directly follow it."""
         tail: list[Row] = []
         for row in filter(self._is_period, reversed(self._layout.body)):
             tail.append(row)
@@ -101,12 +101,12 @@ class Records:
         return last
 
     def _number(self, row: Row) -> float | None:
-        return cells.quantity(cell_at(row, self._place), self._mark)[0]
+        return cells.quantity(cell_at(row, self._col), self._mark)[0]
 
     def _is_labelled_summary(self, row: Row) -> bool:
-        """In a record, Max Supplies is a customer, and only the bare word marks a total."""
-        layout, labels = self._layout, row.cells[: self._place + 1]
-        if layout.key == self._place or not layout.is_record(row):
+        """Whether a row is labelled a summary. In a record, Max Supplies is only a customer."""
+        layout, labels = self._layout, row.cells[: self._col + 1]
+        if layout.key == self._col or not layout.is_record(row):
             return any(cells.is_summary(cell) and cell not in self._names for cell in labels)
         return any(map(cells.is_total, labels)) or cells.is_summary(row.cells[layout.key])
 
@@ -119,11 +119,11 @@ class Records:
         return self._number(row) is not None or len(row.cells) > 1 or self._layout.is_dated(row)
 
     def _continues(self, row: Row) -> bool:
-        """Whether it has labels of its own, and leaves its date to the row above."""
+        """Whether a row has labels of its own, and takes its date from the row above."""
         return cell_at(row, self._layout.key) == "" and sum(cell != "" for cell in row.cells) > 1
 
     def _read(self, row: Row, last: Row | None) -> None:
-        layout, cell = self._layout, cell_at(row, self._place)
+        layout, cell = self._layout, cell_at(row, self._col)
         number, unit = cells.quantity(cell, self._mark)
         if self._is_summary(row):
             self._skip(row, "a total or other summary")
@@ -135,14 +135,16 @@ class Records:
         elif layout.is_note(row) and not cells.is_missing(cell):
             self._skip(row, "a note")
         elif number and self._is_sum(row, number, row is last):
-            self._skip(row, "the sum of the rows above", doubtful=row is last)
+            self._skip(row, "the sum of the rows above", suspect=row is last)
         elif last is None or row.line > last.line:
-            spoilt = (
-                number is not None or str(cell)[:1].isdigit() or (cell and cells.is_spoilt(cell))
+            numeric = (
+                number is not None
+                or str(cell)[:1].isdigit()
+                or (cell and cells.is_missing_or_error(cell))
             )
-            self._skip(row, "below the table", doubtful=bool(spoilt))
-        elif len(row.cells) == 1 <= self._place and not layout.is_record(row):
-            self._skip(row, "no demand given", doubtful=True)
+            self._skip(row, "below the table", suspect=bool(numeric))
+        elif len(row.cells) == 1 <= self._col and not layout.is_record(row):
+            self._skip(row, "no demand given", suspect=True)
             if not layout.wide:
                 self._section, self._titled = str(row.cells[0]), True
         else:
@@ -152,7 +154,7 @@ class Records:
             self._subtotal = 0.0
 
     def _keep(self, row: Row, number: float | None, unit: str) -> None:
-        fault, cell = None, cell_at(row, self._place)
+        fault, cell = None, cell_at(row, self._col)
         if any(map(cells.is_number, row.cells[self._width :])):
             fault = "has more cells than the header (put quotes round numbers with a separator)"
         elif number is None and not cells.is_missing(cell):
@@ -167,16 +169,16 @@ class Records:
         self._total, self._subtotal = self._total + (number or 0), self._subtotal + (number or 0)
 
     def _is_sum(self, row: Row, number: float, is_last: bool) -> bool:
-        """A total without a label. Where rows have no dates, only the last one can be."""
+        """Whether a row is an unlabelled total. Without dates, only the last row can be."""
         if not (math.isclose(number, self._total) or math.isclose(number, self._subtotal)):
             return False
         layout = self._layout
         if cells.shape(cell_at(row, layout.key)) != layout.key_shape:
             return len(self.rows) > 1 and not (layout.wide or self._continues(row))
-        return is_last and layout.key == self._place and sum(x > 0 for x in self._amounts) >= 5
+        return is_last and layout.key == self._col and sum(x > 0 for x in self._amounts) >= 5
 
-    def _skip(self, row: Row, reason: str, doubtful: bool = False) -> None:
+    def _skip(self, row: Row, reason: str, suspect: bool = False) -> None:
         dated = any(cells.is_date(cell) and not cells.is_summary(cell) for cell in row.cells)
         self.skipped.append(Skipped.of(row, reason))
-        if doubtful or (dated and self._number(row) is not None and "sum of" not in reason):
-            self.doubtful.append(self.skipped[-1])
+        if suspect or (dated and self._number(row) is not None and "sum of" not in reason):
+            self.suspect.append(self.skipped[-1])

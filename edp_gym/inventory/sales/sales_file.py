@@ -15,29 +15,29 @@ from edp_gym.inventory.sales.columns import demand_column, named_column
 from edp_gym.inventory.sales.layout import SAMPLE, Layout, find_layout
 from edp_gym.inventory.sales.options import Reading
 from edp_gym.inventory.sales.periods import Periods, Summed
-from edp_gym.inventory.sales.rows import Records, Skipped, listed
+from edp_gym.inventory.sales.rows import Records, Skipped, format_skipped
 from edp_gym.inventory.sales.timeline import Timeline
 from edp_gym.inventory.sales.timing import find_timing
 
 
 class History(NamedTuple):
-    """One series, oldest first. `notes` say what was done, and `doubts` what was guessed."""
+    """One series, oldest first. `notes` say what was done, and `warnings` what was guessed."""
 
     values: Floats
     starts: Array | None
     skipped: list[Skipped]
     notes: list[str]
-    doubts: list[str]
+    warnings: list[str]
 
 
 class Sales:
-    """A file that has been read, and told apart into series.
+    """A parsed sales file, split into series.
 
     Attributes:
         column: the demand's heading.
         by, labels: the headings of the columns that tell the series apart, and each one's label.
         period: None if the file does not say.
-        skipped, notes, doubts: those that are about no one series.
+        skipped, notes, doubts: the skipped rows, notes and warnings about the file as a whole.
     """
 
     def __init__(self, path: storage.PathLike, reading: Reading) -> None:
@@ -47,65 +47,65 @@ class Sales:
             SheetFile(path, reading.encoding, reading.sheet), asked, reading.decimal
         )
         wanted = asked is not None and not layout.wide
-        place = named_column(layout, str(asked), path) if wanted else demand_column(layout, path)
+        col = named_column(layout, str(asked), path) if wanted else demand_column(layout, path)
         mark = reading.decimal or numerals.decimal_mark(
-            ((row.line, cells.without_unit(cell_at(row, place))[0]) for row in layout.body),
+            ((row.line, cells.without_unit(cell_at(row, col))[0]) for row in layout.body),
             path,
             usual="." if layout.delimiter == "," else None,
             others=(cell for row in layout.body[:SAMPLE] for cell in row.cells),
         )
-        self._records = records = Records(layout, place, mark)
-        self._place, self.column, self.skipped = place, layout.name(place), sorted(records.skipped)
+        self._records = records = Records(layout, col, mark)
+        self._col, self.column, self.skipped = col, layout.name(col), sorted(records.skipped)
         if not records.faults and np.isnan(records.amounts).all():
             raise ModelError(f"{path} has no demands in {self.column!r}. Check the column.")
         self.notes = [f"Read {records.dashes:,} dashes as zeros."] if records.dashes else []
         self.doubts = (
-            [f"In {path}, skipped {listed(records.doubtful)}."] if records.doubtful else []
+            [f"In {path}, skipped {format_skipped(records.suspect)}."] if records.suspect else []
         )
-        if not wanted and headings.names_price(layout.heading(place)):
+        if not wanted and headings.names_price(layout.heading(col)):
             self.doubts.append(f"{self.column!r} was taken for the demand, and may be money.")
-        self._sort_records(layout)
+        self._group_records(layout)
 
-    def _sort_records(self, layout: Layout) -> None:
-        """Into series and periods."""
-        path, reading, records, place = self.path, self._reading, self._records, self._place
-        timing = find_timing(layout, records.rows, place, reading.date_order, reading.period)
+    def _group_records(self, layout: Layout) -> None:
+        """Group the records into series and periods."""
+        path, reading, records, col = self.path, self._reading, self._records, self._col
+        timing = find_timing(layout, records.rows, col, reading.date_order, reading.period)
         timeline = Timeline(timing, records, reading, path)
-        free = [k for k in range(layout.width) if k != place and k not in timing.places]
+        free = [k for k in range(layout.width) if k != col and k not in timing.cols]
         if reading.by is not None:
             names = [] if reading.by.lower() == "none" else reading.by.split(",")
             free = [named_column(layout, name, path) for name in names]
-        found = series.split(layout, records, free, timeline.moments, reading.by is not None)
+        found = series.split(layout, records, free, timeline.time_codes, reading.by is not None)
         self._rows, self.by = found.rows, found.by
         self.labels, self._names = list(found.rows), found.names
         if near := series.near_misses(self.labels):
             self.doubts.append(
-                f"{series.some(near)} are separate series. Respell any that are one."
+                f"{series.format_labels(near)} are separate series. Respell any that are one."
             )
         if found.pooled:
             self.doubts.append(
-                f"Rows that differ in {series.some(found.pooled)} were "
+                f"Rows that differ in {series.format_labels(found.pooled)} were "
                 "added up. If those are separate series, name the columns with by= (--by)."
             )
         calendar = timeline.calendar(list(found.rows.values()))
         self.notes += timeline.notes
-        self.doubts += timeline.doubts
+        self.doubts += timeline.warnings
         self.period = calendar and calendar.period
         drop = reading.returns == "drop"
         self._periods = calendar and Periods(calendar, records.amounts, reading.missing, drop)
 
     def label_of(self, item: object) -> str:
-        """With no `item`, that of the only series."""
+        """The label that `item` names, or with no `item`, that of the only series."""
         if item is None and len(self.labels) > 1:
             raise ModelError(
                 f"{self.path} holds {len(self.labels):,} series, told apart by "
-                f"{' and '.join(map(repr, self.by))}: {series.some(self.labels)}. Choose one with "
-                "item= (--item), or add them all up with by='none' (--by none)."
+                f"{' and '.join(map(repr, self.by))}: {series.format_labels(self.labels)}. "
+                "Choose one with item= (--item), or add them all up with by='none' (--by none)."
             )
         return self.labels[0] if item is None else series.pick(self._names, item, self.path)
 
     def history(self, label: str) -> History:
-        """Raises the faults of this series alone."""
+        """One series' demand history. Only faults in its own rows raise an error."""
         records, rows, reading = self._records, self._rows[label], self._reading
         self._refuse_faults(rows)
         amounts = records.amounts[rows]
@@ -121,25 +121,25 @@ class Sales:
             found = Summed(kept, np.zeros(0), [], [])
         if not len(found.values):
             raise ModelError(f"{self.path} has only returns. Check the column.")
-        doubts = [f"In {self.path}, skipped {listed(blanks)}."] if blanks else []
+        warnings = [f"In {self.path}, skipped {format_skipped(blanks)}."] if blanks else []
         if (short := found.values < -1e-9).any():
-            doubts.append(
+            warnings.append(
                 f"Returns exceed sales in {short.sum():,} of the periods, by "
                 f"{-found.values[short].sum():,.6g} in all. Those periods count as zero demand."
             )
         skipped = blanks + [Skipped.of(records.rows[k], "a return") for k in dropped]
         starts = found.starts if len(found.starts) else None
         return History(
-            np.maximum(found.values, 0), starts, skipped, found.notes, doubts + found.doubts
+            np.maximum(found.values, 0), starts, skipped, found.notes, warnings + found.warnings
         )
 
     def _refuse_faults(self, rows: Ints) -> None:
         records, own = self._records, rows.tolist()
-        faults, cure = [records.faults[k] for k in own if k in records.faults], ""
+        faults, remedy = [records.faults[k] for k in own if k in records.faults], ""
 
         def blame(k: int, fault: str) -> None:
             row = records.rows[k]
-            faults.append(Skipped(row.line, f"{excerpt(str(row.cells[self._place]))!r} {fault}"))
+            faults.append(Skipped(row.line, f"{excerpt(str(row.cells[self._col]))!r} {fault}"))
 
         units = Counter(records.units[k] for k in own if records.amounts[k] > 0)
         if len(units) > 1:
@@ -150,11 +150,11 @@ class Sales:
         if self._reading.returns is None:
             for k in rows[records.amounts[rows] < 0]:
                 blame(k, "is negative")
-                cure = (
+                remedy = (
                     " If negatives are returns, say what to do with returns= (--returns net|drop)."
                 )
         if faults:
             raise ModelError(
-                f"{self.path}, {listed(sorted(faults))}. Correct each such line, or empty its "
-                f"cell.{cure}"
+                f"{self.path}, {format_skipped(sorted(faults))}. Correct each such line, or "
+                f"empty its cell.{remedy}"
             )

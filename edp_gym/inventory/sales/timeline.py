@@ -1,4 +1,4 @@
-"""Settles the calendar of a sales file, from dates that may have faults or from a counter."""
+"""Builds the calendar of a sales file, from dates that may have faults or from a counter."""
 
 import numpy as np
 
@@ -7,39 +7,41 @@ from edp_gym.errors import ModelError
 from edp_gym.files.sheets import cell_at
 from edp_gym.inventory.sales.calendars import Calendar, calendar_of
 from edp_gym.inventory.sales.options import Reading
-from edp_gym.inventory.sales.rows import Records, Skipped, listed
+from edp_gym.inventory.sales.rows import Records, Skipped, format_skipped
 from edp_gym.inventory.sales.timing import Timing
 
 
 class Timeline:
-    """It adds rows with no usable date to the faults of `records`.
+    """The time axis of a sales file. Rows with no usable date are added to `records.faults`.
 
     Attributes:
-        moments: by row, equal for rows of one date or label.
+        time_codes: by row, equal for rows of one date or label.
     """
 
     def __init__(self, timing: Timing, records: Records, reading: Reading, path: object) -> None:
         self._timing, self._records, self._reading, self._path = timing, records, reading, path
         self.notes: list[str] = []
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self._days = days = self._usable_days(timing)
-        self.moments = timing.moments if days is None else np.unique(days, return_inverse=True)[1]
+        self.time_codes = (
+            timing.time_codes if days is None else np.unique(days, return_inverse=True)[1]
+        )
 
     def calendar(self, series: list[Ints]) -> Calendar | None:
-        """None if the rows are to be taken as they come. `series` has the rows of each."""
+        """The calendar, or None to take rows in file order. `series` has the rows of each."""
         timing, days = self._timing, self._days
         return self._counted(timing, series) if days is None else self._dated(timing, days)
 
     def _usable_days(self, timing: Timing) -> Ints | None:
-        """By row. Where some cannot be read, a file with one row for each date keeps its order."""
+        """Each row's day, or None to keep the file's order where dates are unreliable."""
         if not timing.dates:
             return None
         days, rows = timing.dates.days, self._records.rows
         steps, own_order = np.diff(days), not (self._reading.period or self._reading.missing)
         daily = max(np.mean(steps == 1), np.mean(steps == -1)) > 0.3 if len(steps) > 9 else False
-        strewn = daily and steps.min() < 0 < steps.max() and np.ptp(days) > 1.5 * len(days)
-        if strewn and own_order and len(np.unique(days)) == len(days):
-            self.doubts.append(
+        scattered = daily and steps.min() < 0 < steps.max() and np.ptp(days) > 1.5 * len(days)
+        if scattered and own_order and len(np.unique(days)) == len(days):
+            self.warnings.append(
                 "The dates jump about, as if some had day and month swapped, so the rows were "
                 "taken in the file's order. To sort them as written, give missing= (--missing)."
             )
@@ -53,16 +55,18 @@ class Timeline:
         blank = [
             k
             for k in np.flatnonzero(lost)
-            if any(cell_at(rows[k], place) == "" for place in timing.places)
+            if any(cell_at(rows[k], col) == "" for col in timing.cols)
         ]
         if not repeats and len(blank) < 0.3 * len(days) and own_order:
-            self.doubts.append(f"Rows were taken in the file's order, given {listed(unread)}.")
+            self.warnings.append(
+                f"Rows were taken in the file's order, given {format_skipped(unread)}."
+            )
             return None
         continuing = {k for k in blank if k > lost.argmin()}
         lines = dict(zip(np.flatnonzero(lost).tolist(), unread, strict=True))
         self._records.faults |= {k: line for k, line in lines.items() if k not in continuing}
         if taken := [line for k, line in lines.items() if k in continuing]:
-            self.doubts.append(f"The date of the row above was used for {listed(taken)}.")
+            self.warnings.append(f"The date of the row above was used for {format_skipped(taken)}.")
         above = np.maximum.accumulate(np.where(lost, lost.argmin(), np.arange(len(days))))
         return np.asarray(days[above].astype(np.int64))
 
@@ -74,15 +78,17 @@ class Timeline:
         if calendar.closed:
             # Among few dates, a weekday may be absent by chance.
             dates, slots = len(np.unique(days)), len(calendar.periods)
-            (self.doubts if dates < min(30, 0.8 * slots) else self.notes).append(
+            (self.warnings if dates < min(30, 0.8 * slots) else self.notes).append(
                 f"No row falls on a {' or a '.join(calendar.closed)}, so those days are closed."
             )
         if calendar.period == "month" and calendar.lengths.max() in (2, 4):
-            self.doubts.append("Weeks were summed by their dates, so the months differ in length.")
+            self.warnings.append(
+                "Weeks were summed by their dates, so the months differ in length."
+            )
         return calendar
 
     def _counted(self, timing: Timing, series: list[Ints]) -> Calendar | None:
-        """A counter numbers the periods, unless it may start again, as weeks do each year."""
+        """The calendar from a period counter, unless it restarts, as weeks do each year."""
         if self._reading.period:
             raise ModelError(
                 f"{self._path} has no full dates, so its rows cannot be summed into "
@@ -98,9 +104,9 @@ class Timeline:
                 slots = (counter - counter.min()).astype(np.int64)
                 numbers = np.arange(int(counter.min()), int(counter.max()) + 1)
                 return Calendar.of_slots("period", slots, numbers)
-        moments = timing.moments if timing.name else None
-        if moments is not None and any(not np.diff(moments[k]).all() for k in series):
-            self.doubts.append(
+        time_codes = timing.time_codes if timing.name else None
+        if time_codes is not None and any(not np.diff(time_codes[k]).all() for k in series):
+            self.warnings.append(
                 f"Rows in a run share their {timing.name}, which gives no run of full dates, so "
                 "each row counts as a period. To have them summed, date each as in 2024-01-31."
             )

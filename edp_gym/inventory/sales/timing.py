@@ -18,15 +18,15 @@ class Timing(NamedTuple):
     """When the rows happened.
 
     Attributes:
-        places: every column that is about time, and so tells no series apart.
-        name: of those that were used.
-        moments: by row, equal for rows of one date or label. None if rows have neither.
+        cols: every column that is about time, and so tells no series apart.
+        name: the headings of those that were used.
+        time_codes: by row, equal for rows of one date or label. None if rows have neither.
         dates, counter: by row, where the labels are such.
     """
 
-    places: list[int]
+    cols: list[int]
     name: str = ""
-    moments: Ints | None = None
+    time_codes: Ints | None = None
     dates: Dates | None = None
     counter: Floats | None = None
 
@@ -34,62 +34,62 @@ class Timing(NamedTuple):
 def find_timing(
     layout: Layout, rows: list[Row], demand: int, order: str | None, period: str | None
 ) -> Timing:
-    places = [k for k in range(layout.width) if k != demand and _is_about_time(layout, rows, k)]
-    columns = {place: [cell_at(row, place) for row in rows] for place in places}
-    varied = [place for place in places if len(set(columns[place])) > 1]
+    cols = [k for k in range(layout.width) if k != demand and _is_about_time(layout, rows, k)]
+    columns = {col: [cell_at(row, col) for row in rows] for col in cols}
+    varied = [col for col in cols if len(set(columns[col])) > 1]
 
     def named(used: Sequence[int]) -> str:
-        return " and ".join(repr(layout.name(place)) for place in used)
+        return " and ".join(repr(layout.name(col)) for col in used)
 
     if not varied:
-        same = [place for place in places if cells.is_date(columns[place][0])]
-        return Timing(places, named(same), np.zeros(len(rows), np.int64) if places else None)
+        same = [col for col in cols if cells.is_date(columns[col][0])]
+        return Timing(cols, named(same), np.zeros(len(rows), np.int64) if cols else None)
     parts = {
         part: found[0]
         for part, matches in headings.CALENDAR_PARTS.items()
-        if (found := [place for place in places if matches(layout.heading(place))])
+        if (found := [col for col in cols if matches(layout.heading(col))])
     }
-    own = [place for place in varied if not headings.names_other_date(layout.heading(place))]
+    own = [col for col in varied if not headings.names_other_date(layout.heading(col))]
     dated = {
-        place: dates
-        for place in own or varied
-        if (dates := read_dates(columns[place], order, period, named([place])))
+        col: dates
+        for col in own or varied
+        if (dates := read_dates(columns[col], order, period, named([col])))
     }
-    moments = together(*(codes(columns[place]) for place in own or varied))
+    time_codes = combine_codes(*(codes(columns[col]) for col in own or varied))
     if dated:
-        counts = {place: len(np.unique(dates.days)) for place, dates in dated.items()}
-        place = next(k for k, count in counts.items() if 1.5 * count > max(counts.values()))
+        counts = {col: len(np.unique(dates.days)) for col, dates in dated.items()}
+        col = next(k for k, count in counts.items() if 1.5 * count > max(counts.values()))
         labelled = [
             codes(columns[k])
             for k in own
             if k not in dated and headings.names_period(layout.heading(k))
         ]
-        days = codes(dated[place].days)
+        days = codes(dated[col].days)
         # A month beside a column of its days or weeks does not date its rows.
-        if together(days, *labelled).max() < 1.5 * counts[place] or not is_coarse(dated[place]):
-            return Timing(places, named([place]), days, dated[place])
+        if combine_codes(days, *labelled).max() < 1.5 * counts[col] or not is_coarse(dated[col]):
+            return Timing(cols, named([col]), days, dated[col])
     elif {"year", "month"} <= set(parts) and set(varied) <= set(parts.values()):
-        joined = zip(*(columns[place] for place in parts.values()), strict=True)
+        joined = zip(*(columns[col] for col in parts.values()), strict=True)
         used = named(list(parts.values()))
         dates = read_dates(["-".join(map(cells.label, row)) for row in joined], None, period, used)
         if dates and not is_fiscal(dates):
-            return Timing(places, used, codes(dates.days), dates)
+            return Timing(cols, used, codes(dates.days), dates)
     counter = _counter(columns[varied[0]]) if len(varied) == 1 else None
-    return Timing(places, named(varied), moments, None, counter)
+    return Timing(cols, named(varied), time_codes, None, counter)
 
 
-def _is_about_time(layout: Layout, rows: list[Row], place: int) -> bool:
-    heading, sample = layout.heading(place), [cell_at(row, place) for row in rows[:SAMPLE]]
+def _is_about_time(layout: Layout, rows: list[Row], col: int) -> bool:
+    heading, sample = layout.heading(col), [cell_at(row, col) for row in rows[:SAMPLE]]
     if headings.names_period(heading):
         return True
-    if headings.names_product(heading) or headings.names_place(heading):
+    if headings.names_product(heading) or headings.names_location(heading):
         return False
     filled = [cell for cell in sample if cell != ""]
     if 2 * len(times := list(filter(cells.names_a_time, filled))) > len(filled):
         return len(set(times)) > 2 or not str(times[0]).isalpha()  # OUT is October in Portuguese
     # Numbers under another heading may as well be those of stores or orders.
     unnamed = not heading or str(heading).lower() in ("when", "time")
-    return unnamed and place == layout.key and cells.counts_time(filled) and not _row_names(layout)
+    return unnamed and col == layout.key and cells.is_time_index(filled) and not _row_names(layout)
 
 
 def _row_names(layout: Layout) -> bool:
@@ -97,19 +97,19 @@ def _row_names(layout: Layout) -> bool:
 
 
 def _counter(column: list[Any]) -> Floats | None:
-    """Whole numbers of periods. Longer ones, such as 202413, jump at each new year."""
+    """A column as period numbers, or None. Long ones, such as 202413, jump at each new year."""
     rows, distinct = pd.factorize(np.array(column, object))
     numbers = np.array([numerals.parse(cell, ".") for cell in distinct], float)
     return numbers[rows] if ((numbers % 1 == 0) & (np.abs(numbers) < 1e5)).all() else None
 
 
 def codes(column: Any) -> Ints:
-    """Equal cells get equal numbers, from 0."""
+    """Factorise a column: equal cells get equal codes, from 0."""
     values = np.array(column, object) if isinstance(column, list) else column
     return np.asarray(pd.factorize(values, use_na_sentinel=False)[0])
 
 
-def together(first: Ints, *others: Ints) -> Ints:
+def combine_codes(first: Ints, *others: Ints) -> Ints:
     """The codes of several columns as one."""
     for other in others:
         first = codes(first * (other.max() + 1) + other)

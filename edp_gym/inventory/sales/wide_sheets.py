@@ -1,4 +1,4 @@
-"""Turns a table with a column for each period into one with a row for each value."""
+"""Unpivots a wide table, with a column for each period, into one with a row for each value."""
 
 import re
 from collections import Counter
@@ -15,20 +15,20 @@ _NUMBERED = re.compile(r"(w|wk|week|kw|d|day|m|month|period|t)[ _.-]?(\d+)", re.
 _FEWEST, _TITLES = 3, 12
 
 
-class Unfolded(NamedTuple):
-    """The last two columns are the period and the value."""
+class LongTable(NamedTuple):
+    """A table in long format. The last two columns are the period and the value."""
 
     titles: list[Row]
     header: Row
     body: list[Row]
 
 
-def unfolded(rows: list[Row], column: str | None) -> Unfolded | None:
-    """None if the table is not wide, or if `column` asks for one period's column as a history."""
+def unpivot(rows: list[Row], column: str | None) -> LongTable | None:
+    """The table in long format. None if it is not wide, or `column` names one of its columns."""
     for at, header in enumerate(rows[:_TITLES]):
-        kind, places = _periods(header.cells)
-        body = [row for row in rows[at + 1 : at + 21] if places and len(row.cells) > places[0]]
-        if len(places) >= _FEWEST and body and _holds_values(body, places, kind):
+        kind, cols = _periods(header.cells)
+        body = [row for row in rows[at + 1 : at + 21] if cols and len(row.cells) > cols[0]]
+        if len(cols) >= _FEWEST and body and _holds_values(body, cols, kind):
             break
         if sum(map(cells.is_number, header.cells)) >= _FEWEST:
             return None
@@ -36,24 +36,24 @@ def unfolded(rows: list[Row], column: str | None) -> Unfolded | None:
         return None
     if column and (column.isdecimal() or plain_name(column) in map(plain_name, header.cells)):
         return None
-    named = {place: header.cells[place] for place in places}
+    named = {col: header.cells[col] for col in cols}
     if kind == "period":
-        named = {place: re.sub(r"\D", "", cells.label(cell)) for place, cell in named.items()}
-    after = range(places[-1] + 1, len(header.cells))
+        named = {col: re.sub(r"\D", "", cells.label(cell)) for col, cell in named.items()}
+    after = range(cols[-1] + 1, len(header.cells))
     words = [k for k in after if not any(cells.is_number(cell_at(row, k)) for row in body)]
     long, labels = (
         [],
-        [*range(places[0]), *words] or [k for k in after if names_product(header.cells[k])],
+        [*range(cols[0]), *words] or [k for k in after if names_product(header.cells[k])],
     )
     for row in rows[at + 1 :]:
-        own = [cell_at(row, place) for place in labels] or [f"line {row.line}"]
-        whole = len(row.cells) > places[0] and row.cells != header.cells and not row.is_ruler
+        own = [cell_at(row, col) for col in labels] or [f"line {row.line}"]
+        whole = len(row.cells) > cols[0] and row.cells != header.cells and not row.is_ruler
         if whole and not re.match("# |//", str(row.cells[0])) and not any(map(cells.is_total, own)):
             long += [Row(row.line, [*own, when, cell_at(row, k)]) for k, when in named.items()]
         else:
             long.append(Row(row.line, [" ".join(map(str, row.cells[:3]))]))
-    names = [header.cells[place] or "label" for place in labels] or ["series"]
-    return Unfolded(rows[:at], Row(header.line, [*names, kind, "demand"]), long)
+    names = [header.cells[col] or "label" for col in labels] or ["series"]
+    return LongTable(rows[:at], Row(header.line, [*names, kind, "demand"]), long)
 
 
 def _kind(cell: Any) -> str | None:
@@ -67,25 +67,25 @@ def _kind(cell: Any) -> str | None:
 
 
 def _periods(heads: list[Any]) -> tuple[str, list[int]]:
-    """The kind of period that most headings name, and their places."""
+    """The kind of period that most headings name, and the indices of their columns."""
     kinds = list(map(_kind, heads))
     if any(kinds):
         kind = Counter(filter(None, kinds)).most_common(1)[0][0]
-        return kind, [place for place, own in enumerate(kinds) if own == kind]
-    places = [place for place, cell in enumerate(heads) if cells.is_number(cell)]
-    numbers = np.array([numerals.parse(heads[place], ".") for place in places], float)
-    if len(places) < _FEWEST or not places[0] or not cells.counts_time([heads[k] for k in places]):
+        return kind, [col for col, own in enumerate(kinds) if own == kind]
+    cols = [col for col, cell in enumerate(heads) if cells.is_number(cell)]
+    numbers = np.array([numerals.parse(heads[col], ".") for col in cols], float)
+    if len(cols) < _FEWEST or not cols[0] or not cells.is_time_index([heads[k] for k in cols]):
         return "", []
     if numbers.min() > 3e4 or (numbers % 1).any():
-        return "date", places
+        return "date", cols
     counted = (np.diff(numbers) == 1).mean() > 0.9
-    return "year" if numbers.min() >= 1900 else "period", places if counted else []
+    return "year" if numbers.min() >= 1900 else "period", cols if counted else []
 
 
-def _holds_values(body: list[Row], places: list[int], kind: str) -> bool:
-    """With dates down the side, headings such as M1 and M2 are those of products."""
-    below = [cell for row in body for k in places if not cells.is_missing(cell := cell_at(row, k))]
+def _holds_values(body: list[Row], cols: list[int], kind: str) -> bool:
+    """Whether these columns hold the values. With dates down the side, M1 and M2 are products."""
+    below = [cell for row in body for k in cols if not cells.is_missing(cell := cell_at(row, k))]
     if 2 * sum(map(cells.is_quantity, below)) <= len(below):
         return False
-    labels = body[0].cells[: places[0]]
+    labels = body[0].cells[: cols[0]]
     return kind == "date" or (bool(labels) and not any(map(cells.is_date, labels)))

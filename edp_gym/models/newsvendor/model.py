@@ -82,7 +82,7 @@ class NewsvendorModel:
         future = cost_to_go.averaged(demands.points[:, 0], demands.weights)
         future = future.between(low, high + self.max_order)
         size = float(np.abs(cost_to_go.y).max()) + self.order_cost * max(-low, high)
-        # A slight tilt settles ties for the smaller order, where rounding would settle them.
+        # A slight slope breaks ties towards the smaller order, so that rounding does not.
         tilt = 1e-9 * size / self.max_order
         g = Piecewise(future.x, gamma * future.y).tilted(self.order_cost + tilt)
         # Local minima are spared, so that pruning does not move the order-up-to level.

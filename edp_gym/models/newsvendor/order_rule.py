@@ -1,4 +1,4 @@
-"""An ordering policy for a continuous level, held exactly."""
+"""An exact, piecewise ordering policy for a continuous inventory level."""
 
 from typing import Any, NamedTuple
 
@@ -49,7 +49,7 @@ class OrderRule(NamedTuple):
 
     @property
     def order_up_to(self) -> float | None:
-        """S, if the order is S − x at every level x below S, up to the largest order."""
+        """The order-up-to level S, if the order is S − x, up to its cap, at every x below S."""
         simple = len(self.targets) == 1 and np.isfinite(self.targets[0])
         return float(self.targets[0]) if simple else None
 

@@ -1,4 +1,4 @@
-"""The newsvendor under its known demand distribution, on a fine grid: the yardstick for every agent."""
+"""The reference solution of the newsvendor: its true demand distribution, on a fine grid."""
 
 import numpy as np
 
@@ -7,11 +7,12 @@ from edp_gym.models.newsvendor.model import NewsvendorModel
 from edp_gym.models.noise import NoiseSource
 from edp_gym.operators.expectation import Chain, Expectation
 
+# More grid steps lower the discretisation error, and slow each backup.
 _FEWEST_STEPS, _MOST_STEPS, _STEPS_IN_A_DEMAND = 8000, 200_000, 400
 
 
 class GridReference(Expectation):
-    """In rewards. State k is `levels[k]`, and action j orders j · `step`.
+    """The discretised newsvendor, in rewards. State k is `levels[k]`; action j orders j · `step`.
 
     There are at least 8,000 steps between the limits, and 400 in a typical demand.
     """
@@ -50,7 +51,10 @@ class GridReference(Expectation):
         last = len(values) - 1
         gain = gamma * self.expected(values)
         gain -= self.problem.order_cost * self.step * np.arange(len(gain))
-        below, above = last - _best_so_far(gain[last::-1])[::-1], last + _best_so_far(gain[last:])
+        below, above = (
+            last - _running_argmax(gain[last::-1])[::-1],
+            last + _running_argmax(gain[last:]),
+        )
         policy = np.where(gain[below] >= gain[above], below, above) - np.arange(last + 1)
         return self.chain(policy).backup(values, gamma), policy
 
@@ -58,7 +62,7 @@ class GridReference(Expectation):
         return _GridChain(self, policy)
 
 
-def _best_so_far(gain: Floats) -> Ints:
+def _running_argmax(gain: Floats) -> Ints:
     records = np.where(gain == np.maximum.accumulate(gain), np.arange(len(gain)), 0)
     return np.maximum.accumulate(records)
 
