@@ -1,4 +1,4 @@
-"""What a proof takes as known: the ranges, the states, and how episodes can end or circle."""
+"""A certificate's assumptions: the ranges, the states, termination and end components."""
 
 from typing import Any
 
@@ -14,10 +14,12 @@ from edp_gym.models.pools import HIGHEST, LOWEST, TransitionPool
 
 
 class Assumptions:
-    """`current` has the lowest and highest reward and the count of states, as of `update`.
+    """What a proof takes as known, kept up to date with the samples.
 
-    With gamma=1, a loop that pays 0 could hide a rare way to anywhere, and no count of samples
-    would rule that out. So the pairs that were seen to make such loops are `trusted` to.
+    `current` has the lowest and highest reward and the count of states, as of `update`.
+
+    With gamma=1, a zero-reward end component could hide a rare transition to anywhere, which no
+    count of samples rules out. So the state-action pairs seen to form one are `trusted` to do so.
     """
 
     def __init__(
@@ -39,16 +41,16 @@ class Assumptions:
             if self._average:
                 raise ModelError("value_range has no meaning under average=True. Leave it out.")
             self.value_range = validation.interval("value_range", value_range)
-        # Under a horizon the range is for the first step, which says nothing of endings.
-        self._worth_zero = (
+        # Under a horizon the range is for the first step, which says nothing of termination.
+        self._zero_in_range = (
             bool(criterion.horizon) or self.value_range[0] <= 0 <= self.value_range[1]
         )
         self.current: list[float] = []
         self._total, self.trusted = criterion.needs_termination, np.zeros_like(model.feasible)
-        self._links = 0
+        self._edges = 0
 
     def update(self, pool: TransitionPool) -> bool:
-        """Whether a new state, a wider reward or a change of loops has turned up."""
+        """Whether a new state, a wider reward or a change of end components has turned up."""
         seen = pool.statistics
         low, high = seen[:, LOWEST].min(initial=np.inf), seen[:, HIGHEST].max(initial=-np.inf)
         if self.reward_range:
@@ -56,42 +58,44 @@ class Assumptions:
             low, high = self.reward_range
         elif not len(seen):
             low, high = high, low
-        if not self._can_end and (pool.following == ENDED).any():
+        if not self._can_terminate and (pool.following == ENDED).any():
             raise ModelError(
                 "An episode ended, and a proof under average=True needs a problem that goes on for "
                 "ever. Use gamma=1 for the total of an episode."
                 if self._average
                 else "An episode ended, after which the value is 0. Widen value_range to include 0."
             )
-        before, trusted, links = self.current, self.trusted, self._links
+        before, trusted, edges = self.current, self.trusted, self._edges
         if self._total:
-            self.trusted = _free_loops(pool)
-            self._links = int(np.diff(pool.pointers)[self.trusted.ravel()].sum())
+            self.trusted = _zero_reward_end_components(pool)
+            self._edges = int(np.diff(pool.pointers)[self.trusted.ravel()].sum())
         self.current = [float(low) + 0, float(high) + 0, len(self.model.states_in_use())]
-        return (self.current, self._links) != (before, links) or bool(
+        return (self.current, self._edges) != (before, edges) or bool(
             (self.trusted != trusted).any()
         )
 
     @property
-    def _can_end(self) -> bool:
-        return self.model.can_end and self._worth_zero and not self._average
+    def _can_terminate(self) -> bool:
+        return self.model.can_end and self._zero_in_range and not self._average
 
     def limits(self, sign: int) -> Limits:
         low, high, _ = self.current
-        scale = max(high, 0) - min(low, 0) if self._can_end else high - low
+        scale = max(high, 0) - min(low, 0) if self._can_terminate else high - low
         rewards, values = ([sign * end for end in ends] for ends in ((low, high), self.value_range))
-        return Limits(max(rewards), max(values), self._can_end, scale)
+        return Limits(max(rewards), max(values), self._can_terminate, scale)
 
     @property
     def sees_one_reward(self) -> bool:
-        """An observed range of no width is no ground for any bound."""
+        """Whether the range is only observed, and has no width. That supports no bound."""
         return not self.reward_range and self.current[0] == self.current[1]
 
     @property
     def statements(self) -> tuple[str, ...]:
         observed = "no reward lies outside the range observed, since no reward_range was given"
         own = [observed] * (not self.reward_range)
-        own += ["no episode ends, as none was seen to"] * (self.model.can_end and not self._can_end)
+        own += ["no episode ends, as none was seen to"] * (
+            self.model.can_end and not self._can_terminate
+        )
         if len(pairs := np.argwhere(self.trusted)):
             own.append(
                 f"the {len(pairs):,} pairs that only ever circled at no cost, such as "
@@ -118,7 +122,7 @@ class Assumptions:
             )
 
 
-def _free_loops(pool: TransitionPool) -> Bools:
+def _zero_reward_end_components(pool: TransitionPool) -> Bools:
     from edp_gym.operators import graphs
 
     paid = np.zeros(pool.model.feasible.size, bool)

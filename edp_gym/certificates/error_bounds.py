@@ -1,4 +1,4 @@
-"""From the hopeful operator U to a bound on the score, under each criterion.
+"""Bounds on the score from the optimistic Bellman operator U, under each criterion.
 
 A search finds values u with U(u) ≈ u. It may go wrong in any way: one last backup proves the bound.
 """
@@ -19,7 +19,8 @@ from edp_gym.errors import InfiniteTotalError
 from edp_gym.operators.expectation import Expectation
 
 # The search aims this share of each margin higher, so that it need not converge to pass the test.
-_SLACK, _STEPS, _ROUNDING = 0.03, 8, 1e-14
+# More slack needs fewer Newton steps, but loosens the bound.
+_SLACK, _NEWTON_STEPS, _ROUNDING = 0.03, 8, 1e-14
 
 
 class Side(NamedTuple):
@@ -28,7 +29,7 @@ class Side(NamedTuple):
     Attributes:
         estimate: the solution of `samples`, the empirical model.
         policy: the one to bound, or None for the best.
-        trusted: the pairs that are taken to circle at no cost, as `Assumptions` has them.
+        trusted: the state-action pairs that are assumed to form zero-reward end components.
     """
 
     backup: OptimisticOperator
@@ -42,8 +43,8 @@ class Bound(NamedTuple):
     """A bound by state, and by pair what keeps it from being lower.
 
     Attributes:
-        played: how often the hopeful policy takes each action.
-        excess: how far each ceiling, with its slack, is above the best mean in its state.
+        played: how often the optimistic policy takes each action.
+        excess: how far each upper confidence bound, with slack, is above its state's best mean.
     """
 
     scores: Floats
@@ -52,11 +53,11 @@ class Bound(NamedTuple):
 
     @classmethod
     def of(cls, scores: Floats, last: Backup, policy: Ints, trusted: Bools) -> "Bound":
-        played = np.zeros(last.ceilings.shape)
+        played = np.zeros(last.ucbs.shape)
         played[np.arange(len(played)), policy] = 1
         means = np.where(trusted, -np.inf, last.means)
         floor = np.nan_to_num(means.max(axis=1, keepdims=True), neginf=0)
-        return cls(scores, played, np.maximum(_aims(last) - floor, 0) * ~trusted)
+        return cls(scores, played, np.maximum(_targets(last) - floor, 0) * ~trusted)
 
 
 class ErrorBound(ABC):
@@ -64,66 +65,66 @@ class ErrorBound(ABC):
         self.criterion = criterion
 
     @abstractmethod
-    def lasting(self, reward: float) -> float:
+    def constant_score(self, reward: float) -> float:
         """The score of this reward in every step."""
 
     def trivial(self, limits: Limits) -> float:
-        """An episode may last, or perhaps end after one step."""
+        """The bound that needs no samples. An episode may last, or terminate after one step."""
         ended = limits.reward if limits.can_end else -np.inf
-        return min(max(self.lasting(limits.reward), ended), limits.value)
+        return min(max(self.constant_score(limits.reward), ended), limits.value)
 
     @abstractmethod
     def bound(self, side: Side) -> Bound: ...
 
 
 class _FixedPoint(ErrorBound):
-    """Searches by Newton's method, which here is policy iteration for the most hopeful model."""
+    """Searches by Newton's method, which here is policy iteration for the optimistic model."""
 
     @abstractmethod
     def _proved(self, found: Backup, side: Side) -> Floats:
         """The bound that this one backup gives."""
 
-    def _look(self, values: Floats, side: Side) -> Backup:
+    def _backup(self, values: Floats, side: Side) -> Backup:
         return side.backup(values)
 
     def _step(self, at: Backup, side: Side) -> Solution:
-        allowed, targets = side.backup.allowed, _aims(at) + 100 * _rounding(at)
-        least = max((at.ceilings[allowed] - at.means[allowed]).min(), 100 * _rounding(at))
-        tolerance = self.lasting(_SLACK * least / 4) or 1e-300
-        tangent = side.backup.tangent(at, targets, side.trusted)
-        found: Solution = self.criterion.optimise(tangent, tolerance, at.values)
+        allowed, targets = side.backup.allowed, _targets(at) + 100 * _rounding(at)
+        least = max((at.ucbs[allowed] - at.means[allowed]).min(), 100 * _rounding(at))
+        tolerance = self.constant_score(_SLACK * least / 4) or 1e-300
+        linearisation = side.backup.linearisation(at, targets, side.trusted)
+        found: Solution = self.criterion.optimise(linearisation, tolerance, at.values)
         return found
 
     def bound(self, side: Side) -> Bound:
         used, start = side.backup.in_use, np.nan_to_num(side.estimate.values, posinf=0, neginf=0)
-        last = self._look(start, side)
+        last = self._backup(start, side)
         scores, policy = self._proved(last, side), side.estimate.policy
-        for _ in range(_STEPS):
+        for _ in range(_NEWTON_STEPS):
             try:
                 found = self._step(last, side)
             except InfiniteTotalError:
                 break
-            last, policy = self._look(found.values, side), found.policy
+            last, policy = self._backup(found.values, side), found.policy
             scores = np.minimum(scores, self._proved(last, side))
-            doubt = (found.scores - np.nan_to_num(side.estimate.scores))[used].max()
-            if (scores - found.scores)[used].max() <= _SLACK * doubt:
+            uncertainty = (found.scores - np.nan_to_num(side.estimate.scores))[used].max()
+            if (scores - found.scores)[used].max() <= _SLACK * uncertainty:
                 break
             if found.scores[used].min() > self.trivial(side.backup.limits):
                 break
         return Bound.of(scores, last, policy, side.trusted)
 
 
-def _aims(found: Backup) -> Floats:
-    margins = found.ceilings - np.nan_to_num(found.means, neginf=0)
-    return found.ceilings + _SLACK * np.maximum(margins, 0)
+def _targets(found: Backup) -> Floats:
+    margins = found.ucbs - np.nan_to_num(found.means, neginf=0)
+    return found.ucbs + _SLACK * np.maximum(margins, 0)
 
 
 def _rounding(found: Backup) -> float:
     return _ROUNDING * float(np.abs(found.values).max() + np.abs(found.best).max())
 
 
-def _excess(found: Backup, side: Side) -> float:
-    """The most that U raises any value. That of an ended episode stays 0."""
+def _residual(found: Backup, side: Side) -> float:
+    """The most that U raises any value. The terminal value stays 0."""
     changes = (found.best - found.values)[side.backup.in_use]
     return float(changes.max(initial=0 if side.backup.limits.can_end else -np.inf)) + _rounding(
         found
@@ -131,56 +132,59 @@ def _excess(found: Backup, side: Side) -> float:
 
 
 class _Discounted(_FixedPoint):
-    def lasting(self, reward: float) -> float:
+    def constant_score(self, reward: float) -> float:
         return float(self.criterion.accumulated(reward))
 
     def _proved(self, found: Backup, side: Side) -> Floats:
         """MacQueen's bound."""
-        beyond: float = self.criterion.gamma * self.lasting(_excess(found, side))
+        beyond: float = self.criterion.gamma * self.constant_score(_residual(found, side))
         return found.best + _rounding(found) + beyond
 
 
 class _Average(_FixedPoint):
-    def lasting(self, reward: float) -> float:
+    def constant_score(self, reward: float) -> float:
         return reward
 
     def _proved(self, found: Backup, side: Side) -> Floats:
         """Odoni's bound."""
-        return np.full(len(found.values), _excess(found, side))
+        return np.full(len(found.values), _residual(found, side))
 
 
 class _Total(_FixedPoint):
-    """With no discount, U must lower every value that is in doubt. Trusted loops are level."""
+    """The undiscounted bound: U must strictly lower every value below the trivial bound.
 
-    def lasting(self, reward: float) -> float:
+    Values are held constant on each trusted end component.
+    """
+
+    def constant_score(self, reward: float) -> float:
         return np.inf if reward > 0 else 0.0
 
     def bound(self, side: Side) -> Bound:
         from edp_gym.operators import graphs
 
         table = side.samples.listed(side.trusted & side.backup.allowed)
-        self._loops, trusted = graphs.end_components(table), np.zeros_like(side.trusted)
-        trusted[table.states[self._loops.rows], table.actions[self._loops.rows]] = True
+        self._components, trusted = graphs.end_components(table), np.zeros_like(side.trusted)
+        trusted[table.states[self._components.rows], table.actions[self._components.rows]] = True
         return super().bound(side._replace(trusted=trusted))
 
-    def _look(self, values: Floats, side: Side) -> Backup:
-        level = self._loops.highest(values)
-        found = side.backup(np.where(self._loops.members, np.maximum(level, 0), values))
+    def _backup(self, values: Floats, side: Side) -> Backup:
+        level = self._components.highest(values)
+        found = side.backup(np.where(self._components.members, np.maximum(level, 0), values))
         own = found.values[np.nonzero(side.trusted)[0]]
-        found.ceilings[side.trusted] = found.means[side.trusted] = own
+        found.ucbs[side.trusted] = found.means[side.trusted] = own
         return found
 
     def _proved(self, found: Backup, side: Side) -> Floats:
-        falls = found.ceilings + _rounding(found) < found.values[:, None]
+        falls = found.ucbs + _rounding(found) < found.values[:, None]
         known = found.values[:, None] >= self.trivial(side.backup.limits)
         proved = (falls | side.trusted | known).all()
         return found.values if proved else np.full(len(falls), np.inf)
 
 
 class _Horizon(ErrorBound):
-    """Backward induction needs no search."""
+    """The finite-horizon bound, by backward induction. It needs no search."""
 
-    def lasting(self, reward: float) -> float:
+    def constant_score(self, reward: float) -> float:
         return reward * float(sum(map(self.criterion.weight, range(self.criterion.horizon))))
 
     def bound(self, side: Side) -> Bound:
@@ -190,9 +194,9 @@ class _Horizon(ErrorBound):
             found = side.backup(values)
             if side.policy is not None:
                 others = side.policy[t, :, None] != np.arange(shape[1])
-                found.ceilings[others] = found.means[others] = -np.inf
-            hopeful = found.ceilings.argmax(axis=1)
-            now = Bound.of(found.best + _rounding(found), found, hopeful, side.trusted)
+                found.ucbs[others] = found.means[others] = -np.inf
+            optimistic = found.ucbs.argmax(axis=1)
+            now = Bound.of(found.best + _rounding(found), found, optimistic, side.trusted)
             values, played, excess = now.scores, played + now.played, excess + now.excess
         return Bound(values, played / horizon, excess / horizon)
 

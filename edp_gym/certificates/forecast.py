@@ -1,4 +1,4 @@
-"""Says so when a proof is going to take long. No result depends on it."""
+"""Forecasts the cost of a proof, and says if it will take long. No result depends on it."""
 
 import math
 import sys
@@ -8,11 +8,12 @@ from typing import NamedTuple
 from edp_gym.models.model import Model
 from edp_gym.models.step_model import StepModel
 
+# The seconds of remaining work that are worth a message.
 LONG = 60.0
 # A quicker round says little of the pace, since its time is mostly overhead.
-_TELLING = 1.0
+_MIN_ROUND_SECONDS = 1.0
 # While bounds come off their trivial values they fall more steeply than this, which cannot last.
-_STEEP = 1.2
+_MAX_POWER = 1.2
 
 
 class _Round(NamedTuple):
@@ -22,30 +23,30 @@ class _Round(NamedTuple):
 
 
 class Forecast:
-    """The gap falls as a power of the samples, between −1 and −½. The rounds so far say which."""
+    """Extrapolates the gap as a power of the samples, fitted between −1 and −½."""
 
     def __init__(self, model: Model) -> None:
-        self._model, self._rounds, self._said = model, list[_Round](), 0.0
+        self._model, self._rounds, self._reported = model, list[_Round](), 0.0
 
     def review(self, samples: int, budget: float, gap: float, goal: float) -> None:
-        """Call it before each round. It speaks again if its forecast grows fivefold."""
+        """Record a round's start. Print a forecast if it is long, and again if it grows 5-fold."""
         self._rounds.append(now := _Round(samples, gap, time.monotonic()))
         if len(self._rounds) < 3 or not 0 < goal < gap < math.inf:
             return
         last = self._rounds[-2]  # never the first, which compiles
-        if now.clock - last.clock < _TELLING or samples == last.samples:
+        if now.clock - last.clock < _MIN_ROUND_SECONDS or samples == last.samples:
             return
         pace, power = (samples - last.samples) / (now.clock - last.clock), self._power(now)
-        if power > _STEEP:
+        if power > _MAX_POWER:
             return
         power = min(power, 1)
         needed = samples * min(gap / goal, 1e100) ** (1 / power)
-        if min(needed - samples, budget) > LONG * pace and needed > 5 * self._said:
-            self._said, reach = needed, gap * (1 + LONG * pace / samples) ** -power
+        if min(needed - samples, budget) > LONG * pace and needed > 5 * self._reported:
+            self._reported, reach = needed, gap * (1 + LONG * pace / samples) ** -power
             print(
                 f"A gap of {goal:g} looks to need about {needed:.0e} samples, or "
                 f"{_duration((needed - samples) / pace)} more. About {reach:.2g} is within a "
-                f"minute's reach. {self._other_route()}".strip(),
+                f"minute's reach. {self._alternative()}".strip(),
                 file=sys.stderr,
             )
 
@@ -56,11 +57,11 @@ class Forecast:
         fall = math.log(earlier[-1].gap / now.gap) / math.log(now.samples / earlier[-1].samples)
         return max(fall, 0.5)
 
-    def _other_route(self) -> str:
+    def _alternative(self) -> str:
         if not isinstance(self._model, StepModel):
             return "Without epsilon, solve is exact if the env's draws are discrete."
-        listed = self._model.exact_cost.is_small(self._model.compiled, sweeps=1)
-        return "Without epsilon, solve finds the exact answer here." * listed
+        enumerable = self._model.exact_cost.is_small(self._model.compiled, sweeps=1)
+        return "Without epsilon, solve finds the exact answer here." * enumerable
 
 
 def _duration(seconds: float) -> str:

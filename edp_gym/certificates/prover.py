@@ -18,21 +18,23 @@ from edp_gym.criteria.criterion import Criterion, Solution
 from edp_gym.errors import InfiniteTotalError, ModelError, naming_states, warn
 from edp_gym.models.model import Model
 
-# While the samples allow no bound at all, a pair is drawn up to about this often.
+# While the samples allow no bound at all, a state-action pair is drawn up to about this often.
+# More finds rarer transitions, but takes longer to report a failure.
 _PATIENCE = 20_000
 # The reference is renewed once the samples have grown so many times, if they will do so again.
-_RENEWAL = 6
-# This share of the draws goes to all pairs alike, so that no misjudged worth can stall a proof.
-_EVENLY = 0.02
+# Renewing sooner lowers the variance, but discards the held-out samples more often.
+_EPOCH_GROWTH = 6
+# This share of the draws goes to all pairs alike, so that a poor allocation cannot stall a proof.
+_UNIFORM_SHARE = 0.02
 
 
 class Prover:
-    """Half of δ goes to `upper`. The other half is for `lower`, which is for `policy`.
+    """Keeps an `upper` bound on the optimum and a `lower` one for `policy`, each at level δ/2.
 
     Attributes:
         best, achieved: the optimum of the empirical model, and what `policy` earns there.
-        edition: grows whenever the assumptions change, which voids all earlier bounds.
-        obstacle: why more samples would be of no use, once that is so.
+        edition: the version of the assumptions. A change voids all earlier bounds.
+        obstacle: the reason that more samples would be of no use, once there is one.
     """
 
     _saved = ("upper", "lower", "policy", "samples", "_fixed_at", "_worth", "edition")
@@ -52,9 +54,9 @@ class Prover:
         self._worth, self.edition = np.zeros(self.model.feasible.size), 0
         self.obstacle, self._forecast = "", Forecast(self.model)
         assumptions.update(self.store.pool)
-        self._start_again()
+        self._reset_bounds()
 
-    def _start_again(self) -> None:
+    def _reset_bounds(self) -> None:
         self.upper, self.lower = self._trivial(1), -self._trivial(-1)
         self.edition += 1
 
@@ -79,19 +81,19 @@ class Prover:
         """Draw one round within the budget, and tighten the bounds. Returns the samples drawn.
 
         Args:
-            gap, goal: how much doubt there is, and how much may be left. A goal of 0 is none.
+            gap, goal: the present gap, and the one to reach. A goal of 0 is none.
             policy: a new one to bound, from fresh samples.
         """
         self._forecast.review(self.samples, budget, gap, goal)
         distance = gap / goal if goal else math.inf
         ahead = min(distance, budget / max(self.samples, 1))
-        stale = self.samples >= _RENEWAL * self._fixed_at and ahead > _RENEWAL
-        afresh = policy is not None or stale or not len(self.store.held_out.following)
+        stale = self.samples >= _EPOCH_GROWTH * self._fixed_at and ahead > _EPOCH_GROWTH
+        new_epoch = policy is not None or stale or not len(self.store.held_out.following)
         chosen = self.policy if policy is None else policy
-        counts = self._plan(budget, min(max(distance - 1, 0.1), 1), chosen if afresh else None)
+        counts = self._plan(budget, min(max(distance - 1, 0.1), 1), chosen if new_epoch else None)
         if self.obstacle or not counts.any():
             return 0
-        if afresh:
+        if new_epoch:
             if not np.array_equal(chosen, self.policy):
                 self.policy, self.lower = chosen, -self._trivial(-1)
             self.store.fix(np.atleast_2d(self.best.values)[0].copy())
@@ -99,29 +101,29 @@ class Prover:
         self.store.draw(counts, rng)
         self.samples += int(counts.sum())
         if self.assumptions.update(self.store.pool):
-            self._start_again()
+            self._reset_bounds()
         self._tighten()
         return int(counts.sum())
 
     def _plan(self, budget: float, growth: float, fresh_policy: Ints | None) -> Ints:
         feasible, store = self.model.feasible, self.store
-        if not self.samples:  # leave some to judge the policy that this round finds
+        if not self.samples:  # leave some to evaluate the policy that this round finds
             room = budget / self.model.n_pairs
-            return feasible.ravel() * int(min(allocation.FEWEST_DRAWS, max(room / 3, min(room, 1))))
+            return feasible.ravel() * int(min(allocation.MIN_DRAWS, max(room / 3, min(room, 1))))
         counts = store.held_out.counts() if self._worth.any() else store.pool.counts()
         wanted = allocation.targets(self._worth, counts.ravel(), growth).reshape(counts.shape)
         total, trusted = (1 + growth) * counts.sum(), self.assumptions.trusted
-        wanted = np.maximum(wanted, _EVENLY * total / self.model.n_pairs)
-        # No bound needs draws of these, but they put that trust to the test.
+        wanted = np.maximum(wanted, _UNIFORM_SHARE * total / self.model.n_pairs)
+        # No bound needs draws of these, but they test the assumption.
         wanted[trusted] = total / max(self.model.n_pairs, 10 * trusted.sum())
         if fresh_policy is None:
             wanted = np.where(wanted > 1.1 * counts, wanted - counts, 0)
         else:
-            most = np.maximum(wanted.max(axis=1, keepdims=True), allocation.FEWEST_DRAWS)
+            most = np.maximum(wanted.max(axis=1, keepdims=True), allocation.MIN_DRAWS)
             wanted = np.where(self._taken(fresh_policy), most, wanted)
-        wanted[(store.pool.counts() == 0) & (wanted < 1)] = allocation.FEWEST_DRAWS
-        if not (wanted * feasible >= allocation.FEWEST_DRAWS / 4).any():
-            wanted = np.maximum(growth * counts, allocation.FEWEST_DRAWS)
+        wanted[(store.pool.counts() == 0) & (wanted < 1)] = allocation.MIN_DRAWS
+        if not (wanted * feasible >= allocation.MIN_DRAWS / 4).any():
+            wanted = np.maximum(growth * counts, allocation.MIN_DRAWS)
         return allocation.in_groups((wanted * feasible).ravel(), budget)
 
     def _taken(self, policy: Ints) -> Any:
@@ -131,7 +133,7 @@ class Prover:
         return taken & self.model.feasible.any(axis=1, keepdims=True)
 
     @property
-    def _patient(self) -> bool:
+    def _still_exploring(self) -> bool:
         return bool(self.samples < 200 * _PATIENCE and self.store.pool.counts().max() < _PATIENCE)
 
     def _estimate(self) -> Any:
@@ -140,7 +142,7 @@ class Prover:
         try:
             self.best = pool.solve(self.criterion, np.atleast_2d(self.best.values)[0])
         except InfiniteTotalError as error:  # unless a way out has yet to be drawn
-            if not self._patient:
+            if not self._still_exploring:
                 with naming_states(self.model.states.name):
                     raise InfiniteTotalError(
                         error.args[0], f"in the samples, {error.args[1]}"
@@ -150,7 +152,7 @@ class Prover:
         self.achieved = self.criterion.evaluate(samples, self.policy, tolerance, guess)
         return samples
 
-    def _find_an_obstacle(self) -> str:
+    def _reason_to_stop(self) -> str:
         used, most = self.model.states_in_use(), self.store.pool.counts().max()
         if self.assumptions.sees_one_reward:
             return (
@@ -191,10 +193,10 @@ class Prover:
         in_use = self.model.feasible.any(axis=1)
         self.upper = np.where(in_use, np.minimum(self.upper, bounds[0].scores), 0)
         self.lower = np.where(in_use, np.maximum(self.lower, -bounds[1].scores), 0)
-        first = np.zeros(self.model.n_states)  # the states in most doubt
+        first = np.zeros(self.model.n_states)  # the states with the widest bounds
         with np.errstate(invalid="ignore", divide="ignore"):
-            doubts = bounds[0].scores - self.best.scores + bounds[1].scores + self.achieved.scores
-            first[used] = np.nan_to_num(doubts[used] / doubts[used].max(), nan=1).clip(0.5, 1) ** 6
+            widths = bounds[0].scores - self.best.scores + bounds[1].scores + self.achieved.scores
+            first[used] = np.nan_to_num(widths[used] / widths[used].max(), nan=1).clip(0.5, 1) ** 6
         moves = samples.matrix()
         self._worth = np.sum(
             [
@@ -203,12 +205,12 @@ class Prover:
             ],
             0,
         ).ravel()
-        if not self._patient and (obstacle := self._find_an_obstacle()):
-            warn(obstacle)
-            self.obstacle = obstacle
+        if not self._still_exploring and (reason := self._reason_to_stop()):
+            warn(reason)
+            self.obstacle = reason
 
     def certificate(self, lower: Floats) -> Certificate:
-        """`lower` is `self.lower`, or an earlier one of the same `edition`."""
+        """The certificate with `lower`: `self.lower`, or an earlier one of the same `edition`."""
         low, high, _ = self.assumptions.current
         lower, upper = lower - 1e-13 * np.abs(lower), self.upper + 1e-13 * np.abs(self.upper)
         if self.assumptions.sees_one_reward or not self.assumptions.current[0] <= high:
@@ -218,7 +220,7 @@ class Prover:
             raise ModelError(
                 "The bounds have crossed, so they are false. Either the env changes over time, is "
                 "not an MDP in its observations (try check_hook) or breaks a range that was given, "
-                "or this is the chance that delta allows (try another seed)."
+                "or this is the rare failure that delta allows (try another seed)."
             )
         claims = self.delta, self.samples, (low, high), self.assumptions.statements
         at_start = self.model.at_start(lower, upper)
@@ -230,7 +232,7 @@ class Prover:
         return own | self.store.progress() | {"solutions": found}
 
     def resume(self, progress: dict[str, Any]) -> None:
-        """From before version 3, only the samples serve. Its bounds spent δ in another way."""
+        """Restore a proof. Before version 3 bounds split δ otherwise, so only samples are kept."""
         self.store.resume(progress)
         self.assumptions.update(self.store.pool)
         if "solutions" in progress:
@@ -239,4 +241,4 @@ class Prover:
         else:
             self.samples, self.policy = progress["samples"], progress["policy"]
             self.best = self.achieved = Solution(progress["values"], progress["greedy"], 0.0)
-            self._start_again()
+            self._reset_bounds()

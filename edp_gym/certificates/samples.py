@@ -10,20 +10,22 @@ from edp_gym.models.model import Model
 from edp_gym.models.pools import TransitionPool
 from edp_gym.operators.sampled import Transitions
 
-# The rows of `SampleStore.trace`. SQUARES and LEAP are of the changes from each draw to the next.
-ORIGIN, TOTAL, LAST, LOWEST, HIGHEST, SQUARES, LEAP = range(7)
-_LARGEST_DRAW = 2**18
+# The rows of `SampleStore.trace`. SQUARES and MAX_CHANGE are of the changes between draws.
+ORIGIN, TOTAL, LAST, LOWEST, HIGHEST, SQUARES, MAX_CHANGE = range(7)
+# The most draws of a pair in one set: finer strata against more memory.
+_MAX_BATCH = 2**18
 
 
 class SampleStore:
-    """Each round's pairs and counts are chosen before it is drawn.
+    """All samples and the held-out ones. Each round's counts are chosen before it is drawn.
 
     Attributes:
         pool: every sample.
-        held_out: those drawn since `fix` was last called, which is the `trials`th time.
+        held_out: those of the current epoch, drawn since `fix` was last called.
+        trials: the number of epochs so far.
         reference: the values that were then fixed.
-        trace: by pair, what r + γ·reference(s′) has done in the held-out draws, in their order. It
-            is measured from an ORIGIN, which also stands for the draw before the first.
+        trace: by state-action pair, running statistics of r + γ·reference(s′) in the held-out
+            draws. They are relative to ORIGIN, which also stands for the draw before the first.
     """
 
     def __init__(self, model: Model, gamma: float) -> None:
@@ -44,23 +46,25 @@ class SampleStore:
             self.trace[ORIGIN] = np.where(np.isfinite(guesses), guesses, 0)
 
     def draw(self, counts: Ints, rng: np.random.Generator) -> None:
-        """Draw each pair so many times. Pairs with the same count share their noise."""
+        """Draw each pair so many times. Pairs with equal counts use common random numbers."""
         while counts.any():
-            now, trace = np.minimum(counts, _LARGEST_DRAW), self.trace.copy()
+            now, trace = np.minimum(counts, _MAX_BATCH), self.trace.copy()
             groups = [
                 (np.flatnonzero(now == n), self.model.draw_in_order(n, rng))
                 for n in np.unique(now[now > 0]).tolist()
             ]
-            self.pool.add_groups(groups, self.held_out, functools.partial(self._follow, trace))
+            self.pool.add_groups(
+                groups, self.held_out, functools.partial(self._update_trace, trace)
+            )
             self.trace, counts = trace, counts - now
 
-    def _follow(self, trace: Floats, pairs: Ints, drawn: Transitions, counts: Floats) -> None:
+    def _update_trace(self, trace: Floats, pairs: Ints, drawn: Transitions, counts: Floats) -> None:
         ahead = np.where(drawn.terminated, 0, (self.gamma * self.reference)[drawn.following])
         z = drawn.rewards + ahead - trace[ORIGIN, pairs, None]
         changes = np.diff(z, prepend=trace[LAST, pairs, None])
         trace[TOTAL, pairs] += (z * counts).sum(axis=1)
         trace[SQUARES, pairs] += (changes**2).sum(axis=1)
-        trace[LEAP, pairs] = np.maximum(trace[LEAP, pairs], np.abs(changes).max(axis=1))
+        trace[MAX_CHANGE, pairs] = np.maximum(trace[MAX_CHANGE, pairs], np.abs(changes).max(axis=1))
         trace[LOWEST, pairs] = np.minimum(trace[LOWEST, pairs], z.min(axis=1))
         trace[HIGHEST, pairs] = np.maximum(trace[HIGHEST, pairs], z.max(axis=1))
         trace[LAST, pairs] = z[:, -1]
@@ -70,7 +74,7 @@ class SampleStore:
         return pools | {name: getattr(self, name) for name in ("trials", "reference", "trace")}
 
     def resume(self, progress: dict[str, Any]) -> None:
-        """Before version 3 of the format there was no trace, so nothing is then held out."""
+        """Restore the samples. Formats before version 3 have no trace, so none is held out."""
         self.pool.resume(progress["pool"])
         self.trials = progress["trials"]
         if "trace" in progress:

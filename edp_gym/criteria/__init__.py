@@ -1,1 +1,1 @@
-"""What is maximised. A criterion is a question asked of a model, and no part of it."""
+"""Optimality criteria: discounted, total, average and finite-horizon reward."""

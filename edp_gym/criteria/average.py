@@ -1,4 +1,4 @@
-"""Average reward: Odoni's bounds, and relative value iteration that periodic chains cannot trap."""
+"""Average reward: Odoni's bounds, and relative value iteration made aperiodic."""
 
 import math
 from typing import Any
@@ -13,12 +13,13 @@ from edp_gym.errors import ModelError
 from edp_gym.operators.expectation import Expectation, change_between
 from edp_gym.operators.pair_table import PairTable
 
-# A sweep goes this share of the way. That is Schweitzer's transformation, which lets every state
-# stay put with some chance, and so leaves no chain periodic.
-_STRIDE = 0.85
+# The step size of Schweitzer's aperiodicity transformation, which gives every state a self-loop.
+# Nearer to 1 is faster on aperiodic chains, and damps periodic ones less.
+_STEP_SIZE = 0.85
 # Sweeps give way to linear solves once this many have not halved the error.
-_HALVING = 150
-_SIMULATED, _WARM_UP = 2000, 500
+_STALL_SWEEPS = 150
+# The steps of a simulated episode, and of its burn-in: less bias against more samples.
+_EPISODE_STEPS, _BURN_IN = 2000, 500
 
 
 class _GainBracket(Bracket):
@@ -32,7 +33,7 @@ class _GainBracket(Bracket):
 
 
 class Average(Bracketed):
-    """The long-run reward per step. After an episode ends, every step pays 0."""
+    """The long-run reward per step. After termination, every step pays 0."""
 
     gamma, inverse_horizon, has_gain = 1.0, 0.1, True
     keyword, score_name, tag = "average=True", "gain", "eval/gain"
@@ -45,13 +46,16 @@ class Average(Bracketed):
         return score
 
     def steps(self) -> int:
-        return _SIMULATED
+        return _EPISODE_STEPS
 
     def weight(self, t: int) -> float:
         """A Hann window. With sharp ends, a weekly cycle's odd days would bias the mean."""
-        span = _SIMULATED - _WARM_UP
+        span = _EPISODE_STEPS - _BURN_IN
         return (
-            (_WARM_UP <= t < _SIMULATED) * 2 * math.sin(math.pi * (t - _WARM_UP) / span) ** 2 / span
+            (_BURN_IN <= t < _EPISODE_STEPS)
+            * 2
+            * math.sin(math.pi * (t - _BURN_IN) / span) ** 2
+            / span
         )
 
     def reach(self, low: float, high: float) -> tuple[float, float]:
@@ -59,7 +63,7 @@ class Average(Bracketed):
 
     @property
     def cut_assumption(self) -> str:
-        return f"the problem settles within {_WARM_UP} steps, and has no cycle of over 100"
+        return f"the problem settles within {_BURN_IN} steps, and has no cycle of over 100"
 
     def sweeps(self) -> int:
         return 1000
@@ -74,7 +78,7 @@ class Average(Bracketed):
         low, high, size = change_between(before, after, can_terminate)
         if not size < 1e307:
             raise ModelError("The values overflow floating point. Scale the rewards down.")
-        values = before + _STRIDE * (after - before)
+        values = before + _STEP_SIZE * (after - before)
         values -= 0 if can_terminate else values[0]
         return _GainBracket(values, low, high, 1e-15 * size + slack, can_terminate)
 
@@ -83,7 +87,7 @@ class Average(Bracketed):
         return Solution(found.values, policy, found.error, gains)
 
     def stopping_rule(self, tolerance: float, sweeps: int = 1) -> StoppingRule:
-        return StoppingRule(tolerance, 3 + 20 / sweeps, max(_HALVING / sweeps, 5))
+        return StoppingRule(tolerance, 3 + 20 / sweeps, max(_STALL_SWEEPS / sweeps, 5))
 
     def evaluate(
         self,
@@ -92,17 +96,17 @@ class Average(Bracketed):
         tolerance: float = DEFAULT_TOLERANCE,
         guess: Floats | None = None,
     ) -> Solution:
-        chain, settled = problem.chain(policy), self.stopping_rule(tolerance, sweeps=50)
+        chain, converged = problem.chain(policy), self.stopping_rule(tolerance, sweeps=50)
         values, evaluator = (
             np.zeros(len(policy)) if guess is None else guess,
             Evaluator.of(self, problem),
         )
-        while not settled.stalled and not problem.can_terminate:
+        while not converged.stalled and not problem.can_terminate:
             found = self.bracket(values, chain.backup(values, 1.0), False)
-            if settled(found):
+            if converged(found):
                 return self.conclude(found, policy)
-            values = evaluator.narrowed(chain, found, tolerance, 50).values
-        return _by_classes(problem.listed_chain(policy), values, tolerance)
+            values = evaluator.refine(chain, found, tolerance, 50).values
+        return _solve_multichain(problem.listed_chain(policy), values, tolerance)
 
     def optimise(
         self,
@@ -110,15 +114,15 @@ class Average(Bracketed):
         tolerance: float = DEFAULT_TOLERANCE,
         guess: Floats | None = None,
     ) -> Solution:
-        problem, settled = problem.for_one_solver(), self.stopping_rule(tolerance, sweeps=20)
+        problem, converged = problem.for_one_solver(), self.stopping_rule(tolerance, sweeps=20)
         values = np.zeros(len(problem.feasible)) if guess is None else guess
-        while not settled.stalled and not problem.can_terminate:
+        while not converged.stalled and not problem.can_terminate:
             backed_up, policy = problem.greedy_backup(values, 1.0)
             found = self.bracket(values, backed_up, False)
-            if settled(found):
+            if converged(found):
                 return self.conclude(found, policy)
             values = self.partly_evaluate(problem, policy, found, tolerance)
-        return _by_classes(problem.listed(problem.feasible), values, tolerance)
+        return _solve_multichain(problem.listed(problem.feasible), values, tolerance)
 
     def partly_evaluate(
         self,
@@ -130,14 +134,14 @@ class Average(Bracketed):
     ) -> Floats:
         chain, goal = problem.chain(policy), max(found.width / 20, tolerance / 4)
         if sweeps is None:
-            return Evaluator.of(self, problem).narrowed(chain, found, goal, 20).values
+            return Evaluator.of(self, problem).refine(chain, found, goal, 20).values
         for _ in range(sweeps):
             found = self.bracket(found.values, chain.backup(found.values, 1.0), found.can_terminate)
         return found.values
 
 
-def _by_classes(table: PairTable, guess: Floats, tolerance: float) -> Solution:
-    """For what sweeps cannot settle: gains that differ between states, and slow mixing."""
+def _solve_multichain(table: PairTable, guess: Floats, tolerance: float) -> Solution:
+    """Solve as a multichain MDP, where gains differ between states or mixing is slow."""
     from edp_gym.operators.multichain import best_gains
 
     values, actions, gains, error = best_gains(table, guess, tolerance)

@@ -1,4 +1,4 @@
-"""What one backup proves about a fixed point, and when that is enough."""
+"""Error bounds on a fixed point from one backup, and the stopping rule that uses them."""
 
 from typing import NamedTuple
 
@@ -28,7 +28,7 @@ class Bracket(NamedTuple):
 
     @property
     def shift(self) -> float:
-        """To the bracket's middle. Where episodes end, 0, so that finished states stay at 0."""
+        """The offset to the midpoint, or 0 if episodes terminate, so terminal states stay at 0."""
         return 0.0 if self.can_terminate else (self.low + self.high) / 2
 
     @property

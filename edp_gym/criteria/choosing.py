@@ -1,4 +1,4 @@
-"""From the keywords that users give to a criterion."""
+"""Builds a criterion from the keywords `gamma`, `horizon` and `average`."""
 
 from typing import Any
 
@@ -18,7 +18,7 @@ EVERY_CRITERION: tuple[type[Criterion], ...] = (Discounted, Total, Average, Hori
 
 
 def criterion_of(gamma: Any = None, horizon: Any = None, average: Any = False) -> Criterion:
-    """With no keyword, rewards are discounted by 0.99."""
+    """The criterion that these keywords ask for. With none, rewards are discounted by 0.99."""
     if not isinstance(average, bool | np.bool_):
         raise ModelError(f"average must be True or False, not {shown(average)}.")
     if gamma is not None:
@@ -34,7 +34,7 @@ def criterion_of(gamma: Any = None, horizon: Any = None, average: Any = False) -
 
 
 def criterion_for(policy: Any, gamma: Any, horizon: Any, average: Any) -> Criterion:
-    """With no keyword, the one that the policy was learnt under."""
+    """The criterion to evaluate a policy under. By default, the one it was trained under."""
     if gamma is None and horizon is None and average is False:
         if (gamma := getattr(policy, "gamma", None)) is None:
             raise ModelError("Give gamma, horizon or average, to say what is maximised.")
@@ -43,13 +43,13 @@ def criterion_for(policy: Any, gamma: Any, horizon: Any, average: Any) -> Criter
 
 
 def horizon_of(policy: Any) -> int | None:
-    """That of an agent of ours whose actions depend on the time."""
+    """The horizon of one of our agents, if its actions depend on the time."""
     return getattr(policy, "criterion_keywords", {}).get("horizon")
 
 
 def refusal(
     who: str, criterion: Criterion, has: tuple[type[Criterion], ...], cure: str
 ) -> ModelError:
-    """The error for a criterion that a method has no form for."""
-    forms = " or ".join(kind.keyword for kind in has)
-    return ModelError(f"{who} has no form for {criterion}, only for {forms}. Use {cure}.")
+    """The error for a criterion that a method does not support."""
+    supported = " or ".join(kind.keyword for kind in has)
+    return ModelError(f"{who} does not support {criterion}, only {supported}. Use {cure}.")

@@ -1,4 +1,4 @@
-"""What agents, evaluation and certificates ask of a criterion."""
+"""The interface of an optimality criterion, for agents, evaluation and certificates."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -53,7 +53,7 @@ class Criterion(ABC):
 
     @property
     def keywords(self) -> dict[str, Any]:
-        """Those that ask for it, besides `gamma`."""
+        """The keywords that select this criterion, besides `gamma`."""
         return {}
 
     def __str__(self) -> str:
@@ -66,7 +66,7 @@ class Criterion(ABC):
         return self.horizon or 1
 
     def episode_length(self, time_limit: int) -> int:
-        """A horizon takes the place of the env's time limit."""
+        """The steps in an episode: the horizon if there is one, and otherwise the time limit."""
         return self.horizon or time_limit
 
     def with_time(self, rows: Array, t: Any) -> Floats:
@@ -85,11 +85,11 @@ class Criterion(ABC):
         """How long a simulated episode must be to tell its score."""
 
     def weight(self, t: int) -> float:
-        """Of the reward at time `t`, in the score of a simulated episode."""
+        """The weight of the reward at time `t`, in the score of a simulated episode."""
         return self.gamma**t
 
     def reach(self, low: float, high: float) -> tuple[float, float]:
-        """Where values lie, if every mean reward is between these, and episodes may end."""
+        """The range of the values, if mean rewards are between these and episodes may terminate."""
         steps = sum(map(self.weight, range(self.horizon))) if self.horizon else np.inf
         return steps * low if low < 0 else 0.0, steps * high if high > 0 else 0.0
 
@@ -100,7 +100,7 @@ class Criterion(ABC):
 
     @property
     def cut_assumption(self) -> str:
-        """What a score from episodes of that length takes on trust, if anything."""
+        """The assumption, if any, behind a score from episodes truncated at `steps`."""
         return ""
 
     @abstractmethod
@@ -108,7 +108,7 @@ class Criterion(ABC):
         """How many sampled sweeps to make by default."""
 
     def size(self, before: Floats, after: Floats) -> float:
-        """About how large the scores are, to judge from `after` = T·`before`."""
+        """About how large the scores are, estimated from `after` = T·`before`."""
         return float(np.abs(after).max())
 
     @abstractmethod
@@ -128,11 +128,11 @@ class Criterion(ABC):
         tolerance: float = DEFAULT_TOLERANCE,
         guess: Floats | None = None,
     ) -> Solution:
-        """The same for the best scores, with a policy that earns them."""
+        """The optimal scores within `tolerance`, and a policy that earns them."""
 
 
 class Bracketed(Criterion):
-    """A criterion under which any backup bounds the optimum, so that iterates can be judged."""
+    """A criterion under which any backup bounds the optimum, and so an iterate's error."""
 
     @abstractmethod
     def per_step(self, score: Any) -> Any:
@@ -146,7 +146,7 @@ class Bracketed(Criterion):
 
     @abstractmethod
     def stopping_rule(self, tolerance: float, sweeps: int = 1) -> StoppingRule:
-        """For a solver that makes about this many sweeps between its brackets."""
+        """The rule for a solver that makes about this many sweeps between its brackets."""
 
     @abstractmethod
     def partly_evaluate(
@@ -157,8 +157,8 @@ class Bracketed(Criterion):
         tolerance: float,
         sweeps: int | None = None,
     ) -> Floats:
-        """Move on from a greedy backup: by `sweeps` of its policy's T_π, or adaptively."""
+        """Partial policy evaluation after a greedy backup: `sweeps` of T_π, or adaptively many."""
 
     def conclude(self, found: Bracket, policy: Array) -> Solution:
-        """What a bracket makes of the policy that its backup took."""
+        """The solution that a bracket gives, with the policy that its backup took."""
         return Solution(found.estimate, policy, found.error)

@@ -68,7 +68,7 @@ class Discounted(Bracketed):
         return Bracket(after, reach * low, reach * high, resolution, can_terminate)
 
     def stopping_rule(self, tolerance: float, sweeps: int = 1) -> StoppingRule:
-        """It waits for as many sweeps as should have halved the error twice."""
+        """A rule whose patience is the sweeps that should have halved the error twice."""
         return StoppingRule(tolerance, 20 + self.accumulated(2) / sweeps)
 
     def evaluate(
@@ -80,12 +80,12 @@ class Discounted(Bracketed):
     ) -> Solution:
         chain, evaluator = problem.chain(policy), Evaluator.of(self, problem)
         values = np.zeros(len(policy)) if guess is None else guess
-        settled = self.stopping_rule(tolerance, sweeps=200)
+        converged = self.stopping_rule(tolerance, sweeps=200)
         for _ in range(int(self.accumulated(80))):  # each round shrinks the error by γ or more
             found = self.bracket(values, chain.backup(values, self.gamma), problem.can_terminate)
-            if settled(found):
+            if converged(found):
                 break
-            values = evaluator.narrowed(chain, found, tolerance / 2, 200).estimate
+            values = evaluator.refine(chain, found, tolerance / 2, 200).estimate
         return self.conclude(found, policy)
 
     def optimise(
@@ -94,12 +94,12 @@ class Discounted(Bracketed):
         tolerance: float = DEFAULT_TOLERANCE,
         guess: Floats | None = None,
     ) -> Solution:
-        problem, settled = problem.for_one_solver(), self.stopping_rule(tolerance, sweeps=20)
+        problem, converged = problem.for_one_solver(), self.stopping_rule(tolerance, sweeps=20)
         values = np.zeros(len(problem.feasible)) if guess is None else guess
         for _ in range(int(self.accumulated(80))):
             backed_up, policy = problem.greedy_backup(values, self.gamma)
             found = self.bracket(values, backed_up, problem.can_terminate)
-            if settled(found):
+            if converged(found):
                 break
             values = self.partly_evaluate(problem, policy, found, tolerance)
         return self.conclude(found, policy)
@@ -115,7 +115,7 @@ class Discounted(Bracketed):
         chain = problem.chain(policy)
         if sweeps is None:
             goal = max(found.width / 20, tolerance / 4)
-            return Evaluator.of(self, problem).raised(problem, chain, found, goal)
+            return Evaluator.of(self, problem).advance(problem, chain, found, goal)
         values = found.values
         for _ in range(sweeps):
             values = chain.backup(values, self.gamma)

@@ -14,7 +14,7 @@ from edp_gym.operators.expectation import Expectation
 
 
 class Horizon(Criterion):
-    """Σ γᵗ·rₜ over the first `horizon` steps, or until the episode ends if that is sooner."""
+    """Σ γᵗ·rₜ over the first `horizon` steps, or until termination if that is sooner."""
 
     horizon: int
     keyword, score_name, tag = "horizon", "total", "eval/total"
@@ -46,7 +46,7 @@ class Horizon(Criterion):
         return self.horizon
 
     def sweeps(self) -> int:
-        """A sweep goes through all the times."""
+        """One sweep, since it goes through all the times."""
         return 1
 
     def by_time(self, *tables: Array) -> list[Array]:
@@ -59,7 +59,7 @@ class Horizon(Criterion):
         return [np.repeat(table[None], self.horizon, axis=0) for table in tables]
 
     def induct(self, backup: Callable[[Floats], tuple[Array, ...]], n_states: int) -> list[Array]:
-        """All that `backup` returns, by time. Its first result is the values."""
+        """Backward induction: all that `backup` returns, by time. The values come first."""
         found = backup(np.zeros(n_states))
         tables = self.by_time(*found)
         for t in reversed(range(self.horizon - 1)):
@@ -69,7 +69,7 @@ class Horizon(Criterion):
         return tables
 
     def rounding(self, values: Floats) -> float:
-        """A bound on what floating point adds up to, over these values by time."""
+        """A bound on the accumulated rounding error of these values by time."""
         error = float((1e-15 * np.maximum(values.max(axis=1), -values.min(axis=1))).sum())
         if not np.isfinite(error):
             raise ModelError("The values overflow floating point. Scale the rewards down.")
@@ -82,7 +82,7 @@ class Horizon(Criterion):
         tolerance: float = DEFAULT_TOLERANCE,
         guess: Floats | None = None,
     ) -> Solution:
-        """The policy may be by time, or one for all times. The values are those at the start."""
+        """The values at time 0 of a policy, which may be stationary or depend on the time."""
         values, error, last = np.zeros(len(problem.feasible)), 0.0, None
         for actions in np.broadcast_to(policy, (self.horizon, len(values)))[::-1]:
             if last is None or not np.array_equal(actions, last):

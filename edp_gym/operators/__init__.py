@@ -1,1 +1,1 @@
-"""The mathematics: backups, linear solves, matrix games and bounds on means."""
+"""Bellman backups, linear solvers, matrix games and confidence sequences."""

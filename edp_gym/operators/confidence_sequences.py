@@ -1,8 +1,8 @@
-"""Bounds on means that hold at all sample sizes at once. docs/proofs.md has the proof.
+"""Confidence sequences: bounds on means that hold at all sample sizes at once.
 
-A gambler stakes λ on each sample Z falling short of m, and so holds Π(1 + λ(m − Zᵢ)). If m is the
-mean, that is a fair game, and by Ville's inequality it ever reaches 1/α with probability at most α.
-So any m at which it has done so is above the mean.
+For a betting fraction λ, Π(1 + λ(m − Zᵢ)) is a betting martingale if m is the mean of the Zᵢ. By
+Ville's inequality it ever reaches 1/α with probability at most α. So any m at which it has done so
+is an upper confidence bound. docs/proofs.md has the proof.
 """
 
 from typing import NamedTuple
@@ -11,42 +11,43 @@ import numpy as np
 
 from edp_gym.aliases import Floats
 
-# The stakes are STRIDEʲ / scale, from the least to the most. Each takes its own share of α.
-STRIDE, LEAST_STAKE, MOST_STAKE = 2 ** (1 / 8), 2.0**-28, 2.0**11
-STAKES = 8 * (28 + 11) + 1
+# The betting fractions λ form a geometric grid, in units of 1/scale. Each takes a share of α, so a
+# finer or wider grid comes nearer to the best λ, but loosens the union bound.
+GRID_RATIO, MIN_LAMBDA, MAX_LAMBDA = 2 ** (1 / 8), 2.0**-28, 2.0**11
+GRID_SIZE = 8 * (28 + 11) + 1
 
 
 class Spread(NamedTuple):
-    """How each set of draws lies about its centres.
+    """Statistics of each set of draws, as deviations from their centres.
 
     Attributes:
         variance: the mean squared deviation.
-        seen: no deviation was above this.
-        room: and none can be above this.
+        max_seen: the largest deviation observed.
+        max_possible: the largest deviation that there can be.
     """
 
     counts: Floats
     variance: Floats
-    seen: Floats
-    room: Floats
+    max_seen: Floats
+    max_possible: Floats
 
 
 def margins(spread: Spread, odds: float, scale: float) -> tuple[Floats, Floats]:
-    """How far each true mean can be above its sample mean, and about which stake shows that.
+    """How far each true mean can be above its sample mean, and about which λ shows that.
 
-    Each fails with chance 1/`odds`. A margin is ∞ where the draws are too few.
+    Each fails with probability 1/`odds`. A margin is ∞ where the draws are too few.
     """
-    counts, variance, seen, room = spread
+    counts, variance, max_seen, max_possible = spread
     with np.errstate(all="ignore"):
-        # Some stake of the list is within a stride below any that is chosen here.
-        cost = STRIDE * np.log(odds * STAKES) / counts
-        # The best stake follows the variance, unless an outcome not yet seen could ruin it.
-        limit = np.maximum(1.001 * seen + np.sqrt(variance / (2 * cost)), room)
-        stakes = 1 / np.maximum(limit, scale / MOST_STAKE)
+        # The grid has a λ within one ratio below any that is chosen here.
+        cost = GRID_RATIO * np.log(odds * GRID_SIZE) / counts
+        # The best λ follows the variance, unless an unseen outcome could make a factor negative.
+        limit = np.maximum(1.001 * max_seen + np.sqrt(variance / (2 * cost)), max_possible)
+        lambdas = 1 / np.maximum(limit, scale / MAX_LAMBDA)
         # log(1 + x) ≥ x − g·x² wherever x ≥ −loss.
-        loss = np.maximum(stakes * seen, 0.01)
+        loss = np.maximum(lambdas * max_seen, 0.01)
         g = (-loss - np.log1p(-loss)) / loss**2
-        needed = cost + g * stakes**2 * variance
-        found = 2 * needed / (1 + np.sqrt(1 - 4 * g * needed)) / stakes
-        shown = (found < np.inf) & (stakes * scale >= LEAST_STAKE)
-    return np.where(shown, found, np.inf), np.where(shown, stakes, 0)
+        needed = cost + g * lambdas**2 * variance
+        found = 2 * needed / (1 + np.sqrt(1 - 4 * g * needed)) / lambdas
+        valid = (found < np.inf) & (lambdas * scale >= MIN_LAMBDA)
+    return np.where(valid, found, np.inf), np.where(valid, lambdas, 0)

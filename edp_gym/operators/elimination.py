@@ -1,4 +1,4 @@
-"""Direct solves of x = b + W·x by LAPACK and SuperLU, each priced before it is tried.
+"""Direct solves of x = b + W·x by LAPACK and SuperLU, each with an estimate of its cost.
 
 W is a sparse matrix whose rows sum to at most 1, so I − W needs no pivoting. Work is counted in
 the entries of a sweep, at about a nanosecond each.
@@ -15,21 +15,22 @@ from edp_gym.aliases import Array, Floats, Ints
 from edp_gym.compiler.kernels import light_kernel
 
 Solver: TypeAlias = Callable[[Floats], Floats]
-_MOST_HUBS, _MOST_FILL = 200, 2e8
+# A hub is a dense column. More hubs narrow the band but add dense work. The fill bounds memory.
+_MAX_HUBS, _MAX_FILL = 200, 2e8
 
 
 class Ordering(NamedTuple):
-    """`factorise` may raise `LinAlgError`. Its `work` is ∞ if the factors might not fit."""
+    """An elimination plan. `work` is ∞ if it might not fit. `factorise` may raise `LinAlgError`."""
 
     work: float
     factorise: Callable[[], Solver]
 
 
 def as_numbered(moves: Any) -> Ordering:
-    """Within a band, but for a few hubs that are entered from afar, as by a replacement."""
+    """Banded LU in the natural order, with a few hubs set apart, or dense LU if that is cheaper."""
     reach = np.zeros((2, (size := moves.shape[0]) + 1), np.int32)
-    _reaches(*unsigned(moves), reach)
-    most = min(_MOST_HUBS, size)
+    _bandwidths(*unsigned(moves), reach)
+    most = min(_MAX_HUBS, size)
     farthest = np.argpartition(-(distance := reach.max(axis=0)[:size]), most - 1)[:most]
     farthest = farthest[np.lexsort((farthest, -distance[farthest]))]
     own = reach[:, np.append(farthest, size)]
@@ -38,7 +39,7 @@ def as_numbered(moves: Any) -> Ordering:
     above, below = np.maximum.accumulate(own[:, ::-1], axis=1)[:, ::-1].astype(float)
     hubs, width = np.arange(most + 1), 2 * above + below
     works = size * (100 + 4 * width + 0.15 * above * below + hubs * (20 + width / 2))
-    works[size * (width + hubs) > _MOST_FILL] = np.inf
+    works[size * (width + hubs) > _MAX_FILL] = np.inf
     k = int(works.argmin())
 
     def banded(rest: Any) -> Solver:
@@ -49,21 +50,21 @@ def as_numbered(moves: Any) -> Ordering:
 
     band = Ordering(works[k] + 15 * moves.nnz, lambda: _around_hubs(moves, farthest[:k], banded))
     full = Ordering(
-        size**2 * (8 + size / 50) if size**2 < _MOST_FILL else np.inf, lambda: _full(moves)
+        size**2 * (8 + size / 50) if size**2 < _MAX_FILL else np.inf, lambda: _dense(moves)
     )
     return min(band, full, key=lambda plan: plan.work)
 
 
 def unsigned(moves: Any) -> tuple[Array, Array]:
-    """The pointers and columns, in the one form for which kernels are compiled."""
+    """A CSR matrix's pointers and columns, in the one dtype for which kernels are compiled."""
     return moves.indptr.astype(np.uint64), moves.indices.astype(np.int32, copy=False).view(
         np.uint32
     )
 
 
 @light_kernel
-def _reaches(pointers: Array, columns: Array, reach: Array) -> None:
-    """From how far below, and how far above, each state is entered."""
+def _bandwidths(pointers: Array, columns: Array, reach: Array) -> None:
+    """Each column's bandwidths: from how far below, and how far above, its state is entered."""
     for state in range(len(pointers) - 1):
         for j in range(pointers[state], pointers[state + 1]):
             offset = int(columns[j]) - state
@@ -72,7 +73,7 @@ def _reaches(pointers: Array, columns: Array, reach: Array) -> None:
 
 
 def reordered(moves: Any) -> Ordering:
-    """By minimum degree. The price follows the envelope under reverse Cuthill–McKee.
+    """Sparse LU by minimum degree. Its cost is estimated from the reverse Cuthill–McKee envelope.
 
     Hubs are left out of both orderings, which they would make slow and poor.
     """
@@ -81,7 +82,7 @@ def reordered(moves: Any) -> Ordering:
     size = moves.shape[0]
     entered = np.bincount(moves.indices, minlength=size)
     hubs = np.flatnonzero(entered > 50 + 10 * moves.nnz / size)
-    hubs = hubs[np.argsort(-entered[hubs], kind="stable")[:_MOST_HUBS]]
+    hubs = hubs[np.argsort(-entered[hubs], kind="stable")[:_MAX_HUBS]]
     rest = _without(moves, hubs)
     graph = (rest + rest.T).tocsr()
     places = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
@@ -94,7 +95,7 @@ def reordered(moves: Any) -> Ordering:
         near += graph @ near
     gain = np.clip((np.count_nonzero(near) / max(widths.mean(), 1)) ** 2, 0.08, 2)
     work = (700 + 60 * len(hubs)) * size + 70 * moves.nnz + gain * np.square(1.0 * widths).sum()
-    fits = widths.sum() + size * len(hubs) < 4 * _MOST_FILL
+    fits = widths.sum() + size * len(hubs) < 4 * _MAX_FILL
     return Ordering(work if fits else np.inf, lambda: _around_hubs(moves, hubs, _sparse))
 
 
@@ -110,12 +111,12 @@ def _without(moves: Any, columns: Ints) -> Any:
 
 
 def _around_hubs(moves: Any, hubs: Ints, factorise: Callable[[Any], Solver]) -> Solver:
-    """Woodbury's identity: solve as if entering a hub ended the chain, and then for the hubs."""
+    """Woodbury's identity: solve as if the hubs were terminal, and then solve for the hubs."""
     solve = factorise(_without(moves, hubs))
     if not len(hubs):
         return solve
     entering = solve(moves[:, hubs].toarray())
-    among_hubs = _full(sparse.csr_array(entering[hubs]))
+    among_hubs = _dense(sparse.csr_array(entering[hubs]))
 
     def solve_all(right: Floats) -> Floats:
         found = solve(right)
@@ -125,7 +126,7 @@ def _around_hubs(moves: Any, hubs: Ints, factorise: Callable[[Any], Solver]) -> 
 
 
 def _triangular(moves: Any, upper: bool) -> Solver:
-    """LAPACK's band routines would call BLAS for each state, which costs more than the sums."""
+    """A triangular solver. LAPACK's would call BLAS for each state, which outweighs the sums."""
     rows, leaving = (*unsigned(moves), moves.data), 1 - moves.diagonal()
     if not leaving.all():
         raise np.linalg.LinAlgError
@@ -150,7 +151,7 @@ def _substitute(
     upper: bool,
     x: Floats,
 ) -> None:
-    """x starts as 0, so a state's own entry adds nothing."""
+    """Forward or back substitution. x starts as 0, so a diagonal entry adds nothing."""
     for k in range(len(x)):
         state = len(x) - 1 - k if upper else k
         total = right[state]
@@ -171,7 +172,7 @@ def _tridiagonal(moves: Any) -> Solver:
 
 
 def _banded(moves: Any, above: int, below: int) -> Solver:
-    """LAPACK is given the transpose, whose columns are our rows, and so finds no rows to swap."""
+    """Banded LU. LAPACK is given the transpose, and so finds no rows to swap."""
     size, height = moves.shape[0], 2 * above + below + 1
     firsts = np.arange(size) * (height - 1) + above + below
     places = np.repeat(firsts, np.diff(moves.indptr)) + moves.indices
@@ -192,7 +193,7 @@ def _banded(moves: Any, above: int, below: int) -> Solver:
     return solve
 
 
-def _full(moves: Any) -> Solver:
+def _dense(moves: Any) -> Solver:
     system = np.eye(moves.shape[0]) - moves.toarray()
     factors, swaps, singular = lapack.dgetrf(system.T, overwrite_a=1)
     if singular:

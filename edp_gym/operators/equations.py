@@ -14,40 +14,46 @@ import numpy as np
 from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler.threads import one_blas_thread
 
-# Krylov steps: the fewest of any use, those before a reordering is priced, and the most.
-_FEWEST, _FIRST, _MOST = 4, 30, 3000
-# Relative values are corrected under this discount, which makes their equations regular.
+# Krylov steps: the fewest of any use, those before a reordering's cost is estimated, and the most.
+_MIN_STEPS, _FIRST_STEPS, _MAX_STEPS = 4, 30, 3000
+# Relative values are corrected under this discount, which makes their equations nonsingular.
+# Nearer to 1 means less bias, but worse conditioning.
 _ALMOST_ONE = 1 - 1e-11
 
 
 class Equations:
-    """x = b + γ·P·x. Krylov steps are tried until they have cost half of what elimination would.
+    """Solves x = b + γ·P·x, by Krylov steps until they have cost half of what elimination would.
 
     Args:
         moves: P, as a SciPy CSR matrix. A small one may be a NumPy array, which needs no SciPy.
         labels: groups of states, within each of which a constant residual does not matter. 0
             stands for one group of all.
-        paid: for the elimination of a like chain. At up to twice that, no steps are tried.
+        last_cost: of eliminating a similar chain. At up to twice that, no steps are tried.
 
     Attributes:
-        price: of elimination, as far as that is known.
+        cost: of elimination, as estimated so far.
         work: done so far.
     """
 
     def __init__(
-        self, moves: Any, gamma: float, labels: Ints | int | None = None, paid: float = 0.0
+        self, moves: Any, gamma: float, labels: Ints | int | None = None, last_cost: float = 0.0
     ) -> None:
         self._moves = moves * (gamma if labels is None else min(gamma, _ALMOST_ONE))
-        self._labels, self.paid, self.work, self._priced = labels, paid, 0.0, False
+        self._labels, self.last_cost, self.work, self._reordering_costed = (
+            labels,
+            last_cost,
+            0.0,
+            False,
+        )
         self._factors: Callable[[Floats], Floats] | None = None
-        self._swept: Callable[[Floats], Floats] | None = None
+        self._preconditioner: Callable[[Floats], Floats] | None = None
         if isinstance(moves, np.ndarray):
-            system, self.price = np.eye(len(moves)) - self._moves, 0.0
+            system, self.cost = np.eye(len(moves)) - self._moves, 0.0
             self._factors = functools.partial(np.linalg.solve, system)
         else:
             from edp_gym.operators import elimination
 
-            self.price, self._factorise = elimination.as_numbered(self._moves)
+            self.cost, self._factorise = elimination.as_numbered(self._moves)
 
     def centred(self, x: Floats) -> Floats:
         if not isinstance(labels := self._labels, np.ndarray):
@@ -58,41 +64,50 @@ class Equations:
         """What to add to x, to leave about `share` of its residual. Callers must check that."""
         right, found = self.centred(residual), np.zeros(len(residual))
         singular = contextlib.suppress(np.linalg.LinAlgError)
-        with one_blas_thread(scipy_too=self.price > 0), np.errstate(all="ignore"), singular:
+        with one_blas_thread(scipy_too=self.cost > 0), np.errstate(all="ignore"), singular:
             if right.any() and not self._factors:
                 found, done = self._iterate(right, share)
-                if not done and self.price < np.inf:
-                    self.paid, self.work = self.price, self.work + self.price
+                if not done and self.cost < np.inf:
+                    self.last_cost, self.work = self.cost, self.work + self.cost
                     self._factors = self._factorise()
             found = self._factors(right) if self._factors else found
         return self.centred(found)
 
     def _iterate(self, right: Floats, share: float) -> tuple[Floats, bool]:
-        found, each = np.zeros(len(right)), 5 * self._moves.nnz + 35 * len(right) + 60_000
-        while (steps := int(min((self.price / 2 - self.work) / each, _MOST))) >= _FEWEST:
+        found, step_cost = np.zeros(len(right)), 5 * self._moves.nnz + 35 * len(right) + 60_000
+        while (
+            steps := int(min((self.cost / 2 - self.work) / step_cost, _MAX_STEPS))
+        ) >= _MIN_STEPS:
             from edp_gym.operators import krylov
 
-            if not self._priced and (self.paid or self.work >= _FIRST * each):
-                self._price_reordering()
+            if not self._reordering_costed and (
+                self.last_cost or self.work >= _FIRST_STEPS * step_cost
+            ):
+                self._cost_reordering()
                 continue
-            if self.price < 2 * self.paid:
+            if self.cost < 2 * self.last_cost:
                 break
-            self._swept = self._swept or krylov.gauss_seidel(self._moves)
-            steps, left_side = steps if self._priced else min(steps, _FIRST), self._left_side
-            found, done, taken = krylov.improved(found, left_side, right, self._swept, share, steps)
-            self.work += (taken if done else steps) * each
-            if done or steps == _MOST:
+            self._preconditioner = self._preconditioner or krylov.gauss_seidel(self._moves)
+            steps, left_side = (
+                steps if self._reordering_costed else min(steps, _FIRST_STEPS),
+                self._left_side,
+            )
+            found, done, taken = krylov.improved(
+                found, left_side, right, self._preconditioner, share, steps
+            )
+            self.work += (taken if done else steps) * step_cost
+            if done or steps == _MAX_STEPS:
                 return found, done
-        if not self._priced and self.price > 10 * _FEWEST * each:
-            self._price_reordering()
+        if not self._reordering_costed and self.cost > 10 * _MIN_STEPS * step_cost:
+            self._cost_reordering()
         return found, False
 
-    def _price_reordering(self) -> None:
+    def _cost_reordering(self) -> None:
         from edp_gym.operators import elimination
 
-        other, self._priced = elimination.reordered(self._moves), True
-        if other.work < self.price:
-            self.price, self._factorise = other
+        other, self._reordering_costed = elimination.reordered(self._moves), True
+        if other.work < self.cost:
+            self.cost, self._factorise = other
 
     def _left_side(self, x: Floats) -> Floats:
         return self.centred(x - self._moves @ x)

@@ -24,7 +24,7 @@ class Chain(ABC):
         """The paper's T_π: r + γ·P·values."""
 
     def moves(self) -> Any:
-        """P as a SciPy matrix, as an array if it is small, or None if it cannot be listed."""
+        """P as a SciPy matrix, as an array if it is small, or None if it cannot be enumerated."""
         return None
 
 
@@ -32,7 +32,7 @@ class Expectation(ABC):
     """The Bellman operators of a problem.
 
     Attributes:
-        can_terminate: whether any pair's successors weigh less than 1.
+        can_terminate: whether any state-action pair's successors weigh less than 1.
         memory: by γ, what one solver has learnt of its chains.
         relax_work: of `relax` with no sweeps, in the entries of a sweep. ∞ if there is none.
     """
@@ -43,7 +43,7 @@ class Expectation(ABC):
     relax_work = np.inf
 
     def for_one_solver(self) -> "Expectation":
-        """The same operators, which may remember earlier calls in order to be faster."""
+        """A copy of the operators that may cache results between one solver's calls."""
         if hasattr(self, "memory"):
             return self
         own = self._with_memory()
@@ -54,15 +54,15 @@ class Expectation(ABC):
         return copy.copy(self)
 
     def relax(self, values: Floats, gamma: float, sweeps: int) -> float:
-        """Move `values` towards v* in place: by the best actions, and so many sweeps of those.
+        """Gauss-Seidel in place: greedy sweeps, and then `sweeps` of the greedy policy.
 
-        That carries news across many states at once. Returns the last sweep's moves as a share of
-        the first's.
+        That propagates values across many states at once. Returns the last sweep's change as a
+        share of the first's.
         """
         raise NotImplementedError
 
     def listed(self, allowed: Bools) -> PairTable:
-        """The transitions of these feasible pairs."""
+        """Enumerate the transitions of these feasible pairs."""
         raise NotImplementedError
 
     def listed_chain(self, policy: Ints) -> PairTable:
@@ -82,7 +82,7 @@ class Expectation(ABC):
 
 @light_kernel
 def change_between(before: Floats, after: Floats, can_end: bool) -> tuple[float, float, float]:
-    """The least and greatest change, and the largest |value|. An episode's end is a state too."""
+    """The least and greatest change, and the largest |value|. Termination counts as a state."""
     low, high, size = (0.0, 0.0, 0.0) if can_end else (np.inf, -np.inf, 0.0)
     for k in range(len(after)):
         change = after[k] - before[k]

@@ -1,4 +1,4 @@
-"""What can be told from which transitions are possible: loops, dead ends and ways to a goal."""
+"""Graph algorithms on an MDP: end components, reachability and topological order."""
 
 from typing import Any, NamedTuple
 
@@ -12,13 +12,13 @@ from edp_gym.operators.pair_table import PairTable
 
 
 class EndComponents(NamedTuple):
-    """The largest sets of states within which a policy can go everywhere, and stay for ever.
+    """Maximal end components: the largest strongly connected sets in which a policy can stay.
 
-    They are de Alfaro's maximal end components. A Markov chain's are its recurrent classes.
+    They are due to de Alfaro. A Markov chain's are its recurrent classes.
 
     Attributes:
-        labels: each state's loop, from 0, or −1 if it is in none.
-        rows: whether each row keeps to its state's loop.
+        labels: each state's component, from 0, or −1 if it is in none.
+        rows: whether each row stays in its state's component.
     """
 
     labels: Ints
@@ -29,19 +29,19 @@ class EndComponents(NamedTuple):
         return self.labels >= 0
 
     def highest(self, values: Floats) -> Floats:
-        """`values`, with each member's raised to the highest in its loop."""
+        """`values`, with each member's raised to the highest in its component."""
         tops = np.full(self.labels.max() + 2, -np.inf)
         np.maximum.at(tops, self.labels, values)
         return np.where(self.members, tops[self.labels], values)
 
 
 def end_components(table: PairTable, allowed: Any = True) -> EndComponents:
-    """The loops that the `allowed` rows make."""
+    """The maximal end components of the `allowed` rows."""
     rows, sources = allowed & (table.endings == 0), table.states[table.owners()]
     while True:
         rows = _without_dead_ends(table, rows)
         labels = csgraph.connected_components(_graph(table, rows), connection="strong")[1]
-        leaving = rows & (table.chance(labels[table.moves.indices] != labels[sources]) > 0)
+        leaving = rows & (table.probability(labels[table.moves.indices] != labels[sources]) > 0)
         if not leaving.any():
             break
         rows &= ~leaving
@@ -53,7 +53,7 @@ def end_components(table: PairTable, allowed: Any = True) -> EndComponents:
 def steer(
     table: PairTable, policy: Ints, allowed: Any = True, goal: Bools | None = None
 ) -> tuple[Ints, Bools]:
-    """A policy that surely ends the episode or reaches `goal`, from all the states where one can.
+    """A policy that almost surely terminates or reaches `goal`, from every state where one can.
 
     It takes `allowed` rows, and keeps those of `policy` that make progress. The second result
     tells where it succeeds.
@@ -62,7 +62,7 @@ def steer(
     safe = allowed & ~goal[table.states]
     while True:
         distances = _distances(table, safe, goal)
-        risky = safe & (table.chance(np.isinf(distances)[table.moves.indices]) > 0)
+        risky = safe & (table.probability(np.isinf(distances)[table.moves.indices]) > 0)
         if not risky.any():
             break
         safe = _without_dead_ends(table, safe & ~risky, goal)
@@ -70,23 +70,23 @@ def steer(
     taken[policy] = True
     kept = np.isfinite(_distances(table, safe & taken, goal)) | np.isinf(distances)
     nearer = distances[table.moves.indices] < distances[table.states[table.owners()]]
-    progress = np.where(safe, table.chance(nearer) + table.endings, -1)
+    progress = np.where(safe, table.probability(nearer) + table.endings, -1)
     return np.where(kept, policy, table.best(progress)), np.isfinite(distances)
 
 
 def may_reach(table: PairTable, goal: Bools) -> Bools:
-    """The states from which the goal has any chance."""
-    unending = table._replace(endings=0 * table.endings)
-    return np.isfinite(_distances(unending, np.ones(len(table.states), bool), goal))
+    """The states from which the goal is reached with positive probability."""
+    nonterminating = table._replace(endings=0 * table.endings)
+    return np.isfinite(_distances(nonterminating, np.ones(len(table.states), bool), goal))
 
 
 def backward_order(table: PairTable) -> Ints | None:
-    """The states, each after all that it can lead to. None if there is a circle.
+    """The states in reverse topological order, or None if there is a cycle.
 
-    A state that only ever leads to itself, and pays nothing, counts as an ending.
+    A state that only ever leads to itself, and pays nothing, counts as terminal.
     """
-    idle = ~table.has(_goes_elsewhere(table) | (table.rewards != 0))
-    graph = _graph(table, ~idle[table.states])
+    absorbing = ~table.has(_goes_elsewhere(table) | (table.rewards != 0))
+    graph = _graph(table, ~absorbing[table.states])
     # SciPy numbers the components in the order in which its search finishes them.
     labels = csgraph.connected_components(graph, connection="strong")[1]
     sources, targets = graph.tocoo().coords
@@ -94,7 +94,7 @@ def backward_order(table: PairTable) -> Ints | None:
 
 
 def _graph(table: PairTable, rows: Bools) -> Any:
-    """From state to state: the chances of these rows, added up."""
+    """The state-to-state graph, weighted by the summed probabilities of these rows."""
     moves, size = table.moves[rows], table.n_states
     pointers = moves.indptr[np.searchsorted(table.states[rows], np.arange(size + 1))]
     columns = moves.indices.astype(np.int32)
@@ -104,10 +104,10 @@ def _graph(table: PairTable, rows: Bools) -> Any:
 
 
 def _distances(table: PairTable, rows: Bools, goal: Bools) -> Floats:
-    """To the goal or the episode's end. An unlikely step is a long one."""
-    chances = goal + np.bincount(table.states[rows], table.endings[rows], table.n_states)
+    """Shortest distances to the goal or to termination. An unlikely step is a long one."""
+    probabilities = goal + np.bincount(table.states[rows], table.endings[rows], table.n_states)
     size = table.n_states + 1
-    backwards = sparse.vstack([_graph(table, rows).T, sparse.csr_array(chances[None])], "csr")
+    backwards = sparse.vstack([_graph(table, rows).T, sparse.csr_array(probabilities[None])], "csr")
     lengths = 1 / np.clip(backwards.data, 1e-6, 1)
     graph = sparse.csr_array((lengths, backwards.indices, backwards.indptr), (size, size))
     return np.asarray(csgraph.dijkstra(graph, indices=size - 1)[:-1])
@@ -115,23 +115,23 @@ def _distances(table: PairTable, rows: Bools, goal: Bools) -> Floats:
 
 def _goes_elsewhere(table: PairTable) -> Bools:
     away = table.moves.indices != table.states[table.owners()]
-    return (table.chance(away) > 0) | (table.endings > 0)
+    return (table.probability(away) > 0) | (table.endings > 0)
 
 
 def _without_dead_ends(table: PairTable, rows: Bools, goal: Any = False) -> Bools:
-    """Less the rows that can lead to a state which no remaining row leaves, the goal aside."""
+    """Drop the rows that can lead to a state which no remaining row leaves, the goal aside."""
     rows, arrivals = rows.copy(), table.moves.tocsc()
-    ways_out = np.bincount(table.states[rows & _goes_elsewhere(table)], minlength=table.n_states)
+    exits = np.bincount(table.states[rows & _goes_elsewhere(table)], minlength=table.n_states)
     pointers, sources = (part.astype(np.int64) for part in (arrivals.indptr, arrivals.indices))
-    _prune(pointers, sources, np.ascontiguousarray(table.states), rows, ways_out + goal)
+    _prune(pointers, sources, np.ascontiguousarray(table.states), rows, exits + goal)
     return rows
 
 
 @light_kernel
-def _prune(pointers: Array, sources: Array, states: Ints, rows: Bools, ways_out: Ints) -> None:
-    pending, count = np.empty(len(ways_out), np.int64), 0
-    for state in range(len(ways_out)):
-        if not ways_out[state]:
+def _prune(pointers: Array, sources: Array, states: Ints, rows: Bools, exits: Ints) -> None:
+    pending, count = np.empty(len(exits), np.int64), 0
+    for state in range(len(exits)):
+        if not exits[state]:
             pending[count], count = state, count + 1
     while count:
         count -= 1
@@ -140,13 +140,13 @@ def _prune(pointers: Array, sources: Array, states: Ints, rows: Bools, ways_out:
             row, state = sources[j], states[sources[j]]
             if rows[row] and state != dead:
                 rows[row] = False
-                ways_out[state] -= 1
-                if not ways_out[state]:
+                exits[state] -= 1
+                if not exits[state]:
                     pending[count], count = state, count + 1
 
 
 def has_one_class(moves: Any) -> bool:
-    """Whether a chain that never ends has only one recurrent class."""
+    """Whether a chain that never terminates has only one recurrent class."""
     (graph := sparse.csr_array(moves, copy=True)).eliminate_zeros()
     graph.sum_duplicates()
     count, labels = csgraph.connected_components(graph, connection="strong")

@@ -9,35 +9,41 @@ from edp_gym.aliases import Array, Floats
 from edp_gym.compiler.kernels import light_kernel
 from edp_gym.operators.elimination import Solver, unsigned
 
-# A state that never leaves is swept as if it left this often.
-_LEAST_LEAVING = 1e-9
+# An absorbing state is swept as if it left with this probability, to keep the division finite.
+_MIN_EXIT_PROBABILITY = 1e-9
 # With this share of the residual left, the caller does well to ask again rather than to give up.
-_ENOUGH = 1e-4
+_ACCEPTABLE_RESIDUAL = 1e-4
 # A chain is swept successors first if no more than this share of its weight closes a cycle.
-_AGAINST = 0.05
+_MAX_BACK_WEIGHT = 0.05
 
 
 def improved(
-    x: Floats, left_side: Solver, right: Floats, guess: Solver, share: float, steps: int
+    x: Floats, left_side: Solver, right: Floats, preconditioner: Solver, share: float, steps: int
 ) -> tuple[Floats, bool, int]:
-    """A better x, whether its residual came down to about `share` of `right`, and the steps."""
+    """Run BiCGSTAB. Returns x, whether its residual fell to `share` of `right`, and the steps."""
     scale, shape, taken = np.abs(right).max(), (len(x), len(x)), list[None]()
-    system, inverse = (linalg.LinearOperator(shape, f, dtype=float) for f in (left_side, guess))
+    system, inverse = (
+        linalg.LinearOperator(shape, f, dtype=float) for f in (left_side, preconditioner)
+    )
     right = right / scale  # SciPy's tests of breakdown are absolute
     limits = {"rtol": share, "maxiter": steps, "callback": lambda _: taken.append(None)}
     found = linalg.bicgstab(system, right, x / scale, M=inverse, **limits)[0]
     left = np.linalg.norm(right - left_side(found)) / np.linalg.norm(right)
-    return scale * found if left < 1 else x, bool(left < max(2 * share, _ENOUGH)), len(taken) + 1
+    return (
+        scale * found if left < 1 else x,
+        bool(left < max(2 * share, _ACCEPTABLE_RESIDUAL)),
+        len(taken) + 1,
+    )
 
 
 def gauss_seidel(moves: Any) -> Solver:
-    """Sweeps from 0, against the flow of the chain, or both ways if that is mixed."""
+    """A Gauss-Seidel preconditioner. It sweeps against the chain's flow, or both ways if mixed."""
     rows = (*unsigned(moves), moves.data)
-    (order, against), (onward, scales, rising, falling) = (
-        _successors_first(*rows),
-        _without_staying(*rows),
+    (order, back_weight), (onward, scales, rising, falling) = (
+        _postorder(*rows),
+        _without_self_loops(*rows),
     )
-    if against > _AGAINST:
+    if back_weight > _MAX_BACK_WEIGHT:
         up = np.arange(len(order), dtype=np.uint32)
         ways = (up[::-1] if rising > 3 * falling else up, up if falling > 3 * rising else up[::-1])
         order = np.concatenate(ways)
@@ -50,10 +56,10 @@ def gauss_seidel(moves: Any) -> Solver:
 
 
 @light_kernel
-def _without_staying(
+def _without_self_loops(
     pointers: Array, columns: Array, weights: Floats
 ) -> tuple[Floats, Floats, float, float]:
-    """Each row once the chain has left its state, how long that takes, and the flow up and down."""
+    """The rows without self-loops, each state's holding time, and the flow up and down."""
     onward, scales = weights.copy(), np.empty(len(pointers) - 1)
     rising = falling = 0.0
     for state in range(len(scales)):
@@ -61,7 +67,7 @@ def _without_staying(
         for j in range(pointers[state], pointers[state + 1]):
             if columns[j] == state:
                 leaving, onward[j] = leaving - weights[j], 0.0
-        scales[state] = 1 / max(leaving, _LEAST_LEAVING)
+        scales[state] = 1 / max(leaving, _MIN_EXIT_PROBABILITY)
         for j in range(pointers[state], pointers[state + 1]):
             onward[j] *= scales[state]
             rising += onward[j] * (columns[j] > state)
@@ -87,15 +93,15 @@ def _sweep(
 
 
 @light_kernel
-def _successors_first(pointers: Array, columns: Array, weights: Floats) -> tuple[Array, float]:
-    """The order in which a depth-first search finishes, and the share of weight against it."""
+def _postorder(pointers: Array, columns: Array, weights: Floats) -> tuple[Array, float]:
+    """A depth-first postorder of the states, and the share of weight on back edges."""
     size = len(pointers) - 1
     order, path = np.empty(size, np.uint32), np.empty(size, np.uint32)
     nexts, marks = pointers[:-1].copy(), np.zeros(size, np.uint8)
-    done, against = 0, 0.0
+    done, back_weight = 0, 0.0
     for root in range(size):
         depth, path[0] = -1 if marks[root] else 0, root
-        while depth >= 0 and against <= _AGAINST * size:
+        while depth >= 0 and back_weight <= _MAX_BACK_WEIGHT * size:
             state = path[depth]
             marks[state], j = 1, nexts[state]
             if j == pointers[state + 1]:
@@ -107,5 +113,5 @@ def _successors_first(pointers: Array, columns: Array, weights: Floats) -> tuple
                 depth += 1
                 path[depth] = columns[j]
             elif marks[columns[j]] == 1 and columns[j] != state:
-                against += weights[j]
-    return order, against / size
+                back_weight += weights[j]
+    return order, back_weight / size

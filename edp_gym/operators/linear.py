@@ -15,7 +15,7 @@ from edp_gym.operators.pair_table import PairTable
 
 
 def totals(chain: PairTable, rewards: Floats, gamma: float = 1.0) -> Floats:
-    """v = rewards + γ·P·v, for a chain that ends or is discounted.
+    """Solve v = rewards + γ·P·v, for a chain that terminates or is discounted.
 
     If that is singular to working precision, the callers' bounds show it.
     """
@@ -28,7 +28,7 @@ def totals(chain: PairTable, rewards: Floats, gamma: float = 1.0) -> Floats:
 
 
 def gains_and_values(chain: PairTable, labels: Ints) -> tuple[Floats, Floats]:
-    """g + h = r + P·h, where each label's states have one recurrent class, and keep to themselves.
+    """Solve g + h = r + P·h, where each label's states are closed and have one recurrent class.
 
     g is by label, and h is 0 at a label's first state.
     """
@@ -49,7 +49,7 @@ def gains_and_values(chain: PairTable, labels: Ints) -> tuple[Floats, Floats]:
 
 
 def _with_no_discount(chain: PairTable, labels: Ints, firsts: Ints) -> tuple[Floats, Floats]:
-    """For a chain that mixes too slowly for `Equations`. A first state's column stands for g."""
+    """Solve by sparse LU, if mixing is too slow for `Equations`. A first state's column is g's."""
     size, others = chain.n_states, np.ones(chain.n_states)
     others[firsts] = 0
     gains = sparse.csr_array((np.ones(size), (np.arange(size), firsts[labels])), (size, size))
@@ -73,7 +73,7 @@ def recurrent_gains(chain: PairTable, classes: EndComponents) -> tuple[Floats, F
 def _refined(
     residual_of: Callable[[Floats], Floats], correction: Callable[[Floats], Floats], size: int
 ) -> tuple[Floats, float]:
-    """Corrects a solution for as long as that halves its residual, which it returns too."""
+    """Iterative refinement, while it halves the residual. Returns the solution and its residual."""
     residual = residual_of(solution := np.zeros(size))
     with np.errstate(all="ignore"):
         while (left := np.abs(residual).max()) > 5e-16 * np.abs(solution).max():

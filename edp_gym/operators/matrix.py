@@ -11,11 +11,12 @@ from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation, chang
 from edp_gym.operators.pair_table import PairTable
 from edp_gym.operators.sparse_rows import LastGreedy, Rows
 
+# The entries above which action elimination saves more than its bookkeeping costs.
 _WORTH_TRACKING = 100_000
 
 
 class MatrixExpectation(Expectation):
-    """Row state · A + action of a CSR matrix holds the weights of the states that follow.
+    """Bellman operators on a CSR matrix, whose row state · A + action weighs the next states.
 
     Weight that terminates is left out. A state with no feasible action is worth 0.
     """
@@ -43,7 +44,7 @@ class MatrixExpectation(Expectation):
         return cls(matrix.indptr, matrix.indices, matrix.data, rewards, feasible, leaks)
 
     def matrix(self) -> Any:
-        """As SciPy has it."""
+        """The transition matrix, as a SciPy CSR array."""
         return _as_scipy(self._rows, len(self.feasible))
 
     def listed(self, allowed: Bools) -> PairTable:
@@ -77,26 +78,28 @@ class MatrixExpectation(Expectation):
 
 
 class _Tracked(MatrixExpectation):
-    """Remembers each action's value, and works it out again only if it may now be the best.
+    """Temporary action elimination: an action's value is recomputed only if it may be the best.
 
-    It has risen by at most γ times the largest rise of any value. The chain of the greedy policy is
-    good only until the next backup.
+    That has risen by at most γ times the largest rise of any value. The greedy policy's chain is
+    valid only until the next backup.
     """
 
     def __init__(self, whole: MatrixExpectation) -> None:
         vars(self).update(vars(whole))
         self._last: LastGreedy | None = None
 
-    def _afresh(self, gamma: float) -> LastGreedy:
+    def _reset(self, gamma: float) -> LastGreedy:
         n_states, n_actions = self.rewards.shape
         places = sparse_rows.make_room(self._rows, n_actions)
         entries = np.empty(places[-1], np.uint32), np.empty(places[-1])
-        pay, self._values, rivals = np.zeros((3, n_states))
+        own_rewards, self._values, runners_up = np.zeros((3, n_states))
         self._gamma, self._rise, own = gamma, 0.0, (places[:-1], places[:-1].copy(), *entries)
-        return LastGreedy(np.full(n_states, -1), own, pay, rivals, self.rewards.flatten())
+        return LastGreedy(
+            np.full(n_states, -1), own, own_rewards, runners_up, self.rewards.flatten()
+        )
 
     def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
-        last = self._last if self._last and gamma == self._gamma else self._afresh(gamma)
+        last = self._last if self._last and gamma == self._gamma else self._reset(gamma)
         low, high, size = change_between(self._values, values, self.can_terminate)
         rounding = 1e-12 * (size + max(high, -low) + abs(self._rise))
         self._rise += gamma * high + rounding
@@ -113,7 +116,7 @@ class _Tracked(MatrixExpectation):
 
     def chain(self, policy: Ints) -> Chain:
         if self._last and np.array_equal(policy, self._last.policy):
-            return _MatrixChain(self._last.own, self._last.pay)
+            return _MatrixChain(self._last.own, self._last.own_rewards)
         return super().chain(policy)
 
 
@@ -137,7 +140,7 @@ class _MatrixChain(Chain):
 
 
 def _as_scipy(rows: Rows, n_states: int) -> Any:
-    """For rows with no room between them."""
+    """A SciPy CSR array of rows that have no gaps between them."""
     from scipy import sparse
 
     starts, stops, columns, weights = rows

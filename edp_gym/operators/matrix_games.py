@@ -17,6 +17,7 @@ STRATEGIES = ("mixed", "maxmin", "minmax")
 # A solution's duality gap may be this share of the distance between the two pure values, plus
 # this share of their size, which is rounding.
 _GAP, _ROUNDING = 1e-9, 1e-14
+# Smaller pivots count as 0, which trades accuracy for stability. Larger payoffs could overflow.
 _PIVOT, _LARGEST = 1e-11, 1e300
 
 
@@ -32,7 +33,7 @@ class Solutions(NamedTuple):
 def solve_games(
     payoffs: Floats, strategies: str = "mixed", name: Callable[[int], str] = str
 ) -> Solutions:
-    """`payoffs` is (S, A, B), and −∞ in infeasible rows and columns. An empty game is worth 0."""
+    """Solve (S, A, B) `payoffs`, with −∞ in infeasible rows and columns. An empty game is 0."""
     n_games, m, n = payoffs.shape
     values, gaps = np.empty(n_games), np.empty(n_games)
     rows, columns = np.empty((n_games, m)), np.empty((n_games, n))
@@ -84,7 +85,7 @@ def solve_game(payoff: Floats, kind: int, x: Floats, y: Floats, space: Any) -> t
     x[:], y[:] = 0.0, 0.0
     empty, size = lower == -np.inf, max(abs(lower), abs(upper))
     if kind == 1 or kind == 2 or empty or upper - lower <= _ROUNDING * size:
-        for j in range(n if kind == 1 else 0):  # the best reply to a player who moves first
+        for j in range(n if kind == 1 else 0):  # the best response to a player who moves first
             column = j if payoff[row, j] == lower else column
         for i in range(m if kind == 2 else 0):
             row = i if payoff[i, column] == upper else row
@@ -93,9 +94,13 @@ def solve_game(payoff: Floats, kind: int, x: Floats, y: Floats, space: Any) -> t
     if upper - lower == np.inf:
         return lower, np.inf
     _simplex(payoff, lower, upper - lower, x, y, space[0], space[1], column, _PIVOT)
-    floor, ceiling = _security(payoff, x, y, row, column)
-    sound = ceiling - floor <= _GAP * (upper - lower) + _ROUNDING * size
-    return ((floor + ceiling) / 2, abs(ceiling - floor)) if sound else (lower, np.inf)
+    row_level, column_level = _security(payoff, x, y, row, column)
+    sound = column_level - row_level <= _GAP * (upper - lower) + _ROUNDING * size
+    return (
+        ((row_level + column_level) / 2, abs(column_level - row_level))
+        if sound
+        else (lower, np.inf)
+    )
 
 
 def _simplex(
@@ -155,12 +160,12 @@ def _simplex(
 
 
 def _security(payoff: Floats, x: Floats, y: Floats, row: int, column: int) -> tuple[float, float]:
-    """Normalise x and y, and give what each guarantees. `row` and `column` are feasible ones."""
+    """Normalise x and y, and return their security levels. `row` and `column` are feasible."""
     m, n = payoff.shape
     x_total, y_total = x.sum(), y.sum()
     if not (0 < x_total < np.inf and 0 < y_total < np.inf):
         return -np.inf, np.inf
-    floor, ceiling = np.inf, -np.inf
+    row_level, column_level = np.inf, -np.inf
     for i in range(m):
         x[i] /= x_total
     for j in range(n):
@@ -170,30 +175,30 @@ def _security(payoff: Floats, x: Floats, y: Floats, row: int, column: int) -> tu
             total = 0.0
             for i in range(m):
                 total += x[i] * payoff[i, j] if x[i] else 0.0
-            floor = min(floor, total)
+            row_level = min(row_level, total)
     for i in range(m):
         if payoff[i, column] != -np.inf:
             total = 0.0
             for j in range(n):
                 total += y[j] * payoff[i, j] if y[j] else 0.0
-            ceiling = max(ceiling, total)
-    return floor, ceiling
+            column_level = max(column_level, total)
+    return row_level, column_level
 
 
 def _fall_back(payoff: Floats, x: Floats, y: Floats, name: str) -> tuple[float, float]:
-    """HiGHS and, for a game too nearly degenerate even for that, exact arithmetic."""
+    """Solve by HiGHS, or in exact arithmetic if the game is too nearly degenerate for that."""
     rows, columns = (payoff != -np.inf).any(axis=1), (payoff != -np.inf).any(axis=0)
     game = payoff[np.ix_(rows, columns)]
     lower, upper, size = game.min(axis=1).max(), game.max(axis=0).min(), np.abs(game).max()
-    # Only exact strategies may be excused the rounding of payoffs far larger than the value.
-    excuses = {_by_highs: max(abs(lower), abs(upper)), _by_fractions: size}
-    for method, blurred in excuses.items() if size < _LARGEST else ():
+    # Only exact strategies are allowed the rounding of payoffs far larger than the value.
+    rounding_scales = {_by_highs: max(abs(lower), abs(upper)), _by_fractions: size}
+    for method, rounding_scale in rounding_scales.items() if size < _LARGEST else ():
         row_mix, column_mix = method(game, lower, upper - lower)
-        floor, ceiling = _security(game, row_mix, column_mix, 0, 0)
-        if ceiling - floor <= _GAP * (upper - lower) + _ROUNDING * blurred:
+        row_level, column_level = _security(game, row_mix, column_mix, 0, 0)
+        if column_level - row_level <= _GAP * (upper - lower) + _ROUNDING * rounding_scale:
             x[:], y[:] = 0, 0
             x[rows], y[columns] = row_mix, column_mix
-            return (floor + ceiling) / 2, abs(ceiling - floor)
+            return (row_level + column_level) / 2, abs(column_level - row_level)
     raise ModelError(
         f"The matrix game in state {name} could not be solved: its value is only known to lie "
         f"between {lower:.9g} and {upper:.9g}. Make its payoffs closer in size; to forbid an "
@@ -202,7 +207,7 @@ def _fall_back(payoff: Floats, x: Floats, y: Floats, name: str) -> tuple[float, 
 
 
 def _by_highs(game: Floats, lower: float, spread: float) -> tuple[Floats, Floats]:
-    """The linear program of `_simplex`."""
+    """Solve the linear program of `_simplex` with HiGHS."""
     from scipy.optimize import linprog
 
     m, n = game.shape

@@ -1,7 +1,7 @@
-"""The best gain in each state of any finite problem, however many classes it has.
+"""The optimal gain in each state of a multichain MDP.
 
-Within a loop the best gain is one number, which policy iteration finds. What is left is a choice
-of the loop to settle in: a problem that ends there, and pays that gain.
+Within an end component the optimal gain is one number, which policy iteration finds. The choice of
+a component to stay in is a stochastic shortest path problem, whose terminal reward is that gain.
 """
 
 from typing import NamedTuple
@@ -13,11 +13,11 @@ from edp_gym.operators import graphs, linear, shortest_path
 from edp_gym.operators.graphs import EndComponents
 from edp_gym.operators.pair_table import PairTable
 
-_MOST_POLICIES, _SETTLE = 500, -1
+_MAX_POLICIES, _STAY = 500, -1
 
 
 class Gains(NamedTuple):
-    """By state. `gains` are within `error` of both the best and those of the `actions`."""
+    """A solution by state. `gains` are within `error` of the optimum, and of those of `actions`."""
 
     values: Floats
     actions: Ints
@@ -26,42 +26,46 @@ class Gains(NamedTuple):
 
 
 def best_gains(table: PairTable, guess: Floats, tolerance: float) -> Gains:
-    """The end of an episode counts as a state that pays 0 for ever."""
-    loops = graphs.end_components(table)
-    members = np.flatnonzero(loops.members)
+    """Solve for the optimal gains. Termination counts as an absorbing state that pays 0."""
+    components = graphs.end_components(table)
+    members = np.flatnonzero(components.members)
     inner = Gains(np.zeros(0), np.zeros(0, np.int64), np.zeros(0), 0.0)
     if len(members):
-        own = table.rows(loops.rows).within(loops.members)
-        inner = _within_loops(own, loops.labels[members], guess[members], tolerance / 2)
-    if loops.members.all() and not loops.labels.any() and not table.endings.any():
+        own = table.rows(components.rows).within(components.members)
+        inner = _within_components(own, components.labels[members], guess[members], tolerance / 2)
+    if components.members.all() and not components.labels.any() and not table.endings.any():
         return inner
-    unpaid = table._replace(rewards=0 * table.rewards).with_endings(members, inner.gains, _SETTLE)
-    gains, policy, error = shortest_path.best_ending(
-        unpaid, graphs.end_components(unpaid), 0 * guess
+    choice = table._replace(rewards=0 * table.rewards).with_terminal_rows(
+        members, inner.gains, _STAY
+    )
+    gains, policy, error = shortest_path.best_proper_policy(
+        choice, graphs.end_components(choice), 0 * guess
     )
 
-    # Among the rows that keep the gain, the best also earn most on the way to their loop.
-    settled = loops.members & (loops.highest(1.0 * (unpaid.actions[policy] == _SETTLE)) > 0)
-    ways = table._replace(rewards=table.rewards - gains[table.states])
-    ways = ways.with_endings(members, inner.values, _SETTLE)
-    keeps = unpaid.backup(gains) >= gains[ways.states] - 1e-13 * np.abs(gains).max()
+    # Among the rows that keep the gain, the best also earn most on the way to their component.
+    staying = components.members & (components.highest(1.0 * (choice.actions[policy] == _STAY)) > 0)
+    transient = table._replace(rewards=table.rewards - gains[table.states])
+    transient = transient.with_terminal_rows(members, inner.values, _STAY)
+    keeps = choice.backup(gains) >= gains[transient.states] - 1e-13 * np.abs(gains).max()
     keeps[policy] = True
-    keeps = np.where(settled[ways.states], ways.actions == _SETTLE, keeps)
-    keeps &= settled[ways.states] | (ways.actions != _SETTLE)
-    policy = np.where(settled, ways.best(1.0 * keeps), policy)
-    values, chosen = shortest_path.policy_iteration(ways.rows(keeps), np.cumsum(keeps)[policy] - 1)
+    keeps = np.where(staying[transient.states], transient.actions == _STAY, keeps)
+    keeps &= staying[transient.states] | (transient.actions != _STAY)
+    policy = np.where(staying, transient.best(1.0 * keeps), policy)
+    values, chosen = shortest_path.policy_iteration(
+        transient.rows(keeps), np.cumsum(keeps)[policy] - 1
+    )
 
-    chain = unpaid.rows(np.flatnonzero(keeps)[chosen])
+    chain = choice.rows(np.flatnonzero(keeps)[chosen])
     error += float(np.abs(linear.totals(chain, chain.rewards) - gains).max())
-    chain.actions[settled] = inner.actions[settled[members]]
+    chain.actions[staying] = inner.actions[staying[members]]
     return Gains(values, chain.actions, gains, inner.error + error)
 
 
-def _within_loops(table: PairTable, labels: Ints, guess: Floats, tolerance: float) -> Gains:
-    """Policy iteration on all loops at once, with Odoni's bounds on each one's gain."""
+def _within_components(table: PairTable, labels: Ints, guess: Floats, tolerance: float) -> Gains:
+    """Policy iteration on all end components at once, with Odoni's bounds on each one's gain."""
     groups, policy, best = EndComponents(labels, labels >= 0), table.best(table.backup(guess)), None
     tried = set()
-    for _ in range(_MOST_POLICIES):
+    for _ in range(_MAX_POLICIES):
         policy = _with_one_class_each(table, groups, policy)
         if (key := hash(policy.tobytes())) in tried:
             break
@@ -83,7 +87,7 @@ def _within_loops(table: PairTable, labels: Ints, guess: Floats, tolerance: floa
 
 
 def _with_one_class_each(table: PairTable, groups: EndComponents, policy: Ints) -> Ints:
-    """Where the policy splits a loop into several recurrent classes, lead all to the best."""
+    """Where the policy has several recurrent classes in a component, lead all to the best."""
     classes = graphs.end_components(chain := table.rows(policy))
     if classes.labels.max() == groups.labels.max():
         return policy

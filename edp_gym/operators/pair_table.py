@@ -1,4 +1,4 @@
-"""A problem with its transitions listed, for the methods that follow its graph."""
+"""An MDP with its transitions enumerated, for the methods that follow its graph."""
 
 from typing import Any, NamedTuple, Self
 
@@ -6,16 +6,16 @@ import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
 
-# A row that falls short of 1 by less than this has been rounded, and does not end the episode.
+# A row that falls short of 1 by less than this has been rounded, and does not terminate.
 _ROUNDING = 1e-12
 
 
 class PairTable(NamedTuple):
-    """A row for each feasible pair, in the order of the states. A policy is a row for each state.
+    """A row for each feasible state-action pair, sorted by state. A policy is a row per state.
 
     Attributes:
         moves: a SciPy CSR matrix with a column for each state, and no entry of 0.
-        endings: the chance that the episode ends.
+        endings: the probability of termination.
     """
 
     states: Ints
@@ -26,13 +26,13 @@ class PairTable(NamedTuple):
 
     @classmethod
     def of(cls, allowed: Bools, rewards: Floats, moves: Any) -> "PairTable":
-        """`rewards` and `moves` are for the `allowed` pairs. A state with none ends at once."""
+        """A table of the `allowed` pairs' rewards and moves. A state with none terminates."""
         moves.eliminate_zeros()
         missing = 1 - moves.sum(axis=1)
         states, actions = np.nonzero(allowed)
         table = cls(states, actions, rewards, moves, np.where(missing > _ROUNDING, missing, 0))
         unused = np.flatnonzero(~allowed.any(axis=1))
-        return table.with_endings(unused, np.zeros(len(unused)), action=0)
+        return table.with_terminal_rows(unused, np.zeros(len(unused)), action=0)
 
     @property
     def n_states(self) -> int:
@@ -41,8 +41,8 @@ class PairTable(NamedTuple):
     def rows(self, chosen: Any) -> Self:
         return type(self)(*(column[chosen] for column in self))
 
-    def with_endings(self, states: Ints, rewards: Floats, action: int) -> "PairTable":
-        """With one more row for each of `states`, which pays its reward and ends the episode."""
+    def with_terminal_rows(self, states: Ints, rewards: Floats, action: int) -> "PairTable":
+        """Add a row for each of `states`, which pays its reward and terminates."""
         from scipy import sparse
 
         if not (count := len(states)):
@@ -57,7 +57,7 @@ class PairTable(NamedTuple):
         return joined.rows(np.argsort(joined.states, kind="stable"))
 
     def within(self, states: Bools) -> Self:
-        """Numbered anew, over the only states that its rows name."""
+        """Restrict the table to `states`, renumbered. Its rows must name no others."""
         numbers = np.cumsum(states) - 1
         return self._replace(states=numbers[self.states], moves=self.moves[:, states])
 
@@ -69,8 +69,8 @@ class PairTable(NamedTuple):
         """The row of each entry of `moves`."""
         return np.repeat(np.arange(len(self.states)), np.diff(self.moves.indptr))
 
-    def chance(self, entries: Bools) -> Floats:
-        """For each row, the weight of these entries of `moves`."""
+    def probability(self, entries: Bools) -> Floats:
+        """For each row, the total probability of these entries of `moves`."""
         found = np.bincount(self.owners()[entries], self.moves.data[entries], len(self.states))
         return found.astype(float)
 
@@ -87,7 +87,7 @@ class PairTable(NamedTuple):
     def improved(self, policy: Ints, values: Floats, margin: float, gamma: float = 1.0) -> Ints:
         """A few steps of value iteration, in which an action changes only for more than `margin`.
 
-        So no tie can trade a policy that makes progress for one that circles.
+        So no tie can trade a policy that makes progress for one that cycles.
         """
         for _ in range(50):
             scores = self.backup(values, gamma)

@@ -90,7 +90,7 @@ def window_minimum(f: Piecewise, low: float, high: float) -> tuple[Piecewise, Fl
 
 @kernel
 def _running_minimum(x: Floats, y: Floats, last_of_ties: bool) -> tuple[Floats, Floats, Floats]:
-    """The least value so far, and for each piece where it is attained: +∞ for "here"."""
+    """The running minimum, and for each piece where it is attained: +∞ for "here"."""
     out_x, out_y, at = np.empty(2 * len(x)), np.empty(2 * len(x)), np.empty(2 * len(x))
     out_x[0], out_y[0], size = x[0], y[0], 1
     for k in range(1, len(x)):
@@ -109,7 +109,7 @@ def _running_minimum(x: Floats, y: Floats, last_of_ties: bool) -> tuple[Floats, 
 
 @kernel
 def _corners(x: Floats, y: Floats, tolerance: float, spare_minima: bool) -> Any:
-    """From each corner, go on while one chord can pass within `tolerance` of all that it skips."""
+    """Greedy polyline simplification: extend each chord while it stays within `tolerance`."""
     keep = np.zeros(len(x), np.bool_)
     keep[0] = keep[-1] = True
     corner, lowest, highest, k, falling = 0, -np.inf, np.inf, 1, False

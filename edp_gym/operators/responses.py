@@ -1,4 +1,4 @@
-"""What one player faces once the other's strategy is fixed: an MDP."""
+"""The best-response MDP that one player faces once the other's strategy is fixed."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from edp_gym.operators.pair_table import PairTable
 
 
 def uniform(feasible: Bools) -> Floats:
-    """Over the feasible actions. A state that is not in use gets the first."""
+    """The uniform strategy over feasible actions. A state that is not in use gets the first."""
     weights = feasible.astype(float)
     weights[:, 0] += ~feasible.any(axis=1)
     return np.asarray(weights / weights.sum(axis=1, keepdims=True))
@@ -41,8 +41,8 @@ class Response(Expectation):
         if self._player == 2:
             reply, own = np.divmod(joint.actions, allowed.shape[1])
         places = joint.states * allowed.shape[1] + own, np.arange(len(own))
-        chances = self._strategy[joint.states, reply]
-        mix = sparse.csr_array((chances, places), (allowed.size, len(own)))[allowed.ravel()]
+        probabilities = self._strategy[joint.states, reply]
+        mix = sparse.csr_array((probabilities, places), (allowed.size, len(own)))[allowed.ravel()]
         sign = 1 if self._player == 1 else -1
         return PairTable.of(allowed, sign * (mix @ joint.rewards), mix @ joint.moves)
 

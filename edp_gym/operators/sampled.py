@@ -35,7 +35,7 @@ class Backups(NamedTuple):
 
 
 class Transitions(NamedTuple):
-    """Each field has a row for each pair and a column for each noise point."""
+    """Sampled outcomes: a row for each state-action pair, and a column for each noise point."""
 
     following: Ints
     rewards: Floats
@@ -51,7 +51,7 @@ class PathTotals(NamedTuple):
 
 
 class EpisodeState(NamedTuple):
-    """How a walk goes on. `position` is (state or −1, age of the episode)."""
+    """What a trajectory needs to continue. `position` is (state or −1, age of the episode)."""
 
     feasible: Bools
     start_cdf: Floats
@@ -100,9 +100,9 @@ def backup(step: Step, dimension: int, fixed_actions: int, all_feasible: bool) -
 
 
 def backup_by_draws(step: Step, dimension: int) -> Kernel:
-    """The same to the last bit, with the draws innermost, so that vector instructions can serve.
+    """A vectorisable `backup`, with the draws innermost. Its results are bit-identical.
 
-    Outcomes are listed first and summed after, four actions at a time. If any step fails, it
+    Outcomes are stored first and summed after, four actions at a time. If any step fails, it
     returns False and leaves the error to `backup`. `values` has an extra 0 at its end.
     """
 
@@ -111,7 +111,7 @@ def backup_by_draws(step: Step, dimension: int) -> Kernel:
     ) -> bool:
         (values, gamma, points, weights), (q, best, greedy) = ahead, out
         sources, draws, w = np.ascontiguousarray(points.T), len(weights), on_stack(dimension)
-        reached, paid = np.zeros((4, draws), np.uint32), np.zeros((4, draws))
+        next_states, rewards_by_lane = np.zeros((4, draws), np.uint32), np.zeros((4, draws))
         actions = np.empty(feasible.shape[1], np.int64)
         for k in range(len(states)):
             state, count, top, choice = natural(states[k]), 0, -np.inf, 0
@@ -127,12 +127,16 @@ def backup_by_draws(step: Step, dimension: int) -> Kernel:
                         for column in range(dimension):
                             w[column] = sources[column, i]
                         bad, outcome = attempt(step, (data, state, action, borrow(w)))
-                        reached[lane, i] = len(values) - 1 if outcome[2] else outcome[0]
-                        paid[lane, i], failed = outcome[1], failed | bad
+                        next_states[lane, i] = len(values) - 1 if outcome[2] else outcome[0]
+                        rewards_by_lane[lane, i], failed = outcome[1], failed | bad
                 if failed:
                     return False
                 totals = _four_sums(
-                    borrow(reached), borrow(paid), borrow(values), gamma, borrow(weights)
+                    borrow(next_states),
+                    borrow(rewards_by_lane),
+                    borrow(values),
+                    gamma,
+                    borrow(weights),
                 )
                 for lane in range(min(4, count - first)):
                     if totals[lane] > top:
@@ -146,20 +150,28 @@ def backup_by_draws(step: Step, dimension: int) -> Kernel:
 
 
 def _four_sums(
-    reached: Array, paid: Floats, values: Floats, gamma: float, weights: Floats
+    next_states: Array, rewards_by_lane: Floats, values: Floats, gamma: float, weights: Floats
 ) -> tuple[float, float, float, float]:
-    """Each sum must wait for its last term, but not for the other three."""
+    """Four interleaved sums, so that the latency of each hides behind the other three."""
     a = b = c = d = 0.0
     for i in range(len(weights)):
-        a = multiply_add(weights[i], multiply_add(gamma, values[reached[0, i]], paid[0, i]), a)
-        b = multiply_add(weights[i], multiply_add(gamma, values[reached[1, i]], paid[1, i]), b)
-        c = multiply_add(weights[i], multiply_add(gamma, values[reached[2, i]], paid[2, i]), c)
-        d = multiply_add(weights[i], multiply_add(gamma, values[reached[3, i]], paid[3, i]), d)
+        a = multiply_add(
+            weights[i], multiply_add(gamma, values[next_states[0, i]], rewards_by_lane[0, i]), a
+        )
+        b = multiply_add(
+            weights[i], multiply_add(gamma, values[next_states[1, i]], rewards_by_lane[1, i]), b
+        )
+        c = multiply_add(
+            weights[i], multiply_add(gamma, values[next_states[2, i]], rewards_by_lane[2, i]), c
+        )
+        d = multiply_add(
+            weights[i], multiply_add(gamma, values[next_states[3, i]], rewards_by_lane[3, i]), d
+        )
     return a, b, c, d
 
 
 def policy_backup(step: Step) -> Kernel:
-    """The same sum for the policy's action alone, over the states from `first` on."""
+    """The sampled backup of a policy's action alone, over the states from `first` on."""
 
     def run(data: Any, at: Ints, first: int, policy: Ints, ahead: Lookahead, out: Floats) -> None:
         values, gamma, points, weights = ahead
@@ -178,7 +190,7 @@ def policy_backup(step: Step) -> Kernel:
 
 
 def tally(step: Step) -> Kernel:
-    """Each pair's mean reward, and the weight with which it goes on to each state."""
+    """Each pair's mean reward, and its transition weight to each state."""
 
     def run(
         data: Any,

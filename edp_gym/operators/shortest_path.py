@@ -1,4 +1,4 @@
-"""The most that can be earned before the episode ends: a stochastic shortest path problem."""
+"""The stochastic shortest path problem: the highest total reward until termination."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from edp_gym.operators.pair_table import PairTable
 
 # The first search is under this discount, which keeps the equations of a very slow policy solvable.
 _NEARLY_ONE = 1 - 1e-7
-_MOST_POLICIES = 10_000
+_MAX_POLICIES = 10_000
 
 
 class Optimum(NamedTuple):
@@ -24,34 +24,34 @@ class Optimum(NamedTuple):
     error: float
 
 
-def best_ending(table: PairTable, free: EndComponents, guess: Floats) -> Optimum:
-    """Over the policies that surely end. `free` has the loops of the rows that pay 0."""
-    policy = _ending(table, table.best(table.backup(guess)))
-    policy = _ending(table, policy_iteration(table, policy, _NEARLY_ONE)[1])
+def best_proper_policy(table: PairTable, zero_reward: EndComponents, guess: Floats) -> Optimum:
+    """The optimum over proper policies. `zero_reward` has the zero-reward end components."""
+    policy = _made_proper(table, table.best(table.backup(guess)))
+    policy = _made_proper(table, policy_iteration(table, policy, _NEARLY_ONE)[1])
     values, policy = policy_iteration(table, policy)
-    values = free.highest(values)
-    return Optimum(values, policy, _error(table, free, values, policy))
+    values = zero_reward.highest(values)
+    return Optimum(values, policy, _error(table, zero_reward, values, policy))
 
 
-def _ending(table: PairTable, policy: Ints) -> Ints:
-    policy, ends = graphs.steer(table, policy)
-    if not ends.all():
-        trapped = graphs.end_components(table, ~ends[table.states]).members
+def _made_proper(table: PairTable, policy: Ints) -> Ints:
+    policy, proper = graphs.steer(table, policy)
+    if not proper.all():
+        trapped = graphs.end_components(table, ~proper[table.states]).members
         raise InfiniteTotalError(
-            int(np.argmax(trapped if trapped.any() else ~ends)),
+            int(np.argmax(trapped if trapped.any() else ~proper)),
             "whatever is done there, rewards or costs may go on for ever",
         )
     return policy
 
 
 def policy_iteration(table: PairTable, policy: Ints, gamma: float = 1.0) -> tuple[Floats, Ints]:
-    """From a policy that ends. Strict improvements keep it so, unless the optimum is infinite."""
+    """Policy iteration from a proper policy. It stays proper, unless the optimum is infinite."""
     values = linear.totals(table.rows(policy), table.rewards[policy], gamma)
-    for _ in range(_MOST_POLICIES):
+    for _ in range(_MAX_POLICIES):
         margin = 4 * _residual(table.rows(policy), values, gamma)
         better = table.improved(policy, values, margin, gamma)
         if gamma == 1:
-            better = _still_ending(table, policy, better)
+            better = _kept_proper(table, policy, better)
         if np.array_equal(better, policy):
             break
         raised = linear.totals(table.rows(better), table.rewards[better], gamma)
@@ -67,8 +67,8 @@ def _residual(chain: PairTable, values: Floats, gamma: float = 1.0) -> float:
     return float(np.abs(chain.backup(values, gamma) - values).max() + 5e-16 * size)
 
 
-def _still_ending(table: PairTable, old: Ints, new: Ints) -> Ints:
-    """`new`, less any changes that close a loop which earns nothing."""
+def _kept_proper(table: PairTable, old: Ints, new: Ints) -> Ints:
+    """`new`, less any changes that close a recurrent class which earns nothing."""
     while (new != old).any() and (
         classes := graphs.end_components(chain := table.rows(new))
     ).rows.any():
@@ -80,17 +80,18 @@ def _still_ending(table: PairTable, old: Ints, new: Ints) -> Ints:
     return new
 
 
-def _error(table: PairTable, free: EndComponents, values: Floats, policy: Ints) -> float:
-    """What a policy earns beyond `values` is the total of its advantages, r + P·v − v.
+def _error(table: PairTable, zero_reward: EndComponents, values: Floats, policy: Ints) -> float:
+    """A bound on the error of `values`, from the advantages r + P·v − v.
 
-    So the most of that, with each advantage raised by its rounding error, bounds v* − values. A
-    loop whose advantages are all within rounding of 0 is taken to earn nothing.
+    A policy earns its total advantage beyond `values`. So the highest total, with each advantage
+    raised by its rounding error, bounds v* − values. An end component whose advantages are all
+    within rounding of 0 is taken to earn nothing.
     """
     chain = table.rows(policy)
     if not (slack := _residual(chain, values)):
         return 0.0
     advantages = table.backup(values) - values[table.states]
-    level = graphs.end_components(table, free.rows | (np.abs(advantages) <= 8 * slack)).rows
+    level = graphs.end_components(table, zero_reward.rows | (np.abs(advantages) <= 8 * slack)).rows
     raised = table._replace(rewards=np.where(level, 0, advantages + 2 * slack))
     try:
         above = policy_iteration(raised, policy)[0].max()
@@ -102,7 +103,7 @@ def _error(table: PairTable, free: EndComponents, values: Floats, policy: Ints) 
 
 
 def backward_pass(table: PairTable, order: Ints) -> Optimum:
-    """Each state once, after all that it can lead to."""
+    """Solve an acyclic problem with one backup of each state, in reverse topological order."""
     moves, firsts = table.moves, np.searchsorted(table.states, np.arange(table.n_states + 1))
     found = np.zeros(len(order)), np.zeros(len(order), np.int64), np.zeros(len(order))
     rows = moves.indptr.astype(np.int64), moves.indices.astype(np.int32, copy=False), moves.data

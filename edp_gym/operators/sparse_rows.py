@@ -1,4 +1,4 @@
-"""Kernels over a sparse matrix whose row state · A + action holds the weights of what follows.
+"""Kernels over a sparse matrix whose row state · A + action holds the weights of next states.
 
 `Rows` is (starts, stops, columns, weights). Unsigned indices spare compiled code the test for
 negative ones. A reward of −∞ marks an infeasible action, and a state with no other is worth 0.
@@ -14,22 +14,23 @@ from edp_gym.compiler.kernels import light_kernel
 from edp_gym.compiler.records import inlined
 
 Rows: TypeAlias = tuple[Array, Array, Array, Floats]
-_AHEAD = 8
+# The prefetch distance in states. Too short hides no latency, and too long is evicted before use.
+_PREFETCH = 8
 
 
 class LastGreedy(NamedTuple):
-    """The last maximiser, with its rows `own` and rewards `pay`.
+    """The last greedy policy, with its rows `own` and their rewards, for action elimination.
 
     Attributes:
-        ceilings: by row. No action's value is above its ceiling plus the rise of the values.
-        rivals: by state, the second highest of those.
+        upper_bounds: by row. No action's value is above its bound plus the rise of the values.
+        runners_up: by state, the second highest of those.
     """
 
     policy: Ints
     own: Rows
-    pay: Floats
-    rivals: Floats
-    ceilings: Floats
+    own_rewards: Floats
+    runners_up: Floats
+    upper_bounds: Floats
 
 
 @inlined
@@ -55,13 +56,15 @@ def _solved(rows: Rows, row: int, state: int, reward: float, values: Floats, gam
 
 
 @inlined
-def _copy(rows: Rows, rewards: Floats, state: int, action: int, own: Rows, pay: Floats) -> None:
+def _copy(
+    rows: Rows, rewards: Floats, state: int, action: int, own: Rows, own_rewards: Floats
+) -> None:
     """Put one action's row and reward in the state's place."""
     (starts, stops, columns, weights), row = rows, state * rewards.shape[1] + action
     shift, own[1][state] = starts[row] - own[0][state], own[0][state] + stops[row] - starts[row]
     for j in range(own[0][state], own[1][state]):
         own[2][j], own[3][j] = columns[j + shift], weights[j + shift]
-    pay[state] = rewards[state, action] if rewards[state, action] > -np.inf else 0.0
+    own_rewards[state] = rewards[state, action] if rewards[state, action] > -np.inf else 0.0
 
 
 @light_kernel
@@ -84,7 +87,7 @@ def greedy(
     best: Floats,
     policy: Ints,
 ) -> None:
-    """The maximum, and the first maximiser."""
+    """A greedy backup: each state's highest action value, and its first maximiser."""
     n_actions = rewards.shape[1]
     for state in range(start, stop):
         top, choice = -np.inf, 0
@@ -107,46 +110,52 @@ def tracked_greedy(
     last: LastGreedy,
     rise: float,
 ) -> None:
-    """The same, but only the rows that may have caught up with the last maximiser are read."""
-    policy, own, pay, rivals, ceilings = last
-    (starts, _, columns, weights), n_actions, paid = rows, rewards.shape[1], rewards.reshape(-1)
+    """A greedy backup that reads only the rows which may have caught up with the last maximiser."""
+    policy, own, own_rewards, runners_up, upper_bounds = last
+    (starts, _, columns, weights), n_actions, flat_rewards = (
+        rows,
+        rewards.shape[1],
+        rewards.reshape(-1),
+    )
     for state in range(start, stop):
-        best[state] = pay[state] + gamma * _expected(own, state, values)
+        best[state] = own_rewards[state] + gamma * _expected(own, state, values)
     for state in range(start, stop):
         # The processor cannot foresee which rows are next, and would wait for each.
-        far, near = (state + 2 * _AHEAD) * n_actions, min(state + _AHEAD, stop - 1)
+        far, near = (state + 2 * _PREFETCH) * n_actions, min(state + _PREFETCH, stop - 1)
         prefetch(starts, far)
-        prefetch(paid, far)
-        prefetch(ceilings, far)
-        if gamma and rivals[near] >= best[near] - rise:
+        prefetch(flat_rewards, far)
+        prefetch(upper_bounds, far)
+        if gamma and runners_up[near] >= best[near] - rise:
             for row in range(
                 np.uint64(near * n_actions), np.uint64(near * n_actions + min(n_actions, 16))
             ):
-                j = starts[row] if ceilings[row] >= best[near] - rise else np.uint64(0)
+                j = starts[row] if upper_bounds[row] >= best[near] - rise else np.uint64(0)
                 prefetch(columns, j)
                 prefetch(weights, j)
                 prefetch(weights, j + np.uint64(8))
         floor = best[state] - 1e-12 * abs(best[state]) - rise if policy[state] >= 0 else -np.inf
-        if rivals[state] < floor:
+        if runners_up[state] < floor:
             continue
         top, first, second, choice = -np.inf, -np.inf, -np.inf, 0
         for action in range(n_actions):
             pair = np.uint64(state * n_actions + action)
-            ceiling = ceilings[pair]
-            if ceiling >= floor:
-                total = paid[pair] + (gamma * _expected(rows, pair, values) if gamma else 0.0)
-                ceiling = ceilings[pair] = total - rise
+            bound = upper_bounds[pair]
+            if bound >= floor:
+                total = flat_rewards[pair] + (
+                    gamma * _expected(rows, pair, values) if gamma else 0.0
+                )
+                bound = upper_bounds[pair] = total - rise
                 top, choice = max(top, total), action if total > top else choice
-            first, second = max(first, ceiling), max(second, min(first, ceiling))
-        best[state], rivals[state] = top if top > -np.inf else 0.0, second
+            first, second = max(first, bound), max(second, min(first, bound))
+        best[state], runners_up[state] = top if top > -np.inf else 0.0, second
         if choice != policy[state]:
             policy[state] = choice
-            _copy(rows, rewards, state, choice, own, pay)
+            _copy(rows, rewards, state, choice, own, own_rewards)
 
 
 @light_kernel
 def make_room(rows: Rows, n_actions: int) -> Array:
-    """Where each state's place starts, if it is to hold any one of its rows, and the end."""
+    """Offsets that give each state room for its longest row, followed by the total size."""
     starts, stops, _, _ = rows
     places = np.zeros(len(starts) // n_actions + 1, np.uint64)
     for state in range(len(places) - 1):
@@ -161,14 +170,14 @@ def make_room(rows: Rows, n_actions: int) -> Array:
 def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
     """The policy's rows and rewards, packed together so that repeated sweeps stay in the cache."""
     (starts, stops, _, _), (n_states, n_actions) = rows, rewards.shape
-    places, pay = np.zeros(n_states + 1, np.uint64), np.empty(n_states)
+    places, own_rewards = np.zeros(n_states + 1, np.uint64), np.empty(n_states)
     for state in range(n_states):
         row = state * n_actions + policy[state]
         places[state + 1] = places[state] + stops[row] - starts[row]
     own = places[:-1], places[1:], np.empty(places[-1], np.uint32), np.empty(places[-1])
     for state in range(n_states):
-        _copy(rows, rewards, state, policy[state], own, pay)
-    return own, pay
+        _copy(rows, rewards, state, policy[state], own, own_rewards)
+    return own, own_rewards
 
 
 @light_kernel
@@ -187,10 +196,10 @@ def relax(rows: Rows, rewards: Floats, values: Floats, gamma: float, policy: Int
 
 @light_kernel
 def relax_policy(rows: Rows, rewards: Floats, values: Floats, gamma: float, sweeps: int) -> float:
-    """Gauss-Seidel on one row for each state, until the moves have fallen a thousandfold.
+    """Gauss-Seidel on one row for each state, until the changes have fallen a thousandfold.
 
     Values flow against the transitions. Sweeps go with that flow, or both ways if it is mixed.
-    Returns the last sweep's moves as a share of the first's.
+    Returns the last sweep's change as a share of the first's.
     """
     (starts, stops, columns, weights), n_states = rows, len(values)
     rising = falling = first = moved = 0.0

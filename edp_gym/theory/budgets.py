@@ -1,4 +1,4 @@
-"""Sample budgets that hold. docs/guarantees.md derives them.
+"""A priori sample complexity bounds. docs/guarantees.md derives them.
 
 The arithmetic is in `Decimal`, whose exponents do not overflow.
 """
@@ -26,7 +26,7 @@ class SampleBudget:
 
 
 def as_written(number: float) -> Decimal:
-    """0.9 as nine tenths, so that 2/(1 − 0.9) is 20 and does not round up to 21."""
+    """The decimal that a float prints as, so that 2/(1 − 0.9) is 20 and does not round up to 21."""
     return Decimal(repr(number))
 
 
@@ -45,12 +45,12 @@ class Goal:
 
     @property
     def sweeps(self) -> int:
-        """After these, at most ε/2 is left of a first error of 2κ*."""
+        """The sweeps that shrink an initial error of 2κ* to at most ε/2."""
         return self.steps_to(self.epsilon / 4)
 
     @property
     def sweep_error(self) -> Decimal:
-        """Errors of this size in every sweep add up to at most ε/2."""
+        """The error allowed in each sweep, which adds up to at most ε/2."""
         return self.epsilon * (1 - self.gamma) / 2
 
     def reach(self, random_rewards: bool) -> Decimal:
@@ -59,7 +59,7 @@ class Goal:
 
 
 def hoeffding(reach: Decimal, error: Decimal, estimates: int, delta: Decimal) -> int:
-    """The draws for so many means, of numbers within ±reach, all to err by less than `error`."""
+    """Hoeffding's sample size for so many means, within ±reach, all to err by under `error`."""
     return max(1, math.ceil(2 * (reach / error) ** 2 * (2 * estimates / delta).ln()))
 
 
@@ -75,7 +75,7 @@ def evi_budget(
     """With this budget, `EVI` has ‖v − v*‖∞ ≤ ε with probability 1 − δ.
 
     Args:
-        n_pairs: the number of feasible pairs of a state and an action.
+        n_pairs: the number of feasible state-action pairs.
         max_reward: the largest |reward|. The start must have ‖v⁰‖∞ ≤ max_reward/(1 − γ).
         random_rewards: whether a pair's reward depends on the noise. In the paper it does not.
 
@@ -97,7 +97,7 @@ def minimax_budget(
     max_reward: float,
     random_rewards: bool = False,
 ) -> SampleBudget:
-    """The same for `MinimaxEVI`, where `n_triples` counts the feasible (state, a, b)."""
+    """`evi_budget` for `MinimaxEVI`, where `n_triples` counts the feasible (state, a, b)."""
     return evi_budget(
         epsilon=epsilon,
         delta=delta,
@@ -119,7 +119,7 @@ def async_evi_budget(
     cycle: int | None = None,
     random_rewards: bool = False,
 ) -> SampleBudget:
-    """The same for `AsyncEVI`, if each run of `cycle` updates has every state in it.
+    """`evi_budget` for `AsyncEVI`, if each run of `cycle` updates has every state in it.
 
     By default that is `n_states`, as for the cyclic order. The random order has no such number.
     """

@@ -21,7 +21,7 @@ def chain_constants(goal: Goal) -> tuple[Decimal, int, int]:
 
 
 def log_failure(goal: Goal, n: int, n_pairs: int) -> Decimal:
-    """log(1 − pₙ): Hoeffding's bound on the chance that a sweep errs by ε_g or more."""
+    """log(1 − pₙ): Hoeffding's bound on the probability that a sweep errs by ε_g or more."""
     if not goal.gamma:
         return Decimal("-Infinity")
     share = chain_constants(goal)[0] / (goal.gamma * goal.kappa)
@@ -30,10 +30,10 @@ def log_failure(goal: Goal, n: int, n_pairs: int) -> Decimal:
 
 @dataclasses.dataclass(frozen=True)
 class DominatingChain:
-    """With probability `p` it moves down one level, but not below η*. Otherwise it jumps to N*.
+    """A Markov chain that stochastically dominates the error, in units of `granularity`.
 
-    The error, in units of `granularity`, is stochastically smaller than the chain. Laws are arrays
-    over `levels`.
+    With probability `p` it moves down one level, but not below η*. Otherwise it jumps to N*.
+    Distributions are arrays over `levels`.
 
     >>> round(float(DominatingChain(p=0.9, eta_star=4, n_star=10).stationary_law()[0]), 6)
     0.531441
@@ -62,7 +62,9 @@ class DominatingChain:
     @property
     def levels(self) -> Ints:
         size = self.n_star - self.eta_star + 1
-        validation.require_memory(40 * size, f"A law on {size:,} levels", "Use tail, or raise ε.")
+        validation.require_memory(
+            40 * size, f"A distribution on {size:,} levels", "Use tail, or raise ε."
+        )
         return np.arange(self.eta_star, self.n_star + 1)
 
     def transition_matrix(self) -> Floats:
@@ -85,7 +87,7 @@ class DominatingChain:
         return np.exp(self.log_stationary_law())
 
     def law(self, k: int, start: int | None = None) -> Floats:
-        """After k steps from `start`, which is N* by default."""
+        """The distribution after k steps from `start`, which is N* by default."""
         k, law = validation.count("k", k, minimum=0), self.stationary_law()
         if k < self.n_star - self.eta_star:  # the last jump is what counts, if there has been one
             law[: len(law) - k] = 0
@@ -100,16 +102,16 @@ class DominatingChain:
         return np.where(possible, -np.expm1(special.xlogy(descent, self.p)), 1.0)
 
     def mixing_time(self, distance: float = 0.0) -> int:
-        """The steps from N* until the law is within this total variation of the stationary one.
+        """The steps from N* until the total variation from stationarity is within `distance`.
 
         That distance is p^(k + 1) until k = N* − η*, and then exactly 0.
         """
-        distance, rungs = validation.number("distance", distance, 0, 1), self.n_star - self.eta_star
+        distance, span = validation.number("distance", distance, 0, 1), self.n_star - self.eta_star
         if self.p <= distance:
             return 0
         if not distance or self.p == 1:
-            return rungs
-        return min(rungs, math.ceil(math.log(distance) / math.log(self.p) - 1e-12) - 1)
+            return span
+        return min(span, math.ceil(math.log(distance) / math.log(self.p) - 1e-12) - 1)
 
     def simulate(
         self, steps: int, *, paths: int = 1, start: int | None = None, seed: int | None = None

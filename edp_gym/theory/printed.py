@@ -50,9 +50,9 @@ def printed_epi_budget(
 
 
 def _iterations(goal: Goal, log_miss: Decimal) -> int:
-    """log(1/(δ₂·μ_min)), with the printed stationary law at p = 1 − exp(`log_miss`)."""
+    """log(1/(δ₂·μ_min)), with the printed stationary distribution at p = 1 − exp(`log_miss`)."""
     _, lowest, highest = chain_constants(goal)
     log_p = -log_miss.exp() if log_miss < -30 else (1 - log_miss.exp()).ln()
-    rungs = max(highest - lowest, 2)
-    log_least = min((rungs - 1) * log_p, log_miss + (rungs - 2) * log_p)
+    span = max(highest - lowest, 2)
+    log_least = min((span - 1) * log_p, log_miss + (span - 2) * log_p)
     return math.ceil(-(goal.delta / 4).ln() - log_least)

@@ -151,7 +151,7 @@ def test_each_criterion_is_kept_when_saved_or_else_refused(name, criterion, tmp_
 
     if criterion not in FORMS.get(name, ()):
         with pytest.raises(
-            ModelError, match=r"has no form for .* Use .*\((pooled-evi|q-learning)\)"
+            ModelError, match=r"does not support .* Use .*\((pooled-evi|q-learning)\)"
         ):
             make()
         return

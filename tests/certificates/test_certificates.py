@@ -88,10 +88,10 @@ def test_at_the_ceiling_some_permitted_stake_has_won(seed, n, shape):
         *np.array([[n], [z.var()], [z.max() - z.mean()], [1 - z.mean()]])
     )
     [margin], _ = confidence_sequences.margins(spread, odds=40, scale=1)
-    stakes = confidence_sequences.LEAST_STAKE * confidence_sequences.STRIDE ** np.arange(
-        confidence_sequences.STAKES
+    stakes = confidence_sequences.MIN_LAMBDA * confidence_sequences.GRID_RATIO ** np.arange(
+        confidence_sequences.GRID_SIZE
     )
-    assert stakes[-1] == pytest.approx(confidence_sequences.MOST_STAKE)
+    assert stakes[-1] == pytest.approx(confidence_sequences.MAX_LAMBDA)
     ceiling, needed = z.mean() + margin, np.log(40 * len(stakes))
     if ceiling < 1:
         stakes = stakes[stakes * (1 - ceiling) <= 1]

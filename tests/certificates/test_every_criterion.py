@@ -114,7 +114,7 @@ def test_draws_in_cells_average_to_the_uniform_law(n, cut):
 
 
 def test_a_long_proof_is_forecast_with_a_way_out(monkeypatch, capsys):
-    monkeypatch.setattr(forecast, "_TELLING", 0)
+    monkeypatch.setattr(forecast, "_MIN_ROUND_SECONDS", 0)
     CertifiedEVI(forest_simulator(), gamma=0.9, epsilon=1e-12, seed=0).learn(iterations=12)
     said = capsys.readouterr().err
     assert "A gap of 1e-12 looks to need about" in said

@@ -62,7 +62,7 @@ def test_a_policy_that_circles_scores_minus_infinity_in_a_report(cli):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--agent epi --average", "EPI has no form for average=True"),
+        ("--agent epi --average", "EPI does not support average=True"),
         ("--agent evi --average --horizon 5", "Give one of them"),
         ("--agent evi --agent-arg horizon=5", "horizon is a setting of the run"),
         ("--agent evi --gamma 1", "is not finite"),
