@@ -3,6 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
 AS_INSTALLED := $(VENV)/as-installed
+SITE := build/site
 PEERS := .venv-bench
 BENCHMARKS := scripts/benchmarks
 ONLY ?= $(filter-out timing shapes,$(basename $(notdir $(wildcard $(BENCHMARKS)/*.py))))
@@ -10,7 +11,7 @@ ONLY ?= $(filter-out timing shapes,$(basename $(notdir $(wildcard $(BENCHMARKS)/
 # Installing compiles no bytecode, which is quick as long as Python may cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test quick lint bench
+.PHONY: install demo test quick lint docs bench
 
 install: $(READY)
 
@@ -32,6 +33,16 @@ lint: $(READY)
 	rm -rf $(AS_INSTALLED) && mkdir $(AS_INSTALLED) && cp -R edp_gym $(AS_INSTALLED)
 	cp -R agents envs $(AS_INSTALLED)/edp_gym
 	cd $(AS_INSTALLED) && ../bin/lint-imports --no-cache --no-logo $(CURDIR)/pyproject.toml
+
+$(VENV)/.docs-installed: $(READY)
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[docs]"
+	touch $@
+
+# From scratch, since Sphinx checks the links of only those pages that it rebuilds.
+docs: $(VENV)/.docs-installed
+	rm -rf $(SITE)
+	$(BIN)/sphinx-build --quiet --fail-on-warning --doctree-dir $(SITE)/.doctrees docs $(SITE)
+	@echo "Open $(SITE)/index.html"
 
 $(PEERS)/.installed: pyproject.toml constraints.txt $(BENCHMARKS)/peers.txt
 	$(PYTHON) -m venv $(PEERS)
