@@ -4,7 +4,7 @@ import numpy as np
 
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.fitted_agent import FittedAgent
-from edp_gym.learning.sweep_rules import ending_under_average
+from edp_gym.learning.sweep_rules import termination_under_average
 
 _ITERATIONS, _MOST_SWEEPS = 50, 20
 
@@ -31,7 +31,7 @@ class FittedEVI(FittedAgent):
         batch, drawn = self.model.sample(policy, self.n, progress, self.rng)
         self.samples += drawn
         if relative and self.model.terminated:
-            raise ending_under_average("FittedEVI")
+            raise termination_under_average("FittedEVI")
 
         # The best of noisy backups is too high, so the fitted policy picks the action to value.
         rows, chosen = batch.rows, policy(batch.rows, batch.masks)
@@ -45,7 +45,9 @@ class FittedEVI(FittedAgent):
             self.gain = float(residuals.mean())
             residuals -= self.gain
         targets = values.targets(rows, successors, residuals, gamma)
-        self._fit(rows, targets.clip(*self._criterion.reach(*batch.reward_range)), q, progress)
+        self._fit(
+            rows, targets.clip(*self._criterion.value_range(*batch.reward_range)), q, progress
+        )
 
     def _default_budget(self) -> Budget:
         return Budget(iterations=_ITERATIONS)

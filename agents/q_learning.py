@@ -15,7 +15,7 @@ from edp_gym.errors import ModelError
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.overestimation import warn_unless_earned
 from edp_gym.learning.step_sizes import schedule, step_size
-from edp_gym.learning.sweep_rules import ending_under_average
+from edp_gym.learning.sweep_rules import termination_under_average
 from edp_gym.learning.trajectory_agent import TrajectoryAgent
 from edp_gym.operators.choices import best_action, random_action
 
@@ -77,7 +77,7 @@ class QLearning(TrajectoryAgent):
         learner = q, updates, targets, self._schedule, self.epsilon, self.exploration
         self._walk.advance(steps, self.rng, learner, _choose, _update)
         if np.isnan(gain[0]):
-            self._cannot_learn = str(ending_under_average("QLearning"))
+            self._cannot_learn = str(termination_under_average("QLearning"))
             raise ModelError(self._cannot_learn)
         policy = np.where(self.feasible, self.q, -np.inf).argmax(axis=-1)
         values = np.take_along_axis(self.q, policy[..., None], -1)[..., 0]

@@ -76,7 +76,7 @@ class Assumptions:
 
     @property
     def _can_terminate(self) -> bool:
-        return self.model.can_end and self._zero_in_range and not self._average
+        return self.model.can_terminate and self._zero_in_range and not self._average
 
     def limits(self, sign: int) -> Limits:
         low, high, _ = self.current
@@ -94,7 +94,7 @@ class Assumptions:
         observed = "no reward lies outside the range observed, since no reward_range was given"
         own = [observed] * (not self.reward_range)
         own += ["no episode ends, as none was seen to"] * (
-            self.model.can_end and not self._can_terminate
+            self.model.can_terminate and not self._can_terminate
         )
         if len(pairs := np.argwhere(self.trusted)):
             own.append(
@@ -129,7 +129,7 @@ def _zero_reward_end_components(pool: TransitionPool) -> Bools:
     paid[pool.owners()[pool.statistics[:, [LOWEST, HIGHEST]].any(axis=1)]] = True
     found = np.zeros_like(pool.model.feasible)
     if len(pool.following):
-        table = pool.expectation().listed((pool.counts() > 0) & ~paid.reshape(found.shape))
+        table = pool.expectation().enumerated((pool.counts() > 0) & ~paid.reshape(found.shape))
         rows = graphs.end_components(table).rows
         found[table.states[rows], table.actions[rows]] = True
     return found

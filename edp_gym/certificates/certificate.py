@@ -18,8 +18,8 @@ class Certificate:
         lower, upper: by state index. Both are 0 for an index that is not a state in use.
         reward_range: the (lowest, highest) reward that the proof relies on.
         assumptions: what it takes on trust, besides the model and a range that was given.
-        at_start: (lower, upper) from the start. Where the start's distribution is not known, it spans all
-            the first states.
+        at_start: (lower, upper) from the start. If the initial distribution is not known, it
+            spans all initial states.
     """
 
     lower: Floats = dataclasses.field(repr=False)

@@ -70,7 +70,7 @@ class ErrorBound(ABC):
 
     def trivial(self, limits: Limits) -> float:
         """The bound that needs no samples. An episode may last, or terminate after one step."""
-        ended = limits.reward if limits.can_end else -np.inf
+        ended = limits.reward if limits.can_terminate else -np.inf
         return min(max(self.constant_score(limits.reward), ended), limits.value)
 
     @abstractmethod
@@ -126,9 +126,9 @@ def _rounding(found: Backup) -> float:
 def _residual(found: Backup, side: Side) -> float:
     """The most that U raises any value. The terminal value stays 0."""
     changes = (found.best - found.values)[side.backup.in_use]
-    return float(changes.max(initial=0 if side.backup.limits.can_end else -np.inf)) + _rounding(
-        found
-    )
+    return float(
+        changes.max(initial=0 if side.backup.limits.can_terminate else -np.inf)
+    ) + _rounding(found)
 
 
 class _Discounted(_FixedPoint):
@@ -162,7 +162,7 @@ class _Total(_FixedPoint):
     def bound(self, side: Side) -> Bound:
         from edp_gym.operators import graphs
 
-        table = side.samples.listed(side.trusted & side.backup.allowed)
+        table = side.samples.enumerated(side.trusted & side.backup.allowed)
         self._components, trusted = graphs.end_components(table), np.zeros_like(side.trusted)
         trusted[table.states[self._components.rows], table.actions[self._components.rows]] = True
         return super().bound(side._replace(trusted=trusted))

@@ -22,7 +22,7 @@ class Limits(NamedTuple):
 
     reward: float
     value: float
-    can_end: bool
+    can_terminate: bool
     scale: float
 
 
@@ -128,7 +128,7 @@ class OptimisticOperator:
         self._reference_bounds = self._ordered_bounds(store.trace[:, self._pairs], sign)
 
     def _highest(self, values: Floats) -> float:
-        return float(values[self.in_use].max(initial=0 if self.limits.can_end else -np.inf))
+        return float(values[self.in_use].max(initial=0 if self.limits.can_terminate else -np.inf))
 
     def _ordered_bounds(self, trace: Floats, sign: int) -> tuple[Floats, Floats]:
         """The bounds and means of r + γ·reference(s′). Each draw is centred on the one before."""

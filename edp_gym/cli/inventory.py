@@ -11,7 +11,7 @@ from edp_gym.errors import ModelError
 
 if TYPE_CHECKING:
     from edp_gym.inventory.sales.sales_file import Sales
-    from edp_gym.inventory.terms import Shelf, Terms
+    from edp_gym.inventory.terms import InventoryState, Terms
 
 _SHOWN = 20
 _TERMS = "order_cost holding_cost backorder_cost fixed_cost lead_time lost_sales gamma"
@@ -70,7 +70,7 @@ def inventory(
 ) -> None:
     """Turn a sales history into an ordering policy, for one product or for many."""
     from edp_gym.files import figures
-    from edp_gym.inventory.sales.options import Reading
+    from edp_gym.inventory.sales.options import ReadOptions
     from edp_gym.inventory.sales.sales_file import Sales
     from edp_gym.inventory.terms import Terms
     from edp_gym.progress import counting_steps
@@ -83,7 +83,7 @@ def inventory(
     if out and (out.suffix.lower() != ".csv" or out.resolve() == file.resolve()):
         raise ModelError(f"--out must be a .csv other than the sales file, not {out}.")
     with counting_steps(f"Reading {file.name}"):
-        reading = Reading(
+        reading = ReadOptions(
             column, decimal, encoding, sheet, period, missing, returns, by, date_order
         )
         sales = Sales(file, reading)
@@ -132,13 +132,18 @@ def _about(sales: "Sales", terms: "Terms") -> dict[str, Any]:
 
 
 def _plan_one(
-    sales: "Sales", label: str, terms: "Terms", shelf: "Shelf", plot: Path | None, json: bool
+    sales: "Sales",
+    label: str,
+    terms: "Terms",
+    shelf: "InventoryState",
+    plot: Path | None,
+    json: bool,
 ) -> None:
     from edp_gym.cli import output
     from edp_gym.files import figures
     from edp_gym.inventory.plans import make_plan
     from edp_gym.inventory.plot import draw_plan
-    from edp_gym.inventory.summary import Planned, as_figures, as_words
+    from edp_gym.inventory.summary import Planned, as_dict, summary_lines
 
     history, plot = sales.history(label), plot or _unused(sales, ".png")
     planned = Planned(label, history, make_plan(history.values, terms, shelf))
@@ -148,14 +153,19 @@ def _plan_one(
     if json:
         skipped = [row._asdict() for row in sorted(sales.skipped + history.skipped)]
         whole = {"skipped": skipped, "notes": sales.notes + history.notes, "warnings": doubts}
-        output.print_json(_about(sales, terms) | as_figures(planned) | whole | {"plot": plot})
+        output.print_json(_about(sales, terms) | as_dict(planned) | whole | {"plot": plot})
         return
-    print(*as_words(sales, planned), *(f"Warning: {doubt}" for doubt in doubts), sep="\n")
+    print(*summary_lines(sales, planned), *(f"Warning: {doubt}" for doubt in doubts), sep="\n")
     print(f"The plot is in {plot}")
 
 
 def _plan_all(
-    sales: "Sales", terms: "Terms", shelf: "Shelf", out: Path | None, plot: Path | None, json: bool
+    sales: "Sales",
+    terms: "Terms",
+    shelf: "InventoryState",
+    out: Path | None,
+    plot: Path | None,
+    json: bool,
 ) -> None:
     from edp_gym import storage
     from edp_gym.cli import output

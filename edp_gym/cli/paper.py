@@ -41,7 +41,7 @@ def paper(
     figure.axes[0].set_ylim(1e-3, 1.2)
     figures.save_figure(figure, out / "paper.png")
 
-    errors, claims = paper.errors_at_places(curves), paper.verdicts(curves)
+    errors, claims = paper.errors_at_checkpoints(curves), paper.verdicts(curves)
     if json:
         output.print_json({"folder": out, "value_error": errors, "claims": claims})
         return

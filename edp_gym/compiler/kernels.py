@@ -28,7 +28,7 @@ def kernel(function: Function) -> Function:
     return _Kernel(function, light=False)  # type: ignore[return-value]
 
 
-def light_kernel(function: Function) -> Function:
+def tiered_kernel(function: Function) -> Function:
     """A tiered kernel: small calls are interpreted until they have cost about a compilation.
 
     The function must give the same bits either way, so that nothing depends on the clock or the

@@ -51,7 +51,7 @@ def in_threads(run: Callable[[int, int], object], items: int, work: float) -> No
         raise failures[min(failures)]
 
 
-def mapped(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
+def parallel_map(function: Callable[[_Item], _Result], items: Sequence[_Item]) -> list[_Result]:
     """A parallel map, in order, for items that are each worth a thread."""
     results: list[Any] = [None] * len(items)
 

@@ -58,11 +58,11 @@ class Average(Bracketed):
             / span
         )
 
-    def reach(self, low: float, high: float) -> tuple[float, float]:
+    def value_range(self, low: float, high: float) -> tuple[float, float]:
         return -np.inf, np.inf
 
     @property
-    def cut_assumption(self) -> str:
+    def truncation_assumption(self) -> str:
         return f"the problem settles within {_BURN_IN} steps, and has no cycle of over 100"
 
     def sweeps(self) -> int:
@@ -106,7 +106,7 @@ class Average(Bracketed):
             if converged(found):
                 return self.conclude(found, policy)
             values = evaluator.refine(chain, found, tolerance, 50).values
-        return _solve_multichain(problem.listed_chain(policy), values, tolerance)
+        return _solve_multichain(problem.enumerated_chain(policy), values, tolerance)
 
     def optimise(
         self,
@@ -122,7 +122,7 @@ class Average(Bracketed):
             if converged(found):
                 return self.conclude(found, policy)
             values = self.partly_evaluate(problem, policy, found, tolerance)
-        return _solve_multichain(problem.listed(problem.feasible), values, tolerance)
+        return _solve_multichain(problem.enumerated(problem.feasible), values, tolerance)
 
     def partly_evaluate(
         self,

@@ -88,7 +88,7 @@ class Criterion(ABC):
         """The weight of the reward at time `t`, in the score of a simulated episode."""
         return self.gamma**t
 
-    def reach(self, low: float, high: float) -> tuple[float, float]:
+    def value_range(self, low: float, high: float) -> tuple[float, float]:
         """The range of the values, if mean rewards are between these and episodes may terminate."""
         steps = sum(map(self.weight, range(self.horizon))) if self.horizon else np.inf
         return steps * low if low < 0 else 0.0, steps * high if high > 0 else 0.0
@@ -99,7 +99,7 @@ class Criterion(ABC):
         return 0.0
 
     @property
-    def cut_assumption(self) -> str:
+    def truncation_assumption(self) -> str:
         """The assumption, if any, behind a score from episodes truncated at `steps`."""
         return ""
 

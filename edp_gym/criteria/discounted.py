@@ -34,7 +34,7 @@ class Discounted(Bracketed):
         """The least k ≥ 1 with γᵏ ≤ remainder."""
         return max(1, int(np.ceil(np.log(remainder) / np.log(self.gamma)))) if self.gamma else 1
 
-    def reach(self, low: float, high: float) -> tuple[float, float]:
+    def value_range(self, low: float, high: float) -> tuple[float, float]:
         return self.accumulated(min(low, 0)), self.accumulated(max(high, 0))
 
     @property
@@ -42,7 +42,7 @@ class Discounted(Bracketed):
         return float(self.gamma ** self.steps())
 
     @property
-    def cut_assumption(self) -> str:
+    def truncation_assumption(self) -> str:
         return (
             f"what follows step {self.steps():,}, where at most a thousandth of the weight is "
             "left, is like what comes just before"

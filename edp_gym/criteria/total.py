@@ -33,7 +33,7 @@ class Total(Criterion):
         """A policy's totals: ±∞ where it may cycle at a profit or a loss, and NaN for no limit."""
         from edp_gym.operators import graphs, linear
 
-        chain, infinite = problem.listed_chain(policy), np.zeros(len(policy))
+        chain, infinite = problem.enumerated_chain(policy), np.zeros(len(policy))
         classes = graphs.end_components(chain)
         rewarding = classes.members & (classes.highest(np.abs(chain.rewards)) > 0)
         if rewarding.any():
@@ -58,7 +58,7 @@ class Total(Criterion):
     ) -> Solution:
         """The optimal totals. Raises `InfiniteTotalError` if some state has no finite optimum."""
         values = np.zeros(len(problem.feasible)) if guess is None else guess
-        return _best(problem.listed(problem.feasible), values)
+        return _best(problem.enumerated(problem.feasible), values)
 
 
 def _best(table: PairTable, guess: Floats) -> Solution:

@@ -12,7 +12,7 @@ from edp_gym.draws.lazy_uniform import LazyUniform, NotDiscreteError
 from edp_gym.draws.methods import RngMethods
 
 # The most draws in one step, and the most distinct draws logged. Both size the workspace.
-_MAX_DEPTH, MOST_ASKED = 4096, 256
+_MAX_DEPTH, MAX_LOGGED_DRAWS = 4096, 256
 # Columns of `nodes`: the draw, its current value and probability, and the ends of its support.
 _SLOT, _KIND, _N, _P, _VALUE, _MASS, _LAST, _FIRST, _FIRST_MASS, _LAST_MASS = range(10)
 # Entries of `position`.
@@ -23,7 +23,7 @@ _PRUNE_DEPTH, _PRUNE_WEIGHT = 48, 1e-15
 _ROUNDING = 1e-15
 
 
-class TooManyPathsError(NotDiscreteError):
+class TooManyOutcomesError(NotDiscreteError):
     """The draws have too many outcomes to enumerate."""
 
 
@@ -73,14 +73,14 @@ class EnumeratingRng(RngMethods):
         self.position[_REPLAYED] = j + 1
         return True
 
-    def spoil(self) -> None:
+    def abort(self) -> None:
         """Abort the search, even if the user's code catches the error that says why."""
         self.position[_ABORTED] = 1
 
     def next_slot(self) -> int:
         slot = int(self.position[_DRAWN])
         if slot == _MAX_DEPTH:
-            raise TooManyPathsError("one step makes thousands of draws")
+            raise TooManyOutcomesError("one step makes thousands of draws")
         self.position[_DRAWN] = slot + 1
         return slot
 
@@ -91,7 +91,7 @@ class EnumeratingRng(RngMethods):
 
     def draw(self, distribution: Distribution) -> float:
         if distribution.kind < INTEGERS:
-            self.spoil()
+            self.abort()
             raise NotDiscreteError("it draws from a continuous distribution")
         return self.branch(self.next_slot(), distribution, 0.0, 0.0)
 
@@ -132,13 +132,13 @@ def _expand(
         (float(slot), float(distribution.kind), distribution.n, distribution.p),
     )
     if j == _MAX_DEPTH:
-        raise TooManyPathsError("one step makes thousands of comparisons")
+        raise TooManyOutcomesError("one step makes thousands of comparisons")
     if (nodes[j, _SLOT], nodes[j, _KIND], nodes[j, _N], nodes[j, _P]) != key:
         nodes[j, _SLOT], nodes[j, _KIND], nodes[j, _N], nodes[j, _P] = key
         if distribution.kind != BELOW:
             nodes[j, _FIRST], nodes[j, _LAST], nodes[j, _FIRST_MASS] = support(distribution)
         k, count = 0, int(position[_LOGGED])
-        if count < MOST_ASKED:
+        if count < MAX_LOGGED_DRAWS:
             while (
                 k < count
                 and (draw_log[k, 0], draw_log[k, 1], draw_log[k, 2], draw_log[k, 3]) != key
@@ -154,12 +154,12 @@ def _expand(
         u = scrambled(0.0, j)
         value = 1.0 * (u >= below) if distribution.kind == BELOW else count_at(distribution, u)
         nodes[j, _SLOT], nodes[j, _VALUE], nodes[j, _LAST], nodes[j, _MASS] = -1, value, value, 1
-        position[_LOGGED] = MOST_ASKED
+        position[_LOGGED] = MAX_LOGGED_DRAWS
 
 
 def workspace() -> tuple[Floats, Floats, Floats, Floats]:
     """The arguments of a new `EnumeratingRng`."""
-    shapes = (MOST_ASKED, 4), (_MAX_DEPTH, 10), (16,), (_MAX_DEPTH, 2)
+    shapes = (MAX_LOGGED_DRAWS, 4), (_MAX_DEPTH, 10), (16,), (_MAX_DEPTH, 2)
     draw_log, nodes, position, spans = map(np.zeros, shapes)
     return draw_log, nodes, position, spans
 
@@ -169,12 +169,12 @@ def depth(rng: EnumeratingRng) -> int:
     return int(rng.position[_DEPTH])
 
 
-def questions(rng: EnumeratingRng) -> list[tuple[int, Distribution]] | None:
+def logged_draws(rng: EnumeratingRng) -> list[tuple[int, Distribution]] | None:
     """Every (slot, distribution) drawn in any search, or None if they overflowed the log."""
     count = int(rng.position[_LOGGED])
     rows = rng.draw_log[:count].tolist()
     return (
         None
-        if count == MOST_ASKED
+        if count == MAX_LOGGED_DRAWS
         else [(int(s), Distribution(int(k), n, p)) for s, k, n, p in rows]
     )

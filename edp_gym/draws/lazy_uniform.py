@@ -65,7 +65,7 @@ _UFUNCS = {getattr(np, name): rule for name, rule in zip(_NUMPY_NAMES.split(), _
 
 
 def _refuse(u: LazyUniform, *_: Any) -> NoReturn:
-    u.rng.spoil()
+    u.rng.abort()
     raise NotDiscreteError("a uniform draw is used as a number, and not just compared")
 
 

@@ -157,7 +157,9 @@ class MonteCarlo:
             f"means of {counts} paths are normal, which fails if a rare event matters and is missed"
         )
         steady = (text for policy in self.policies for text in policy.assumptions)
-        return tuple(dict.fromkeys(filter(None, (normal, self.criterion.cut_assumption, *steady))))
+        return tuple(
+            dict.fromkeys(filter(None, (normal, self.criterion.truncation_assumption, *steady)))
+        )
 
 
 def mean_and_margin(draws: Floats, delta: float) -> tuple[float, float]:

@@ -19,7 +19,7 @@ from edp_gym.experiments.run import Choice, Record, Run
 from edp_gym.experiments.run_folder import RunFolder, Watcher
 from edp_gym.experiments.training import execute
 from edp_gym.workers.executor import Executor
-from edp_gym.workers.user_code import imports_of_its_own, user_modules
+from edp_gym.workers.user_code import isolated_imports, user_modules
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Parcel:
                 moved(path).write_bytes(content)
             registered = set(gym.registry)
             try:
-                with imports_of_its_own([moved(folder) for folder in self.folders]):
+                with isolated_imports([moved(folder) for folder in self.folders]):
                     yield dataclasses.replace(run, env=move(run.env), agent=move(run.agent))
             finally:  # the next study may register other envs under the same ids
                 for name in gym.registry.keys() - registered:

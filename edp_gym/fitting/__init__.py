@@ -1,1 +1,1 @@
-"""Functions fitted to sampled backups, where the states are too many to list."""
+"""Function approximation: neural networks that are fitted to sampled backups."""

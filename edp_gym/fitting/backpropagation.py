@@ -1,6 +1,6 @@
-"""Adam on a small ReLU network, as one kernel.
+"""Backpropagation and Adam for a small ReLU network, as one kernel.
 
-At this size a framework's step is mostly overhead, and takes about five times as long.
+At this size most of PyTorch's step is overhead. docs/benchmarks.md compares the two.
 """
 
 from typing import NamedTuple
@@ -12,9 +12,9 @@ from edp_gym.compiler.kernels import kernel
 from edp_gym.compiler.records import inlined, shared
 
 # The losses. `TrainingSet` says what each makes of its arrays.
-SQUARES, GAPS, ODDS = range(3)
+SQUARED_ERROR, ADVANTAGES, CROSS_ENTROPY = range(3)
 _ZERO, _ONE = np.float32(0), np.float32(1)
-_FIRST, _SECOND = np.float32(0.9), np.float32(0.99)  # the memories of Adam's two moments
+_BETA_1, _BETA_2 = np.float32(0.9), np.float32(0.99)  # the decay rates of Adam's two moments
 _TINY = np.float32(1e-16)  # keeps the moments from going subnormal, which is slow
 _WARM_UP = 20
 
@@ -22,8 +22,8 @@ _WARM_UP = 20
 class TrainingSet(NamedTuple):
     """A row for each example, in single precision.
 
-    SQUARES fits the targets, with the weights. ODDS fits their log-odds. For GAPS a target is how
-    far an action is behind the best, and its weight is 1 if it is feasible.
+    SQUARED_ERROR fits the targets, with the weights. CROSS_ENTROPY fits their log-odds. For
+    ADVANTAGES a target is an action's gap to the best, and its weight is 1 if it is feasible.
     """
 
     inputs: Array
@@ -33,33 +33,59 @@ class TrainingSet(NamedTuple):
 
 
 @kernel
-def descend(
+def train(
     parameters: Array, sizes: Ints, examples: TrainingSet, batches: Ints, peak_rate: float
 ) -> None:
-    """A step for each row of `batches`, at a rate that falls to 0.
+    """Take an Adam step for each row of `batches`, at a learning rate that falls to 0.
 
     `parameters` has each layer's matrix in turn, whose last row is the bias.
     """
     room = np.zeros((3, len(parameters)), np.float32)
-    slopes, first, second = room[0], room[1], room[2]
-    layers, gradients = _layers(parameters, sizes), _layers(slopes, sizes)
-    signals = [np.zeros((batches.shape[1], size), np.float32) for size in sizes]
-    errors = [np.zeros((batches.shape[1], size), np.float32) for size in sizes]
+    gradient, first, second = room[0], room[1], room[2]
+    layers, gradients = _layers(parameters, sizes), _layers(gradient, sizes)
+    activations, errors = _buffers(sizes, batches.shape[1]), _buffers(sizes, batches.shape[1])
     for step, batch in enumerate(batches):
-        inputs = signals[0]
-        for i, k in enumerate(batch):
-            for j in range(sizes[0]):
-                inputs[i, j] = examples.inputs[k, j]
-        for depth, layer in enumerate(layers):
-            _forward(signals[depth], layer, signals[depth + 1], depth < len(layers) - 1)
-        _loss_slopes(signals[-1], examples, batch, errors[-1])
-        for depth in range(len(layers) - 1, -1, -1):
-            _gradient(signals[depth], errors[depth + 1], gradients[depth])
-            if depth:
-                _backward(errors[depth + 1], layers[depth], signals[depth], errors[depth])
+        _backpropagate(layers, examples, batch, activations, errors, gradients)
         schedule = min((step + 1) / _WARM_UP, 1 - step / len(batches))
-        unbiased = np.sqrt(1 - _SECOND ** (step + 1.0)) / (1 - _FIRST ** (step + 1.0))
-        _adam(parameters, slopes, first, second, np.float32(peak_rate * schedule * unbiased))
+        unbiased = np.sqrt(1 - _BETA_2 ** (step + 1.0)) / (1 - _BETA_1 ** (step + 1.0))
+        _adam(parameters, gradient, first, second, np.float32(peak_rate * schedule * unbiased))
+
+
+@kernel
+def gradient_of(parameters: Array, sizes: Ints, examples: TrainingSet, batch: Ints) -> Array:
+    """The gradient that `train` follows: that of the loss summed over one batch."""
+    gradient = np.zeros_like(parameters)
+    activations, errors = _buffers(sizes, len(batch)), _buffers(sizes, len(batch))
+    layers, gradients = _layers(parameters, sizes), _layers(gradient, sizes)
+    _backpropagate(layers, examples, batch, activations, errors, gradients)
+    return gradient
+
+
+@inlined
+def _backpropagate(
+    layers: list[Array],
+    examples: TrainingSet,
+    batch: Ints,
+    activations: list[Array],
+    errors: list[Array],
+    gradients: list[Array],
+) -> None:
+    inputs = activations[0]
+    for i, k in enumerate(batch):
+        for j in range(inputs.shape[1]):
+            inputs[i, j] = examples.inputs[k, j]
+    for depth, layer in enumerate(layers):
+        _forward(activations[depth], layer, activations[depth + 1], depth < len(layers) - 1)
+    _loss_gradient(activations[-1], examples, batch, errors[-1])
+    for depth in range(len(layers) - 1, -1, -1):
+        _gradient(activations[depth], errors[depth + 1], gradients[depth])
+        if depth:
+            _backward(errors[depth + 1], layers[depth], activations[depth], errors[depth])
+
+
+@inlined
+def _buffers(sizes: Ints, rows: int) -> list[Array]:
+    return [np.zeros((rows, size), np.float32) for size in sizes]
 
 
 @inlined
@@ -92,38 +118,40 @@ def _gradient(inputs: Array, errors: Array, out: Array) -> None:
 
 
 @shared
-def _backward(errors: Array, layer: Array, signals: Array, out: Array) -> None:
+def _backward(errors: Array, layer: Array, activations: Array, out: Array) -> None:
     np.dot(errors, layer[:-1].T, out)
     for i in range(len(out)):
         for j in range(out.shape[1]):
-            out[i, j] = out[i, j] if signals[i, j] > 0 else _ZERO
+            out[i, j] = out[i, j] if activations[i, j] > 0 else _ZERO
 
 
 @shared
-def _adam(parameters: Array, slopes: Array, first: Array, second: Array, rate: np.float32) -> None:
+def _adam(
+    parameters: Array, gradient: Array, first: Array, second: Array, rate: np.float32
+) -> None:
     for j in range(len(parameters)):
-        first[j] = _FIRST * first[j] + (_ONE - _FIRST) * slopes[j] + _TINY * _TINY
-        second[j] = _SECOND * second[j] + (_ONE - _SECOND) * slopes[j] * slopes[j] + _TINY
+        first[j] = _BETA_1 * first[j] + (_ONE - _BETA_1) * gradient[j] + _TINY * _TINY
+        second[j] = _BETA_2 * second[j] + (_ONE - _BETA_2) * gradient[j] * gradient[j] + _TINY
         parameters[j] -= np.divide(rate * first[j], np.sqrt(second[j]))
 
 
 @shared
-def _loss_slopes(outputs: Array, examples: TrainingSet, batch: Ints, out: Array) -> None:
+def _loss_gradient(outputs: Array, examples: TrainingSet, batch: Ints, out: Array) -> None:
     _, targets, weights, loss = examples
     for i, k in enumerate(batch):
-        if loss == GAPS:
-            _gap_slopes(outputs[i], targets[k], weights[k], out[i])
+        if loss == ADVANTAGES:
+            _advantage_gradient(outputs[i], targets[k], weights[k], out[i])
             continue
         for j in range(out.shape[1]):
-            guess = outputs[i, j] if loss == SQUARES else (1 + np.tanh(outputs[i, j] / 2)) / 2
+            guess = outputs[i, j] if loss == SQUARED_ERROR else (1 + np.tanh(outputs[i, j] / 2)) / 2
             out[i, j] = weights[k, j] * (guess - targets[k, j])
 
 
 @inlined
-def _gap_slopes(scores: Array, gaps: Array, feasible: Array, out: Array) -> None:
+def _advantage_gradient(scores: Array, gaps: Array, feasible: Array, out: Array) -> None:
     """Scores should be −gaps plus any constant, and most exactly for the actions in contention.
 
-    Those are picked by the scores, since picking them by the noisy gaps would favour luck.
+    Those are picked by the scores, since picking them by the noisy gaps would favour lucky draws.
     """
     top, total, level = -np.inf, 0.0, 0.0
     for j in range(len(scores)):
@@ -133,12 +161,12 @@ def _gap_slopes(scores: Array, gaps: Array, feasible: Array, out: Array) -> None
         total, level = total + out[j], level + out[j] * (scores[j] + gaps[j])
     level, pull = level / total, 0.0
     for j in range(len(scores)):
-        pull += out[j] * _bounded(scores[j] + gaps[j] - level)
+        pull += out[j] * _pseudo_huber_slope(scores[j] + gaps[j] - level)
     for j in range(len(scores)):
-        out[j] *= _bounded(scores[j] + gaps[j] - level) - pull / total
+        out[j] *= _pseudo_huber_slope(scores[j] + gaps[j] - level) - pull / total
 
 
 @inlined
-def _bounded(error: float) -> float:
-    """The slope of a loss that is a square near 0, and a line far from it."""
+def _pseudo_huber_slope(error: float) -> float:
+    """The pseudo-Huber loss is a square near 0, and a line far from it."""
     return float(error / np.sqrt(error * error + 9))

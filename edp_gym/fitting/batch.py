@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.compiler.threads import mapped
+from edp_gym.compiler.threads import parallel_map
 from edp_gym.simulation.successors import Successors, ValueFunction, distinct
 
 
@@ -26,7 +26,7 @@ class Batch(NamedTuple):
         """Action values by state and action, with −∞ where that is infeasible."""
         q = np.full(self.masks.shape, -np.inf)
         q[self.masks] = np.concatenate(
-            mapped(lambda piece: piece.backup(values, gamma), self.pieces)
+            parallel_map(lambda piece: piece.backup(values, gamma), self.pieces)
         )
         return q
 

@@ -1,4 +1,4 @@
-"""A small network that scales its own inputs."""
+"""A small neural network that standardises its own inputs."""
 
 import dataclasses
 import itertools
@@ -7,14 +7,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from edp_gym.aliases import Array, Floats, Ints
-from edp_gym.fitting.backpropagation import TrainingSet, descend
+from edp_gym.fitting.backpropagation import TrainingSet, train
 
 _BATCH, _IN_CACHE = 128, 1024
 _FARTHEST = 1e6  # in units of the scale, so that single precision never overflows
 
 
 class TrainingSchedule(NamedTuple):
-    """The steps of one round of training, its highest rate, and a policy's weight on its past."""
+    """For one iteration: the Adam steps, the peak learning rate, and the old policy's weight."""
 
     steps: int
     rate: float
@@ -22,7 +22,7 @@ class TrainingSchedule(NamedTuple):
 
     @classmethod
     def at(cls, progress: float) -> "TrainingSchedule":
-        """Bold at 0, when learning starts, and careful at 1."""
+        """Large updates at 0, when learning starts, and small ones at 1."""
         late = float(np.interp(progress, [0.3, 1], [0, 1]))
         return cls(1000, 3e-3 * (1 - 0.9 * late), 0.8 * late)
 
@@ -75,12 +75,12 @@ class Network:
 
     def features(self, rows: Array, precision: Any = np.float32) -> Array:
         """What the last layer sees."""
-        signals = self._inputs(rows, precision)
+        activations = self._inputs(rows, precision)
         for layer in self.layers[:-1]:
-            signals = signals @ layer[:-1]
-            signals += layer[-1]
-            np.maximum(signals, 0, out=signals)
-        return signals
+            activations = activations @ layer[:-1]
+            activations += layer[-1]
+            np.maximum(activations, 0, out=activations)
+        return activations
 
     def __call__(self, rows: Array, precision: Any = np.float32) -> Floats:
         last, out = self.layers[-1], np.empty((len(rows), self.sizes[-1]))
@@ -91,13 +91,13 @@ class Network:
     def train(
         self, examples: TrainingSet, schedule: TrainingSchedule, rng: np.random.Generator
     ) -> None:
-        """Go on from the present parameters. The examples's inputs are rows, not yet scaled."""
+        """Go on from the present parameters. The inputs are rows, not yet scaled."""
         rows, *tables, loss = examples
         self.rescale(rows)
         targets, weights = (np.ascontiguousarray(table, np.float32) for table in tables)
         batches = rng.integers(len(rows), size=(schedule.steps, _BATCH))
         scaled = TrainingSet(self._inputs(rows), targets, weights, loss)
-        descend(self.parameters, self.sizes, scaled, batches, schedule.rate)
+        train(self.parameters, self.sizes, scaled, batches, schedule.rate)
 
     def rescale(self, rows: Array) -> None:
         """Only where the rows have moved far, since each change must be learnt again."""

@@ -1,4 +1,4 @@
-"""A fitted policy, which needs no model to act."""
+"""The policy of a fitted method, as neural networks. It needs no model to act."""
 
 import dataclasses
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
-from edp_gym.fitting.backpropagation import GAPS, ODDS, TrainingSet
+from edp_gym.fitting.backpropagation import ADVANTAGES, CROSS_ENTROPY, TrainingSet
 from edp_gym.fitting.network import Network, TrainingSchedule
 
 _WIDEST_GAP = 1e6
@@ -40,15 +40,17 @@ class PolicyNetwork:
         allowed = np.isfinite(q)
         if not allowed.all():
             brief = schedule._replace(steps=schedule.steps // 4)
-            self.feasible.train(TrainingSet(rows, allowed, np.ones(q.shape), ODDS), brief, rng)
+            self.feasible.train(
+                TrainingSet(rows, allowed, np.ones(q.shape), CROSS_ENTROPY), brief, rng
+            )
         gaps = np.where(allowed, q.max(axis=1, keepdims=True) - q, 0)
         # The unit is the gap in a close call, so that neither the rewards' scale nor a very bad
         # action decides how finely the good ones are told apart.
         nearest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
         if np.isfinite(nearest).any():
             gaps = np.minimum(gaps / np.median(nearest[np.isfinite(nearest)]), _WIDEST_GAP)
-            # Without some inertia to the old ranking, errors in the values swing the policy about.
+            # Without some weight on the old ranking, errors in the values swing the policy about.
             old = np.where(allowed, self.scores(rows), -np.inf)
             old = np.where(allowed, old.max(axis=1, keepdims=True) - old, 0)
             gaps += schedule.inertia * (old - gaps)
-            self.scores.train(TrainingSet(rows, gaps, allowed, GAPS), schedule, rng)
+            self.scores.train(TrainingSet(rows, gaps, allowed, ADVANTAGES), schedule, rng)

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 
 from edp_gym.aliases import Array, Floats
-from edp_gym.compiler.threads import mapped
-from edp_gym.fitting.backpropagation import SQUARES, TrainingSet
+from edp_gym.compiler.threads import parallel_map
+from edp_gym.fitting.backpropagation import SQUARED_ERROR, TrainingSet
 from edp_gym.fitting.batch import transitions_among
 from edp_gym.fitting.network import Network, TrainingSchedule
 from edp_gym.simulation.successors import Successors
@@ -44,7 +44,7 @@ class ValueNetwork:
         """
         basis = self._basis(rows)
         ahead = np.concatenate(
-            mapped(lambda part: part.shares @ self._basis(part.following), successors)
+            parallel_map(lambda part: part.shares @ self._basis(part.following), successors)
         )
         later = self.level * ahead[:, -1] + self.unit * (ahead @ self.network.layers[-1][:, 0])
         targets = np.concatenate([part.rewards for part in successors]) + gamma * later
@@ -79,7 +79,7 @@ class ValueNetwork:
         level, last = float(targets.mean()), self.network.layers[-1]
         unit = max(float(targets.std()), 1e-6 * abs(level), 1e-6 * self.unit * last.any()) or 1.0
         self.level, self.unit, scaled = level, unit, (targets - level) / unit
-        examples = TrainingSet(rows, scaled[:, None], np.ones((len(rows), 1)), SQUARES)
+        examples = TrainingSet(rows, scaled[:, None], np.ones((len(rows), 1)), SQUARED_ERROR)
         # Large weights that cancel would make training erratic, so it starts from small ones.
         self.network.rescale(rows)
         last[:, 0] = _least_squares(self._basis(rows), 10 * _RIDGE) @ scaled

@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from edp_gym.draws.enumerating import EnumeratingRng, TooManyPathsError, workspace
+from edp_gym.draws.enumerating import EnumeratingRng, TooManyOutcomesError, workspace
 from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.draws.methods import NAMES
 from edp_gym.from_env.generators import Generators
@@ -29,7 +29,7 @@ class EnumeratingGenerator:
             yield self._paths.weight(), result
             if not self._paths.advance():
                 return
-        raise TooManyPathsError(f"one step has more than {_MOST_PATHS:,} paths of draws")
+        raise TooManyOutcomesError(f"one step has more than {_MOST_PATHS:,} paths of draws")
 
     @contextlib.contextmanager
     def in_place(self) -> Iterator[None]:
@@ -46,7 +46,7 @@ class EnumeratingGenerator:
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in NAMES:
-            self._paths.spoil()
+            self._paths.abort()
             raise NotDiscreteError(f"it uses np_random.{name}, whose outcomes are not listed")
         return _for_arrays(getattr(self._paths, name), _PARAMETERS.get(name, 2))
 

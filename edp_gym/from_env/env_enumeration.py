@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.draws.enumerating import TooManyPathsError
+from edp_gym.draws.enumerating import TooManyOutcomesError
 from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.errors import ModelError, describe
 from edp_gym.from_env import env_api
@@ -111,7 +111,7 @@ def _transitions(restorer: Restorer, generator: EnumeratingGenerator, most_steps
                 (pair, reached, chance / total, paid) for (reached, paid), chance in chances.items()
             ]
         if steps > most_steps / 100 and steps / (done + 1) * len(queue) > most_steps:
-            raise TooManyPathsError(
+            raise TooManyOutcomesError(
                 f"its steps have more than {most_steps:,.0f} paths of draws in all"
             )
     return np.array(rows)

@@ -21,8 +21,8 @@ from edp_gym.inventory.plans import make_plan
 from edp_gym.inventory.plot import draw_backtests
 from edp_gym.inventory.policy import format_number
 from edp_gym.inventory.sales.sales_file import Sales
-from edp_gym.inventory.summary import Planned, as_figures, comparison, each, skipped_lines
-from edp_gym.inventory.terms import Shelf, Terms
+from edp_gym.inventory.summary import Planned, as_dict, comparison, each, skipped_lines
+from edp_gym.inventory.terms import InventoryState, Terms
 
 _COLUMNS = ["count", "mean", "reorder_point", "order_up_to", "order_now"]
 _COLUMNS += ["cost_per_period", "fill_rate"]
@@ -39,7 +39,7 @@ class Entry(NamedTuple):
     spark: str = ""
 
 
-def plan_each(sales: Sales, terms: Terms, shelf: Shelf) -> Iterator[Entry]:
+def plan_each(sales: Sales, terms: Terms, shelf: InventoryState) -> Iterator[Entry]:
     """Plan each series. One that fails is reported, and does not stop the rest."""
     for label in sales.labels:
         try:
@@ -49,7 +49,7 @@ def plan_each(sales: Sales, terms: Terms, shelf: Shelf) -> Iterator[Entry]:
             yield Entry(label, {}, str(error))
             continue
         tested = plan.backtest if isinstance(plan.backtest, Backtest) else None
-        found = as_figures(Planned(label, history, plan))
+        found = as_dict(Planned(label, history, plan))
         yield Entry(label, found, "", tested, _sparkline(history.values))
 
 

@@ -13,7 +13,7 @@ from edp_gym.criteria.average import Average
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.inventory.demand import Demand
 from edp_gym.inventory.policy import OrderingPolicy, SteadyState, format_number
-from edp_gym.inventory.terms import Shelf, Terms
+from edp_gym.inventory.terms import InventoryState, Terms
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.sampled import first_above
 from edp_gym.problems.model import ProblemModel
@@ -138,7 +138,7 @@ class _LostSalesPolicy(OrderingPolicy):
     @abstractmethod
     def _orders(self, states: Ints) -> Any: ...
 
-    def expected_cost(self, shelf: Shelf) -> float:
+    def expected_cost(self, shelf: InventoryState) -> float:
         """The discounted cost. Stock that would outlast a simulation falls at the mean rate."""
         terms, mean = self.terms, self.demand.mean
         idle = int((shelf.stock - self._lots.size * self._lots.position) / mean) - _SIMULATED_EXCESS
@@ -176,7 +176,7 @@ class ExactLostSales(_LostSalesPolicy):
         table = model.expectation()
         size = terms.purchase_cost(demand.mean) + terms.closing_cost(-demand.mean) or 1
         policy = terms.criterion.optimise(table, 1e-9 * size / terms.criterion.per_step(1.0)).policy
-        self._states, self._moves = model.states, table.listed_chain(policy).moves
+        self._states, self._moves = model.states, table.enumerated_chain(policy).moves
         self._policy, self._rows = policy, model.states.rows(np.arange(model.n_states))
         self.method = f"Solved exactly over {model.n_states:,} states{self._in_lots}."
         self.method += " Its costs are simulated." * bool(self._in_lots)

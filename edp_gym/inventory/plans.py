@@ -12,7 +12,7 @@ from edp_gym.inventory.demand import Demand
 from edp_gym.inventory.limits import WithinLimits
 from edp_gym.inventory.lost_sales import with_lost_sales
 from edp_gym.inventory.policy import OrderingPolicy, SteadyState
-from edp_gym.inventory.terms import Shelf, Terms
+from edp_gym.inventory.terms import InventoryState, Terms
 from edp_gym.models.newsvendor.model import NewsvendorModel
 
 _FEW_VALUES = 12
@@ -29,7 +29,7 @@ class Plan(NamedTuple):
     """
 
     policy: OrderingPolicy
-    shelf: Shelf
+    shelf: InventoryState
     order_now: float
     expected_cost: float | None
     long_run: SteadyState
@@ -39,7 +39,7 @@ class Plan(NamedTuple):
     warnings: list[str]
 
 
-def make_plan(history: Floats, terms: Terms, shelf: Shelf, alone: bool = True) -> Plan:
+def make_plan(history: Floats, terms: Terms, shelf: InventoryState, alone: bool = True) -> Plan:
     """Plan one series. Unless it is `alone`, it gets no interval that takes resampling."""
     if not history.any():
         raise ModelError("Every demand in the history is 0, so there is nothing to plan.")
@@ -86,7 +86,7 @@ def make_plan(history: Floats, terms: Terms, shelf: Shelf, alone: bool = True) -
     )
 
 
-def _limits(history: Floats, terms: Terms, shelf: Shelf) -> tuple[float, float]:
+def _limits(history: Floats, terms: Terms, shelf: InventoryState) -> tuple[float, float]:
     """The level limits. One that the user leaves open is set too far out to bind."""
     mean, (low, high) = float(history.mean()), terms.limits
     reach = depth = 2 * ((terms.lead_time + 1) * float(history.max()) + terms.eoq(mean))

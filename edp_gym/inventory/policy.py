@@ -8,7 +8,7 @@ import numpy as np
 
 from edp_gym.aliases import Floats
 from edp_gym.inventory.demand import Demand
-from edp_gym.inventory.terms import Shelf, Terms
+from edp_gym.inventory.terms import InventoryState, Terms
 
 # From stocks, and their pipelines as rows, to orders.
 Rule: TypeAlias = Callable[[Floats, Floats], Floats]
@@ -32,7 +32,7 @@ class SamplePaths(NamedTuple):
     gained: Floats
 
 
-def simulate(rule: Rule, terms: Terms, shelf: Shelf, demands: Floats) -> SamplePaths:
+def simulate(rule: Rule, terms: Terms, shelf: InventoryState, demands: Floats) -> SamplePaths:
     """Simulate `rule` on `demands`, which are by period and path."""
     (periods, paths), waiting, lead = demands.shape, len(shelf.due), terms.lead_time
     low, high = terms.limits if not terms.lost_sales else (0.0, None)
@@ -84,7 +84,7 @@ class OrderingPolicy(ABC):
         counting = ", in inventory position" if self.terms.lead_time > 1 else ""
         return f"Order up to {format_number(self.order_up_to)}{counting}."
 
-    def order(self, shelf: Shelf) -> float:
+    def order(self, shelf: InventoryState) -> float:
         return float(self(np.array([shelf.stock]), shelf.due[None])[0])
 
     def interval(self) -> tuple[float, float] | None:
@@ -95,7 +95,7 @@ class OrderingPolicy(ABC):
         """The discounted cost from each stock, if that is known without simulating."""
         return None
 
-    def expected_cost(self, shelf: Shelf) -> float:
+    def expected_cost(self, shelf: InventoryState) -> float:
         if (known := self.cost_curve(np.array([shelf.stock]), shelf.due)) is not None:
             return float(known[0])
         gamma, simulated = self.terms.gamma, self._simulated(shelf)[0]
@@ -113,7 +113,7 @@ class OrderingPolicy(ABC):
         fill_rate = met[late].sum() / demands[late].sum()
         return SteadyState(float((purchases + closing)[late].mean()), float(fill_rate))
 
-    def _simulated(self, shelf: Shelf) -> tuple[SamplePaths, Floats]:
+    def _simulated(self, shelf: InventoryState) -> tuple[SamplePaths, Floats]:
         """Simulate with stratified demands: each is used equally often, to cut the variance."""
         rng, history = np.random.default_rng(0), self.demand.history
         parts = [

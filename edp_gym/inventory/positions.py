@@ -63,7 +63,7 @@ class InventoryPositions(Expectation):
         weights = np.tile(self._masses[demands], len(targets))
         return sparse.csr_array((weights, following, pointers), (len(targets), len(self._states)))
 
-    def listed(self, allowed: Bools) -> PairTable:
+    def enumerated(self, allowed: Bools) -> PairTable:
         states, targets = np.nonzero(allowed := allowed & self._upward)
         return PairTable.of(allowed, self.rewards(states, targets), self.moves(targets))
 

@@ -21,7 +21,7 @@ class Planned(NamedTuple):
         return self.history.warnings + self.plan.warnings
 
 
-def as_figures(planned: Planned) -> dict[str, Any]:
+def as_dict(planned: Planned) -> dict[str, Any]:
     label, history, plan = planned
     policy, tested = plan.policy, plan.backtest
     return {
@@ -60,7 +60,7 @@ def each(period: str | None) -> str:
     return f"per {period or 'period'}"
 
 
-def as_words(sales: Sales, planned: Planned) -> Iterator[str]:
+def summary_lines(sales: Sales, planned: Planned) -> Iterator[str]:
     label, history, plan = planned
     policy, shelf, per = plan.policy, plan.shelf, each(sales.period)
     series = f" for {label!r}" if label else ""

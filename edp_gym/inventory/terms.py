@@ -16,7 +16,7 @@ from edp_gym.errors import ModelError
 _LONGEST_LEAD = 366
 
 
-class Shelf(NamedTuple):
+class InventoryState(NamedTuple):
     """The net stock after this period's delivery, and the pipeline `due` in later periods."""
 
     stock: float
@@ -106,14 +106,14 @@ class Terms:
     def purchase_cost(self, order: Any) -> Any:
         return self.order_cost * order + self.fixed_cost * (order > 0)
 
-    def shelf(self, stock: float = 0.0, on_order: Sequence[float] = ()) -> Shelf:
+    def shelf(self, stock: float = 0.0, on_order: Sequence[float] = ()) -> InventoryState:
         """The inventory state. `on_order` is the pipeline, oldest first, or a total to spread."""
         stock = validation.number("stock", stock, 0 if self.lost_sales else -math.inf)
         orders = np.array([validation.number("on_order", order, 0) for order in on_order])
         waiting = max(self.lead_time - 1, 0)
         if len(orders) <= 1 <= waiting:
             ends = np.linspace(0, orders.sum(), waiting + 1)
-            return Shelf(stock, np.diff(np.round(ends) if orders.sum() % 1 == 0 else ends))
+            return InventoryState(stock, np.diff(np.round(ends) if orders.sum() % 1 == 0 else ends))
         if len(orders) not in (waiting, waiting + 1):
             raise ModelError(
                 f"--on-order has {len(orders)} numbers, and with a lead time of {self.lead_time} "
@@ -121,4 +121,4 @@ class Terms:
                 "each, the next to arrive first."
             )
         arrived = len(orders) - waiting
-        return Shelf(stock + float(orders[:arrived].sum()), orders[arrived:])
+        return InventoryState(stock + float(orders[:arrived].sum()), orders[arrived:])

@@ -19,7 +19,7 @@ from edp_gym.errors import ModelError, shown
 from edp_gym.from_env.env_api import joint_mask
 from edp_gym.learning.certified import Certified
 from edp_gym.learning.clock import read_clock
-from edp_gym.learning.policy_listing import PolicyListing
+from edp_gym.learning.policy_listing import PolicyTable
 from edp_gym.learning.settings import bind_settings, setting_names
 from edp_gym.learning.visits import Edges, describe_edges, edges, visits
 from edp_gym.problems.problem import Problem
@@ -274,9 +274,9 @@ class Agent(Certified, ABC):
         """The estimated value of each row of observation."""
         return self._value(rows, *self._when(t))
 
-    def listing(self, named: Any = None) -> PolicyListing:
+    def listing(self, named: Any = None) -> PolicyTable:
         """Its answers in each state. `named` may be a model, which has the labels."""
-        return PolicyListing(self, named)
+        return PolicyTable(self, named)
 
     def to_frame(self) -> "pandas.DataFrame":
         """A row for each state, with a column for each state and action variable, and `value`.

@@ -157,7 +157,7 @@ class ExactAgent(FiniteAgent):
     def _gains_nothing_by_ending(self) -> bool:
         if not self.problem.can_terminate or np.abs(self.gain).max() > self.error_bound:
             return False
-        chain = self.problem.listed_chain(self.policy)
+        chain = self.problem.enumerated_chain(self.policy)
         return bool(chain.endings[self.feasible.any(axis=1)].any())
 
     def _finish(self, found: Solution, capped: bool = False) -> None:

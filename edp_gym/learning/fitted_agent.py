@@ -8,7 +8,7 @@ import numpy as np
 
 from edp_gym import spaces, validation
 from edp_gym.aliases import Array, Bools, Floats
-from edp_gym.compiler.threads import mapped, one_blas_thread
+from edp_gym.compiler.threads import one_blas_thread, parallel_map
 from edp_gym.conversion.sources import as_sampler
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import EVERY_CRITERION, horizon_of
@@ -20,7 +20,7 @@ from edp_gym.fitting.values import ValueNetwork
 from edp_gym.learning.agent import Budget, IterativeAgent, Situation
 from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.learning.kept_samples import KeepsSamples
-from edp_gym.learning.policy_listing import PolicyListing, VisitedListing
+from edp_gym.learning.policy_listing import PolicyTable, VisitedStatesTable
 from edp_gym.simulation.simulator import BatchSimulator, States
 from edp_gym.spaces.variables import variables_of
 
@@ -82,7 +82,9 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
         """The values to `targets`, and side by side with that, the policy to the action values."""
         streams = map(np.random.default_rng, self.rng.integers(2**63, size=2))
         jobs = zip((self._values.fit, self._policy.fit), (targets, q), streams, strict=True)
-        mapped(lambda job: job[0](rows, job[1], TrainingSchedule.at(progress), job[2]), list(jobs))
+        parallel_map(
+            lambda job: job[0](rows, job[1], TrainingSchedule.at(progress), job[2]), list(jobs)
+        )
         self._visited = rows
 
     @property
@@ -133,9 +135,9 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
         with one_blas_thread():
             return self._values(self._inputs(observations, t))
 
-    def listing(self, named: Any = None) -> PolicyListing:
+    def listing(self, named: Any = None) -> PolicyTable:
         """Its answers in the states that it last learnt from."""
-        return VisitedListing(self, self._visited, self._usable)
+        return VisitedStatesTable(self, self._visited, self._usable)
 
     def _usable(self, rows: Floats) -> Bools:
         known = self._allowed(rows)

@@ -16,7 +16,7 @@ from edp_gym.spaces.numbering import Numbering
 _BATCH, _LEVELS = 4096, 150
 
 
-class PolicyListing:
+class PolicyTable:
     """Of the states in use, or the nodes of the agent's grid.
 
     Under a horizon the states are listed for each time, which is one more column of `rows`.
@@ -90,7 +90,7 @@ class PolicyListing:
         )
 
 
-class VisitedListing(PolicyListing):
+class VisitedStatesTable(PolicyTable):
     """Of the states that an agent has met, where there are too many to list.
 
     Args:

@@ -12,14 +12,14 @@ from matplotlib.ticker import MaxNLocator
 from edp_gym import spaces, validation
 from edp_gym.aliases import Array, Floats
 from edp_gym.errors import ModelError, unknown
-from edp_gym.learning.policy_listing import PolicyListing
+from edp_gym.learning.policy_listing import PolicyTable
 from edp_gym.spaces.variables import number
 
 _MOST_CELLS = 4_000_000
 
 
 def plot_policy(
-    listing: PolicyListing,
+    listing: PolicyTable,
     x: str | None,
     y: str | None,
     fixed: dict[str, Any],

@@ -12,7 +12,7 @@ from edp_gym import spaces, storage
 from edp_gym.conversion.task import as_model
 from edp_gym.errors import ModelError
 from edp_gym.files.spreadsheet_text import as_text
-from edp_gym.learning.policy_listing import PolicyListing
+from edp_gym.learning.policy_listing import PolicyTable
 from edp_gym.spaces.numbering import Numbering
 from edp_gym.spaces.variables import variables_of
 
@@ -44,13 +44,13 @@ def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> No
     storage.write_atomically(path, text.getvalue().encode("utf-8-sig"))
 
 
-def _by_variable(listing: PolicyListing) -> Iterator[list[str]]:
+def _by_variable(listing: PolicyTable) -> Iterator[list[str]]:
     yield list(listing.columns)
     for row in zip(*(column.tolist() for column in listing.columns.values()), strict=True):
         yield [str(x) if isinstance(x, int) else f"{x:.10g}" for x in row]
 
 
-def _by_label(agent: Any, listing: PolicyListing) -> Iterator[list[str]]:
+def _by_label(agent: Any, listing: PolicyTable) -> Iterator[list[str]]:
     def label(numbering: Numbering, index: Any) -> str:
         return as_text(numbering.labels[index] if numbering.labels else numbering.name(index))
 

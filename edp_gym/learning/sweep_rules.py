@@ -158,7 +158,7 @@ class Relative(_Watched):
         values, policy = self.tables
         actions, following, rewards, ended = self._outcomes(state, noise)
         if ended.any():
-            raise ending_under_average("AsyncEVI")
+            raise termination_under_average("AsyncEVI")
         if len(actions):
             q = ((rewards + values[following]) * noise.weights).sum(axis=1)
             self._note(state, change := q.max() - values[state])
@@ -231,7 +231,7 @@ RULES: dict[type, type[Rule]] = {
 }
 
 
-def ending_under_average(who: str) -> ModelError:
+def termination_under_average(who: str) -> ModelError:
     return ModelError(
         f"An episode ended, and under average=True {who} needs a problem that goes on for ever. "
         "Use gamma=1 for the total of an episode. PooledEVI counts an ending as 0 for ever."

@@ -41,7 +41,7 @@ class Model(ABC):
         reward_range: (lowest, highest) of any reward, if that is known.
         pays_its_range: whether both of those are known to be paid, and not just declared.
         fixed_rewards: whether each pair is known to pay one reward, whatever the noise.
-        can_end: False if it is known that no episode terminates.
+        can_terminate: False if it is known that no episode terminates.
         independent: whether fresh noise always gives a fresh draw, as a certificate needs.
         assumptions: what a guarantee about this model takes on trust.
     """
@@ -50,7 +50,7 @@ class Model(ABC):
     start: Floats
     reward_range: tuple[float, float] | None = None
     pays_its_range, fixed_rewards, independent = False, False, True
-    can_end, start_observed = True, False
+    can_terminate, start_observed = True, False
     assumptions: tuple[str, ...] = ()
 
     def __init__(self, states: Numbering, actions: Numbering) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.compiler.intrinsics import borrow
-from edp_gym.compiler.kernels import light_kernel
+from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.errors import ModelError
 from edp_gym.models import layouts
 from edp_gym.models.layouts import Outcomes
@@ -159,7 +159,7 @@ class TabularMDP(StepModel):
         if ends.any() or np.diff(self._pointers)[~self.feasible.ravel()].any():
             self._drop_ignored_rows(ends)
         self._check_numbers()
-        self.can_end = self._terminated is not None and bool(self._terminated.any())
+        self.can_terminate = self._terminated is not None and bool(self._terminated.any())
         self.distribution, self._step, self._kernels = NoiseDistribution(), _step, {}
 
     def _drop_ignored_rows(self, ends: Bools) -> None:
@@ -237,10 +237,10 @@ class TabularMDP(StepModel):
         weights, rewards = self._probabilities, self._rewards
         if not self.fixed_rewards:
             rewards = self._row_sums(weights * rewards)
-        if self._terminated is not None and self.can_end:
+        if self._terminated is not None and self.can_terminate:
             weights = weights * ~self._terminated
         return MatrixExpectation(
-            self._pointers, self._following, weights, rewards, self.feasible, self.can_end
+            self._pointers, self._following, weights, rewards, self.feasible, self.can_terminate
         )
 
     def expectation(self) -> MatrixExpectation:
@@ -277,7 +277,7 @@ def _step(table: Any, state: int, action: int, w: Floats) -> tuple[int, float, b
     return int(following[j]), rewards[j], terminated[j]
 
 
-@light_kernel
+@tiered_kernel
 def _row_cdf(pointers: Ints, probabilities: Floats) -> Floats:
     """Summed within each row, since a running total over the whole table would lose digits."""
     cdf = probabilities.copy()

@@ -65,7 +65,7 @@ class UserStepModel(StepModel):
             if self._code is None or not code.obstacle or code.obstacle != self._code.obstacle:
                 self._compiled = None
             self._code, self._step, self._kernels = code, self._adapt(code), {}
-            self.can_end = not bytecode.never_terminates(self.step)
+            self.can_terminate = not bytecode.never_terminates(self.step)
         if not self._compiled:  # Python code may read anything, so its answers are never kept
             self._expectation, self.edition = None, self.edition + 1
 

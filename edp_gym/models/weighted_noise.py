@@ -55,7 +55,7 @@ class _NoiseExpectation(Expectation):
         best, _ = self._model.greedy_backup(np.full(len(self.feasible), -1e200), even, 1.0)
         return bool(best.max() > -1e200 * (1 - 0.5 / m))
 
-    def listed(self, allowed: Bools) -> PairTable:
+    def enumerated(self, allowed: Bools) -> PairTable:
         from scipy import sparse
 
         pairs, weights = np.flatnonzero(allowed), self._noise.weights
@@ -89,7 +89,7 @@ class _NoiseChain(Chain):
 
     def moves(self) -> Any:
         fits = self.entries <= _LARGEST_CHAIN
-        return self._whole.listed_chain(self._policy).moves if fits else None
+        return self._whole.enumerated_chain(self._policy).moves if fits else None
 
     def backup(self, values: Floats, gamma: float) -> Floats:
         out, (points, weights, *_) = np.empty(len(values)), self._noise

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from edp_gym.aliases import Array, Floats, Ints
-from edp_gym.compiler.kernels import light_kernel
+from edp_gym.compiler.kernels import tiered_kernel
 
 Solver: TypeAlias = Callable[[Floats], Floats]
 # A hub is a dense column. More hubs narrow the band but add dense work. The fill bounds memory.
@@ -62,7 +62,7 @@ def unsigned(moves: Any) -> tuple[Array, Array]:
     )
 
 
-@light_kernel
+@tiered_kernel
 def _bandwidths(pointers: Array, columns: Array, reach: Array) -> None:
     """Each column's bandwidths: from how far below, and how far above, its state is entered."""
     for state in range(len(pointers) - 1):
@@ -141,7 +141,7 @@ def _triangular(moves: Any, upper: bool) -> Solver:
     return solve
 
 
-@light_kernel
+@tiered_kernel
 def _substitute(
     pointers: Array,
     columns: Array,

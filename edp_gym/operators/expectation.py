@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.compiler.kernels import light_kernel
+from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.operators.pair_table import PairTable
 
 # Up to this many states, a dense solve beats iterating.
@@ -61,12 +61,14 @@ class Expectation(ABC):
         """
         raise NotImplementedError
 
-    def listed(self, allowed: Bools) -> PairTable:
+    def enumerated(self, allowed: Bools) -> PairTable:
         """Enumerate the transitions of these feasible pairs."""
         raise NotImplementedError
 
-    def listed_chain(self, policy: Ints) -> PairTable:
-        return self.listed(self.feasible & (policy[:, None] == np.arange(self.feasible.shape[1])))
+    def enumerated_chain(self, policy: Ints) -> PairTable:
+        return self.enumerated(
+            self.feasible & (policy[:, None] == np.arange(self.feasible.shape[1]))
+        )
 
     @abstractmethod
     def action_values(self, values: Floats, gamma: float) -> Floats:
@@ -80,7 +82,7 @@ class Expectation(ABC):
     def chain(self, policy: Ints) -> Chain: ...
 
 
-@light_kernel
+@tiered_kernel
 def change_between(before: Floats, after: Floats, can_end: bool) -> tuple[float, float, float]:
     """The least and greatest change, and the largest |value|. Termination counts as a state."""
     low, high, size = (0.0, 0.0, 0.0) if can_end else (np.inf, -np.inf, 0.0)

@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from edp_gym.aliases import Array, Bools, Floats, Ints
-from edp_gym.compiler.kernels import light_kernel
+from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.operators.pair_table import PairTable
 
 
@@ -127,7 +127,7 @@ def _without_dead_ends(table: PairTable, rows: Bools, goal: Any = False) -> Bool
     return rows
 
 
-@light_kernel
+@tiered_kernel
 def _prune(pointers: Array, sources: Array, states: Ints, rows: Bools, exits: Ints) -> None:
     pending, count = np.empty(len(exits), np.int64), 0
     for state in range(len(exits)):

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import linalg
 
 from edp_gym.aliases import Array, Floats
-from edp_gym.compiler.kernels import light_kernel
+from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.operators.elimination import Solver, unsigned
 
 # An absorbing state is swept as if it left with this probability, to keep the division finite.
@@ -55,7 +55,7 @@ def gauss_seidel(moves: Any) -> Solver:
     return swept
 
 
-@light_kernel
+@tiered_kernel
 def _without_self_loops(
     pointers: Array, columns: Array, weights: Floats
 ) -> tuple[Floats, Floats, float, float]:
@@ -75,7 +75,7 @@ def _without_self_loops(
     return onward, scales, rising, falling
 
 
-@light_kernel
+@tiered_kernel
 def _sweep(
     pointers: Array,
     columns: Array,
@@ -92,7 +92,7 @@ def _sweep(
         x[state] = total
 
 
-@light_kernel
+@tiered_kernel
 def _postorder(pointers: Array, columns: Array, weights: Floats) -> tuple[Array, float]:
     """A depth-first postorder of the states, and the share of weight on back edges."""
     size = len(pointers) - 1

@@ -47,7 +47,7 @@ class MatrixExpectation(Expectation):
         """The transition matrix, as a SciPy CSR array."""
         return _as_scipy(self._rows, len(self.feasible))
 
-    def listed(self, allowed: Bools) -> PairTable:
+    def enumerated(self, allowed: Bools) -> PairTable:
         return PairTable.of(allowed, self.rewards[allowed], self.matrix()[np.flatnonzero(allowed)])
 
     def action_values(self, values: Floats, gamma: float) -> Floats:

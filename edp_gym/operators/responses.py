@@ -33,10 +33,10 @@ class Response(Expectation):
             return table.reshape(n_states, -1, n_theirs)
         return table.reshape(n_states, n_theirs, -1).transpose(0, 2, 1)
 
-    def listed(self, allowed: Bools) -> PairTable:
+    def enumerated(self, allowed: Bools) -> PairTable:
         from scipy import sparse
 
-        joint, theirs = self.joint.listed(self.joint.feasible), self._strategy.shape[1]
+        joint, theirs = self.joint.enumerated(self.joint.feasible), self._strategy.shape[1]
         own, reply = np.divmod(joint.actions, theirs)
         if self._player == 2:
             reply, own = np.divmod(joint.actions, allowed.shape[1])

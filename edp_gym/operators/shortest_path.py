@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edp_gym.aliases import Array, Floats, Ints
-from edp_gym.compiler.kernels import light_kernel
+from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.errors import InfiniteTotalError
 from edp_gym.operators import graphs, linear
 from edp_gym.operators.graphs import EndComponents
@@ -111,7 +111,7 @@ def backward_pass(table: PairTable, order: Ints) -> Optimum:
     return Optimum(found[0], found[1], float(found[2].max()))
 
 
-@light_kernel
+@tiered_kernel
 def _pass(
     order: Ints,
     firsts: Ints,

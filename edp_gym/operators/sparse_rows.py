@@ -10,7 +10,7 @@ import numpy as np
 
 from edp_gym.aliases import Array, Floats, Ints
 from edp_gym.compiler.intrinsics import prefetch
-from edp_gym.compiler.kernels import light_kernel
+from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.compiler.records import inlined
 
 Rows: TypeAlias = tuple[Array, Array, Array, Floats]
@@ -67,7 +67,7 @@ def _copy(
     own_rewards[state] = rewards[state, action] if rewards[state, action] > -np.inf else 0.0
 
 
-@light_kernel
+@tiered_kernel
 def backup(
     rows: Rows, rewards: Floats, values: Floats, gamma: float, start: int, stop: int, out: Floats
 ) -> None:
@@ -76,7 +76,7 @@ def backup(
         out[np.uint64(row)] = rewards[np.uint64(row)] + gamma * _expected(rows, row, values)
 
 
-@light_kernel
+@tiered_kernel
 def greedy(
     rows: Rows,
     rewards: Floats,
@@ -98,7 +98,7 @@ def greedy(
         best[state], policy[state] = top if top > -np.inf else 0.0, choice
 
 
-@light_kernel
+@tiered_kernel
 def tracked_greedy(
     rows: Rows,
     rewards: Floats,
@@ -153,7 +153,7 @@ def tracked_greedy(
             _copy(rows, rewards, state, choice, own, own_rewards)
 
 
-@light_kernel
+@tiered_kernel
 def make_room(rows: Rows, n_actions: int) -> Array:
     """Offsets that give each state room for its longest row, followed by the total size."""
     starts, stops, _, _ = rows
@@ -166,7 +166,7 @@ def make_room(rows: Rows, n_actions: int) -> Array:
     return places
 
 
-@light_kernel
+@tiered_kernel
 def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
     """The policy's rows and rewards, packed together so that repeated sweeps stay in the cache."""
     (starts, stops, _, _), (n_states, n_actions) = rows, rewards.shape
@@ -180,7 +180,7 @@ def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
     return own, own_rewards
 
 
-@light_kernel
+@tiered_kernel
 def relax(rows: Rows, rewards: Floats, values: Floats, gamma: float, policy: Ints) -> None:
     """Gauss-Seidel with the best action, up the states and down again."""
     n_states, n_actions = rewards.shape
@@ -194,7 +194,7 @@ def relax(rows: Rows, rewards: Floats, values: Floats, gamma: float, policy: Int
         values[state] = 0.0 if top == -np.inf else top
 
 
-@light_kernel
+@tiered_kernel
 def relax_policy(rows: Rows, rewards: Floats, values: Floats, gamma: float, sweeps: int) -> float:
     """Gauss-Seidel on one row for each state, until the changes have fallen a thousandfold.
 

@@ -14,11 +14,11 @@ from edp_gym.compiler.threads import in_threads
 from edp_gym.draws import distributions
 from edp_gym.draws.distributions import Distribution
 from edp_gym.draws.enumerating import (
-    MOST_ASKED,
+    MAX_LOGGED_DRAWS,
     EnumeratingRng,
-    TooManyPathsError,
+    TooManyOutcomesError,
     depth,
-    questions,
+    logged_draws,
     workspace,
 )
 from edp_gym.draws.lazy_uniform import NotDiscreteError
@@ -63,7 +63,7 @@ class Enumeration:
 
     Attributes:
         known: the states.
-        questions: every (draw, distribution) that any pair meets, once all have been listed.
+        logged_draws: every (draw, distribution) that any pair meets, once all have been listed.
         small: whether it runs in Python because that is quicker, which `one_off` allows.
     """
 
@@ -75,7 +75,7 @@ class Enumeration:
         self.kernel = JitFallback(
             path_kernel.path_kernel(simulator), simulator.problem.step, compiles=False
         )
-        self.questions: list[tuple[int, Distribution]] | None = None
+        self.logged_draws: list[tuple[int, Distribution]] | None = None
         self._checked = False
         self._look_before_compiling()
         self.small = one_off and self._looks_small()
@@ -138,7 +138,7 @@ class Enumeration:
                 self._compile()  # it only looked small
                 self._check()
             elif why == path_kernel.TOO_MANY_PATHS:
-                raise TooManyPathsError(f"one step has more than {limits.each:,} paths of draws")
+                raise TooManyOutcomesError(f"one step has more than {limits.each:,} paths of draws")
             if why == path_kernel.NO_ROOM_FOR_ENTRIES and done == first:
                 out = Listing.room(len(out.ends), 4 * len(out.weights))
             if why == path_kernel.NO_ROOM_FOR_STATES:
@@ -195,11 +195,11 @@ class Enumeration:
                 if costly and self.known.used[0] == self._size:
                     break
                 if paths > self._limit(2e8 if costly else _IN_ALL):
-                    raise TooManyPathsError(f"its steps have more than {paths:,} paths of draws")
+                    raise TooManyOutcomesError(f"its steps have more than {paths:,} paths of draws")
             else:
-                self.questions = questions(EnumeratingRng(*work))
+                self.logged_draws = logged_draws(EnumeratingRng(*work))
         if not self._check():
-            self.known, self.questions = lookup.listing(firsts, self._size), None
+            self.known, self.logged_draws = lookup.listing(firsts, self._size), None
             return self.reach(most_states)
         codes = np.sort(self.known.codes[: self.known.used[0]])
         whole = len(codes) == self._size
@@ -247,7 +247,9 @@ class Enumeration:
             self._compile()
             return self.cost
         if why == path_kernel.TOO_MANY_PATHS:
-            raise TooManyPathsError(f"one step has more than {self._limit(_EACH):,} paths of draws")
+            raise TooManyOutcomesError(
+                f"one step has more than {self._limit(_EACH):,} paths of draws"
+            )
         if not (pairs := int((stretch.rewards > -np.inf).sum())):  # one pair filled all the room
             return Cost(_EACH, _EACH) if why else Cost(1, 1)
         return Cost(stretch.paths / pairs, len(stretch.weights) / pairs)
@@ -255,24 +257,26 @@ class Enumeration:
     def _everywhere(self, feasible: Bools, keep: bool) -> list[Stretch]:
         work = self.cost.paths * np.count_nonzero(feasible)
         if work > self._limit(_IN_ALL):
-            raise TooManyPathsError(f"its steps have about {work:.2g} paths of draws in all")
+            raise TooManyOutcomesError(f"its steps have about {work:.2g} paths of draws in all")
         parts: dict[int, list[Stretch]] = {}
         asked = []
 
         def run(a: int, b: int) -> None:
             stretches = self._stretches(a, b, room := workspace())
             parts[a] = [copy.deepcopy(stretch) for stretch in stretches if keep]
-            asked.append(questions(EnumeratingRng(*room)))
+            asked.append(logged_draws(EnumeratingRng(*room)))
 
         with counting_steps("Listing the transitions"):
             in_threads(run, feasible.size, 3 * work * self.kernel.compiled)
         if None not in asked:
-            self.questions = sorted({question for some in asked for question in some or ()})
-            self.questions = self.questions if len(self.questions) < MOST_ASKED else None
+            self.logged_draws = sorted({question for some in asked for question in some or ()})
+            self.logged_draws = (
+                self.logged_draws if len(self.logged_draws) < MAX_LOGGED_DRAWS else None
+            )
         return [stretch for first in sorted(parts) for stretch in parts[first]]
 
     def survey(self, feasible: Bools) -> None:
-        """Find the `questions`."""
+        """Find the `logged_draws`."""
         self._everywhere(feasible, keep=False)
 
     def table(self, feasible: Bools) -> MatrixExpectation:

@@ -172,9 +172,9 @@ class ProblemModel(UserStepModel):
         with contextlib.suppress(NotDiscreteError):
             found = self._enumeration if self.can_be_kept else None
             if found and found.cost.paths <= FEW_PATHS and found.kernel.compiled:
-                if found.questions is None:
+                if found.logged_draws is None:
                     found.survey(self.feasible)
-                return StepNoise(self._simulator.distribution.usual, found.questions)
+                return StepNoise(self._simulator.distribution.usual, found.logged_draws)
         return self._simulator.distribution
 
     def _failure(self, state: int, action: int, error: Exception) -> ModelError:

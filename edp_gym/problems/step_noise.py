@@ -22,19 +22,19 @@ class StepNoise(NoiseDistribution):
 
     Args:
         usual: for each draw, the distribution whose quantile is worked out beforehand.
-        questions: every (draw, distribution) that the step can meet, if that is known. Uniforms that no such
+        logged_draws: every (draw, distribution) that the step can meet, if that is known. Uniforms that no such
             distribution tells apart then become one point, so a backup averages over few.
     """
 
     def __init__(
         self,
         usual: Sequence[Distribution],
-        questions: Sequence[tuple[int, Distribution]] | None = None,
+        logged_draws: Sequence[tuple[int, Distribution]] | None = None,
     ) -> None:
         self.usual, sources = list(usual), [NoiseSource()] * (len(usual) + 1)
-        if questions is not None and all(slot < len(usual) for slot, _ in questions):
+        if logged_draws is not None and all(slot < len(usual) for slot, _ in logged_draws):
             cuts = [
-                [_cuts(distribution) for slot, distribution in questions if slot == k]
+                [_cuts(distribution) for slot, distribution in logged_draws if slot == k]
                 for k in range(len(sources))
             ]
             sources = list(map(_cells, cuts))

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.compiler.threads import mapped
+from edp_gym.compiler.threads import parallel_map
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.simulation.simulator import BatchSimulator, Draws, States, StepResult
 from edp_gym.simulation.successors import Successors, ValueFunction
@@ -84,7 +84,7 @@ class Branching:
 
         firsts = range(0, len(states), size)
         # A step that runs in Python may not be safe in threads, and would gain nothing.
-        return mapped(piece, firsts) if self.simulator.compiled else list(map(piece, firsts))
+        return parallel_map(piece, firsts) if self.simulator.compiled else list(map(piece, firsts))
 
     def backup(
         self, pairs: Pairs, n: int, rng: np.random.Generator, values: ValueFunction, gamma: float

@@ -40,7 +40,7 @@ def pickle_with_code(thing: object) -> bytes:
 
 
 @contextlib.contextmanager
-def imports_of_its_own(folders: list[Path]) -> Iterator[None]:
+def isolated_imports(folders: list[Path]) -> Iterator[None]:
     """Within this block, modules come from `folders` first. After it, none of the user's is kept.
 
     The next task may bring other modules of the same names.

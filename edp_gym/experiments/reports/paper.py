@@ -87,7 +87,7 @@ def verdicts(curves: Curves) -> list[dict[str, Any]]:
     return rows
 
 
-def errors_at_places(curves: Curves) -> list[dict[str, Any]]:
+def errors_at_checkpoints(curves: Curves) -> list[dict[str, Any]]:
     return [
         {"agent": label}
         | {

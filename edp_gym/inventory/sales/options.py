@@ -12,7 +12,7 @@ RETURNS = ("net", "drop")
 
 
 @dataclasses.dataclass(frozen=True)
-class Reading:
+class ReadOptions:
     """How to read a file, as far as the user has said. `read_demand` explains each field."""
 
     column: str | int | None = None

@@ -37,11 +37,12 @@ def read_demand(
         date_order: "dmy", "mdy" or "ymd".
         decimal, encoding, sheet: these, like the last two, are needed only in an ambiguous file.
     """
-    from edp_gym.inventory.sales.options import Reading
+    from edp_gym.inventory.sales.options import ReadOptions
     from edp_gym.inventory.sales.sales_file import Sales  # pandas is slow to import
 
     sales = Sales(
-        path, Reading(column, decimal, encoding, sheet, period, missing, returns, by, date_order)
+        path,
+        ReadOptions(column, decimal, encoding, sheet, period, missing, returns, by, date_order),
     )
     history = sales.history(sales.label_of(item))
     for message in sales.doubts + history.warnings:

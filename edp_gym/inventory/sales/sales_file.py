@@ -13,7 +13,7 @@ from edp_gym.files.sheets import SheetFile, cell_at
 from edp_gym.inventory.sales import cells, headings, series
 from edp_gym.inventory.sales.columns import demand_column, named_column
 from edp_gym.inventory.sales.layout import SAMPLE, Layout, find_layout
-from edp_gym.inventory.sales.options import Reading
+from edp_gym.inventory.sales.options import ReadOptions
 from edp_gym.inventory.sales.periods import Periods, Summed
 from edp_gym.inventory.sales.rows import Records, Skipped, format_skipped
 from edp_gym.inventory.sales.timeline import Timeline
@@ -40,7 +40,7 @@ class Sales:
         skipped, notes, doubts: the skipped rows, notes and warnings about the file as a whole.
     """
 
-    def __init__(self, path: storage.PathLike, reading: Reading) -> None:
+    def __init__(self, path: storage.PathLike, reading: ReadOptions) -> None:
         self.path, self._reading = path, reading
         asked = None if reading.column is None else str(reading.column)
         layout = find_layout(

@@ -6,7 +6,7 @@ from edp_gym.aliases import Ints
 from edp_gym.errors import ModelError
 from edp_gym.files.sheets import cell_at
 from edp_gym.inventory.sales.calendars import Calendar, calendar_of
-from edp_gym.inventory.sales.options import Reading
+from edp_gym.inventory.sales.options import ReadOptions
 from edp_gym.inventory.sales.rows import Records, Skipped, format_skipped
 from edp_gym.inventory.sales.timing import Timing
 
@@ -18,7 +18,9 @@ class Timeline:
         time_codes: by row, equal for rows of one date or label.
     """
 
-    def __init__(self, timing: Timing, records: Records, reading: Reading, path: object) -> None:
+    def __init__(
+        self, timing: Timing, records: Records, reading: ReadOptions, path: object
+    ) -> None:
         self._timing, self._records, self._reading, self._path = timing, records, reading, path
         self.notes: list[str] = []
         self.warnings: list[str] = []

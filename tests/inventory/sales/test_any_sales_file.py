@@ -7,7 +7,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from edp_gym import ModelError
-from edp_gym.inventory.sales.options import Reading
+from edp_gym.inventory.sales.options import ReadOptions
 from edp_gym.inventory.sales.sales_file import Sales
 
 KINDS = [
@@ -29,7 +29,7 @@ def tables(draw):
 
 
 READINGS = st.builds(
-    Reading,
+    ReadOptions,
     column=st.sampled_from([None, None, 2]),
     period=st.sampled_from([None, None, "day", "week", "month"]),
     missing=st.sampled_from([None, "zero", "skip"]),
@@ -39,8 +39,8 @@ READINGS = st.builds(
 
 @settings(max_examples=300)
 @given(text=tables(), reading=READINGS)
-@example(text="date,qty\n02/02/2024,1\n2/2/24,2\n01/02/2024,3", reading=Reading())
-@example(text="qty\n-2", reading=Reading(returns="drop"))
+@example(text="date,qty\n02/02/2024,1\n2/2/24,2\n01/02/2024,3", reading=ReadOptions())
+@example(text="qty\n-2", reading=ReadOptions(returns="drop"))
 def test_it_gives_demands_or_a_model_error(tmp_path_factory, text, reading):
     (path := tmp_path_factory.getbasetemp() / "any.csv").write_text(text)
     with contextlib.suppress(ModelError):

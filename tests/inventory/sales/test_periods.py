@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from edp_gym import ModelError, ModelWarning, read_demand
-from edp_gym.inventory.sales.options import Reading
+from edp_gym.inventory.sales.options import ReadOptions
 from edp_gym.inventory.sales.sales_file import Sales
 
 MONDAY = datetime.date(2024, 1, 1)
@@ -64,7 +64,7 @@ def test_order_lines_in_any_order_are_summed_by_day(write, spelling):
 def test_newest_first_is_turned_round_and_the_period_is_found(write, dates, period):
     path = write("date,units", list(zip(dates, [5, 9, 7, 6, 8], strict=True))[::-1])
     assert read_demand(path).tolist() == [5, 9, 7, 6, 8]
-    assert Sales(path, Reading()).period == period
+    assert Sales(path, ReadOptions()).period == period
 
 
 @pytest.mark.parametrize("spelling", ["%b %d", "%d/%m", "%a", "%d"])

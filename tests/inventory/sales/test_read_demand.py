@@ -4,7 +4,7 @@ import openpyxl
 import pytest
 
 from edp_gym import ModelError, ModelWarning, read_demand
-from edp_gym.inventory.sales.options import Reading
+from edp_gym.inventory.sales.options import ReadOptions
 from edp_gym.inventory.sales.sales_file import Sales
 
 VALUES = [1250.5, 980, 0, 2011.25, 1999, 40]
@@ -55,7 +55,7 @@ FILES = {
 
 
 def skipped_in(path):
-    sales = Sales(path, Reading())
+    sales = Sales(path, ReadOptions())
     return sales.skipped + sales.history("").skipped
 
 

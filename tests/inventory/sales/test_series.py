@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from edp_gym import ModelError, ModelWarning, read_demand
-from edp_gym.inventory.sales.options import Reading
+from edp_gym.inventory.sales.options import ReadOptions
 from edp_gym.inventory.sales.sales_file import Sales
 
 DAYS = [datetime.date(2024, 1, 20) + datetime.timedelta(days=k) for k in range(14)]
@@ -82,7 +82,7 @@ def write(tmp_path):
 def test_each_layout_gives_each_series_alone(write, name):
     path, item = write(FILES[name][0]), FILES[name][1]
     assert read_demand(path, item=item).tolist() == SOLD[1].tolist()
-    sales = Sales(path, Reading())
+    sales = Sales(path, ReadOptions())
     assert [sales.history(label).values.tolist() for label in sales.labels] == SOLD.tolist()
     with pytest.raises(ModelError, match=f"3 series, told apart by '{sales.by[0]}'.*--item"):
         read_demand(path)
@@ -168,7 +168,7 @@ def test_stacked_tables_are_series(write):
         "\n".join([name, "Date,Qty", *(f"{d},{x}" for d, x in zip(DAYS, own, strict=True))])
         for name, own in zip(("mug", "plate"), SOLD, strict=False)
     )
-    sales = Sales(write("\n\n".join(tables)), Reading())
+    sales = Sales(write("\n\n".join(tables)), ReadOptions())
     assert {label: sales.history(label).values.tolist() for label in sales.labels} == {
         "mug": SOLD[0].tolist(),
         "plate": SOLD[1].tolist(),
