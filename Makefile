@@ -1,4 +1,6 @@
 PYTHON ?= python3
+NEWEST_PYTHON ?= python3.13
+OLDEST_PYTHON ?= python3.11
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.installed
@@ -11,7 +13,7 @@ ONLY ?= $(filter-out timing shapes,$(basename $(notdir $(wildcard $(BENCHMARKS)/
 # Installing compiles no bytecode, which is quick as long as Python may cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test quick lint docs bench
+.PHONY: install demo test quick lint docs bench compatibility .venv-newest .venv-lowest
 
 install: $(READY)
 
@@ -56,7 +58,7 @@ bench: $(PEERS)/.installed
 	for name in $(ONLY); do rm -rf $(PEERS)/cache; echo "== $$name"; \
 		NUMBA_CACHE_DIR=$(PEERS)/cache $(PEERS)/bin/python $(BENCHMARKS)/$$name.py || exit; done
 
-QUICK := agents/test_exact.py envs/test_registry.py files \
+QUICK := agents/test_exact.py envs/test_registry.py files inventory/sales \
 	experiments/test_study_file.py models/test_noise.py models/test_tabular.py theory
 
 quick: lint
@@ -64,3 +66,26 @@ quick: lint
 
 test: lint
 	$(BIN)/pytest --quiet --numprocesses 2
+
+# Both ends of the ranges in pyproject.toml. The venvs are made afresh, to meet new releases.
+.venv-newest: INTERPRETER = $(NEWEST_PYTHON)
+.venv-newest: RESOLUTION = highest
+.venv-lowest: INTERPRETER = $(OLDEST_PYTHON)
+.venv-lowest: RESOLUTION = lowest-direct
+
+# Torch is several GB, so it and SB3 are left out, along with the one test that needs them.
+LEFT_OUT := torch stable-baselines3 sb3-contrib
+NEEDS_TORCH := tests/problems/test_problem.py::test_sb3_gives_the_users_own_feasible_actions
+
+.venv-newest .venv-lowest:
+	$(INTERPRETER) -m venv --clear $@
+	$@/bin/pip install --quiet --constraint constraints.txt uv hypothesis pytest pytest-xdist
+	printf '%s\n' $(LEFT_OUT) > $@/left-out.txt
+	$@/bin/uv pip install --quiet --python $@ --upgrade --resolution $(RESOLUTION) \
+		--excludes $@/left-out.txt --editable .
+
+compatibility: .venv-newest .venv-lowest
+	status=0; for venv in $^; do echo "== $$venv"; \
+		NUMBA_CACHE_DIR=$(CURDIR)/$$venv/cache $$venv/bin/pytest --quiet --numprocesses 2 \
+			--deselect $(NEEDS_TORCH) tests/compiler tests/draws tests/problems || status=1; \
+	done; exit $$status
