@@ -9,7 +9,7 @@ from edp_gym.aliases import Bools
 from edp_gym.certificates.optimistic_operator import Limits
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, warn
-from edp_gym.models.model import ENDED, Model
+from edp_gym.models.model import TERMINATED, Model
 from edp_gym.models.pools import HIGHEST, LOWEST, TransitionPool
 
 
@@ -58,7 +58,7 @@ class Assumptions:
             low, high = self.reward_range
         elif not len(seen):
             low, high = high, low
-        if not self._can_terminate and (pool.following == ENDED).any():
+        if not self._can_terminate and (pool.following == TERMINATED).any():
             raise ModelError(
                 "An episode ended, and a proof under average=True needs a problem that goes on for "
                 "ever. Use gamma=1 for the total of an episode."

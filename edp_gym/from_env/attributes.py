@@ -1,4 +1,4 @@
-"""What an env keeps, a few levels deep."""
+"""Walks an env's attributes, a few levels deep."""
 
 import enum
 import io
@@ -49,12 +49,12 @@ def attributes(env: Env) -> Iterator[tuple[Route, Any]]:
 
 
 def is_display(thing: Any) -> bool:
-    """A window, a surface or the like, which rendering leaves behind and no step reads."""
+    """Whether this is a window or the like, which rendering leaves behind and no step reads."""
     return type(thing).__module__.partition(".")[0] in ("pygame", "pyglet", "matplotlib", "PIL")
 
 
 def plain_pickle(thing: Any) -> bytes | None:
-    """Equal for equal values. It is None for a value that cannot be pickled."""
+    """A pickle that is equal for equal values, or None if the value cannot be pickled."""
     pickler = pickle.Pickler(buffer := io.BytesIO())
     pickler.fast = True  # no memo, whose entries depend on reference counts
     try:

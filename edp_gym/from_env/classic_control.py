@@ -19,7 +19,7 @@ class Preset(NamedTuple):
     action_bins: int = 11
 
 
-# CartPole's bounds on position and angle are just past where its episodes end.
+# CartPole's bounds on position and angle are just past where its episodes terminate.
 _PRESETS = {
     "MountainCarEnv": Preset((120, 120)),
     "Continuous_MountainCarEnv": Preset((100, 100), action_bins=5),
@@ -39,7 +39,7 @@ def preset(env: Env) -> Preset:
 
 
 def is_pendulum(env: Env) -> bool:
-    """Its observations (cos θ, sin θ, θ′) lie on a cylinder, so its grid is over (θ, θ′)."""
+    """Whether this is Pendulum, whose observations (cos θ, sin θ, θ′) get a grid over (θ, θ′)."""
     return preset(env) is _PRESETS["PendulumEnv"]
 
 

@@ -24,7 +24,7 @@ _LARGE = 2048
 
 
 class Copier:
-    """A copy is a pickle of each layer's attributes, which never leaves memory.
+    """Copies an env's state as a pickle of each layer's attributes, which never leaves memory.
 
     It goes round `EzPickle`, which would rebuild the env from its arguments and lose its state.
     It leaves out generators, or each restored copy would replay the same numbers. It leaves out

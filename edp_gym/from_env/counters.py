@@ -27,7 +27,7 @@ class Counters:
         self._counters: list[Route] = []
 
     def note(self) -> None:
-        """Call it before each step of play."""
+        """Record the attributes' values. Call it before each step of play."""
         for route, readings in self._readings.items():
             readings.append(self._leaves.read(route))
 
@@ -43,7 +43,7 @@ class Counters:
                 self._counters.append(route)
 
     def require_idle(self, restorer: Restorer) -> None:
-        """Try the pairs with the counters at their lowest readings, and at their highest."""
+        """Require each state-action pair to act alike at the counters' lowest and highest."""
         lowest = {route: min(self._readings[route]) for route in self._counters}
         highest = {route: max(self._readings[route]) for route in self._counters}
         for pair in probe_pairs(restorer.numbered.feasible, _MOST_PAIRS).tolist() if lowest else ():
@@ -60,5 +60,7 @@ class Counters:
         for route, reading in readings.items():
             self._leaves.write(route, reading)
         progress.count_step()
-        observation, reward, ended, *_ = env_api.step(numbered.core, numbered.actions.point(action))
-        return ended or numbered.states.key(observation), f"{reward:.6g}"
+        observation, reward, terminated, *_ = env_api.step(
+            numbered.core, numbered.actions.point(action)
+        )
+        return terminated or numbered.states.key(observation), f"{reward:.6g}"

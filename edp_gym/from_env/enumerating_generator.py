@@ -1,4 +1,4 @@
-"""A stand-in for an env's NumPy generators, which takes every path of their draws."""
+"""An enumerating rng, which replaces an env's NumPy generators to find every outcome."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -12,24 +12,26 @@ from edp_gym.draws.methods import NAMES
 from edp_gym.from_env.generators import Generators
 
 Result = TypeVar("Result")
-_MOST_PATHS = 20_000
+_MAX_OUTCOMES = 20_000
 
 
 class EnumeratingGenerator:
-    """Unlike a `Problem`'s `rng`, it takes arrays and `size`, and can shuffle."""
+    """An `EnumeratingRng` with more of NumPy's interface: arrays, `size` and shuffling."""
 
     def __init__(self, generators: Generators) -> None:
-        self._generators, self._paths = generators, EnumeratingRng(*workspace())
+        self._generators, self._rng = generators, EnumeratingRng(*workspace())
 
-    def every_path(self, run: Callable[[], Result]) -> Iterator[tuple[float, Result]]:
+    def outcomes_of(self, run: Callable[[], Result]) -> Iterator[tuple[float, Result]]:
         """The probability and result of each way that `run` can go."""
-        self._paths.begin()
-        for _ in range(_MOST_PATHS):
+        self._rng.begin()
+        for _ in range(_MAX_OUTCOMES):
             result = run()
-            yield self._paths.weight(), result
-            if not self._paths.advance():
+            yield self._rng.weight(), result
+            if not self._rng.advance():
                 return
-        raise TooManyOutcomesError(f"one step has more than {_MOST_PATHS:,} paths of draws")
+        raise TooManyOutcomesError(
+            f"one step has more than {_MAX_OUTCOMES:,} outcomes of the draws"
+        )
 
     @contextlib.contextmanager
     def in_place(self) -> Iterator[None]:
@@ -46,9 +48,9 @@ class EnumeratingGenerator:
         if name.startswith("_"):
             raise AttributeError(name)
         if name not in NAMES:
-            self._paths.abort()
-            raise NotDiscreteError(f"it uses np_random.{name}, whose outcomes are not listed")
-        return _for_arrays(getattr(self._paths, name), _PARAMETERS.get(name, 2))
+            self._rng.abort()
+            raise NotDiscreteError(f"it uses np_random.{name}, whose outcomes are not enumerated")
+        return _for_arrays(getattr(self._rng, name), _PARAMETERS.get(name, 2))
 
     def integers(
         self,
@@ -59,18 +61,18 @@ class EnumeratingGenerator:
         endpoint: bool = False,
     ) -> Any:
         ends = (0, low) if high is None else (low, high)
-        draw = _for_arrays(lambda a, b: self._paths.integers(a, b, endpoint=endpoint), 2)
+        draw = _for_arrays(lambda a, b: self._rng.integers(a, b, endpoint=endpoint), 2)
         return np.asarray(draw(*ends, size), dtype)[()]
 
     def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
         options = np.arange(a) if np.ndim(a) == 0 else np.asarray(a)
-        chances, picked = None if p is None else np.array(p, float), []
+        weights, picked = None if p is None else np.array(p, float), []
         for _ in range(1 if size is None else int(np.prod(size))):
-            picked.append(self._paths.choice(len(options), p=chances))
+            picked.append(self._rng.choice(len(options), p=weights))
             if not replace:
-                chances = np.ones(len(options)) if chances is None else chances
-                chances[picked[-1]] = 0
-                chances /= chances.sum() or 1
+                weights = np.ones(len(options)) if weights is None else weights
+                weights[picked[-1]] = 0
+                weights /= weights.sum() or 1
         return options[np.reshape(picked, () if size is None else size).astype(int)[()]]
 
     def permutation(self, x: Any) -> Any:

@@ -1,4 +1,4 @@
-"""An env's exact table, from every path of its draws."""
+"""An env's exact transition table, from enumerating the outcomes of its draws."""
 
 import contextlib
 from collections import Counter
@@ -17,14 +17,14 @@ from edp_gym.from_env.global_generators import GlobalDraws
 from edp_gym.from_env.hook import Restorer
 from edp_gym.from_env.numbered_env import NumberedEnv
 from edp_gym.models.layouts import Outcomes
-from edp_gym.models.model import ENDED
+from edp_gym.models.model import TERMINATED
 from edp_gym.models.tabular import TabularMDP
 from edp_gym.progress import count_step
 from edp_gym.spaces.numbering import Numbering, OpenNumbering
 
 
 class EnumeratedTable(TabularMDP):
-    """As in the env's sampled model, a state that is never reached has no action."""
+    """An env's enumerated table. As in its sampled model, an unreached state has no action."""
 
     form = "enumerated table"
 
@@ -36,13 +36,13 @@ class EnumeratedTable(TabularMDP):
 
 
 def require_discrete_draws(numbered: NumberedEnv) -> None:
-    """A quick look at the first steps, before the env is explored."""
+    """Check on a few first steps that the draws are discrete, before the env is explored."""
     generators, rng = Generators(numbered.core), np.random.default_rng(0)
-    generator, state = EnumeratingGenerator(generators), ENDED
+    generator, state = EnumeratingGenerator(generators), TERMINATED
     for seed in range(20):
-        state = numbered.reset(seed) if state == ENDED else state
+        state = numbered.reset(seed) if state == TERMINATED else state
         action = int(rng.choice(np.flatnonzero(numbered.feasible[state])))
-        state, _ = next(generator.every_path(lambda a=action: _step(numbered, generator, a)))[1]  # type: ignore[misc]
+        state, _ = next(generator.outcomes_of(lambda a=action: _step(numbered, generator, a)))[1]  # type: ignore[misc]
 
 
 def _step(numbered: NumberedEnv, generator: EnumeratingGenerator, action: int) -> tuple[int, float]:
@@ -50,24 +50,26 @@ def _step(numbered: NumberedEnv, generator: EnumeratingGenerator, action: int) -
     try:
         with generator.in_place():
             outcome: Any = numbered.core.step(numbered.actions.point(action))
-            observation, reward, ended, _, info = outcome
-            reward, ended = reward + 0.0, bool(ended)
+            observation, reward, terminated, _, info = outcome
+            reward, terminated = reward + 0.0, bool(terminated)
             if not isinstance(reward, np.ndarray):
                 reward = float(reward)
     except NotDiscreteError:
         raise
     except Exception as error:
         raise NotDiscreteError(
-            f"it fails on one path of draws, or with a stand-in for np_random ({describe(error)})"
+            f"it fails on one outcome, or with an enumerating rng as np_random ({describe(error)})"
         ) from error
     try:
-        return ENDED if ended else numbered.enter(observation, info), env_api.as_reward(reward)
+        return TERMINATED if terminated else numbered.enter(observation, info), env_api.as_reward(
+            reward
+        )
     except ModelError as error:
         raise numbered.blame(numbered.state, action, error) from None
 
 
 def enumerate_env(restorer: Restorer, start: Floats, most_steps: float) -> EnumeratedTable:
-    """From the states that `restorer` knows, and all that they lead to.
+    """The table over the states that `restorer` knows, and all that they lead to.
 
     `start` is the observed distribution of first states, which serves if that cannot be enumerated.
     """
@@ -84,10 +86,10 @@ def enumerate_env(restorer: Restorer, start: Floats, most_steps: float) -> Enume
 
 
 def _transitions(restorer: Restorer, generator: EnumeratingGenerator, most_steps: float) -> Floats:
-    """Rows of the pair, the state reached, its chance and the reward."""
+    """Rows of (state-action pair, next state, probability, reward)."""
     numbered = restorer.numbered
     queue = np.flatnonzero(numbered.feasible.any(axis=1)).tolist()
-    queued, rows, steps = {*queue, ENDED}, [], 0
+    queued, rows, steps = {*queue, TERMINATED}, [], 0
 
     def run() -> tuple[int, float]:
         restore(steps)  # a seed of its own, so that randomness in the hook shows
@@ -102,17 +104,18 @@ def _transitions(restorer: Restorer, generator: EnumeratingGenerator, most_steps
     for done, state in enumerate(queue):
         restore = restorer.to(state)
         for action in np.flatnonzero(numbered.feasible[state]).tolist():
-            chances: dict[tuple[int, float], float] = Counter()  # type: ignore[assignment]
-            for chance, outcome in generator.every_path(run):
-                chances[outcome] += chance
+            probabilities: dict[tuple[int, float], float] = Counter()  # type: ignore[assignment]
+            for probability, outcome in generator.outcomes_of(run):
+                probabilities[outcome] += probability
                 steps += 1
-            pair, total = state * numbered.actions.size + action, sum(chances.values())
+            pair, total = state * numbered.actions.size + action, sum(probabilities.values())
             rows += [
-                (pair, reached, chance / total, paid) for (reached, paid), chance in chances.items()
+                (pair, reached, probability / total, paid)
+                for (reached, paid), probability in probabilities.items()
             ]
         if steps > most_steps / 100 and steps / (done + 1) * len(queue) > most_steps:
             raise TooManyOutcomesError(
-                f"its steps have more than {most_steps:,.0f} paths of draws in all"
+                f"its steps have more than {most_steps:,.0f} outcomes of the draws in all"
             )
     return np.array(rows)
 
@@ -131,8 +134,8 @@ def _first_states(restorer: Restorer, generator: EnumeratingGenerator, observed:
         restorer.keep_first()
         return state
 
-    for chance, state in generator.every_path(run):
-        start[state] += chance
+    for probability, state in generator.outcomes_of(run):
+        start[state] += probability
     return start / start.sum() if start[observed > 0].all() else observed
 
 
@@ -140,10 +143,10 @@ def _table(numbered: NumberedEnv, rows: Floats, start: Floats) -> EnumeratedTabl
     states: Numbering = numbered.states
     if isinstance(states, OpenNumbering):
         states = states.closed()
-    pairs, reached, chances, rewards = rows.T.copy()
-    pairs, ended = pairs.astype(np.int64), reached == ENDED
-    following = np.where(ended, pairs // numbered.actions.size, reached)
-    outcomes = Outcomes(pairs, following, chances, rewards, ended)
+    pairs, reached, probabilities, rewards = rows.T.copy()
+    pairs, terminated = pairs.astype(np.int64), reached == TERMINATED
+    following = np.where(terminated, pairs // numbered.actions.size, reached)
+    outcomes = Outcomes(pairs, following, probabilities, rewards, terminated)
     feasible, start = numbered.feasible[: states.size].copy(), start[: states.size]
     return EnumeratedTable.from_outcomes(
         states, numbered.actions, outcomes, feasible=feasible, start=start

@@ -14,7 +14,7 @@ from edp_gym.from_env import env_api
 from edp_gym.from_env.generators import ordered_seeds, stratified_seeds
 from edp_gym.from_env.hook import Restorer
 from edp_gym.from_env.wrappers import unrendered
-from edp_gym.models.model import ENDED, Model, Rollouts
+from edp_gym.models.model import TERMINATED, Model, Rollouts
 from edp_gym.models.noise import Noise
 from edp_gym.models.probes import scattered, summary
 from edp_gym.operators.expectation import Expectation
@@ -29,10 +29,10 @@ Block: TypeAlias = list[tuple[int, int, list[int]]]  # (state, action, seeds)
 
 
 class EnvModel(Model):
-    """Puts the env in a state, and steps it. All pairs share the seeds of its generators.
+    """A generative model that puts an env in a state, and steps it.
 
-    That is the paper's shared noise. With separate draws, the maximum over many actions would
-    pick the luckiest, and values would come out far too high.
+    All state-action pairs share the seeds of its generators: common random numbers, as in the
+    paper. With separate draws, maximisation bias would make the values far too high.
 
     Attributes:
         env: the user's env, which sampling leaves in an arbitrary state.
@@ -50,7 +50,7 @@ class EnvModel(Model):
         self.env, self.feasible, self.start = self.numbered.env, self.numbered.feasible, start
         self.why_no_table, self.most_states = why_no_table, 0
         self.longest_episode: int | None = None
-        self.repeatable, self._known = True, {ENDED}
+        self.repeatable, self._known = True, {TERMINATED}
 
     def expectation(self) -> Expectation:
         raise ModelError(
@@ -97,11 +97,11 @@ class EnvModel(Model):
         reached, rewards = (
             np.concatenate(part).reshape(shape) for part in zip(*blocks, strict=True)
         )
-        return Transitions(np.maximum(reached, 0), rewards.astype(float), reached == ENDED)
+        return Transitions(np.maximum(reached, 0), rewards.astype(float), reached == TERMINATED)
 
     @property
-    def edition(self) -> object:
-        return self.n_pairs, self.restorer.edition
+    def version(self) -> object:
+        return self.n_pairs, self.restorer.version
 
     def simulate_block(self, block: Block) -> tuple[list[int], list[float]]:
         with unrendered(self.env):
@@ -125,7 +125,7 @@ class EnvModel(Model):
                     observation, reward, terminated, _, info = step(
                         move if immutable else self.actions.point(action)
                     )
-                    reached = ENDED if terminated else index(observation)
+                    reached = TERMINATED if terminated else index(observation)
                     if reached not in known:
                         self._meet(observation, info, state, action)
                     following.append(reached)
@@ -172,7 +172,7 @@ class EnvModel(Model):
         return self.numbered.progress() | self.restorer.progress()
 
     def resume(self, progress: dict[str, Any]) -> None:
-        self._known = {ENDED}
+        self._known = {TERMINATED}
         self.numbered.resume(progress)
         self.restorer.resume(progress)
 

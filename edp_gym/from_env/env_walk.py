@@ -9,13 +9,13 @@ from edp_gym.compiler.kernels import fuse
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.from_env.numbered_env import NumberedEnv
 from edp_gym.from_env.wrappers import unrendered
-from edp_gym.models.model import ENDED
+from edp_gym.models.model import TERMINATED
 from edp_gym.models.walks import Walk
 from edp_gym.operators import sampled
 
 
 class EnvWalk(Walk):
-    """Needs only `reset` and `step`. An episode in progress is kept as its seed and actions."""
+    """A trajectory through an env. An episode in progress is kept as its seed and actions."""
 
     def __init__(self, numbered: NumberedEnv, criterion: Criterion) -> None:
         self.states, self.actions, self.feasible = (
@@ -64,13 +64,13 @@ class EnvWalk(Walk):
             now = numbered.state, len(self._episode) - 1
             action = choose(learner, self.feasible, now, u, v)
             following, reward, truncated = numbered.step(action)
-            ended = following == ENDED
-            update(learner, self.feasible, now, action, reward, following, ended)
+            terminated = following == TERMINATED
+            update(learner, self.feasible, now, action, reward, following, terminated)
             self._episode.append(action)
             over = len(self._episode) > self._criterion.episode_length(numbered.time_limit)
-            if truncated and not (ended or over):
+            if truncated and not (terminated or over):
                 self._criterion.warn_of_truncation()
-            if ended or truncated or over:
+            if terminated or truncated or over:
                 self._episode = []
 
     def progress(self) -> dict[str, Any]:

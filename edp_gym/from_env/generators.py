@@ -86,7 +86,7 @@ class Generators:
 
 @functools.lru_cache(2**14)
 def _pcg_state(seed: int) -> Any:
-    """Ten times as fast as hashing the seed, and as good for seeds that are themselves random."""
+    """A PCG64 state: ten times as fast as hashing the seed, and as good for random seeds."""
     state = {"state": (seed + 1) ** 2 * _MIXER % 2**128, "inc": (2 * seed * _MIXER + 1) % 2**128}
     return {"bit_generator": "PCG64", "state": state, "has_uint32": 0, "uinteger": 0}
 
@@ -112,7 +112,7 @@ def stratified_seeds(n: int, rng: np.random.Generator) -> list[int]:
 
 
 def ordered_seeds(n: int, rng: np.random.Generator) -> list[int]:
-    """Likewise, in order. Several share a stratum, since the last strata are slow to fill."""
+    """Stratified seeds, in order. Several share a stratum, since the last are slow to fill."""
     each = min(max(n // 256, 1), 16)
     found = _by_stratum(n // each, each, rng)
     rest = rng.integers(2**53, size=n % each).tolist()

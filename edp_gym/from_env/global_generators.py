@@ -24,7 +24,7 @@ def seed_global_generators(seed: int) -> None:
 
 @contextlib.contextmanager
 def global_generators_kept() -> Iterator[None]:
-    """Checks seed the global generators, for envs that use them. This puts them back."""
+    """Restore the global generators afterwards, since checks seed them for envs that use them."""
     saved = _NUMPY.get_state(), _PYTHON.getstate()
     try:
         yield

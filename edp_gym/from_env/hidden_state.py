@@ -18,14 +18,14 @@ from edp_gym.errors import ModelError
 from edp_gym.from_env import statistical_tests
 from edp_gym.from_env.attributes import Leaves, Route, plain_pickle
 from edp_gym.from_env.random_play import Outcome, PlayedStep, RandomPlay, same
-from edp_gym.models.model import ENDED
+from edp_gym.models.model import TERMINATED
 
 BUILDS_UP = "which builds up as the episode goes, and so on the episode's past"
-_STEPS, _EXAMPLES, _TRIALS = 3000, 60, 300
+_STEPS, _EXAMPLES, _REPEATS = 3000, 60, 300
 
 
 class HiddenPart:
-    """From the steps that came out otherwise when repeated from a restored state.
+    """An env's hidden state, inferred from the steps that differ when repeated after a restore.
 
     Attributes:
         routes: the attributes that account for those differences.
@@ -51,7 +51,7 @@ class HiddenPart:
     def _read(self, routes: list[Route]) -> dict[Route, bytes | None]:
         return {route: plain_pickle(self._leaves.read(route)) for route in routes}
 
-    def _mends(self, k: int, routes: list[Route]) -> bool:
+    def _reproduces(self, k: int, routes: list[Route]) -> bool:
         """Whether the restored env, given these values of the natural one, repeats step k."""
         self._restore(self._steps[k])
         try:
@@ -62,23 +62,23 @@ class HiddenPart:
             return False
 
     def _account_for(self, k: int) -> bool:
-        if self.routes and self._mends(k, self.routes):
+        if self.routes and self._reproduces(k, self.routes):
             return True
         self._restore(self._steps[k])
         restored = self._read(self._leaves.routes)
         suspects = [
             r for r in restored if restored[r] != self._natural[k][r] and r not in self.routes
         ]
-        if not self._mends(k, self.routes + suspects):
+        if not self._reproduces(k, self.routes + suspects):
             return False
         for route in list(suspects):
             fewer = [other for other in suspects if other != route]
-            suspects = fewer if self._mends(k, self.routes + fewer) else suspects
+            suspects = fewer if self._reproduces(k, self.routes + fewer) else suspects
         self.routes += suspects
         return True
 
     def follows_from_the_observation(self) -> bool:
-        """Then nothing is hidden, and it is the restoring that goes wrong."""
+        """Whether the observation fixes these attributes, so that it is restoring that fails."""
         seen = {
             (step.state, *map(held.get, self.routes))
             for step, held in zip(self._steps, self._natural, strict=True)
@@ -86,7 +86,7 @@ class HiddenPart:
         return bool(self.routes) and len(seen) == len({step.state for step in self._steps})
 
     def objection(self, excused: Collection[str] = ()) -> str | None:
-        """Why values may not average over it, unless they may."""
+        """Why values may not average over the hidden state, or None if they may."""
         for route in self.routes:
             if Leaves.name(route) not in excused and (objection := self._objection_to(route)):
                 return objection
@@ -104,7 +104,7 @@ class HiddenPart:
             counted = list(range(len(steps)))
         else:
             return BUILDS_UP
-        if self._varies_with_the_way(route, counted):
+        if self._depends_on_history(route, counted):
             return "which varies with the way there, and so on the episode's past"
         return None
 
@@ -115,20 +115,20 @@ class HiddenPart:
             self._restore(step := self._steps[k])
             if self._read([route])[route] != self._natural[k][route]:
                 following, _ = self._play.repeat(step)
-                if following != ENDED:
+                if following != TERMINATED:
                     anew = self._read([route])[route] == self._natural[k + 1][route]
                     agrees[following == step.outcome[0]].append(anew)
-            if len(agrees[True]) >= _TRIALS or False in agrees[True]:
+            if len(agrees[True]) >= _REPEATS or False in agrees[True]:
                 break
         return all(agrees[True] or agrees[False] or [False])
 
-    def _varies_with_the_way(self, route: Route, counted: list[int]) -> bool:
+    def _depends_on_history(self, route: Route, counted: list[int]) -> bool:
         steps, held = self._steps, [self._natural[k][route] for k in counted]
         values: list[Any] = [(code, 0) for code in statistical_tests.codes(held)]
         if len(set(held)) > len(held) / 4:  # too many to count, so they go by their size
             with contextlib.suppress(TypeError, ValueError):
                 values = [(0, float(np.sum(pickle.loads(value or b"")))) for value in held]
-        ways: list[Callable[[int], Hashable]] = [
+        features: list[Callable[[int], Hashable]] = [
             lambda k: int(np.log2(1 + steps[k].age)),
             lambda k: steps[k - steps[k].age].state,
             lambda k: steps[k].age and steps[k - 1].action + 1,
@@ -136,7 +136,8 @@ class HiddenPart:
         ]
         states = [steps[k].state for k in counted]
         return any(
-            statistical_tests.depends(states, list(map(way, counted)), values) for way in ways
+            statistical_tests.depends(states, list(map(feature, counted)), values)
+            for feature in features
         )
 
     def readings(self) -> dict[str, list[Any]]:
@@ -148,7 +149,7 @@ class HiddenPart:
 
 
 def history_matters(steps: list[PlayedStep]) -> bool:
-    """Whether a pair's outcome depends on the time, the step before, or the pair's last outcome."""
+    """Test the Markov property: whether outcomes depend on the time, or on earlier steps."""
     pairs, outcomes = [(s.state, s.action) for s in steps], [s.outcome for s in steps]
     lasts: dict[Any, Outcome] = {}
     echoes: list[Any] = []
@@ -170,7 +171,7 @@ def history_matters(steps: list[PlayedStep]) -> bool:
 
 
 def refusal(readings: dict[str, list[Any]], objection: str) -> ModelError:
-    """`readings` are those of the attributes at fault."""
+    """The error for a non-Markov observation. `readings` are of the attributes at fault."""
     how = ""
     if readings and all(
         isinstance(x, numbers.Integral) for seen in readings.values() for x in seen

@@ -15,8 +15,9 @@ from edp_gym.from_env.numbered_env import NumberedEnv
 
 
 class ResetToState(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Gives the hook to an env that you cannot edit.
+    """A wrapper that lets an env be reset to any state, making it a generative model.
 
+    It adds the hook, ``reset(options={"state": observation})``, to an env that you cannot edit.
     After an ordinary reset, ``set_state(env.unwrapped, observation)`` must put the env in the
     state that has this observation.
 
@@ -51,8 +52,8 @@ class Restorer(ABC):
     """A way to put an env into any state that it has met."""
 
     name: str
-    promise: str  # what a certificate takes on trust
-    edition = 0  # grows whenever it changes how it restores a state that it already knew
+    assumption: str  # what a certificate takes on trust
+    version = 0  # grows whenever it changes how it restores a state that it already knew
 
     def __init__(self, numbered: NumberedEnv, generators: Generators) -> None:
         self.numbered, self.generators = numbered, generators
@@ -75,7 +76,7 @@ class Restorer(ABC):
         """Learn the state that the env has just entered, by this action from a restored state."""
 
     def keep_first(self) -> None:  # noqa: B027 (optional)
-        """The same, for a state that it has just entered by a reset."""
+        """Learn the state that the env has just entered by a reset."""
 
     def renew(self, rng: np.random.Generator, draws: int) -> None:
         """Get ready for about this many draws. A rare first state may be met only now."""
@@ -85,11 +86,11 @@ class Restorer(ABC):
         return {}
 
     def resume(self, progress: dict[str, Any]) -> None:  # noqa: B027 (optional)
-        """Take back what `progress` gave."""
+        """Restore what `progress` returned."""
 
 
 class Hook(Restorer):
-    name, promise = "the hook", "the hook sets that state"
+    name, assumption = "the hook", "the hook sets that state"
 
     def to(self, state: int) -> Callable[[int], object]:
         reset, point = self.numbered.core.reset, self.numbered.states.point

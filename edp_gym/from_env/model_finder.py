@@ -1,4 +1,4 @@
-"""Takes in a user's env: its table if that can be trusted, or else a checked way to sample it."""
+"""Finds a model of a user's env: its table if that can be trusted, or else a checked sampler."""
 
 import contextlib
 import functools
@@ -24,16 +24,16 @@ from edp_gym.from_env.snapshots import Snapshots
 from edp_gym.from_env.state_search import StateSearch
 from edp_gym.from_env.table_check import disagreement
 from edp_gym.from_env.wrappers import active_wrappers, find, unrendered
-from edp_gym.models.model import ENDED
+from edp_gym.models.model import TERMINATED
 from edp_gym.models.tabular import TabularMDP
 from edp_gym.progress import counting_steps
 from edp_gym.spaces.numbering import OpenNumbering
 
-_LARGEST_SWEEP, _MOST_PATHS = 20_000, 5e6
+_LARGEST_SWEEP, _MAX_OUTCOMES = 20_000, 5e6
 
 
 class ModelFinder:
-    """`notes` are findings for a report, and `doubts` those that deserve a warning."""
+    """Builds an env's models. `notes` are findings for a report, and `doubts` are warnings."""
 
     def __init__(
         self,
@@ -47,7 +47,7 @@ class ModelFinder:
         self.notes: list[str] = []
         self.doubts: list[str] = []
         self.why_no_table = "use_table=False was given"
-        self._not_listable = ""
+        self._why_not_enumerable = ""
 
     @contextlib.contextmanager
     def _at_work(self) -> Iterator[None]:
@@ -64,48 +64,48 @@ class ModelFinder:
             numbered = self._numbered()
             if toy_text.is_toy_text(self.env) and not find(self.env, "set_state"):
                 numbered.reset(0)
-                model = self._survey(
-                    toy_text.ToyTextState(numbered, Generators(numbered.core)), listed=True
+                model = self._search_states(
+                    toy_text.ToyTextState(numbered, Generators(numbered.core)), exhaustive=True
                 )
-                model.assumptions += (model.restorer.promise,)
+                model.assumptions += (model.restorer.assumption,)
                 return model
             return self._after_checks(numbered)
 
     def _after_checks(self, numbered: NumberedEnv) -> EnvModel:
         check = RestoreCheck(self._numbered(), self._effort, self._average_hidden)
         self.notes += check.notes
-        self.doubts += check.doubts
+        self.doubts += check.warnings
         if check.has_hook:
-            listed = numbered.states.size <= self._max_states and check.hook_gives_masks
-            listed = listed and not isinstance(numbered.states, OpenNumbering)
-            model = self._survey(Hook(numbered, check.generators), listed)
+            exhaustive = numbered.states.size <= self._max_states and check.hook_gives_masks
+            exhaustive = exhaustive and not isinstance(numbered.states, OpenNumbering)
+            model = self._search_states(Hook(numbered, check.generators), exhaustive)
         else:
             model = self._from_snapshots(check)
             model.independent = not check.hidden
         model.repeatable = check.repeatable and check.seeded
         if check.hidden or not model.repeatable:
-            self._not_listable = "it has hidden state" if check.hidden else "no seed fixes it"
+            self._why_not_enumerable = "it has hidden state" if check.hidden else "no seed fixes it"
         if model.repeatable and not self._average_hidden:
             check.counters.require_idle(model.restorer)
         seen = f"as far as {len(check.steps):,} steps of random play showed"
         whole = check.averaged or "the observation is the env's whole state"
-        model.assumptions += (f"{whole}, and {model.restorer.promise}, {seen}",)
+        model.assumptions += (f"{whole}, and {model.restorer.assumption}, {seen}",)
         return model
 
     def _from_snapshots(self, check: RestoreCheck) -> EnvModel:
         while True:
             arguments = check.generators, check.copier, check.hidden, self._max_states
-            model = self._survey(Snapshots(self._numbered(), *arguments), listed=False)
+            model = self._search_states(Snapshots(self._numbered(), *arguments), exhaustive=False)
             if not check.copier.changed():  # or else do it again, copying that too
                 return model
 
-    def _survey(self, restorer: Restorer, listed: bool) -> EnvModel:
-        survey = StateSearch(restorer, self._max_states)
-        survey.list_all() if listed else survey.explore()
-        self.doubts += survey.doubts
-        model = EnvModel(restorer, survey.start, self.why_no_table)
-        model.longest_episode = survey.longest_episode()
-        if not listed:
+    def _search_states(self, restorer: Restorer, exhaustive: bool) -> EnvModel:
+        search = StateSearch(restorer, self._max_states)
+        search.enumerate_all() if exhaustive else search.explore()
+        self.doubts += search.warnings
+        model = EnvModel(restorer, search.start, self.why_no_table)
+        model.longest_episode = search.longest_episode()
+        if not exhaustive:
             model.assumptions = ("the states found by exploration are all that can be reached",)
         elif not restorer.numbered.feasible.any(axis=1).all():
             model.assumptions = ("no episode goes on from the states in which the env fails",)
@@ -143,16 +143,16 @@ class ModelFinder:
             self.sampled.why_no_table = self.why_no_table
         return None
 
-    def enumerated(self, most_steps: float = _MOST_PATHS) -> TabularMDP:
-        """The table that comes of taking every path of the env's draws, checked against play.
+    def enumerated(self, most_steps: float = _MAX_OUTCOMES) -> TabularMDP:
+        """The table from enumerating the outcomes of the env's draws, checked against play.
 
         Raises `NotDiscreteError` with the reason if there is none. `sampled` is made anew after it.
         """
         with self._at_work():
             require_discrete_draws(self._numbered())
             sampled = self.sampled
-            if self._not_listable:
-                raise NotDiscreteError(self._not_listable)
+            if self._why_not_enumerable:
+                raise NotDiscreteError(self._why_not_enumerable)
             del self.sampled
             table = enumerate_env(sampled.restorer, sampled.start, most_steps)
             play = RandomPlay(NumberedEnv(self.env, sampled.states, sampled.actions))
@@ -162,7 +162,9 @@ class ModelFinder:
         )
         if fault := "it met a state that they lack" if unknown else disagreement(table, seen):
             raise NotDiscreteError(
-                f"natural play disagrees with those paths: {fault}".replace(" P ", " their table ")
+                f"natural play disagrees with those outcomes: {fault}".replace(
+                    " P ", " their table "
+                )
             )
         table.assumptions = (
             sampled.assumptions[-1],
@@ -170,8 +172,8 @@ class ModelFinder:
         )
         return table
 
-    def _check(self, listing: Any) -> TabularMDP | str:
-        """Compare the table with natural play and, where that is possible, with every pair."""
+    def _check(self, entries: Any) -> TabularMDP | str:
+        """Compare the table with natural play and, where possible, with each state-action pair."""
         numbered = self._numbered()
         steps = list(RandomPlay(numbered).play(self._effort))
         seen = [(step.state, step.action, *step.outcome) for step in steps]
@@ -193,7 +195,7 @@ class ModelFinder:
         if declared is None or not declared[start > 0].all():
             declared = start
         try:
-            table = table_from(listing, numbered.states, numbered.actions, masks, declared)
+            table = table_from(entries, numbered.states, numbered.actions, masks, declared)
         except NotATableError:
             return "it is not laid out as P[state][action] = [(probability, next, reward, done)]"
         table.start_observed = declared is start
@@ -211,6 +213,6 @@ class ModelFinder:
 def _sweep(model: EnvModel, n: int) -> list[tuple[int, int, int, float]]:
     states, actions = np.nonzero(model.feasible)
     drawn = model.transitions(states, actions, model.draw_noise(n, np.random.default_rng(0)))
-    following = np.where(drawn.terminated, ENDED, drawn.following)
+    following = np.where(drawn.terminated, TERMINATED, drawn.following)
     columns = np.repeat(states, n), np.repeat(actions, n), following.ravel(), drawn.rewards.ravel()
     return list(zip(*(column.tolist() for column in columns), strict=True))

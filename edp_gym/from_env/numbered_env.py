@@ -9,13 +9,13 @@ from edp_gym.aliases import Env
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env import env_api
 from edp_gym.from_env.wrappers import peel, time_limit
-from edp_gym.models.model import ENDED, require_room
+from edp_gym.models.model import TERMINATED, require_room
 from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.numbering import Numbering, OpenNumbering
 
 MAX_STATES = 100_000
-# Past this many pairs, a space's points are numbered as they are met rather than all at once.
-_LARGEST_LISTING = 2**22
+# Past this many state-action pairs, states are numbered as they are met rather than all at once.
+_MAX_NUMBERED_PAIRS = 2**22
 
 
 def numberings(env: Env, max_states: int = MAX_STATES) -> tuple[Numbering, Numbering]:
@@ -28,7 +28,7 @@ def numberings(env: Env, max_states: int = MAX_STATES) -> tuple[Numbering, Numbe
                 "the numbers are whole, give the Box an integer dtype."
             )
     actions, size = Numbering(env.action_space), spaces.n_points(env.observation_space)
-    if size <= max_states or size * actions.size <= _LARGEST_LISTING:
+    if size <= max_states or size * actions.size <= _MAX_NUMBERED_PAIRS:
         return Numbering(env.observation_space), actions
     return OpenNumbering(env.observation_space, max_states), actions
 
@@ -42,7 +42,7 @@ class NumberedEnv:
         self.states, self.actions = states, actions
         self.masks = env_api.Masks(env, actions)
         self.feasible = np.zeros((states.size, actions.size), dtype=bool)
-        self.state = ENDED
+        self.state = TERMINATED
         self.last_observation: Any = None
 
     def reset(self, seed: int | None = None, options: dict[str, Any] | None = None) -> int:
@@ -50,14 +50,14 @@ class NumberedEnv:
         return self.enter(observation, info)
 
     def step(self, action: int) -> tuple[int, float, bool]:
-        """The next state or `ENDED`, the reward, and whether the env truncated the episode."""
+        """The next state or `TERMINATED`, the reward, and whether the env truncated the episode."""
         before = self.state
         progress.count_step()
         try:
             observation, reward, terminated, truncated, info = env_api.step(
                 self.core, self.actions.point(action)
             )
-            self.state = ENDED if terminated else self.enter(observation, info)
+            self.state = TERMINATED if terminated else self.enter(observation, info)
             self.last_observation = observation
         except ModelError as error:
             raise self.blame(before, action, error) from None

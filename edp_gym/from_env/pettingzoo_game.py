@@ -12,7 +12,7 @@ from edp_gym.spaces.numbering import Numbering, nearest_feasible
 
 
 class JointEnv(gym.Env[Any, Any]):
-    """The first player's observation is the state. Each step is checked to be zero-sum."""
+    """An env over joint actions, checked to be zero-sum. Player 1's observation is the state."""
 
     np_random: Any = None  # so that the generator which gets stratified is the user's
 

@@ -9,13 +9,13 @@ import numpy as np
 from edp_gym.from_env.generators import Generators
 from edp_gym.from_env.global_generators import GlobalDraws, seed_global_generators
 from edp_gym.from_env.numbered_env import NumberedEnv
-from edp_gym.models.model import ENDED
+from edp_gym.models.model import TERMINATED
 
 Outcome: TypeAlias = tuple[int, float]
 
 
 class PlayedStep(NamedTuple):
-    """`age` counts the episode's earlier steps; `origin` is the seed of its reset."""
+    """A recorded step. `age` counts its episode's earlier steps; `origin` is the reset's seed."""
 
     origin: int
     age: int
@@ -26,7 +26,7 @@ class PlayedStep(NamedTuple):
 
 
 class RandomPlay:
-    """Use it inside `global_generators_kept`."""
+    """Seeded random play of an env. Use it inside `global_generators_kept`."""
 
     def __init__(self, numbered: NumberedEnv) -> None:
         self.numbered = numbered
@@ -80,7 +80,7 @@ class RandomPlay:
             following, reward, truncated = numbered.step(action)
             yield PlayedStep(origin, age, state, action, seed, (following, reward))
             long_steps += length > 12
-            age = length if following == ENDED or truncated else age + 1
+            age = length if following == TERMINATED or truncated else age + 1
 
     def replay(self, steps: list[PlayedStep]) -> Iterator[int]:
         """Play the episodes again, and stop before each step with its number."""

@@ -16,7 +16,7 @@ from edp_gym.from_env.hook import Hook
 from edp_gym.from_env.numbered_env import NumberedEnv
 from edp_gym.from_env.random_play import Outcome, PlayedStep, RandomPlay, same
 from edp_gym.from_env.wrappers import active_wrappers
-from edp_gym.models.model import ENDED
+from edp_gym.models.model import TERMINATED
 
 HOOK_CURE = (
     'Implement reset(options={"state": observation}), or wrap the env in edp_gym.ResetToState.'
@@ -32,7 +32,7 @@ QUICK, THOROUGH, _FOR_STATISTICS = 1500, 20_000, 7500
 
 
 class RestoreCheck:
-    """Raises `ModelError` for a fault. What it found otherwise is in its attributes.
+    """Checks that an env can be restored to its states. Raises `ModelError` for a fault.
 
     Attributes:
         has_hook: if not, `copier` works.
@@ -40,13 +40,13 @@ class RestoreCheck:
         hook_gives_masks: whether a state's mask can be read straight after the hook.
         hidden: whether the env has state that the observation lacks, which values average over.
         averaged: the assumption that this rests on.
-        notes, doubts: findings for a report, and those that deserve a warning.
+        notes, warnings: findings for a report, and those that the user is warned of.
     """
 
     def __init__(self, numbered: NumberedEnv, effort: int, average_hidden: bool = False) -> None:
         self.numbered, self._effort, self._average_hidden = numbered, effort, average_hidden
         self.notes: list[str] = []
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self.seeded = True
         self.hidden, self.hook_gives_masks, self.averaged = False, True, ""
         with global_generators_kept():
@@ -71,7 +71,7 @@ class RestoreCheck:
         self.counters.find(steps)
         if self._random.uses_global or draws.seen:
             self._random.uses_global, self.seeded = True, False
-            self.doubts.append(
+            self.warnings.append(
                 "The env draws from a global generator (np.random or random), so a seed does not "
                 "fix the result. Draw from self.np_random."
             )
@@ -81,8 +81,8 @@ class RestoreCheck:
         for step in self.steps[:200]:
             elsewhere = step.age == 0 and self._random.reset(step.origin) != step.state
             if elsewhere or not same(self._random.repeat(step), step.outcome):
-                if not self.doubts:
-                    self.doubts.append(
+                if not self.warnings:
+                    self.warnings.append(
                         "The same seed and actions gave two different episodes, so a seed does not "
                         "fix the result, and hidden state may go unnoticed. Draw from "
                         "self.np_random, call super().reset(seed=seed), and reset all else."
@@ -128,9 +128,9 @@ class RestoreCheck:
                     "state would be the same. Seed only when a seed is given: "
                     "super().reset(seed=seed)."
                 )
-        if not self.doubts and self._seeded_draws(hook) != self._seeded_draws(hook):
+        if not self.warnings and self._seeded_draws(hook) != self._seeded_draws(hook):
             self.seeded = False
-            self.doubts.append(
+            self.warnings.append(
                 "A reset without a seed gives the env new entropy, so a seed does not fix the "
                 "result. Draw from self.np_random, and call super().reset(seed=seed)."
             )
@@ -229,19 +229,27 @@ class RestoreCheck:
             verdict = "Values average over the face-down card, and over whether a 21 is a natural."
         if objection:
             verdict = "Values average over that as in random play, and may be wrong for any policy."
-        self.doubts.append(
+        self.warnings.append(
             f"The observation is not the whole state: what follows it also depends on {what}. "
             + verdict
         )
 
     def _refuse_time_limit(self, differing: list[tuple[PlayedStep, Outcome]]) -> None:
         ages = {step.age for step, _ in differing}
-        only_endings = all(step.outcome[0] == ENDED != other[0] for step, other in differing)
+        only_terminations = all(
+            step.outcome[0] == TERMINATED != other[0] for step, other in differing
+        )
         never_outlived = max(step.age for step in self.steps) == min(ages)
-        if self.repeatable and len(ages) == 1 and only_endings and never_outlived and min(ages):
+        if (
+            self.repeatable
+            and len(ages) == 1
+            and only_terminations
+            and never_outlived
+            and min(ages)
+        ):
             raise ModelError(
                 f"The env returns terminated=True after {min(ages) + 1} steps, whatever its state. "
-                "That is a time limit, not an ending: return it as truncated=True. If the "
+                "That is a time limit, not termination: return it as truncated=True. If the "
                 "horizon really is finite, add the time to the observation."
             )
 

@@ -1,4 +1,4 @@
-"""Adds what an env keeps to itself to its observation."""
+"""Adds an env's hidden state to its observation."""
 
 import numbers
 from typing import Any
@@ -12,10 +12,11 @@ from edp_gym.from_env.wrappers import find
 
 
 class Reveal(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
-    """Observations become ``(observation, values)``, with the values of the named attributes.
+    """A wrapper that adds hidden state to the observation, to restore the Markov property.
 
-    Each is given with the `range` of whole numbers that it takes. The episode **ends** once one
-    leaves its range, so a clock's range sets the horizon. A name may have dots in it.
+    Observations become ``(observation, values)``, with the values of the named attributes. Each is
+    given with the `range` of integers that it takes. The episode **terminates** once one leaves
+    its range, so a clock's range sets the horizon. A name may have dots in it.
 
     >>> env = Reveal(gym.make("FrozenLake-v1"), _elapsed_steps=range(100))
     >>> env.reset(seed=0)[0]
@@ -35,7 +36,7 @@ class Reveal(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         self.observation_space = gym.spaces.Tuple([env.observation_space, added])
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> Any:
-        """It has no hook, since the env's own knows nothing of these attributes."""
+        """Reset, ignoring ``options["state"]``: the env's hook cannot set these attributes."""
         others = {key: value for key, value in (options or {}).items() if key != "state"}
         observation, info = self.env.reset(seed=seed, options=others or None)
         values, outside = self._read()

@@ -9,23 +9,24 @@ import numpy as np
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, describe, shown
 from edp_gym.from_env.hook import Restorer
-from edp_gym.models.model import ENDED
+from edp_gym.models.model import TERMINATED
 from edp_gym.spaces.numbering import too_many_states
 
-# Draws for each pair in a round, and steps without a new state after which exploring ends.
+# Draws for each state-action pair in a round, and steps without a new state after which exploring
+# ends. Higher values find rarer states, and take more steps of the env.
 _TRIES, _MOST_ROUNDS, _PATIENCE = 3, 20, 1000
 _MOST_RESETS = 20_000
 
 
 class StateSearch:
-    """`start` is the observed distribution of first states; `edges`, where each state led."""
+    """A search of an env's states. `start` is the observed start distribution; `edges`, moves."""
 
     def __init__(self, restorer: Restorer, max_states: int) -> None:
         self._restorer, self._numbered, self._max_states = restorer, restorer.numbered, max_states
         self._rng = np.random.default_rng(0)
         self.edges: dict[int, set[int]] = {}
-        self.doubts: list[str] = []
-        self._endings: set[Any] = set()
+        self.warnings: list[str] = []
+        self._terminal_keys: set[Any] = set()
         self.start = self._first_states()
 
     def _first_states(self) -> Floats:
@@ -49,12 +50,12 @@ class StateSearch:
             restore(int(self._rng.integers(2**53)))
             numbered.state = state
             reached.add(following := numbered.step(action)[0])
-            if following != ENDED:
+            if following != TERMINATED:
                 self._restorer.keep(state, action)
             else:
                 with contextlib.suppress(TypeError, ValueError, LookupError):
-                    self._endings.add(numbered.states.key(numbered.last_observation))
-        return reached - {ENDED}
+                    self._terminal_keys.add(numbered.states.key(numbered.last_observation))
+        return reached - {TERMINATED}
 
     def explore(self) -> None:
         """Breadth first from the first states, and again while that is cheap and may find more."""
@@ -76,7 +77,7 @@ class StateSearch:
             if fruitless > _PATIENCE or len(queue) == numbered.states.size:
                 break
 
-    def list_all(self) -> None:
+    def enumerate_all(self) -> None:
         """Try every point of the space, and leave out those that fail and are never reached."""
         numbered, faults = self._numbered, {}
         self._restorer.seed(0)
@@ -105,9 +106,11 @@ class StateSearch:
             doomed |= leading
         numbered.feasible[sorted(doomed)] = False
         key, point = numbered.states.key, numbered.states.point
-        if unexplained := [state for state in faults if key(point(state)) not in self._endings]:
+        if unexplained := [
+            state for state in faults if key(point(state)) not in self._terminal_keys
+        ]:
             first = unexplained[0]
-            self.doubts.append(
+            self.warnings.append(
                 f"{len(doomed)} of the observation space's points are left out, since no episode "
                 f"was seen to go on from them and the env fails there. The first is "
                 f"{numbered.states.name(first)}. {faults[first]}"

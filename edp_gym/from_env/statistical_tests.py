@@ -1,4 +1,4 @@
-"""Statistical tests on observed transitions. They are strict, so that alarms are real."""
+"""Statistical tests on observed transitions. They are strict, so false alarms are rare."""
 
 import math
 from collections import Counter
@@ -22,7 +22,7 @@ def depends(
 ) -> bool:
     """Whether, within a state and action, the label tells something of (next state, reward).
 
-    The likelihood ratio must stand seven deviations above those of shuffled labels.
+    A permutation test: the likelihood ratio must be seven deviations above shuffled labels'.
     """
     group, label = codes(pairs), codes(labels)
     order = np.argsort(group, kind="stable")
@@ -38,14 +38,14 @@ def depends(
         return float(counts @ np.log(counts))
 
     rng = np.random.default_rng(0)
-    chance = [
+    null = [
         statistic(label[np.argsort(group + rng.random(len(group)))]) for _ in range(_PERMUTATIONS)
     ]
-    return bool(statistic(label) - np.mean(chance) > _ALARM * np.std(chance) + 10)
+    return bool(statistic(label) - np.mean(null) > _ALARM * np.std(null) + 10)
 
 
 def too_alike(repeats: Sequence[tuple[Any, int, int]], counts: Counter[tuple[Any, int]]) -> bool:
-    """Whether a pair tried twice in an episode leads to the same state far too often.
+    """Whether a state-action pair tried twice in an episode leads to the same state far too often.
 
     `repeats` lists (pair, next state then, next state now); `counts` all (pair, next state).
     Pooling every pair shows a rare effect, such as a hidden goal on a large map.
@@ -58,8 +58,8 @@ def too_alike(repeats: Sequence[tuple[Any, int, int]], counts: Counter[tuple[Any
     return bool(math.sqrt(expected) - math.sqrt(observed) > _ALARM / 2)
 
 
-def surprise(counts: Counter[Hashable], claimed: Mapping[Hashable, float]) -> float:
-    """The log of an e-value against the claimed probabilities: above x with chance ≤ e⁻ˣ."""
+def log_e_value(counts: Counter[Hashable], claimed: Mapping[Hashable, float]) -> float:
+    """The log of an e-value against the claimed probabilities: above x with probability ≤ e⁻ˣ."""
     n, k = counts.total(), len(claimed)
     mixture = math.lgamma(k / 2) - math.lgamma(n + k / 2)
     mixture += sum(math.lgamma(count + 0.5) - math.lgamma(0.5) for count in counts.values())

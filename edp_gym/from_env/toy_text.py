@@ -40,7 +40,7 @@ def masks(base: Any, n_states: int) -> Bools | None:
 class ToyTextState(Restorer):
     """All three keep their whole state in `s`."""
 
-    name, promise = "its attribute s", "the env keeps its whole state in s"
+    name, assumption = "its attribute s", "the env keeps its whole state in s"
 
     def to(self, state: int) -> Callable[[int], object]:
         base: Any = self.numbered.core.unwrapped

@@ -9,8 +9,8 @@ from gymnasium.wrappers import TimeLimit
 
 from edp_gym.aliases import Env
 
-# These watch, check, record or truncate, and leave the MDP as it is.
-_BYSTANDERS = {
+# Transparent wrappers: they watch, check, record or truncate, and leave the MDP as it is.
+_TRANSPARENT = {
     "gymnasium": {
         *("TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics"),
         *("RecordVideo", "RenderCollection", "HumanRendering"),
@@ -29,11 +29,11 @@ def layers(env: Env) -> Iterator[Any]:
         yield env
 
 
-def is_bystander(layer: Any) -> bool:
+def is_transparent(layer: Any) -> bool:
     kind = type(layer)
     if not isinstance(layer, gym.Wrapper):
         return False
-    if kind.__name__ in _BYSTANDERS.get(kind.__module__.partition(".")[0], ()):
+    if kind.__name__ in _TRANSPARENT.get(kind.__module__.partition(".")[0], ()):
         return True
     return (
         keeps_methods_of(layer, gym.Wrapper)
@@ -51,15 +51,15 @@ def keeps_methods_of(layer: Any, base: type) -> bool:
 
 
 def peel(env: Env) -> Env:
-    """The env under its outer bystanders: the same MDP, faster, and without their time limit."""
-    core: Env = next(layer for layer in layers(env) if not is_bystander(layer))
+    """The env under its outer transparent wrappers: the same MDP, faster, with no time limit."""
+    core: Env = next(layer for layer in layers(env) if not is_transparent(layer))
     return core
 
 
 def active_wrappers(env: Env) -> list[str]:
     """The names of the wrappers that may change rewards, actions, observations or dynamics."""
     *wrappers, _ = layers(env)
-    names = [type(layer).__name__ for layer in wrappers if not is_bystander(layer)]
+    names = [type(layer).__name__ for layer in wrappers if not is_transparent(layer)]
     return [name for name in names if name != "ResetToState"]
 
 

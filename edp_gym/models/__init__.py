@@ -1,1 +1,1 @@
-"""What follows a state and an action: tables, step functions and games."""
+"""Models of MDPs and Markov games: transition tables and step functions."""

@@ -15,7 +15,7 @@ from edp_gym.operators.sampled import Step, first_above
 
 
 class FixedOpponent(StepModel):
-    """One more uniform, at the end of `w`, picks the opponent's action."""
+    """A game as player 1's MDP. An extra uniform at the end of `w` picks the opponent's action."""
 
     assumptions = ("the opponent keeps to its fixed policy, so the result is not an equilibrium",)
 
@@ -35,7 +35,7 @@ class FixedOpponent(StepModel):
 
     def refresh(self) -> None:
         self._joint.refresh()
-        self.edition = self._joint.edition
+        self.version = self._joint.version
         if self._inner is not self._joint._step:
             self._inner = self._joint._step  # type: ignore[assignment]
             self._step, self._kernels = _against(self._joint._step), {}

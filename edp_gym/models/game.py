@@ -1,4 +1,4 @@
-"""Games given by tables or by a step function."""
+"""Two-player zero-sum Markov games, given by tables or by a step function."""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +23,7 @@ GAME_CRITERIA: tuple[type[Criterion], ...] = (Discounted, Horizon)
 
 
 class Game:
-    """Player 1 maximises the rewards of `joint`, in which the pair (a, b) is action a · B + b."""
+    """A zero-sum Markov game. Player 1 maximises in `joint`, whose action a · B + b is (a, b)."""
 
     def __init__(self, joint: Model, actions: Numbering, opponent_actions: Numbering) -> None:
         self.joint, self.states = joint, joint.states
@@ -57,7 +57,7 @@ class Game:
         return Solutions(values, rows, columns, float(gaps.sum()) + criterion.rounding(values))
 
     def equilibrium(self, criterion: Criterion) -> Solutions:
-        """From the start: by backward induction, or Shapley's iteration run until it settles."""
+        """The equilibrium at time 0, by backward induction or Shapley's value iteration."""
         problem, values = self.joint.expectation(), np.zeros(self.shape[0])
         if isinstance(criterion, Horizon):
             values, rows, columns, gap = self.induct(problem, criterion)

@@ -11,7 +11,7 @@ from edp_gym.spaces.numbering import Numbering
 
 
 class Outcomes(NamedTuple):
-    """A table as a list: entry j belongs to the pair numbered state · A + action = pairs[j]."""
+    """A table in coordinate form: entry j is of the state-action pair state · A + a = pairs[j]."""
 
     pairs: Ints
     following: Array
@@ -52,8 +52,8 @@ def _stack(name: str, matrices: Any) -> Any:
         n_actions, n_rows, n_states = matrices.shape
         if n_rows == n_states:
             return _matrix(name, matrices.reshape(n_actions * n_rows, n_states))
-    listed = isinstance(matrices, list | tuple) or getattr(matrices, "ndim", 0) in (1, 3)
-    blocks = [_matrix(f"Each action's {name}", block) for block in matrices] if listed else []
+    is_sequence = isinstance(matrices, list | tuple) or getattr(matrices, "ndim", 0) in (1, 3)
+    blocks = [_matrix(f"Each action's {name}", block) for block in matrices] if is_sequence else []
     if len({size for block in blocks for size in block.shape}) != 1:
         raise ModelError(
             f"{name} must be (A, S, S): a square matrix for each action. For the layout "
@@ -67,8 +67,8 @@ def by_action(transitions: Any, rewards: Any) -> tuple[Numbering, Numbering, Out
     n_states = stacked.shape[1]
     n_actions = stacked.shape[0] // n_states
     actions, states = np.divmod(stacked.row.astype(np.int64), n_states)
-    listed = isinstance(rewards, list | tuple | np.ndarray) and len(rewards)
-    if listed and np.ndim(rewards[0]) == 2:
+    is_sequence = isinstance(rewards, list | tuple | np.ndarray) and len(rewards)
+    if is_sequence and np.ndim(rewards[0]) == 2:
         by_outcome = _stack("rewards", rewards).tocsr()
         if by_outcome.shape != stacked.shape:
             raise ModelError("rewards by next state must have the shape of transitions.")

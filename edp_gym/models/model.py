@@ -1,4 +1,4 @@
-"""The questions that every finite model answers. Algorithms are written against these alone."""
+"""The interface of every finite model. Algorithms are written against it alone."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -18,8 +18,8 @@ from edp_gym.spaces.numbering import Numbering
 
 # How many transitions are held at once where a model cannot fuse them into a backup.
 _BATCH = 2**19
-# Where one number tells what follows, this stands for the end of the episode.
-ENDED = -1
+# The next-state index that stands for termination.
+TERMINATED = -1
 
 
 class Rollouts(NamedTuple):
@@ -31,7 +31,7 @@ class Rollouts(NamedTuple):
 
 
 class Model(ABC):
-    """A finite MDP that can be sampled from any state.
+    """A generative model: a finite MDP that can be sampled at any state-action pair.
 
     Attributes:
         states, actions: the numberings of observations and actions.
@@ -60,7 +60,7 @@ class Model(ABC):
 
     @abstractmethod
     def draw_noise(self, n: int, rng: np.random.Generator, scheme: str = "iid") -> Noise:
-        """Draw n points, to be shared by all the pairs of one backup."""
+        """Draw n points: the common random numbers of all the pairs in one backup."""
 
     @abstractmethod
     def draw_in_order(self, n: int, rng: np.random.Generator) -> Noise:
@@ -94,7 +94,7 @@ class Model(ABC):
         """Take in any change to the user's code. Called whenever learning starts."""
 
     def fingerprint(self) -> str:
-        """Of the user's code as it is now, where that can be read."""
+        """A hash of the user's code as it is now, where that can be read."""
         return ""
 
     def pairs_to_probe(self) -> Ints:
@@ -102,7 +102,7 @@ class Model(ABC):
 
     @abstractmethod
     def behaviour(self, pairs: Ints) -> Floats | None:
-        """Numbers that tell what these pairs do, and stay the same for as long as the model does.
+        """A numerical signature of these pairs' transitions, which changes only with the model.
 
         It is None where no seed fixes that.
         """
@@ -112,7 +112,7 @@ class Model(ABC):
         return {}
 
     def resume(self, progress: dict[str, Any]) -> None:  # noqa: B027
-        """Take back what `progress` gave."""
+        """Restore what `progress` returned."""
 
     def sweeps(self, criterion: Criterion) -> int:
         """How many sweeps bring the values near their limit."""
@@ -141,8 +141,8 @@ class Model(ABC):
         rows, actions = np.nonzero(self.feasible[states])
         q = np.full((len(states), self.n_actions), -np.inf)
         means = [
-            ((rewards + gamma * np.where(ended, 0, values[following])) * noise.weights).sum(axis=1)
-            for _, (following, rewards, ended) in self.batches(
+            ((rewards + gamma * np.where(done, 0, values[following])) * noise.weights).sum(axis=1)
+            for _, (following, rewards, done) in self.batches(
                 noise, states[rows] * self.n_actions + actions
             )
         ]

@@ -15,12 +15,12 @@ SCHEMES = ("iid", "stratified")
 # An infinite discrete distribution is cut where this much probability is left.
 _TAIL = 1e-14
 _LARGEST_SUPPORT = 5_000_000
-# Cells that divide more sources than this are too wide to be of use.
-_MOST_CUT = 6
+# Strata that divide more sources than this are too wide to reduce the variance.
+_MAX_STRATIFIED = 6
 
 
 class Noise(NamedTuple):
-    """Points (m, d) with weights that sum to 1. They stand for `draws` samples of each pair."""
+    """Points (m, d) with weights that sum to 1. They stand for `draws` samples."""
 
     points: Floats
     weights: Floats
@@ -179,7 +179,9 @@ class NoiseDistribution:
 
     def draw_in_order(self, n: int, rng: np.random.Generator) -> Noise:
         """As `Model.draw_in_order`."""
-        points = self._of_sources(in_cells(rng, n, self.dimension, self._varied()[:_MOST_CUT]))
+        points = self._of_sources(
+            in_cells(rng, n, self.dimension, self._varied()[:_MAX_STRATIFIED])
+        )
         points, counts = _merge_neighbours(points, np.ones(n))
         return Noise(self.completed(points), counts / n, n)
 
@@ -190,7 +192,7 @@ class NoiseDistribution:
 
     @functools.cached_property
     def full_support(self) -> Noise | None:
-        """The whole distribution as weighted points, if it is discrete and can be listed."""
+        """The whole distribution as weighted points, if it is discrete and can be enumerated."""
         if self.support_size > _LARGEST_SUPPORT:
             return None
         supports = [source.support for source in self.sources if source.support is not None]

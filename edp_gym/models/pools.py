@@ -11,7 +11,7 @@ from edp_gym import validation
 from edp_gym.aliases import Array, Floats, Ints
 from edp_gym.compiler.kernels import kernel
 from edp_gym.criteria.criterion import Criterion, Solution
-from edp_gym.models.model import ENDED, Model
+from edp_gym.models.model import TERMINATED, Model
 from edp_gym.models.noise import Noise, merge
 from edp_gym.models.step_model import StepModel
 from edp_gym.models.weighted_noise import expectation_under
@@ -24,7 +24,7 @@ COUNT, MEAN, SCATTER, LOWEST, HIGHEST = range(5)
 
 
 class Entries(NamedTuple):
-    """Samples, with an entry for each distinct pair and next state, and its rewards' statistics.
+    """Samples, with an entry for each distinct (state, action, next state), and reward statistics.
 
     The entries of the pair state · A + action are `pointers[pair]` to `pointers[pair + 1]`.
     """
@@ -34,7 +34,7 @@ class Entries(NamedTuple):
     statistics: Floats
 
     def places(self, pairs: Ints) -> Ints:
-        """Of these pairs' entries, one pair after another."""
+        """The indices of these pairs' entries, one pair after another."""
         return _runs(self.pointers[pairs], np.diff(self.pointers)[pairs])
 
 
@@ -43,6 +43,8 @@ def _runs(starts: Ints, lengths: Ints) -> Ints:
 
 
 class Pool(ABC):
+    """The samples of every state-action pair so far, which define an empirical model."""
+
     model: Model
 
     @abstractmethod
@@ -70,7 +72,7 @@ class Pool(ABC):
 
 
 def pool_for(model: Model) -> Pool:
-    """Noise is the smaller to keep if it repeats, and if running the step again is cheap."""
+    """The pool that suits a model: noise if that repeats and the step is cheap to run again."""
     if (
         isinstance(model, StepModel)
         and model.distribution.support_size < math.inf
@@ -81,6 +83,8 @@ def pool_for(model: Model) -> Pool:
 
 
 class NoisePool(Pool):
+    """Keeps the distinct noise points and their counts."""
+
     model: StepModel
 
     def __init__(self, model: StepModel) -> None:
@@ -100,7 +104,7 @@ class NoisePool(Pool):
 
 
 class TransitionPool(Pool):
-    """Holds `Entries`."""
+    """Keeps the distinct transitions, as `Entries`."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.pointers = model, np.zeros(model.feasible.size + 1, np.int64)
@@ -160,16 +164,16 @@ class TransitionPool(Pool):
         return counts.reshape(self.model.feasible.shape)
 
     def expectation(self) -> MatrixExpectation:
-        owners, counts, ended = self.owners(), self.counts(), self.following == ENDED
+        owners, counts, terminated = self.owners(), self.counts(), self.following == TERMINATED
         shares = self.statistics[:, COUNT] / counts.ravel()[owners]
         rewards: Array = np.bincount(owners, shares * self.statistics[:, MEAN], counts.size)
         return MatrixExpectation(
             self.pointers,
             np.maximum(self.following, 0),
-            shares * ~ended,
+            shares * ~terminated,
             rewards,
             counts > 0,
-            bool(ended.any()),
+            bool(terminated.any()),
         )
 
     def progress(self) -> dict[str, Any]:
@@ -195,7 +199,7 @@ def _update(
                 new[size, column] = old[j, column]
             size += 1
         for i in range(len(counts)):
-            state, reward = ENDED if terminated[k, i] else reached[k, i], rewards[k, i]
+            state, reward = TERMINATED if terminated[k, i] else reached[k, i], rewards[k, i]
             if slots[state] < 0:
                 following[size], slots[state] = state, size
                 new[size, COUNT] = new[size, SCATTER] = 0

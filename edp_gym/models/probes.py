@@ -1,4 +1,4 @@
-"""Fixed noise points and pairs, spread out so that two versions of a step can be told apart.
+"""Fixed noise points and state-action pairs, to tell two versions of a step apart.
 
 They come from no generator, since a saved agent holds what they gave.
 """
@@ -15,7 +15,7 @@ _TAILS = np.array([1e-15, 1e-9, 1e-6, 1e-4, 1e-3, 1e-2])
 
 
 def scattered(count: int, stream: int = 0) -> Floats:
-    """Numbers in (0, 1) that fill it evenly, in another order for each stream."""
+    """A low-discrepancy sequence in (0, 1), in another order for each stream."""
     return np.asarray(np.arange(1, count + 1) * (_GOLDEN + np.sqrt(2 + 4 * stream)) % 1)
 
 
@@ -45,7 +45,7 @@ def probe_pairs(feasible: Bools, count: int) -> Ints:
 
 
 def _some(feasible: Bools, count: int) -> Ints:
-    """The feasible pairs of some states, without listing those of all."""
+    """The feasible pairs of some states, without enumerating those of all."""
     n_states, n_actions = feasible.shape
     wanted = max(64, count // n_actions)
     states = np.unique(np.append([0, n_states - 1], (scattered(wanted) * n_states).astype(int)))
@@ -54,6 +54,6 @@ def _some(feasible: Bools, count: int) -> Ints:
 
 
 def summary(*arrays: Any) -> Floats:
-    """A few sums that a change to any entry would move."""
+    """A checksum of each array, which a change to any entry would move."""
     flat = [np.ravel(array).astype(float) for array in arrays]
     return np.array([(np.cbrt(x) * scattered(len(x), 9)).sum() for x in flat])

@@ -1,4 +1,4 @@
-"""A problem given by the paper's ψ, as a plain Python function."""
+"""An MDP given by a simulation function, the paper's ψ, in plain Python."""
 
 import math
 from collections.abc import Callable
@@ -24,7 +24,10 @@ UserStep = Callable[..., tuple[Any, Any, Any]]
 
 
 class Simulator(UserStepModel):
-    """An MDP given by ``step(state, action, w) -> (next_state, reward, terminated)``.
+    """A Markov decision process (MDP) given by a simulation function of state, action and noise.
+
+    That is ``step(state, action, w) -> (next_state, reward, terminated)``. In each backup, all
+    state-action pairs get the same draws of `w` (common random numbers).
 
     `step` is compiled by Numba, along with the plain functions that it calls. One that cannot be
     compiled runs in Python, with a warning. It must take all its randomness from `w`.
@@ -32,8 +35,8 @@ class Simulator(UserStepModel):
     Args:
         step: works on integer states and actions, and is called for feasible pairs only.
         n_states, n_actions: how many there are.
-        noise: the distribution of `w`: a SciPy distribution, an array of observed values, or a list of
-            such, one for each entry of `w`. By default one uniform on [0, 1). If all are
+        noise: the distribution of `w`: a SciPy distribution, an array of observed values, or a
+            list of such, one for each entry of `w`. By default one uniform on [0, 1). If all are
             discrete, the exact solvers work too.
         feasible: a boolean (S, A) array, or a function ``feasible(state, action)``.
         reward_range: (lowest, highest) of any reward. A reward outside it is an error.
@@ -121,7 +124,7 @@ class Simulator(UserStepModel):
 
 
 class _BadOutcomeError(Exception):
-    """In Python, it carries (next state, reward)."""
+    """A step returned an invalid outcome. In Python, it carries (next state, reward)."""
 
 
 @overloaded
@@ -144,7 +147,7 @@ def _checked(step: UserStep) -> sampled.Step:
         following, reward, terminated = step(natural(state), natural(action), w)
         n_states, lowest, highest = limits
         number = -1 if following is None else following + 0
-        reached = state  # once the episode has ended, any next state will do
+        reached = state  # on termination, any next state will do
         if 0 <= number < natural(n_states) and int(number) == number:
             reached = int(number)
         elif not terminated:

@@ -20,7 +20,7 @@ from edp_gym.operators.sampled import Backups, Lookahead, PathTotals, Transition
 from edp_gym.workers import sampling
 
 # Rollouts draw their noise for this many steps at a time, and about this many numbers.
-_STRETCH, _ROLLOUT_BATCH = 32, 2**20
+_ROLLOUT_STEPS, _ROLLOUT_BATCH = 32, 2**20
 # Workers are given an uncompiled step function in blocks of about this many transitions.
 _BLOCK = 32
 # With fewer draws than this, vector instructions cannot pay.
@@ -44,11 +44,11 @@ class StepModel(Model):
 
     distribution: NoiseDistribution
     form = "step function"  # as reports call it
-    edition = 0  # grows whenever the step function may have changed
+    version = 0  # grows whenever the step function may have changed
     may_vectorise = False
     _step: sampled.Step
     _data: Any
-    _kernels: dict[Any, Any]  # and the contests between them
+    _kernels: dict[Any, Any]  # and the autotuners that choose between them
 
     @property
     def compiled(self) -> bool:
@@ -62,7 +62,7 @@ class StepModel(Model):
 
     @property
     def exact_cost(self) -> ExactCost:
-        """At most. Python's calls are too dear to repeat in each sweep."""
+        """An upper bound. Python's calls are too expensive to repeat in each sweep."""
         if self.is_tallied(self.distribution.support_size):
             return ExactCost(self.exact_work, self.n_pairs * self.n_states)
         return ExactCost(self.exact_work * (1 if self.compiled else 100), self.exact_work)
@@ -134,7 +134,7 @@ class StepModel(Model):
         return self.distribution.draw_in_order(n, rng)
 
     def behaviour(self, pairs: Ints) -> Floats:
-        """The distribution's quantiles, and what follows under them, summed with scattered weights."""
+        """Checksums of the distribution's quantiles, and of the transitions under them."""
         u = np.stack([scattered(1024, k) for k in range(self.distribution.dimension)], axis=1)
         points = self.distribution.quantiles(u)
         if self.compiled:
@@ -166,7 +166,7 @@ class StepModel(Model):
         return self.simulate(states, actions, noise.points[None], np.zeros(len(states), np.int64))
 
     def simulate(self, states: Ints, actions: Ints, points: Floats, groups: Ints) -> Transitions:
-        """Pair k meets the noise ``points[groups[k]]``."""
+        """Simulate state-action pair k under the noise ``points[groups[k]]``."""
         shape, points = (len(states), points.shape[1]), np.ascontiguousarray(points)
         out = Transitions(np.empty(shape, np.int64), np.empty(shape), np.empty(shape, bool))
         kernel = self.run(sampled.transitions, points=points)
@@ -214,8 +214,8 @@ class StepModel(Model):
         work = len(chosen) * self.n_actions * (draws := len(noise.weights))
         best: Run = run
         if self.may_vectorise and draws >= _MANY_DRAWS and 10 * len(chosen) > self.n_states:
-            contest = self._kernels.setdefault((Autotuner, draws.bit_length()), Autotuner())
-            best = contest.winner(run, by_draws, len(chosen), work)
+            autotuner = self._kernels.setdefault((Autotuner, draws.bit_length()), Autotuner())
+            best = autotuner.winner(run, by_draws, len(chosen), work)
         self.spread(best, len(chosen), work)
         return out
 
@@ -244,21 +244,21 @@ class StepModel(Model):
         scheme: str = "iid",
     ) -> Rollouts:
         returns, samples, largest = np.zeros(len(states)), 0, 0.0
-        size = max(1, _ROLLOUT_BATCH // (repeats * _STRETCH * self.distribution.dimension))
+        size = max(1, _ROLLOUT_BATCH // (repeats * _ROLLOUT_STEPS * self.distribution.dimension))
         for first in range(0, len(states), size):
             alive = np.arange(first, min(first + size, len(states)))
             paths = np.repeat(states[alive, None], repeats, axis=1)
-            for elapsed in range(0, steps, _STRETCH):
+            for elapsed in range(0, steps, _ROLLOUT_STEPS):
                 shape = (
                     len(alive),
-                    min(_STRETCH, steps - elapsed),
+                    min(_ROLLOUT_STEPS, steps - elapsed),
                     repeats,
                     self.distribution.dimension,
                 )
                 points = self.distribution.quantiles(uniforms(rng, shape, scheme))
-                stretch = self._advance(paths, policy, points, gamma, gamma**elapsed)
-                returns[alive] += stretch.returns
-                samples, largest = samples + stretch.samples, max(largest, stretch.largest_reward)
+                segment = self._advance(paths, policy, points, gamma, gamma**elapsed)
+                returns[alive] += segment.returns
+                samples, largest = samples + segment.samples, max(largest, segment.largest_reward)
                 going = (paths >= 0).any(axis=1)
                 if not going.any():
                     break

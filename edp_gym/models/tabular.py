@@ -1,4 +1,4 @@
-"""A problem given by its transition table."""
+"""An MDP given by its transition table."""
 
 import functools
 from typing import Any, Self
@@ -22,14 +22,14 @@ from edp_gym.spaces.numbering import Numbering
 
 
 class TabularMDP(StepModel):
-    """An MDP given by tables, and held sparse.
+    """A finite Markov decision process (MDP) given by transition and reward tables, held sparse.
 
     Args:
         transitions: dense (S, A, S), or SciPy sparse (S·A, S) with row state · A + action.
         rewards: (S, A), or (S, A, S) by next state.
-        feasible: boolean (S, A). The rows and rewards of other pairs are ignored.
-        terminal: boolean (S,). Entering such a state ends the episode. It is worth 0, and its
-            own rows are ignored.
+        feasible: boolean (S, A). The rows and rewards of other state-action pairs are ignored.
+        terminal: boolean (S,). Entering such a state terminates the episode. Its value is 0, and
+            its own rows are ignored.
         start: the first state, or its distribution. By default uniform, terminal states aside.
 
     >>> puterman = TabularMDP(
@@ -163,14 +163,14 @@ class TabularMDP(StepModel):
         self.distribution, self._step, self._kernels = NoiseDistribution(), _step, {}
 
     def _drop_ignored_rows(self, ends: Bools) -> None:
-        """Keep the feasible pairs' rows, with a plain ending for those of terminal states."""
+        """Keep the feasible pairs' rows, and make those of terminal states terminate at once."""
         outcomes = self.outcomes()
         outcomes = outcomes._replace(terminated=outcomes.terminated | ends[outcomes.following])
         keep = (self.feasible & ~ends[:, None]).ravel()[outcomes.pairs]
         last = np.flatnonzero(self.feasible & ends[:, None])
         ones = np.ones(len(last))
-        endings = Outcomes(last, last // self.n_actions, ones, 0 * ones, ones > 0)
-        columns = zip(outcomes, endings, strict=True)
+        terminations = Outcomes(last, last // self.n_actions, ones, 0 * ones, ones > 0)
+        columns = zip(outcomes, terminations, strict=True)
         self._set_outcomes(Outcomes(*(np.append(old[keep], new) for old, new in columns)))
 
     def _row_sums(self, entries: Floats) -> Floats:
@@ -222,7 +222,7 @@ class TabularMDP(StepModel):
 
     @property
     def exact_cost(self) -> ExactCost:
-        """Nothing, since one who holds a table can afford to sweep it."""
+        """Zero, since a table that fits in memory is cheap enough to sweep."""
         return ExactCost(0, 0)
 
     def behaviour(self, pairs: Ints) -> Floats:
@@ -279,7 +279,7 @@ def _step(table: Any, state: int, action: int, w: Floats) -> tuple[int, float, b
 
 @tiered_kernel
 def _row_cdf(pointers: Ints, probabilities: Floats) -> Floats:
-    """Summed within each row, since a running total over the whole table would lose digits."""
+    """Each row's own cumulative sums, since a total over the whole table would lose digits."""
     cdf = probabilities.copy()
     for row in range(len(pointers) - 1):
         for j in range(pointers[row] + 1, pointers[row + 1]):

@@ -21,13 +21,13 @@ from edp_gym.models.step_model import StepModel
 from edp_gym.operators import sampled
 from edp_gym.operators.expectation import Expectation
 
-# Compiled code is compared with Python on up to this many pairs and noise points, and on about
-# this many transitions in all.
+# Compiled code is compared with Python on up to this many state-action pairs and noise points, and
+# on about this many transitions in all. More would catch rarer differences, but delay the start.
 _PAIRS, _POINTS, _COMPARISONS = 4000, 96, 12_000
 
 
 class UserStepModel(StepModel):
-    """A subclass wraps the user's function, in `_adapt`, as a `sampled.Step`.
+    """A model over a user's step function, which a subclass's `_adapt` makes a `sampled.Step`.
 
     Attributes:
         step: the user's function.
@@ -61,13 +61,13 @@ class UserStepModel(StepModel):
         code = self._capture()
         require_no_randomness("step", code, self.randomness_cure)
         if self._code is None or code.fingerprint != self._code.fingerprint:
-            # Where the obstacle is the same, so is the warning.
+            # Where the reason is the same, so is the warning.
             if self._code is None or not code.obstacle or code.obstacle != self._code.obstacle:
                 self._compiled = None
             self._code, self._step, self._kernels = code, self._adapt(code), {}
             self.can_terminate = not bytecode.never_terminates(self.step)
         if not self._compiled:  # Python code may read anything, so its answers are never kept
-            self._expectation, self.edition = None, self.edition + 1
+            self._expectation, self.version = None, self.version + 1
 
     def fingerprint(self) -> str:
         return Capture(self.step).fingerprint
@@ -85,13 +85,13 @@ class UserStepModel(StepModel):
             self.require_repeatable()
             self._compiled = not startup.is_disabled()
             try:
-                obstacle = self._obstacle() if self._compiled else None
+                reason = self._reason_not_to_compile() if self._compiled else None
             except BaseException:
                 self._compiled = None
                 raise
-            if obstacle:
+            if reason:
                 self._give_up_compiling()
-                warn_of_python(self.step, obstacle)
+                warn_of_python(self.step, reason)
         return bool(self._compiled)
 
     def _give_up_compiling(self) -> None:
@@ -123,7 +123,7 @@ class UserStepModel(StepModel):
                     f"fix it. {self.randomness_cure}"
                 )
 
-    def _obstacle(self) -> str | None:
+    def _reason_not_to_compile(self) -> str | None:
         """What rules out compiling: Numba's refusal, or a transition that differs from Python's."""
         nothing = np.zeros(0, np.int64)
         try:
@@ -175,9 +175,9 @@ def cause(error: Exception) -> str:
     return str(error) if known else f"it fails where Python does not ({describe(error)})"
 
 
-def warn_of_python(function: Any, obstacle: str) -> None:
+def warn_of_python(function: Any, reason: str) -> None:
     name = getattr(function, "__name__", "step")
-    warn(f"{name} runs in Python, which is often 100 times slower, because {obstacle}.")
+    warn(f"{name} runs in Python, which is often 100 times slower, because {reason}.")
 
 
 def require_no_randomness(name: str, code: Capture, cure: str) -> None:

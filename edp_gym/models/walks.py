@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools
-from edp_gym.models.model import ENDED
+from edp_gym.models.model import TERMINATED
 from edp_gym.models.step_model import StepModel
 from edp_gym.operators import sampled
 from edp_gym.operators.sampled import EpisodeState
@@ -22,7 +22,7 @@ from edp_gym.spaces.numbering import Numbering
 
 
 class Walk(ABC):
-    """Takes a fixed number of uniforms for each step, so it may be cut up in any way."""
+    """A trajectory. Each step takes a fixed number of uniforms, so it may be split anywhere."""
 
     states: Numbering
     actions: Numbering
@@ -51,7 +51,7 @@ class Walk(ABC):
 
 
 class ModelWalk(Walk):
-    """The learner is fused with the model's step function."""
+    """A trajectory through a model, with the learner fused with its step function."""
 
     model: StepModel
 
@@ -60,7 +60,7 @@ class ModelWalk(Walk):
         self.model = model
         cdf = np.cumsum(model.start)
         self._episodes = EpisodeState(
-            self.feasible, cdf / cdf[-1], time_limit, np.array([ENDED, 0])
+            self.feasible, cdf / cdf[-1], time_limit, np.array([TERMINATED, 0])
         )
 
     def begin(self) -> None:

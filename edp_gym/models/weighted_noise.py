@@ -48,8 +48,8 @@ class _NoiseExpectation(Expectation):
 
     @functools.cached_property
     def can_terminate(self) -> bool:  # type: ignore[override]
-        # Equal weights, so that no rare ending is lost in rounding. With values this low, the
-        # actions that end are the best ones, and they stand out from any sum of rewards.
+        # Equal weights, so that no rare termination is lost in rounding. With values this low, the
+        # actions that terminate are the best ones, and stand out from any sum of rewards.
         m = len(self._noise.weights)
         even = self._noise._replace(weights=np.full(m, 1 / m))
         best, _ = self._model.greedy_backup(np.full(len(self.feasible), -1e200), even, 1.0)
@@ -60,15 +60,15 @@ class _NoiseExpectation(Expectation):
 
         pairs, weights = np.flatnonzero(allowed), self._noise.weights
         rewards, blocks, entries = [], [], 0
-        for batch, (following, paid, ended) in self._model.batches(self._noise, pairs):
+        for batch, (following, paid, terminated) in self._model.batches(self._noise, pairs):
             pointers = np.arange(len(batch) + 1) * len(weights)
-            parts = (weights * ~ended).ravel(), (following * ~ended).ravel(), pointers
+            parts = (weights * ~terminated).ravel(), (following * ~terminated).ravel(), pointers
             blocks.append(block := sparse.csr_array(parts, (len(batch), len(allowed))))
             block.sum_duplicates()
             rewards.append((paid * weights).sum(axis=1))
             entries += block.nnz
             validation.require_memory(
-                80 * entries, f"Listing {entries:,} transitions", "Use EVI, or gamma below 1."
+                80 * entries, f"Enumerating {entries:,} transitions", "Use EVI, or gamma below 1."
             )
         return PairTable.of(allowed, np.concatenate(rewards), sparse.vstack(blocks, format="csr"))
 

@@ -1,1 +1,1 @@
-"""A `Problem`, with named states and an `rng`, as a front end to the step model."""
+"""`Problem`: a Markov decision process with named states, and its finite model."""

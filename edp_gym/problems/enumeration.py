@@ -1,4 +1,4 @@
-"""Finds the states that a `Problem` can reach, and its exact table, from its discrete draws."""
+"""Enumerates a `Problem`'s reachable states and transition table, from its discrete draws."""
 
 import copy
 import functools
@@ -28,21 +28,22 @@ from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.problems import lookup, path_kernel
 from edp_gym.problems.jit_fallback import JitFallback, Run
 from edp_gym.problems.lookup import Lookup
-from edp_gym.problems.path_kernel import Listing, PathLimits
+from edp_gym.problems.path_kernel import PathLimits, TransitionBuffer
 from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.progress import count_step, counting_steps
 from edp_gym.spaces.numbering import Numbering
 
-# In paths: for one pair, and in all. Python may take a `_SLOWER`th of each.
-_EACH, _IN_ALL, _SLOWER = 5_000_000, 10**10, 250
-# With more than this many paths for each pair, a survey costs far more than sampled sweeps do.
+# A path is one joint outcome of a step's draws. These cap the paths of one state-action pair, and
+# of all: higher caps solve more problems exactly, but take longer. Python's caps are divided.
+_MAX_PAIR_PATHS, _MAX_TOTAL_PATHS, _PYTHON_SLOWDOWN = 5_000_000, 10**10, 250
+# With more paths than this for each pair, enumerating costs far more than sampled sweeps do.
 FEW_PATHS = 2000
-# Python lists this many paths in about half the time that compiling takes.
-_SMALL = 250_000
+# Python enumerates this many paths in about half the time that compiling takes.
+_PYTHON_PATHS = 250_000
 
 
-class Stretch(NamedTuple):
-    """What one call of the kernel listed. Its arrays are overwritten by the next."""
+class _PairBatch(NamedTuple):
+    """The transitions that one kernel call enumerated. The next call overwrites the arrays."""
 
     rewards: Floats
     ends: Ints
@@ -52,18 +53,20 @@ class Stretch(NamedTuple):
 
 
 class Cost(NamedTuple):
-    """For each feasible pair, on average."""
+    """The mean number of paths, and of table entries, for each feasible pair."""
 
     paths: float
     entries: float
 
 
 class Enumeration:
-    """Every method raises `NotDiscreteError` if a draw is not discrete, or the paths are too many.
+    """Enumerates states and transitions by a depth-first search over each step's draws.
+
+    Every method raises `NotDiscreteError` if a draw is not discrete, or the paths are too many.
 
     Attributes:
         known: the states.
-        logged_draws: every (draw, distribution) that any pair meets, once all have been listed.
+        logged_draws: every (draw, distribution) that any pair meets, once all are enumerated.
         small: whether it runs in Python because that is quicker, which `one_off` allows.
     """
 
@@ -77,32 +80,32 @@ class Enumeration:
         )
         self.logged_draws: list[tuple[int, Distribution]] | None = None
         self._checked = False
-        self._look_before_compiling()
+        self._require_discrete()
         self.small = one_off and self._looks_small()
         if not self.small:
             self._compile()
 
     def _looks_small(self) -> bool:
         """Each fork of a path takes about as long as the rest of its step."""
-        stretch, _, why = self._sample(
+        batch, _, why = self._sample(
             self.kernel, 20, PathLimits(2000, 2000, False), work := workspace()
         )
         each = (
-            stretch.paths
-            / max(len(stretch.rewards), 1)
+            batch.paths
+            / max(len(batch.rewards), 1)
             * (1 + max(depth(EnumeratingRng(*work)), 1))
             / 2
         )
-        return why == path_kernel.DONE and each * self._size * len(self._usable) <= _SMALL
+        return why == path_kernel.DONE and each * self._size * len(self._usable) <= _PYTHON_PATHS
 
     def _compile(self) -> None:
         """Whether it compiles decides the limits, so that is found out at once."""
         self.small = self._checked = False
         self.kernel.compiled = not startup.is_disabled()
-        nothing = PathLimits(0, 0, False), Listing.room(1, 1)
+        nothing = PathLimits(0, 0, False), TransitionBuffer.room(1, 1)
         self._call(self.kernel, 0, 0, self.known, workspace(), *nothing)
 
-    def _look_before_compiling(self) -> None:
+    def _require_discrete(self) -> None:
         problem, (states, actions, asked) = self._simulator.problem, self._simulator.probes
         if any(
             distribution.kind in (distributions.NORMAL, distributions.GAMMA)
@@ -121,26 +124,28 @@ class Enumeration:
                     break
 
     def _limit(self, paths: float) -> int:
-        return int(paths if self.kernel.compiled else paths // _SLOWER)
+        return int(paths if self.kernel.compiled else paths // _PYTHON_SLOWDOWN)
 
-    def _stretches(
+    def _batches(
         self, first: int, stop: int, work: tuple[Floats, ...], most_states: int = 0
-    ) -> Iterator[Stretch]:
-        out, paths = Listing.room(min(stop - first, 2**16), 2**18), 0
+    ) -> Iterator[_PairBatch]:
+        out, paths = TransitionBuffer.room(min(stop - first, 2**16), 2**18), 0
         while first < min(stop, int(self.known.used[0]) * len(self._usable)):
-            limits = PathLimits(self._limit(5e6), self._limit(_EACH), False)
-            done, stretch, why = self._call(self.kernel, first, stop, self.known, work, limits, out)
-            count_step(stretch.paths)
+            limits = PathLimits(self._limit(5e6), self._limit(_MAX_PAIR_PATHS), False)
+            done, batch, why = self._call(self.kernel, first, stop, self.known, work, limits, out)
+            count_step(batch.paths)
             if done > first:
-                yield stretch
-            paths += stretch.paths
-            if self.small and (paths > 2 * _SMALL or why == path_kernel.TOO_MANY_PATHS):
+                yield batch
+            paths += batch.paths
+            if self.small and (paths > 2 * _PYTHON_PATHS or why == path_kernel.TOO_MANY_PATHS):
                 self._compile()  # it only looked small
                 self._check()
             elif why == path_kernel.TOO_MANY_PATHS:
-                raise TooManyOutcomesError(f"one step has more than {limits.each:,} paths of draws")
+                raise TooManyOutcomesError(
+                    f"one step has more than {limits.each:,} outcomes of the draws"
+                )
             if why == path_kernel.NO_ROOM_FOR_ENTRIES and done == first:
-                out = Listing.room(len(out.ends), 4 * len(out.weights))
+                out = TransitionBuffer.room(len(out.ends), 4 * len(out.weights))
             if why == path_kernel.NO_ROOM_FOR_STATES:
                 self._grow(most_states)
             first = done
@@ -153,14 +158,14 @@ class Enumeration:
         known: Lookup,
         work: tuple[Floats, ...],
         limits: PathLimits,
-        out: Listing,
-    ) -> tuple[int, Stretch, int]:
+        out: TransitionBuffer,
+    ) -> tuple[int, _PairBatch, int]:
         done, paths, why = run(first, stop, known, self._usable, work, limits, out)
         count = done - first
         size = out.ends[count - 1] if count else 0
         return (
             done,
-            Stretch(
+            _PairBatch(
                 out.rewards[:count],
                 out.ends[:count],
                 out.following[:size],
@@ -183,101 +188,105 @@ class Enumeration:
         validation.require_memory(
             60.0 * (count + room), f"Finding {count:,} states", "Narrow the ranges."
         )
-        self.known = lookup.listing(self.known.codes, self._size, room)
+        self.known = lookup.subset(self.known.codes, self._size, room)
 
     def reach(self, most_states: int) -> Ints | None:
         """Add all that the known states can reach. Returns the codes, or None for all."""
         firsts, work, paths, pairs = self.known.codes.copy(), workspace(), 0, 0
         with counting_steps("Finding the states"):
-            for stretch in self._stretches(0, 2**62, work, most_states):
-                paths, pairs = paths + stretch.paths, pairs + int((stretch.rewards > -np.inf).sum())
+            for batch in self._batches(0, 2**62, work, most_states):
+                paths, pairs = paths + batch.paths, pairs + int((batch.rewards > -np.inf).sum())
                 costly = paths > FEW_PATHS * pairs
                 if costly and self.known.used[0] == self._size:
                     break
-                if paths > self._limit(2e8 if costly else _IN_ALL):
-                    raise TooManyOutcomesError(f"its steps have more than {paths:,} paths of draws")
+                if paths > self._limit(2e8 if costly else _MAX_TOTAL_PATHS):
+                    raise TooManyOutcomesError(
+                        f"its steps have more than {paths:,} outcomes of the draws"
+                    )
             else:
                 self.logged_draws = logged_draws(EnumeratingRng(*work))
         if not self._check():
-            self.known, self.logged_draws = lookup.listing(firsts, self._size), None
+            self.known, self.logged_draws = lookup.subset(firsts, self._size), None
             return self.reach(most_states)
         codes = np.sort(self.known.codes[: self.known.used[0]])
         whole = len(codes) == self._size
-        self.known = lookup.whole(len(codes)) if whole else lookup.listing(codes, self._size)
+        self.known = lookup.whole(len(codes)) if whole else lookup.subset(codes, self._size)
         return None if whole else codes
 
     def _sample(
         self, run: Run, states: int, limits: PathLimits, work: tuple[Floats, ...] = ()
-    ) -> tuple[Stretch, Ints, int]:
-        """The first pairs of some states from all over, and the codes that they reach."""
+    ) -> tuple[_PairBatch, Ints, int]:
+        """Enumerate the first pairs of evenly spread states, with the codes that they reach."""
         indices = (np.append([0, 1 - 1e-12], scattered(states)) * self.known.used[0]).astype(
             np.int64
         )
         indices = indices[np.sort(np.unique(indices, return_index=True)[1])][::-1]
         codes = indices if self.known.mode == lookup.WHOLE else self.known.codes[indices]
         room = min(limits.in_all + limits.each, 2**17)
-        some, pairs = lookup.listing(codes, self._size, room), len(codes) * len(self._usable)
-        _, stretch, why = self._call(
-            run, 0, pairs, some, work or workspace(), limits, Listing.room(pairs, room)
+        some, pairs = lookup.subset(codes, self._size, room), len(codes) * len(self._usable)
+        _, batch, why = self._call(
+            run, 0, pairs, some, work or workspace(), limits, TransitionBuffer.room(pairs, room)
         )
-        return stretch, np.where(stretch.following < 0, -1, some.codes[stretch.following]), why
+        return batch, np.where(batch.following < 0, -1, some.codes[batch.following]), why
 
     def _check(self) -> bool:
         """Compare with Python: on many pairs' first paths, and on all the paths of a few."""
 
-        def trial(run: Run) -> Floats:
+        def probe(run: Run) -> Floats:
             parts = []
             for limits in (PathLimits(1500, 2, True), PathLimits(2500, 250, True)):
-                stretch, codes, _ = self._sample(run, 400, limits)
-                parts += [stretch.rewards, stretch.weights * 1e6, codes % 9973, codes % 9967]
+                batch, codes, _ = self._sample(run, 400, limits)
+                parts += [batch.rewards, batch.weights * 1e6, codes % 9973, codes % 9967]
             return np.concatenate(parts)
 
-        stands, self._checked = self._checked or self.kernel.agrees(trial), True
-        return stands
+        valid, self._checked = self._checked or self.kernel.agrees(probe), True
+        return valid
 
     @functools.cached_property
     def cost(self) -> Cost:
         self._check()
-        stretch, _, why = self._sample(
-            self.kernel, 100, PathLimits(self._limit(1e6), self._limit(_EACH), False)
+        batch, _, why = self._sample(
+            self.kernel, 100, PathLimits(self._limit(1e6), self._limit(_MAX_PAIR_PATHS), False)
         )
         pairs = int(self.known.used[0]) * len(self._usable)
-        large = stretch.paths * pairs > 2 * _SMALL * len(stretch.rewards)
+        large = batch.paths * pairs > 2 * _PYTHON_PATHS * len(batch.rewards)
         if self.small and (large or why != path_kernel.DONE):
             self._compile()
             return self.cost
         if why == path_kernel.TOO_MANY_PATHS:
             raise TooManyOutcomesError(
-                f"one step has more than {self._limit(_EACH):,} paths of draws"
+                f"one step has more than {self._limit(_MAX_PAIR_PATHS):,} outcomes of the draws"
             )
-        if not (pairs := int((stretch.rewards > -np.inf).sum())):  # one pair filled all the room
-            return Cost(_EACH, _EACH) if why else Cost(1, 1)
-        return Cost(stretch.paths / pairs, len(stretch.weights) / pairs)
+        if not (pairs := int((batch.rewards > -np.inf).sum())):  # one pair filled all the room
+            return Cost(_MAX_PAIR_PATHS, _MAX_PAIR_PATHS) if why else Cost(1, 1)
+        return Cost(batch.paths / pairs, len(batch.weights) / pairs)
 
-    def _everywhere(self, feasible: Bools, keep: bool) -> list[Stretch]:
+    def _enumerate_all(self, feasible: Bools, keep: bool) -> list[_PairBatch]:
         work = self.cost.paths * np.count_nonzero(feasible)
-        if work > self._limit(_IN_ALL):
-            raise TooManyOutcomesError(f"its steps have about {work:.2g} paths of draws in all")
-        parts: dict[int, list[Stretch]] = {}
+        if work > self._limit(_MAX_TOTAL_PATHS):
+            raise TooManyOutcomesError(
+                f"its steps have about {work:.2g} outcomes of the draws in all"
+            )
+        parts: dict[int, list[_PairBatch]] = {}
         asked = []
 
         def run(a: int, b: int) -> None:
-            stretches = self._stretches(a, b, room := workspace())
-            parts[a] = [copy.deepcopy(stretch) for stretch in stretches if keep]
+            batches = self._batches(a, b, room := workspace())
+            parts[a] = [copy.deepcopy(batch) for batch in batches if keep]
             asked.append(logged_draws(EnumeratingRng(*room)))
 
-        with counting_steps("Listing the transitions"):
+        with counting_steps("Enumerating the transitions"):
             in_threads(run, feasible.size, 3 * work * self.kernel.compiled)
         if None not in asked:
             self.logged_draws = sorted({question for some in asked for question in some or ()})
             self.logged_draws = (
                 self.logged_draws if len(self.logged_draws) < MAX_LOGGED_DRAWS else None
             )
-        return [stretch for first in sorted(parts) for stretch in parts[first]]
+        return [batch for first in sorted(parts) for batch in parts[first]]
 
     def survey(self, feasible: Bools) -> None:
-        """Find the `logged_draws`."""
-        self._everywhere(feasible, keep=False)
+        """Enumerate every pair only to fill in `logged_draws`."""
+        self._enumerate_all(feasible, keep=False)
 
     def table(self, feasible: Bools) -> MatrixExpectation:
         entries = self.cost.entries * np.count_nonzero(feasible)
@@ -286,16 +295,21 @@ class Enumeration:
             f"A table of {entries:.2g} transitions",
             "Use an agent that samples, such as EVI.",
         )
-        parts = self._everywhere(feasible, keep=True)
+        parts = self._enumerate_all(feasible, keep=True)
         self.kernel.warn_if_slow()
         lengths = np.concatenate([np.diff(part.ends, prepend=0) for part in parts])
         rewards, following, weights = (
             np.concatenate([part[k] for part in parts]) for k in (0, 2, 3)
         )
-        ended = np.flatnonzero(following < 0)
-        following[ended], weights[ended] = 0, 0
+        terminal = np.flatnonzero(following < 0)
+        following[terminal], weights[terminal] = 0, 0
         return MatrixExpectation(
-            np.append(0, np.cumsum(lengths)), following, weights, rewards, feasible, len(ended) > 0
+            np.append(0, np.cumsum(lengths)),
+            following,
+            weights,
+            rewards,
+            feasible,
+            len(terminal) > 0,
         )
 
 

@@ -1,4 +1,4 @@
-"""A kernel over the user's code: compiled if that gives what Python gives, and else in Python."""
+"""JIT fallback: a kernel over the user's code is compiled only if it then agrees with Python."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,14 +16,15 @@ Run = Callable[..., Any]
 
 
 class JitFallback:
-    """The kernel takes ``(at, first, stop, ...)``, and notes in ``at[0]`` the item that it is on.
+    """Runs a kernel compiled, and falls back to Python if that fails or gives another result.
 
+    The kernel takes ``(at, first, stop, ...)``, and notes in ``at[0]`` the item that it is on.
     Where compiled code fails, Python tries that item, so that the error is the user's own.
     """
 
     def __init__(self, kernel: Run, source: Any, compiles: bool = True) -> None:
         self._kernel, self._source = kernel, source
-        self._obstacle: str | None = None
+        self._reason: str | None = None
         self._fused: Run | None = None
         self.compiled = compiles and not startup.is_disabled()
 
@@ -39,22 +40,22 @@ class JitFallback:
             except NotDiscreteError:
                 raise
             except Exception as error:
-                obstacle = (
+                reason = (
                     f"Numba cannot compile it: {explain(error)}"
                     if at[0] < 0
                     else f"compiled, {cause(error)}"
                 )
             if at[0] >= 0:
                 self.python(int(at[0]), int(at[0]) + 1, *arguments)
-            self._give_up(obstacle)
+            self._give_up(reason)
         return self.python(first, stop, *arguments)
 
-    def agrees(self, trial: Callable[[Run], Array]) -> bool:
-        """Whether what was run so far can stand, given that `trial` runs some items both ways."""
-        found = trial(self) if self.compiled else None
+    def agrees(self, probe: Callable[[Run], Array]) -> bool:
+        """Whether the results so far are valid: `probe` must agree compiled and in Python."""
+        found = probe(self) if self.compiled else None
         if found is None or not self.compiled:
             return True
-        expected = trial(self.python)
+        expected = probe(self.python)
         if found.shape != expected.shape or not np.allclose(found, expected, 1e-6, 1e-12):
             self._give_up(
                 "compiled, it gives another result. NumPy's booleans and small integers add up "
@@ -62,10 +63,10 @@ class JitFallback:
             )
         return self.compiled
 
-    def _give_up(self, obstacle: str) -> None:
-        self.compiled, self._obstacle = False, obstacle
+    def _give_up(self, reason: str) -> None:
+        self.compiled, self._reason = False, reason
 
     def warn_if_slow(self) -> None:
-        if obstacle := self._obstacle:
-            self._obstacle = None
-            warn_of_python(self._source, obstacle)
+        if reason := self._reason:
+            self._reason = None
+            warn_of_python(self._source, reason)

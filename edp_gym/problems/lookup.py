@@ -14,7 +14,10 @@ _MOST_SLOTS = 2**26
 
 
 class Lookup(NamedTuple):
-    """`codes` are by index, and `used[0]` of them are in use. A slot has an index + 1, or 0."""
+    """A table from state codes to indices.
+
+    `codes` are by index, and `used[0]` of them are in use. A slot has an index + 1, or 0.
+    """
 
     codes: Ints
     slots: Array
@@ -26,8 +29,8 @@ def whole(size: int) -> Lookup:
     return Lookup(np.zeros(0, np.int64), np.zeros(0, np.int32), np.array([size]), WHOLE)
 
 
-def listing(codes: Ints, size: float, room: int = 0) -> Lookup:
-    """Of these among `size` codes, with room for more."""
+def subset(codes: Ints, size: float, room: int = 0) -> Lookup:
+    """A lookup of these among `size` possible codes, with room for more."""
     padded, count = np.append(codes, np.zeros(room, np.int64)), np.array([len(codes)])
     if size <= min(_MOST_SLOTS, max(2**22, 1000 * len(padded))):
         slots = np.zeros(int(size), np.int32)

@@ -45,7 +45,9 @@ _FEW_PAIRS = 50_000
 
 
 class ProblemModel(UserStepModel):
-    """With `start` and discrete draws, only the states that can be reached are numbered.
+    """The finite model of a `Problem`.
+
+    With `start` and discrete draws, only the states that can be reached are numbered.
 
     Attributes:
         problem: what it was made from.
@@ -67,11 +69,11 @@ class ProblemModel(UserStepModel):
         _require_finite(problem)
         every, actions = CodedNumbering(problem.states.space()), Numbering(problem.actions.space())
         require_room(1, actions.size, 100)
-        firsts, chances = self._first_states()
+        firsts, probabilities = self._first_states()
         codes = None
         if problem.start is not None:
             with contextlib.suppress(NotDiscreteError):
-                known = lookup.listing(every.indices(firsts), every.size)
+                known = lookup.subset(every.indices(firsts), every.size)
                 found = Enumeration(simulator, known, one_off)
                 codes, self._enumeration = found.reach(most_states), found
                 found.kernel.warn_if_slow()
@@ -83,13 +85,13 @@ class ProblemModel(UserStepModel):
             raise problem.stuck(self.states.rows(state))
         self._set_start(None)
         if problem.start is not None:
-            weights = np.bincount(self.states.indices(firsts), chances, self.n_states)
+            weights = np.bincount(self.states.indices(firsts), probabilities, self.n_states)
             self.start = weights.astype(float)
         self.refresh()
 
     def _first_states(self) -> tuple[Floats, Floats]:
-        """Exactly if the draws of `start` are discrete and few, and otherwise from a sample."""
-        problem, rng, chances = (
+        """The start distribution: exact if its draws are discrete and few, and else sampled."""
+        problem, rng, probabilities = (
             self.problem,
             EnumeratingRng(*workspace()),
             Counter[tuple[float, ...]](),
@@ -100,14 +102,14 @@ class ProblemModel(UserStepModel):
         with contextlib.suppress(NotDiscreteError):
             for _ in range(_STARTS):
                 row = tuple(problem.first_row(rng))
-                chances[row] += rng.weight()  # type: ignore[assignment]
+                probabilities[row] += rng.weight()  # type: ignore[assignment]
                 if not rng.advance():
-                    weights = np.array(list(chances.values()))
-                    return np.array(list(chances)), weights / weights.sum()
+                    weights = np.array(list(probabilities.values()))
+                    return np.array(list(probabilities)), weights / weights.sum()
         generator = np.random.default_rng(0)
-        chances = Counter(tuple(problem.first_row(generator)) for _ in range(_STARTS))
+        probabilities = Counter(tuple(problem.first_row(generator)) for _ in range(_STARTS))
         self.assumptions = (f"the first state is as in {_STARTS:,} draws of start",)
-        return np.array(list(chances)), np.array(list(chances.values())) / _STARTS
+        return np.array(list(probabilities)), np.array(list(probabilities.values())) / _STARTS
 
     def _allowed(self, simulator: ProblemSimulator) -> Bools:
         out = np.empty((self.n_states, self.n_actions), bool)
@@ -125,7 +127,7 @@ class ProblemModel(UserStepModel):
             return found.known  # type: ignore[no-any-return]
         if self.states.codes is None:
             return lookup.whole(self.n_states)
-        return lookup.listing(self.states.codes, self.problem.states.size)
+        return lookup.subset(self.states.codes, self.problem.states.size)
 
     @functools.cached_property
     def _enumeration(self) -> Enumeration:
@@ -138,7 +140,7 @@ class ProblemModel(UserStepModel):
 
     @property
     def can_be_kept(self) -> bool:
-        """Code that runs in Python may read anything, so its fingerprint proves nothing."""
+        """Whether it can be cached. Uncompiled code may read more than its fingerprint covers."""
         found = vars(self).get("_enumeration")
         if found and found.small:
             return self.one_off
@@ -222,7 +224,7 @@ class ProblemModel(UserStepModel):
             return self._table
         except NotDiscreteError as reason:
             raise ModelError(
-                f"Exact methods take every path of a step's draws, and here {reason}. Use an agent "
+                f"Exact methods enumerate a step's outcomes, and here {reason}. Use an agent "
                 "that samples, such as PooledEVI or EVI."
             ) from None
 

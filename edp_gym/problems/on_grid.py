@@ -20,7 +20,7 @@ def state_grid(problem: Problem, bins: Any, bounds: Any) -> Grid:
 
 
 def _bins(states: Variables, bins: Any) -> Any:
-    """A range has a node for each value, so a number or a dict is for the intervals."""
+    """The grid nodes of each interval. A range always has a node for each value."""
     if bins is None:
         whole = np.prod([column.size for column in states.columns if column.stride], dtype=float)
         floats = max(int((states.strides == 0).sum()), 1)

@@ -1,4 +1,4 @@
-"""Between the values that a user's step sees, and flat rows and codes.
+"""Converts between the values that a user's step sees, and flat rows and integer codes.
 
 Numba builds a tuple only from an expression that lists its items, so these one-line functions are
 written out for each layout.
@@ -18,11 +18,11 @@ from edp_gym.spaces.variables import Column, Variables, parts_of, slack
 
 
 class BadOutcomeError(Exception):
-    """Python then works out what was wrong."""
+    """A step returned an invalid outcome. Python then works out what was wrong."""
 
 
 class Packing:
-    """Functions for Python and compiled code alike.
+    """The conversion functions of some variables, for Python and compiled code alike.
 
     Attributes:
         build: from a row to the user's value.
@@ -107,7 +107,7 @@ def _misordered(value: Any, example: Any, attribute: str) -> bool:
 
 @overloaded
 def _shaped(value: Any, example: Any) -> Any:
-    """One number stands for a tuple of one."""
+    """`value` in the shape of `example`. One number stands for a tuple of one."""
     if type(value) is tuple:
         return value
     if _misordered(value, example, "_fields"):
@@ -117,7 +117,7 @@ def _shaped(value: Any, example: Any) -> Any:
 
 @typed(_shaped)
 def _shaped_compiled(value: Any, example: Any) -> Any:
-    """After an ending anything may be returned, so a wrong type is an error only when it is met."""
+    """A wrong type fails only at run time, since a terminating step may return any state."""
     from numba import types
 
     number = isinstance(value, types.Number | types.Boolean)

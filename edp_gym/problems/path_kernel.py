@@ -1,4 +1,4 @@
-"""The kernel that lists where each pair leads, by taking every path of its draws."""
+"""The kernel that enumerates the outcomes of each state-action pair's draws."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,15 +11,15 @@ from edp_gym.draws.enumerating import EnumeratingRng
 from edp_gym.problems.lookup import DIRECT, WHOLE, Lookup, slot_of
 from edp_gym.problems.simulator import ProblemSimulator
 
-# Why the kernel came back.
+# Why the kernel returned.
 DONE, NO_ROOM_FOR_STATES, NO_ROOM_FOR_ENTRIES, TOO_MANY_PATHS = range(4)
 _RECENT = 2**12
 
 
-class Listing(NamedTuple):
-    """By pair, from the first: its mean reward (−∞ if infeasible), and where its entries end.
+class TransitionBuffer(NamedTuple):
+    """The kernel's output: each pair's mean reward (−∞ if infeasible), and where its entries end.
 
-    An entry is a next state, or −1 for an ending, with its probability. `recent` is scratch.
+    An entry is a next state, or −1 for termination, with its probability. `recent` is scratch.
     """
 
     rewards: Floats
@@ -29,7 +29,7 @@ class Listing(NamedTuple):
     recent: Ints
 
     @classmethod
-    def room(cls, pairs: int, entries: int) -> "Listing":
+    def room(cls, pairs: int, entries: int) -> "TransitionBuffer":
         by_pair = np.empty(pairs), np.empty(pairs, np.int64)
         return cls(
             *by_pair, np.empty(entries, np.int32), np.empty(entries), np.zeros(_RECENT, np.int64)
@@ -37,7 +37,7 @@ class Listing(NamedTuple):
 
 
 class PathLimits(NamedTuple):
-    """EnumeratingRng: in one call, and for one pair. If `partly`, a pair with more is just cut short."""
+    """Caps on the paths of one call, and of one pair. If `partly`, a longer pair is cut short."""
 
     in_all: int
     each: int
@@ -45,7 +45,7 @@ class PathLimits(NamedTuple):
 
 
 def path_kernel(simulator: ProblemSimulator) -> Callable[..., Any]:
-    """Its items are pairs, state · A + action. States that it meets are added to the lookup."""
+    """Build the kernel over pairs, state · A + action. It adds new states to the lookup."""
     step, feasible, states = (
         simulator.transition,
         simulator.feasible,
@@ -62,9 +62,9 @@ def path_kernel(simulator: ProblemSimulator) -> Callable[..., Any]:
         usable: Bools,
         work: Any,
         limits: PathLimits,
-        out: Listing,
+        out: TransitionBuffer,
     ) -> tuple[int, int, int]:
-        """Returns the first pair not done, the paths taken, and why it came back."""
+        """Returns the first pair not done, the paths taken, and why it stopped."""
         codes, slots, count, mode = known
         rewards, ends, following = out.rewards, out.ends, unowned(out.following)
         weights, recent = unowned(out.weights), unowned(out.recent)
@@ -89,7 +89,7 @@ def path_kernel(simulator: ProblemSimulator) -> Callable[..., Any]:
                         codes[count[0]], slots[slot] = code, count[0] + 1
                         count[0] += 1
                     reached = int(slots[slot]) - 1
-                # EnumeratingRng that lead to the same state mostly share an entry.
+                # Paths that lead to the same state mostly share an entry.
                 weight, j = rng.weight(), natural(recent[reached & (_RECENT - 1)])
                 if own <= j < size and following[j] == reached:
                     weights[j] += weight

@@ -1,4 +1,4 @@
-"""A problem as its user thinks of it, and one transition of it in Python."""
+"""`Problem`, a user's definition of an MDP, and one checked transition of it in Python."""
 
 import functools
 import inspect
@@ -23,20 +23,20 @@ RANDOMNESS_CURE = "Take all randomness from rng."
 
 
 class Problem:
-    """An MDP given by ``step(state, action, rng)``, over named ranges and intervals.
+    """A Markov decision process (MDP) given by ``step(state, action, rng)``, over named variables.
 
     A *domain* is a `range`, an `Interval`, or a list of domains for a tuple.
 
     Args:
         step: returns ``(next_state, reward)`` or ``(next_state, reward, terminated)``. The next
-            state is a tuple in the variables' order, and is not looked at after an ending. `rng`
+            state is a tuple in the variables' order, and is ignored on termination. `rng`
             has these methods of NumPy's `Generator`, each for one number: random, uniform,
             normal, standard_normal, lognormal, exponential, gamma, integers, choice, poisson,
             binomial, geometric and negative_binomial.
         states, actions: a domain, or a dict of named domains, which `step` gets as a named tuple.
         start: a state, or a function of `rng` that gives one. Uniform by default. If it is given
-            and the draws are discrete, only the states that can be reached are numbered.
-        feasible: a function of (state, action).
+            and the draws are discrete, only the reachable states are enumerated.
+        feasible: a function of (state, action) that says whether the action is allowed.
         reward_range: (lowest, highest) of any reward. A reward outside it is an error.
 
     >>> def step(state, order, rng):

@@ -14,16 +14,16 @@ from edp_gym.models.noise import NoiseDistribution, NoiseSource
 
 # Later draws in a step are shared too, but not stratified.
 _MOST_DRAWS = 64
-_LONGEST_LIST = 20_000
+_MAX_CDF_LENGTH = 20_000
 
 
 class StepNoise(NoiseDistribution):
-    """Its points are as `InverseTransformRng` wants them.
+    """The distribution of a step's uniforms, in the layout that `InverseTransformRng` reads.
 
     Args:
         usual: for each draw, the distribution whose quantile is worked out beforehand.
-        logged_draws: every (draw, distribution) that the step can meet, if that is known. Uniforms that no such
-            distribution tells apart then become one point, so a backup averages over few.
+        logged_draws: every (draw, distribution) that the step can meet, if that is known. Uniforms
+            that none of these tells apart become one point, so a backup averages over few.
     """
 
     def __init__(
@@ -40,8 +40,8 @@ class StepNoise(NoiseDistribution):
             sources = list(map(_cells, cuts))
         super().__init__(sources)
         self.width = 2 * len(usual) + 1
-        self._listed = {
-            distribution: _listed(distribution)
+        self._cdfs = {
+            distribution: _cdf_table(distribution)
             for distribution in self.usual
             if distribution.kind > distributions.INTEGERS
         }
@@ -59,8 +59,8 @@ class StepNoise(NoiseDistribution):
 
     def _quantiles(self, distribution: Distribution, u: Floats) -> Floats:
         """`distributions.quantile` for an array."""
-        if listed := self._listed.get(distribution):
-            return np.asarray(listed[0] + listed[1].searchsorted(u, side="right"))
+        if cdf := self._cdfs.get(distribution):
+            return np.asarray(cdf[0] + cdf[1].searchsorted(u, side="right"))
         if distribution.kind == distributions.NORMAL:
             return np.asarray(scipy.special.ndtri(np.maximum(u, 2.0**-54)))
         if distribution.kind == distributions.GAMMA and distribution.n:
@@ -92,9 +92,9 @@ def usual_distributions(steps: Sequence[Sequence[Distribution]]) -> list[Distrib
     ]
 
 
-def _listed(distribution: Distribution) -> tuple[float, Floats] | None:
+def _cdf_table(distribution: Distribution) -> tuple[float, Floats] | None:
     first, last, _ = distributions.support(distribution)
-    return (first, _cuts(distribution)) if last - first < _LONGEST_LIST else None
+    return (first, _cuts(distribution)) if last - first < _MAX_CDF_LENGTH else None
 
 
 def _cuts(distribution: Distribution) -> Floats:

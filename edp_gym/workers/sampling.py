@@ -24,7 +24,7 @@ class SlowModel(Protocol):
         """Simulate a block from its seeds. The next states come first, with −1 on termination."""
 
     @property
-    def edition(self) -> object:
+    def version(self) -> object:
         """A version, which changes whenever the workers need a new copy."""
 
     @property
@@ -80,8 +80,8 @@ class _ParallelSampler:
         from edp_gym.workers.user_code import pickle_with_code
 
         untried = model not in self._copies
-        if untried or self._copies[model][0] != model.edition:
-            self._copies[model] = model.edition, uuid.uuid4().hex, pickle_with_code(model)
+        if untried or self._copies[model][0] != model.version:
+            self._copies[model] = model.version, uuid.uuid4().hex, pickle_with_code(model)
         tasks = min(len(blocks), _TASKS_FOR_EACH_WORKER * self._executor.size)
         cuts = itertools.pairwise(len(blocks) * k // tasks for k in range(tasks + 1))
         futures = [

@@ -215,7 +215,7 @@ def test_too_many_paths_are_refused():
     def step(state, action, rng):
         return state, rng.integers(10**5) + rng.integers(10**5)
 
-    with pytest.raises(ModelError, match=r"paths of draws. Use an agent that samples"):
+    with pytest.raises(ModelError, match=r"outcomes of the draws. Use an agent that samples"):
         PolicyIteration(Problem(step, range(2), range(2)))
 
 
