@@ -8,16 +8,16 @@ from edp_gym import validation
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.empirical_agent import EmpiricalAgent
 
-# Preferences stay within this of 0, so that every action keeps some chance.
+# Preferences stay within this of 0, so that every action keeps some probability.
 _PREFERENCE_LIMIT = 20.0
 
 
 class ActorCritic(EmpiricalAgent):
-    """A fast critic evaluates a softmax policy, whose preferences slowly follow the advantages.
+    """Tabular actor-critic: a fast critic evaluates a softmax policy, which slowly improves.
 
-    An iteration draws one transition from each state for the critic, and one from each pair for
-    the actor. `policy` is the likeliest action. With no budget, `learn` makes 100 times as many
-    iterations as `EVI` would.
+    An iteration draws one transition from each state for the critic, and one from each
+    state-action pair for the actor, whose preferences follow the advantages. `policy` is the
+    likeliest action. With no budget, `learn` makes 100 times as many iterations as `EVI` would.
 
     Args:
         critic_exponent: the critic's step in iteration k is 1/(1 + (1 − γ)(k − 1))^this.
@@ -51,8 +51,8 @@ class ActorCritic(EmpiricalAgent):
         # The largest of the preferences plus Gumbel noise is a draw from their softmax.
         scores = self.preferences[states] + self.rng.gumbel(size=(len(states), model.n_actions))
         actions = np.where(self.feasible[states], scores, -np.inf).argmax(axis=1)
-        following, rewards, ended = model.transitions(states, actions, self._draw(len(states)))
-        target = rewards + self.gamma * np.where(ended, 0, values[following])
+        following, rewards, terminated = model.transitions(states, actions, self._draw(len(states)))
+        target = rewards + self.gamma * np.where(terminated, 0, values[following])
 
         q = model.action_values(values, self._draw(model.n_pairs), self.gamma)
         advantages = np.where(q > -np.inf, q - values[:, None], 0)

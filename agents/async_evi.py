@@ -13,7 +13,7 @@ from edp_gym.learning.sweeping_agent import SweepingAgent
 
 
 class AsyncEVI(SweepingAgent):
-    """Asynchronous EVI: each iteration updates one state, in place, from fresh draws.
+    """Asynchronous empirical value iteration: each iteration updates one state from fresh draws.
 
     Args:
         order: the paper's sequence x₀, x₁, ... of state indices. One of "cyclic"; "random"; a

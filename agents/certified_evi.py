@@ -17,10 +17,10 @@ from edp_gym.learning.kept_samples import KeepsSamples
 
 
 class CertifiedEVI(KeepsSamples, FiniteAgent):
-    """Samples until its policy is, with probability 1 − `delta`, within `epsilon` of optimal.
+    """EVI that samples until its policy is `epsilon`-optimal with probability 1 − `delta`.
 
-    An iteration is a round of draws for the pairs that still matter. `learn` never passes its
-    budget of samples, and with no budget goes on until the gap is reached.
+    An iteration is a round of draws for the state-action pairs that still matter. `learn` never
+    passes its budget of samples, and with no budget goes on until the gap is reached.
 
     Attributes:
         certificate: for `policy`, which is the best one certified so far.
@@ -56,7 +56,7 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
         self.keep_certificate(self._prover.certificate(self._lower))
 
     def _drop_certificate(self) -> None:
-        """It holds until the next round replaces it."""
+        """Keep the certificate, which holds until the next round replaces it."""
 
     def _begin(self) -> None:
         super()._begin()
@@ -89,21 +89,21 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
         gaps = [(prover.upper - lower).max() for lower in (prover.lower, self._lower)]
         if gaps[0] <= gaps[1] or self._premises != prover.edition:
             self._lower, self._premises = prover.lower, prover.edition
-            policy = np.where(self._playable(prover.policy), prover.policy, prover.best.policy)
+            policy = np.where(self._is_feasible(prover.policy), prover.policy, prover.best.policy)
         self.keep_certificate(prover.certificate(self._lower))
         unproved = prover.assumptions.sees_one_reward
         self._take(prover.best._replace(policy=prover.best.policy if unproved else policy))
 
-    def _playable(self, policy: Any) -> Any:
+    def _is_feasible(self, policy: Any) -> Any:
         return self.feasible[np.arange(len(self.feasible)), policy] | ~self.feasible.any(axis=1)
 
     def _needs_a_better_policy(self) -> bool:
-        """A change throws the held-out samples away, so near ties must not cause one."""
+        """Whether to switch policy. That discards the held-out samples, so near ties must not."""
         prover = self._prover
-        if prover.store.trials < 2 or not self._playable(prover.policy).all():
+        if prover.store.trials < 2 or not self._is_feasible(prover.policy).all():
             return True
-        doubt = float((prover.upper - prover.best.scores).max())
-        return min(prover.shortfall(), 1e300) > min(max(doubt, self.epsilon) / 8, 1e299)
+        uncertainty = float((prover.upper - prover.best.scores).max())
+        return min(prover.shortfall(), 1e300) > min(max(uncertainty, self.epsilon) / 8, 1e299)
 
     def _default_budget(self) -> Budget:
         return Budget()

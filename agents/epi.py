@@ -13,10 +13,10 @@ from edp_gym.learning.empirical_agent import EmpiricalAgent
 
 
 class EPI(EmpiricalAgent):
-    """Empirical policy iteration: evaluate the policy by rollouts, and improve it from samples.
+    """Empirical policy iteration: Monte Carlo policy evaluation, and sampled improvement.
 
     Args:
-        n: the draws for each pair, in each improvement.
+        n: the draws for each state-action pair, in each improvement.
         q: the rollouts from each state, in each evaluation.
         truncation_error: rollouts are cut where less than this is left of any return. It is the
             paper's γ. Without a `reward_range`, the largest reward met stands in for the bound.

@@ -10,19 +10,21 @@ _ITERATIONS, _MOST_SWEEPS = 50, 20
 
 
 class FittedEVI(FittedAgent):
-    """EVI for states that are too many to list. It needs no features, scaling or tuning.
+    """Fitted value iteration with neural networks, for states that are too many to enumerate.
 
     An iteration samples states by playing its policy with some random actions, backs up each of
-    their actions from shared noise, and fits one small network to the values and one to the
-    actions' ranking. With no budget, `learn` makes 50 iterations.
+    their actions with common random numbers, and fits one small network to the values and one to
+    the actions' ranking. It needs no features, scaling or tuning. With no budget, `learn` makes 50
+    iterations.
 
     Args:
-        n: the draws for each pair. By default 1 from an env, and 16 to 64 from a step function.
-        width: of the networks' two hidden layers.
+        n: the draws for each state-action pair. By default 1 from an env, and 16 to 64 from a step
+            function.
+        width: the units in each of the networks' two hidden layers.
         action_bins: the values of each continuous action to choose from.
 
     Attributes:
-        certificate: bounds on its score and on the best, from the start, simulated on first use.
+        certificate: Monte Carlo bounds on its score and the optimum from the start, on first use.
     """
 
     def _iterate(self) -> None:
@@ -33,7 +35,7 @@ class FittedEVI(FittedAgent):
         if relative and self.model.terminated:
             raise termination_under_average("FittedEVI")
 
-        # The best of noisy backups is too high, so the fitted policy picks the action to value.
+        # The maximum of noisy backups is biased, so the fitted policy picks the action to value.
         rows, chosen = batch.rows, policy(batch.rows, batch.masks)
         successors = batch.successors_of(chosen)
         values.evaluate_last_layer(

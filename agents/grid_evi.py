@@ -24,7 +24,7 @@ from edp_gym.spaces.interpolation import interpolation
 
 
 class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
-    """EVI on a grid over a few continuous dimensions, with multilinear interpolation.
+    """Empirical value iteration on a grid over a few continuous dimensions, with interpolation.
 
     Env steps cost far more than backups, so an iteration draws `n` transitions for each node and
     action, pools them with the earlier ones, and iterates to the fixed point of that average.
@@ -40,9 +40,10 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
             values are those at the edge.
         action_bins: the same as `bins`, for continuous actions.
 
-    `values` and `policy` are by node. `predict` interpolates the action values. A grid can claim
-    more than its policy earns, so `learn` ends by simulating that, and warns past 2%. It
-    skips this where it would take more steps than the learning did. `certificate` has both figures.
+    `values` and `policy` are by node. `predict` interpolates the action values multilinearly. A
+    grid can overestimate its policy's return, so `learn` ends with a Monte Carlo evaluation, and
+    warns past 2%. It skips this where it would take more steps than the learning did.
+    `certificate` has both figures.
     """
 
     model: GridModel

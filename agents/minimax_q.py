@@ -22,7 +22,7 @@ class MinimaxQ(GameAgent, TrajectoryAgent):
 
     Args:
         step_size, exponent: as for `QLearning`.
-        epsilon: the chance that both players act at random, and not by their current strategies.
+        epsilon: the probability that both players act at random, and not by their strategies.
             The method is off-policy, and needs every pair of actions tried.
     """
 

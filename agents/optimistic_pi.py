@@ -8,7 +8,7 @@ from .epi import EPI
 
 
 class OptimisticPI(EPI):
-    """Draws the values a step towards the greedy policy's rollouts, without waiting for more.
+    """Optimistic policy iteration: the values take a step towards greedy Monte Carlo returns.
 
     Tsitsiklis finds the greedy policy from the probabilities. Here it comes from `n` draws, as in
     `EPI`. With no budget, `learn` makes 50 iterations.

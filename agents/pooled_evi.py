@@ -13,10 +13,10 @@ from edp_gym.models.pools import NoisePool, Pool, TransitionPool, pool_for
 
 
 class PooledEVI(KeepsSamples, EmpiricalAgent):
-    """EVI that keeps its samples, and so has no noise floor. The choice for a slow simulator.
+    """Model-based EVI that keeps its samples, and so has no noise floor. It suits slow simulators.
 
-    An iteration draws `n` more samples of each pair, and solves the empirical model of all the
-    samples so far from a warm start. With no budget, `learn` makes 10 iterations.
+    An iteration draws `n` more samples of each state-action pair, and solves the empirical model
+    of all the samples so far from a warm start. With no budget, `learn` makes 10 iterations.
     """
 
     _criteria = EVERY_CRITERION
@@ -35,7 +35,7 @@ class PooledEVI(KeepsSamples, EmpiricalAgent):
         try:
             self._take(self._pool.solve(self._criterion, guess))
             self._infinite = None
-        except InfiniteTotalError as error:  # unless a way out has yet to be drawn
+        except InfiniteTotalError as error:  # unless an exit has yet to be drawn
             self._infinite = error
 
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:

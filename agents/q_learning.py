@@ -30,11 +30,11 @@ class QLearning(TrajectoryAgent):
     multiple of Σq off each target. That converges to the gain. Under a horizon, `q` is by time.
 
     Args:
-        step_size: by a pair's number of updates k: "rescaled" is 1/(1 + (1 − γ)(k − 1)),
+        step_size: by a state-action pair's updates k: "rescaled" is 1/(1 + (1 − γ)(k − 1)),
             "polynomial" 1/k^exponent, "harmonic" 1/k, and a number is a constant. With no
             discount, 1 − γ is 0.1 under average reward, and else at least 0.05 and 1/horizon.
-        epsilon: the chance of a random action falls towards this, as a state is visited more.
-        exploration: the visits for each action of a state after which that chance has halved.
+        epsilon: the probability of a random action falls towards this, as a state is visited more.
+        exploration: the visits for each action of a state after which that probability has halved.
         bins, bounds: the grid on which continuous observations are rounded.
         action_bins: the same for continuous actions.
     """
@@ -113,7 +113,7 @@ def _update(
 ) -> None:
     q, updates, (gamma, horizon, gain, share), rule, _, _ = learner
     if (following, reward, gamma, horizon, share) == (now[0], 0, 1, 0, 0) and not terminated:
-        return  # to wait for free changes no total, and would keep the luckiest value for ever
+        return  # a zero-reward self-loop changes no total, and would lock in a noisy maximum
     pair, target = (min(now[1], len(q) - 1), now[0], action), reward - gain[0]
     if not terminated and now[1] + 1 != horizon:
         ahead = q[min(now[1] + 1, len(q) - 1), following]

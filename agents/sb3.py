@@ -19,7 +19,7 @@ from edp_gym.conversion.task import FEW_STATES, Task
 from edp_gym.criteria.choosing import DEFAULT_GAMMA, EVERY_CRITERION, horizon_of
 from edp_gym.errors import ModelError, describe, unknown
 from edp_gym.from_env.wrappers import find, peel
-from edp_gym.learning.agent import Agent, Budget, Situation
+from edp_gym.learning.agent import Agent, Budget, PredictContext
 from edp_gym.learning.sb3_view import Encoding, View
 from edp_gym.learning.settings import setting_names
 from edp_gym.problems.simulator import ProblemSimulator
@@ -29,14 +29,16 @@ from edp_gym.spaces.stored import numbering_from_json
 
 
 class SB3Agent(Agent):
-    """Any SB3 algorithm, with an MLP policy on the CPU. Other keywords go to the algorithm.
+    """Any Stable-Baselines3 (SB3) algorithm, with a neural network (MLP) policy on the CPU.
+
+    Other keywords go to the algorithm.
 
     Args:
         algorithm: an SB3 class, or its ``"module:Name"``.
         reward_scale: rewards are multiplied by this for training, and values divided again. By
             default 1 over the largest |reward| of a shipped env or model, and 1 for other envs.
         training_gamma: the discount that SB3 trains with, and that `value` is for. By default
-            `gamma`, but 0.99 under ``average=True`` or ``gamma=1``, for which SB3 has no form.
+            `gamma`, but 0.99 under ``average=True`` or ``gamma=1``, which SB3 does not support.
 
     An iteration is one transition. With no budget, `learn` takes 100,000. On-policy algorithms
     finish their rollout, and so pass the budget by up to `n_steps`. A saved SB3 agent contains
@@ -190,7 +192,7 @@ class SB3Agent(Agent):
     def remembers(self) -> bool:
         return hasattr(self.sb3.policy, "lstm_actor")
 
-    def _decide(self, rows: Array, now: Situation, deterministic: bool) -> tuple[Array, Any]:
+    def _decide(self, rows: Array, now: PredictContext, deterministic: bool) -> tuple[Array, Any]:
         keywords = (
             {"state": now.memory, "episode_start": now.episode_start} if self.remembers else {}
         )
@@ -284,7 +286,7 @@ def _swap_generators(state: Any) -> Any:
 
 
 class DQN(SB3Agent):
-    """SB3's DQN. Its own defaults suit Atari and millions of steps; these suit small problems."""
+    """SB3's deep Q-network (DQN), with defaults for small problems rather than Atari."""
 
     _default_algorithm = "stable_baselines3:DQN"
     _defaults: ClassVar[dict[str, Any]] = {
@@ -299,25 +301,25 @@ class DQN(SB3Agent):
 
 
 class PPO(SB3Agent):
-    """SB3's PPO."""
+    """SB3's proximal policy optimisation (PPO)."""
 
     _default_algorithm = "stable_baselines3:PPO"
 
 
 class A2C(SB3Agent):
-    """SB3's A2C."""
+    """SB3's advantage actor-critic (A2C)."""
 
     _default_algorithm = "stable_baselines3:A2C"
 
 
 class SAC(SB3Agent):
-    """SB3's SAC, for continuous actions."""
+    """SB3's soft actor-critic (SAC), for continuous actions."""
 
     _default_algorithm = "stable_baselines3:SAC"
     _defaults: ClassVar[dict[str, Any]] = {"buffer_size": 100_000}
 
 
 class MaskablePPO(SB3Agent):
-    """sb3-contrib's PPO, which never picks an infeasible action."""
+    """sb3-contrib's PPO with action masking, which never picks an infeasible action."""
 
     _default_algorithm = "sb3_contrib:MaskablePPO"

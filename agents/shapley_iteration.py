@@ -47,7 +47,7 @@ class ShapleyIteration(GameAgent, ExactAgent):
     def _iterate(self) -> None:
         stage = self.game.backup(self.problem, self.values, self.gamma, self.strategies)
         values, self.policy, self.opponent_policy, gap = stage
-        if self._judge(values, gap):
+        if self._check_convergence(values, gap):
             self.values = values
 
     def _solved(self) -> Solution:

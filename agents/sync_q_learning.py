@@ -10,7 +10,7 @@ from edp_gym.learning.step_sizes import schedule, step_size
 
 
 class SyncQLearning(EmpiricalAgent):
-    """Q-learning that updates every pair in each iteration, from the same model as EVI.
+    """Synchronous Q-learning: each iteration updates every state-action pair from fresh draws.
 
     With no budget, `learn` makes 100 times as many iterations as `EVI` would.
 

@@ -19,18 +19,20 @@ _TERMS = "order_cost holding_cost backorder_cost fixed_cost lead_time lost_sales
 
 def inventory(
     file: Annotated[Path, Argument(help="A sales history: CSV, TSV, text or xlsx.")],
-    order_cost: Annotated[float, Option(help="Of ordering one unit.")],
-    holding_cost: Annotated[float, Option(help="Of holding one unit for one period.")],
+    order_cost: Annotated[float, Option(help="The cost of ordering one unit.")],
+    holding_cost: Annotated[float, Option(help="The cost of holding one unit for one period.")],
     backorder_cost: Annotated[
-        float, Option(help="Of owing one unit for one period, or of losing its sale.")
+        float, Option(help="The cost of backordering one unit for one period, or of a lost sale.")
     ],
-    fixed_cost: Annotated[float, Option(help="Of placing an order, whatever its size.")] = 0.0,
+    fixed_cost: Annotated[
+        float, Option(help="The cost of placing an order, whatever its size.")
+    ] = 0.0,
     lead_time: Annotated[int, Option(help="The periods until an order is in stock.")] = 0,
     lost_sales: Annotated[bool, Option("--lost-sales", help="Unmet demand is lost.")] = False,
     stock: Annotated[float, Option(help="Today's stock. A backlog is negative.")] = 0.0,
     on_order: Annotated[
         str | None,
-        Option(metavar="N[,N…]", help="The units on their way, or each order, the next first."),
+        Option(metavar="N[,N…]", help="The pipeline: its total, or each order, the next first."),
     ] = None,
     gamma: Annotated[
         float | None, Option(help="The discount for one period, in [0, 1). By default 0.99.")
@@ -44,7 +46,8 @@ def inventory(
         str | None, Option(help="One series' label. By default, plan for each.")
     ] = None,
     period: Annotated[
-        str | None, Option(help="By default, the dates' own.", metavar="day|week|month")
+        str | None,
+        Option(help="The review period. By default that of the dates.", metavar="day|week|month"),
     ] = None,
     missing: Annotated[
         str | None, Option(help="What a date with no row is.", metavar="zero|skip")
@@ -52,13 +55,19 @@ def inventory(
     returns: Annotated[
         str | None, Option(help="What to do with negatives.", metavar="net|drop")
     ] = None,
-    column: Annotated[str | None, Option(help="The demand's heading, or its place from 1.")] = None,
+    column: Annotated[
+        str | None, Option(help="The demand's heading, or its number, from 1.")
+    ] = None,
     by: Annotated[str | None, Option(help="The columns that tell series apart, or none.")] = None,
     date_order: Annotated[
-        str | None, Option(help="Where the file is unclear.", metavar="dmy|mdy|ymd")
+        str | None, Option(help="The order of a date's parts, if ambiguous.", metavar="dmy|mdy|ymd")
     ] = None,
-    decimal: Annotated[str | None, Option(help="'.' or ',', where the file is unclear.")] = None,
-    encoding: Annotated[str | None, Option(help="Where the file's is not found.")] = None,
+    decimal: Annotated[
+        str | None, Option(help="The decimal mark, '.' or ',', if ambiguous.")
+    ] = None,
+    encoding: Annotated[
+        str | None, Option(help="The file's encoding, if it is not detected.")
+    ] = None,
     sheet: Annotated[str | None, Option(help="The sheet of a workbook.")] = None,
     plot: Annotated[
         Path | None, Option(help="A .png, .svg or .pdf. By default a new file here.")

@@ -23,7 +23,7 @@ Gamma = Annotated[
 ]
 Horizon = Annotated[int | None, Option(metavar="T", help="Maximise the first T rewards.")]
 Average = Annotated[bool, Option("--average", help="Maximise the long-run reward per step.")]
-Delta = Annotated[float, Option(help="The chance allowed for the guarantee to fail.")]
+Delta = Annotated[float, Option(help="The probability allowed for the guarantee to fail.")]
 Jobs = Annotated[int, Option(help="How many local processes to work with.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="Work on this Dask cluster.")]
 Seed = Annotated[int, Option(help="Fixes the result.")]

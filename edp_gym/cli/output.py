@@ -132,7 +132,7 @@ def summary(folder: "RunFolder") -> dict[str, Any]:
 
 
 def print_notes(folders: Sequence["RunFolder"]) -> None:
-    """Of each env and agent's first run. A note that all on an env share is printed once."""
+    """Print the notes of each env and agent's first run, and a shared note only once."""
     firsts = {(f.run.env.label, f.run.agent.label): f for f in reversed(folders)}
     whose: dict[tuple[str, str], list[str]] = {}
     for (env, agent), folder in reversed(firsts.items()):

@@ -29,10 +29,10 @@ def solve(
     seed: options.Seed = 0,
     reward_range: Annotated[
         _Range,
-        typer.Option(metavar="LOW HIGH", help="Of any reward, where the env does not state it."),
+        typer.Option(metavar="LOW HIGH", help="Bounds on a reward, if the env states none."),
     ] = None,
     value_range: Annotated[
-        _Range, typer.Option(metavar="LOW HIGH", help="Of any value, if you know that.")
+        _Range, typer.Option(metavar="LOW HIGH", help="Bounds on any value, if you know them.")
     ] = None,
     max_samples: options.Samples = None,
     env_arg: options.EnvArguments = None,
@@ -89,11 +89,11 @@ def solve(
 
 
 def _write_table(agent: Any, path: Path) -> Path | None:
-    """Unless it has no list of states, or a very long one."""
+    """Write the policy as CSV, unless its states are not enumerated or are very many."""
     from edp_gym.learning.policy_table import write_policy
 
     with contextlib.suppress(ModelError):
-        if len(agent.listing().rows) <= _LONGEST_TABLE:
+        if len(agent.tabulate_policy().rows) <= _LONGEST_TABLE:
             write_policy(agent, path)
             return path
     return None

@@ -41,7 +41,7 @@ def our_warnings(caught: list[Any]) -> list[str]:
 
 
 def check(runs: Sequence[Run]) -> dict[int, Prepared]:
-    """Build the first run of each env and agent. The first env's are returned, by their places.
+    """Build the first run of each env and agent. The first env's are returned, by index.
 
     An agent that cannot work on an env whatever its settings is left to fail alone, unless no
     run at all is left.

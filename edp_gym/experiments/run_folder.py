@@ -19,7 +19,7 @@ RUN_FORMAT, RUN_VERSION = "edp-gym run", 2
 
 
 class RunFolder:
-    """`run.json` is the truth. The events are rebuilt from it whenever a run goes on."""
+    """A run's folder. Its TensorBoard events are rebuilt from `run.json` whenever it resumes."""
 
     def __init__(self, path: Path, run: Run, record: Record | None = None) -> None:
         self.path, self.run, self.record = path, run, record or Record()

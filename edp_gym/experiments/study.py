@@ -51,7 +51,7 @@ def require_empty(path: Path) -> None:
 
 
 class Study:
-    """Runs live in ``<env>/<agent>/seed-<n>``, and ``study.json`` lists them."""
+    """A folder of runs, in ``<env>/<agent>/seed-<n>``, which ``study.json`` lists."""
 
     def __init__(self, path: Path, folders: list[RunFolder]) -> None:
         self.path, self.folders = path, folders
@@ -111,7 +111,7 @@ class Study:
     ) -> None:
         """Do every run that is not finished. Only this process writes.
 
-        `prepared` has agents that are already built, by the places of their runs.
+        `prepared` has agents that are already built, by the indices of their runs.
         """
 
         def receive(folder: RunFolder, update: Update) -> None:

@@ -31,7 +31,7 @@ class StudyPlan(NamedTuple):
 
 
 def read_study(path: Path) -> StudyPlan:
-    """Every key is checked, and every env is built. EnumeratingRng are relative to the file."""
+    """Read a study, checking every key and building every env. Paths are relative to the file."""
     content, guessed = text.decode(text.read_limited(path), path)
     if guessed and (odd := re.search(r"(?m)^[^#\n]*?(\w*[^\0-\x7f]\w*)", content)):
         warn(

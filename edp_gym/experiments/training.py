@@ -1,4 +1,4 @@
-"""Carries a run out: an agent learns on an env, is judged as it goes, and reports to a sink."""
+"""Carries a run out: an agent learns on an env, is evaluated as it goes, and reports to a sink."""
 
 import contextlib
 import dataclasses
@@ -100,7 +100,7 @@ class _Training:
                 f"reports it. To maximise that rather than the {score}, use --horizon {limit}."
             )
         if (own := self.agent.settings.get("training_gamma")) is not None:
-            yield f"It trains with a discount of {own}, and is judged by the {score}."
+            yield f"It trains with a discount of {own}, and is scored by the {score}."
 
     def learn(self) -> None:
         agent, given = self.agent, (self.run.samples, self.run.iterations)
@@ -121,8 +121,8 @@ class _Training:
         if not stopped:
             self.fraction = 1.0
             self.record.rows = [r for r in self.record.rows if r["iteration"] < agent.iterations]
-        judged = [row["iteration"] for row in self.record.rows[-1:]] == [agent.iterations]
-        self.send(checkpoint=True, evaluate=not judged)
+        evaluated = [row["iteration"] for row in self.record.rows[-1:]] == [agent.iterations]
+        self.send(checkpoint=True, evaluate=not evaluated)
 
     def pause(self, agent: Agent) -> bool:
         """The callback. The clock stops for it."""
@@ -157,14 +157,14 @@ class _Training:
             record.rows.append({**counts, "seconds": record.seconds, **scores, **note})
         record.converged = bool(agent.converged)
         began = self.clock()
-        picture = self.look_at_the_policy() if record.status == "finished" else None
+        picture = self.plot_policy() if record.status == "finished" else None
         self.report(agent.to_bytes() if checkpoint else None, picture)
         if checkpoint:  # spend at most a twentieth of the time on checkpoints
             self.last_checkpoint = self.clock()
             self.checkpoint_gap = max(_CHECKPOINT_SECONDS, 20 * (self.last_checkpoint - began))
 
-    def look_at_the_policy(self) -> bytes | None:
-        """A bare index makes no axis, so a picture takes names, or two or three variables."""
+    def plot_policy(self) -> bytes | None:
+        """The policy as a PNG, if the state has names, or two or three variables."""
         agent, variables = self.agent, variables_of(self.agent.observation_space)
         if agent.remembers or not (variables or 1 < spaces.width(agent.observation_space) <= 3):
             return None

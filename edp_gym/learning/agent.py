@@ -38,8 +38,8 @@ class Budget(NamedTuple):
     iterations: float = math.inf
 
 
-class Situation(NamedTuple):
-    """What `predict` is told besides the observations."""
+class PredictContext(NamedTuple):
+    """What `predict` is given besides the observations."""
 
     memory: Any = None
     episode_start: Any = None
@@ -48,7 +48,7 @@ class Situation(NamedTuple):
 
 
 class Agent(Certified, ABC):
-    """The interface of all agents. To write one for a finite problem, see `FiniteAgent`.
+    """The base class of all agents. To write one for a finite MDP, see `FiniteAgent`.
 
     Args:
         gamma, horizon, average: what is maximised. By default, rewards discounted by 0.99.
@@ -63,7 +63,7 @@ class Agent(Certified, ABC):
 
     access: ClassVar[str] = "generative model"
     gain: Any = None
-    # The criteria that the algorithm has a form for, and what to use for the others.
+    # The criteria that the algorithm supports, and what to use for the others.
     _criteria: ClassVar[tuple[type[Criterion], ...]] = (Discounted,)
     _instead: ClassVar[str] = "PooledEVI (pooled-evi)"
     _played_problem: Problem | None = None
@@ -218,7 +218,7 @@ class Agent(Certified, ABC):
         times, horizon = np.zeros(1, np.int64), horizon_of(self)
         if horizon:
             times, state = read_clock(state, episode_start, len(rows), horizon)
-        now = Situation(state, episode_start, masks, times)
+        now = PredictContext(state, episode_start, masks, times)
         actions, state = self._decide(rows, now, deterministic)
         if horizon:
             state = (times + 1, *(state or ()))
@@ -228,7 +228,7 @@ class Agent(Certified, ABC):
         actions = Numbering(self.action_space)
         return np.array([joint_mask(mask, actions) for mask in np.reshape(given, (count, -1))])
 
-    def _decide(self, rows: Array, now: Situation, deterministic: bool) -> tuple[Array, Any]:
+    def _decide(self, rows: Array, now: PredictContext, deterministic: bool) -> tuple[Array, Any]:
         actions = self._act(rows, deterministic, *self._when(now.times))
         if now.masks is not None:
             numbering = Numbering(self.action_space)
@@ -241,7 +241,7 @@ class Agent(Certified, ABC):
         return False
 
     def value(self, observation: Any, t: int = 0) -> float:
-        """The agent's estimate of what is still to be earned from one observation, at time `t`.
+        """The agent's estimate of the expected return from one observation, at time `t`.
 
         Under average reward it is a relative value: only differences between states count.
         """
@@ -268,14 +268,14 @@ class Agent(Certified, ABC):
         """A row of action for each row of observation. `rng` is for a mixed strategy."""
         if self.remembers:
             raise has_memory()
-        return self._decide(rows, Situation(masks=masks, times=t), True)[0]
+        return self._decide(rows, PredictContext(masks=masks, times=t), True)[0]
 
     def values_at(self, rows: Array, t: Any = 0) -> Floats:
         """The estimated value of each row of observation."""
         return self._value(rows, *self._when(t))
 
-    def listing(self, named: Any = None) -> PolicyTable:
-        """Its answers in each state. `named` may be a model, which has the labels."""
+    def tabulate_policy(self, named: Any = None) -> PolicyTable:
+        """The action and value in each state. `named` may be a model, which has the labels."""
         return PolicyTable(self, named)
 
     def to_frame(self) -> "pandas.DataFrame":
@@ -285,7 +285,7 @@ class Agent(Certified, ABC):
         """
         import pandas
 
-        return pandas.DataFrame(self.listing().columns)
+        return pandas.DataFrame(self.tabulate_policy().columns)
 
     def plot(self, x: str | None = None, y: str | None = None, **fixed: Any) -> "Figure":
         """The policy and the values, over two of the state's variables: by default the first two.
@@ -294,20 +294,20 @@ class Agent(Certified, ABC):
         """
         from edp_gym.learning.policy_plot import plot_policy
 
-        listing, problem = self.listing(), self._played_problem
+        table, problem = self.tabulate_policy(), self._played_problem
         rows = self._visits(rough=True) if problem else None
         note = (
             ""
             if not problem or rows is None
             else describe_edges(problem.states, edges(problem.states, rows))
         )
-        return plot_policy(listing, x, y, fixed, rows, note)
+        return plot_policy(table, x, y, fixed, rows, note)
 
     def time_at_edges(self) -> Edges:
         """For each variable of a `Problem`, the shares of time at its lowest and highest value.
 
-        They are simulated from the start. Where a range is a cap of your own making, a share above
-        0 means that the cap has changed the problem.
+        They are Monte Carlo estimates from the start. Where a range is a cap of your own making, a
+        share above 0 means that the cap has changed the problem.
         """
         if self._played_problem is None:
             raise ModelError("This needs the agent's Problem. Build or load the agent with one.")

@@ -1,4 +1,4 @@
-"""An agent whose values are approximate, and which so finds out by simulation what it earns."""
+"""An agent with approximate values, whose certificate comes from Monte Carlo evaluation."""
 
 import functools
 from collections.abc import Callable

@@ -9,7 +9,7 @@ from edp_gym.learning.saving import Saveable
 
 
 class Certified(Saveable):
-    """A user's own agent may have a `certificate` attribute of any kind, which is left alone."""
+    """Holds an agent's certificate. A user's own `certificate` attribute is left alone."""
 
     _certificate: Certificate | StartCertificate | None = None
 

@@ -8,7 +8,7 @@ from edp_gym.models.noise import SCHEMES, Noise
 
 
 class EmpiricalAgent(FiniteAgent):
-    """Replaces each expectation by the mean of `n` draws.
+    """An agent that replaces each expectation by a Monte Carlo mean of `n` draws.
 
     Args:
         n: the draws for each state and action, in each iteration.
@@ -39,7 +39,7 @@ class EmpiricalAgent(FiniteAgent):
         )
 
     def _draw(self, pairs: int) -> Noise:
-        """Fresh noise, to be shared by this many pairs. Counts the samples that makes."""
+        """Draw common random numbers for this many state-action pairs, and count the samples."""
         noise = self.model.draw_noise(self.n, self.rng, self.noise)
         self.samples += self.n * pairs
         return noise

@@ -19,7 +19,7 @@ from edp_gym.models.model import Model
 
 
 class ExactAgent(FiniteAgent):
-    """Iterates until ‖values − v*‖∞ ≤ `tolerance`. It draws no samples.
+    """An exact solver, which iterates until ‖values − v*‖∞ ≤ `tolerance`. It draws no samples.
 
     Under ``average=True`` the tolerance is for the gain, and linear solves take over if sweeps
     stall. Under a horizon or ``gamma=1``, the criterion's own method is the one iteration.
@@ -134,7 +134,7 @@ class ExactAgent(FiniteAgent):
     def has_work_left(self, goal: Budget) -> bool:
         return super().has_work_left(goal) and self.error_bound == math.inf
 
-    def _judge(self, backed_up: Floats, slack: float = 0.0) -> Bracket | None:
+    def _check_convergence(self, backed_up: Floats, slack: float = 0.0) -> Bracket | None:
         """Given T·values: finish and return None if that settles v*, or else return the bracket.
 
         `slack` bounds any error in T·values beyond rounding.
@@ -154,7 +154,7 @@ class ExactAgent(FiniteAgent):
             return found
         return None
 
-    def _gains_nothing_by_ending(self) -> bool:
+    def _terminates_with_zero_gain(self) -> bool:
         if not self.problem.can_terminate or np.abs(self.gain).max() > self.error_bound:
             return False
         chain = self.problem.enumerated_chain(self.policy)
@@ -166,12 +166,12 @@ class ExactAgent(FiniteAgent):
         if found.gains is not None:
             used = self.feasible.any(axis=1)
             self.error_bound += float(np.abs(self.gain - found.gains)[used].max())
-            if self._gains_nothing_by_ending():
+            if self._terminates_with_zero_gain():
                 warn(
                     "Episodes end, so the gain is 0, and any policy that ends them is as good as "
                     "another. For the total reward of an episode, use gamma=1."
                 )
-        # With no discount, a chain that is very slow to end or mix can cost most of the digits.
+        # With no discount, a chain that is slow to terminate or mix can cost most of the digits.
         resolved = not capped and (
             self.gamma < 1 or found.error <= 1e-6 * np.abs(found.scores).max()
         )

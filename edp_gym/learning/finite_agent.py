@@ -18,7 +18,7 @@ from edp_gym.spaces.stored import numbering_from_json
 
 
 class TableAgent(Agent):
-    """Predicts by looking `values` and `policy` up by state index.
+    """A tabular agent, which predicts by looking `values` and `policy` up by state index.
 
     Under a horizon those are for the first step. `values_by_time` and `policy_by_time` have all.
     """
@@ -55,7 +55,7 @@ class TableAgent(Agent):
         return getattr(self, name)[indices]
 
     def _take(self, found: Solution) -> None:
-        """`gain` is one number if the states in use cannot be told apart, or else by state."""
+        """Adopt a solution. `gain` is one number if all states share it, or else by state."""
         if horizon_of(self):
             self._set_times(found.values, found.policy, *self._times()[2:])
             return
@@ -101,7 +101,7 @@ class TableAgent(Agent):
         return self._saved_progress
 
     def _resume(self, state: dict[str, Any]) -> None:
-        """Hand that back to the source."""
+        """Hand the saved progress back to the source of samples."""
 
     def _restore(self, state: dict[str, Any]) -> None:
         if self._cannot_learn:
@@ -125,7 +125,7 @@ class TableAgent(Agent):
 
 
 class FiniteAgent(TableAgent, IterativeAgent):
-    """The base for an algorithm on a finite model.
+    """The base class for an algorithm on a finite Markov decision process (MDP).
 
     A subclass implements `_iterate`, which updates `self.values` and `self.policy` from
     `self.model` and `self.rng`, and adds what it draws to `self.samples`. It lists any other

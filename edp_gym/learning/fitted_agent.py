@@ -1,4 +1,4 @@
-"""An agent that keeps networks in place of tables."""
+"""An agent that approximates its values and policy with neural networks."""
 
 import dataclasses
 from collections.abc import Callable
@@ -17,7 +17,7 @@ from edp_gym.fitting.network import Network, TrainingSchedule
 from edp_gym.fitting.policy import PolicyNetwork
 from edp_gym.fitting.sampler import StateSampler
 from edp_gym.fitting.values import ValueNetwork
-from edp_gym.learning.agent import Budget, IterativeAgent, Situation
+from edp_gym.learning.agent import Budget, IterativeAgent, PredictContext
 from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.learning.kept_samples import KeepsSamples
 from edp_gym.learning.policy_listing import PolicyTable, VisitedStatesTable
@@ -79,7 +79,7 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
             super()._run(goal, go_on)
 
     def _fit(self, rows: Floats, targets: Floats, q: Floats, progress: float) -> None:
-        """The values to `targets`, and side by side with that, the policy to the action values."""
+        """Fit the values to `targets` and, in parallel, the policy to the action values."""
         streams = map(np.random.default_rng, self.rng.integers(2**63, size=2))
         jobs = zip((self._values.fit, self._policy.fit), (targets, q), streams, strict=True)
         parallel_map(
@@ -128,15 +128,15 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
         return self._choose(observations, t, None)
 
-    def _decide(self, rows: Array, now: Situation, deterministic: bool) -> tuple[Array, Any]:
+    def _decide(self, rows: Array, now: PredictContext, deterministic: bool) -> tuple[Array, Any]:
         return self._choose(rows, (self._when(now.times) or (0,))[0], now.masks), None
 
     def _value(self, observations: Array, t: Any = 0) -> Floats:
         with one_blas_thread():
             return self._values(self._inputs(observations, t))
 
-    def listing(self, named: Any = None) -> PolicyTable:
-        """Its answers in the states that it last learnt from."""
+    def tabulate_policy(self, named: Any = None) -> PolicyTable:
+        """The action and value in each state of the last training batch."""
         return VisitedStatesTable(self, self._visited, self._usable)
 
     def _usable(self, rows: Floats) -> Bools:

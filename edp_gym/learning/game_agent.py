@@ -15,7 +15,7 @@ from edp_gym.spaces.numbering import Numbering
 
 
 class GameAgent(TableAgent):
-    """Learns on the game's joint actions, and acts for player 1.
+    """An agent that learns on a game's joint actions, and acts for player 1.
 
     `predict` samples from the mixed strategy. With ``deterministic=True`` it gives the likeliest
     action, which an opponent can exploit.
@@ -42,7 +42,7 @@ class GameAgent(TableAgent):
 
     @functools.cached_property
     def _playing_rng(self) -> np.random.Generator:
-        """Apart from `rng`, so that playing does not change what is learnt."""
+        """A stream apart from `rng`, so that playing does not change what is learnt."""
         return np.random.default_rng([self.seed, 1])
 
     def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
@@ -56,8 +56,8 @@ class GameAgent(TableAgent):
         rng: np.random.Generator | None = None,
     ) -> Array:
         indices, known = self._look_up(rows)
-        chances = self._entries("policy", t, indices)
+        probabilities = self._entries("policy", t, indices)
         if rng is not None:
-            cdf = np.cumsum(chances, axis=1)
-            chances = cdf > rng.random((len(cdf), 1)) * cdf[:, -1:]
-        return self.actions.rows(np.where(known, chances.argmax(axis=1), 0))
+            cdf = np.cumsum(probabilities, axis=1)
+            probabilities = cdf > rng.random((len(cdf), 1)) * cdf[:, -1:]
+        return self.actions.rows(np.where(known, probabilities.argmax(axis=1), 0))

@@ -13,7 +13,7 @@ from edp_gym.simulation.simulator import BatchSimulator
 
 
 class KeepsSamples(Agent):
-    """Starts afresh, with a warning, if the model has changed since the last `learn`.
+    """An agent that drops its samples, with a warning, if the model changes between `learn` calls.
 
     In one process any change to a step function's code or values counts. Across processes, and
     for envs, the model must repeat the transitions that it gave under some fixed noise.
@@ -52,7 +52,7 @@ class KeepsSamples(Agent):
             )
 
     def _finish_learning(self) -> None:
-        """Taken only now, so that what a Python step notes down as it runs is no change."""
+        """Take the fingerprint now, so that what a Python step caches as it runs is no change."""
         self._fingerprint = self._sampled.fingerprint()
 
     def _state(self) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Checks by simulation that an agent's values promise no more than its policy earns."""
+"""Checks by Monte Carlo evaluation that an agent's values do not overestimate its return."""
 
 from typing import Any
 
@@ -20,7 +20,7 @@ _EPISODES, _TOLERANCE = 300, 0.02
 def warn_of_overestimation(
     task: Task, agent: Any, criterion: Criterion, most: int, cure: str
 ) -> None:
-    """If up to `most` simulated steps show, with 99% confidence, that the values are too high."""
+    """Warn if up to `most` simulated steps show, at 99% confidence, that values are too high."""
     if criterion.steps() > most:
         return
     evaluator = MonteCarlo(task, criterion, [as_policy(task, agent, criterion)], agent)
@@ -43,7 +43,7 @@ def warn_of_overestimation(
 
 
 def warn_unless_earned(model: Model, values: Floats, policy: Ints, cure: str) -> None:
-    """A policy may wait for the luck that is in its values, which no real episode can count on."""
+    """Warn if undiscounted rollouts earn far less than the values, in which noise builds up."""
     rng = np.random.default_rng(0)
     starts = rng.choice(len(values), _EPISODES, p=model.start)
     earned = model.rollouts(policy, starts, 1, Total().steps(), 1.0, rng).returns

@@ -17,7 +17,7 @@ _BATCH, _LEVELS = 4096, 150
 
 
 class PolicyTable:
-    """Of the states in use, or the nodes of the agent's grid.
+    """An agent's action and value in each state in use, or at each node of its grid.
 
     Under a horizon the states are listed for each time, which is one more column of `rows`.
 
@@ -34,7 +34,7 @@ class PolicyTable:
         self.actions: Numbering | None = getattr(named, "actions", None)
         feasible = getattr(named, "feasible", None)
         size = 16.0 * self.states.size * (self.horizon or 1) * (spaces.width(self.spaces[0]) + 3)
-        validation.require_memory(size, f"Listing {self.states.size:,} states", "Use predict.")
+        validation.require_memory(size, f"Enumerating {self.states.size:,} states", "Use predict.")
         self.used: Ints = (
             np.arange(self.states.size)
             if feasible is None
@@ -91,7 +91,7 @@ class PolicyTable:
 
 
 class VisitedStatesTable(PolicyTable):
-    """Of the states that an agent has met, where there are too many to list.
+    """A policy table of the states that an agent has visited, where all are too many.
 
     Args:
         rows: those states, with the time under a horizon.
@@ -107,7 +107,7 @@ class VisitedStatesTable(PolicyTable):
         self.rows, self._usable = np.unique(rows, axis=0), usable
 
     def slice(self, held: dict[int, float]) -> Array:
-        """Few of its rows lie in any one plane, so this is a lattice over their range."""
+        """A lattice over the visited range, since few visited states lie in any one plane."""
         levels = [[held[k]] if k in held else self._levels(k) for k in range(len(self.whole))]
         rows = np.array(list(itertools.product(*levels)), float)
         return rows[self._usable(rows[:, : spaces.width(self.spaces[0])])]

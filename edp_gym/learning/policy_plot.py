@@ -19,30 +19,30 @@ _MOST_CELLS = 4_000_000
 
 
 def plot_policy(
-    listing: PolicyTable,
+    table: PolicyTable,
     x: str | None,
     y: str | None,
     fixed: dict[str, Any],
     visited: Floats | None,
     note: str,
 ) -> Figure:
-    """The variables that are neither drawn nor `fixed` take their commonest values in `visited`."""
-    names, rows = listing.state_names, listing.rows
+    """Plot a policy. Variables neither drawn nor `fixed` take their modes in `visited`."""
+    names, rows = table.state_names, table.rows
     held = _held(names, fixed)
     axes = _axes(names, rows, [name for name in (x, y) if name], held)
-    if listing.horizon and visited is not None:  # the first step's policy, unless told otherwise
+    if table.horizon and visited is not None:  # the first step's policy, unless told otherwise
         visited = np.column_stack([visited, np.zeros(len(visited))])
     held |= _commonest(rows, visited, held, axes)
     where = ", ".join(f"{names[k]}={number(v)}" for k, v in sorted(held.items()))
-    if not len(rows := listing.slice(held)):
+    if not len(rows := table.slice(held)):
         raise ModelError(f"No state in use has {where}. Fix other values.")
-    actions, values = listing.answers(rows)
+    actions, values = table.answers(rows)
     panels = [
-        *zip(listing.action_names, actions.T, spaces.whole_columns(listing.spaces[1]), strict=True)
+        *zip(table.action_names, actions.T, spaces.whole_columns(table.spaces[1]), strict=True)
     ]
     panels = [*panels[:3], ("value", values, False)]
     figure = Figure(figsize=(4.8 * len(panels), 4.2), layout="constrained")
-    whole = listing.whole
+    whole = table.whole
     for ax, (title, column, discrete) in zip(figure.subplots(1, len(panels)), panels, strict=True):
         if len(axes) == 1:
             order = np.argsort(rows[:, axes[0]])
@@ -69,7 +69,7 @@ def plot_policy(
 
 
 def _held(names: list[str], fixed: dict[str, Any]) -> dict[int, float]:
-    """By column. A tuple's name may fix all its items."""
+    """The fixed values by column. A tuple's name may fix all its items."""
     held: dict[int, float] = {}
     for name, value in fixed.items():
         items = [

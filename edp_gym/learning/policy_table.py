@@ -35,42 +35,40 @@ def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> No
         map(spaces.is_discrete, (agent.observation_space, agent.action_space))
     ):
         raise ModelError("A policy can be written as a table only for finite states and actions.")
-    listing = agent.listing(model if model is None else as_model(model))
-    lines = (
-        _by_variable(listing) if problem or listing.states is None else _by_label(agent, listing)
-    )
+    table = agent.tabulate_policy(model if model is None else as_model(model))
+    lines = _by_variable(table) if problem or table.states is None else _by_label(agent, table)
     csv.writer(text := io.StringIO()).writerows(lines)
     _require_no_other_file(Path(path), text.getvalue().partition("\r")[0])
     storage.write_atomically(path, text.getvalue().encode("utf-8-sig"))
 
 
-def _by_variable(listing: PolicyTable) -> Iterator[list[str]]:
-    yield list(listing.columns)
-    for row in zip(*(column.tolist() for column in listing.columns.values()), strict=True):
+def _by_variable(table: PolicyTable) -> Iterator[list[str]]:
+    yield list(table.columns)
+    for row in zip(*(column.tolist() for column in table.columns.values()), strict=True):
         yield [str(x) if isinstance(x, int) else f"{x:.10g}" for x in row]
 
 
-def _by_label(agent: Any, listing: PolicyTable) -> Iterator[list[str]]:
+def _by_label(agent: Any, table: PolicyTable) -> Iterator[list[str]]:
     def label(numbering: Numbering, index: Any) -> str:
         return as_text(numbering.labels[index] if numbering.labels else numbering.name(index))
 
     actions, mixed = (
-        listing.actions or Numbering(agent.action_space),
+        table.actions or Numbering(agent.action_space),
         hasattr(agent, "opponent_policy"),
     )
-    chosen, values = listing.answers(listing.rows)
-    timed = bool(listing.horizon)
+    chosen, values = table.answers(table.rows)
+    timed = bool(table.horizon)
     yield ["state", "action", "value"] + ["probability"] * mixed + ["t"] * timed
     for state, row, choice, value in zip(
-        listing.used, listing.rows, actions.indices(chosen), values, strict=True
+        table.used, table.rows, actions.indices(chosen), values, strict=True
     ):
         time = [int(row[-1])] * timed
         if mixed:
-            chances = agent.policy_by_time[time[0], state] if timed else agent.policy[state]
-        for action in np.flatnonzero(chances) if mixed else [choice]:
-            numbers = [value, chances[action], *time] if mixed else [value, *time]
+            probabilities = agent.policy_by_time[time[0], state] if timed else agent.policy[state]
+        for action in np.flatnonzero(probabilities) if mixed else [choice]:
+            numbers = [value, probabilities[action], *time] if mixed else [value, *time]
             yield [
-                label(listing.states, state),
+                label(table.states, state),
                 label(actions, action),
                 *map("{:.10g}".format, numbers),
             ]

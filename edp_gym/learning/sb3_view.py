@@ -18,7 +18,9 @@ _WIDEST_ONE_HOT = 4096
 
 
 class Encoding:
-    """Observations: whole numbers one-hot, bounded reals on [−1, 1], and the rest as they are.
+    """Encodes an env's observations and actions for SB3's neural networks.
+
+    Observations: integers one-hot, bounded reals on [−1, 1], and the rest as they are.
     Under a horizon the time comes last, on [−1, 1] too.
 
     Actions: any finite space as `Discrete`, and a real `Box` on [−1, 1].
@@ -77,10 +79,10 @@ def _centre_and_radius(low: Array, high: Array) -> tuple[Array, Array]:
 
 
 class View(gym.Env[Any, Any]):
-    """Replaces an infeasible action by the nearest feasible one, so it never earns anything.
+    """The env that SB3 trains on. It replaces an infeasible action by the nearest feasible one.
 
     `masks_seen` holds the mask of each observation met in which some action is infeasible.
-    A horizon takes the place of the env's time limit, and is an ending.
+    A horizon takes the place of the env's time limit, and terminates the episode.
     """
 
     def __init__(self, env: Env, encoding: Encoding, reward_scale: float) -> None:

@@ -1,4 +1,4 @@
-"""What each criterion does with sampled backups."""
+"""The update rule with which each criterion applies sampled backups."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -20,11 +20,11 @@ from edp_gym.models.noise import Noise
 # From values to the next values and the policy, or both players' policies.
 Backup: TypeAlias = Callable[[Floats], tuple[Array, ...]]
 # A relative value goes this share of the way, which breaks periods and halves the noise's variance.
-_STRIDE = 0.5
+_DAMPING = 0.5
 
 
 class Rule:
-    """Under a discount, a backup replaces the values.
+    """The update rule under a discount, and the base of the others: a backup replaces the values.
 
     Attributes:
         tables: the agent's values and policies, in the order of a `Backup`. Each is by time too
@@ -56,7 +56,7 @@ class Rule:
         return self.model.sweeps(self.criterion)
 
     def rounds(self, cyclic: bool) -> int:
-        """The same for `visit`, in visits for each state."""
+        """The default budget for `visit`, in visits for each state."""
         return self.sweeps()
 
     def review(self) -> None:
@@ -69,12 +69,12 @@ class Rule:
         vars(self).update(progress)
 
     def _outcomes(self, state: Ints, noise: Noise) -> tuple[Ints, Ints, Floats, Array]:
-        """A state's feasible actions, and for each its next states, rewards and endings."""
+        """A state's feasible actions, and for each its next states, rewards and terminations."""
         actions = np.flatnonzero(self.model.feasible[state])
         return actions, *self.model.transitions(state.repeat(len(actions)), actions, noise)
 
 
-class Backwards(Rule):
+class BackwardInduction(Rule):
     """Under a horizon, each time's values are a backup of the next time's."""
 
     def sweep(self, backup: Backup) -> None:
@@ -83,11 +83,11 @@ class Backwards(Rule):
     def visit(self, state: Ints, noise: Noise) -> None:
         """One set of draws serves the state at all times."""
         values, policy = self.tables
-        actions, following, rewards, ended = self._outcomes(state, noise)
+        actions, following, rewards, terminated = self._outcomes(state, noise)
         if not len(actions):
             return
         q = np.tile((rewards * noise.weights).sum(axis=1), (len(values), 1))
-        weights = self.criterion.gamma * noise.weights * ~ended
+        weights = self.criterion.gamma * noise.weights * ~terminated
         for k, row in enumerate(following):
             q[:-1, k] += (values[1:, row] * weights[k]).sum(axis=1)
         values[:, state[0]], policy[:, state[0]] = q.max(axis=1), actions[q.argmax(axis=1)]
@@ -98,8 +98,8 @@ class Backwards(Rule):
         return int(self.criterion.horizon * cover)
 
 
-class _Watched(Rule, ABC):
-    """With no discount nothing is sure to settle, so this follows T·v − v in each state.
+class _ResidualTracking(Rule, ABC):
+    """Tracks each state's Bellman residual T·v − v, since with no discount it need not vanish.
 
     Attributes:
         drift, wobble: its mean and mean deviation, with the kth update weighted as k³.
@@ -125,18 +125,18 @@ class _Watched(Rule, ABC):
 
     @abstractmethod
     def _review(self, used: Ints, low: Floats, high: Floats, updates: float) -> None:
-        """Given the range of the true drift of each state in use."""
+        """Warn of non-convergence, given bounds on the true drift of each state in use."""
 
 
-class Relative(_Watched):
+class RelativeValueIteration(_ResidualTracking):
     """Empirical relative value iteration (Gupta, Jain and Glynn), damped.
 
     Attributes:
-        offset: what has been taken off the values. A sweep adds it back, as an ending is worth 0.
+        offset: what has been taken off the values. A sweep adds it back: termination is worth 0.
         rate: what a visit takes off. It follows the mean of the values.
     """
 
-    _saved = (*_Watched._saved, "offset", "rate")
+    _saved = (*_ResidualTracking._saved, "offset", "rate")
     offset = rate = 0.0
 
     @property
@@ -149,20 +149,20 @@ class Relative(_Watched):
         used, values = self.model.states_in_use(), self.tables[0] + self.offset
         backed_up, policy = backup(values)
         self._note(used, changes := (backed_up - values)[used])
-        moved, relative = values[used] + _STRIDE * changes, np.zeros(len(values))
+        moved, relative = values[used] + _DAMPING * changes, np.zeros(len(values))
         self.offset = float(moved[0])
         relative[used] = moved - self.offset
         self.tables = [relative, policy]
 
     def visit(self, state: Ints, noise: Noise) -> None:
         values, policy = self.tables
-        actions, following, rewards, ended = self._outcomes(state, noise)
-        if ended.any():
+        actions, following, rewards, terminated = self._outcomes(state, noise)
+        if terminated.any():
             raise termination_under_average("AsyncEVI")
         if len(actions):
             q = ((rewards + values[following]) * noise.weights).sum(axis=1)
             self._note(state, change := q.max() - values[state])
-            move = _STRIDE * float(change[0] - self.rate)
+            move = _DAMPING * float(change[0] - self.rate)
             values[state], policy[state] = values[state] + move, actions[q.argmax()]
             self.rate += move / len(self.model.states_in_use())
 
@@ -182,8 +182,8 @@ class Relative(_Watched):
             )
 
 
-class Undiscounted(_Watched):
-    """Under ``gamma=1``, a backup replaces the values, but sees through loops that pay nothing."""
+class Undiscounted(_ResidualTracking):
+    """Under ``gamma=1``, a backup replaces the values, with zero-reward end components collapsed."""
 
     operator: ZeroRewardComponents
 
@@ -199,7 +199,7 @@ class Undiscounted(_Watched):
     def visit(self, state: Ints, noise: Noise) -> None:
         before = self.tables[0][state]
         super().visit(state, noise)
-        self.operator.lead_out(self.tables[1])
+        self.operator.steer_to_exits(self.tables[1])
         self._note(state, self.tables[0][state] - before)
 
     def _review(self, used: Ints, low: Floats, high: Floats, updates: float) -> None:
@@ -225,8 +225,8 @@ class Undiscounted(_Watched):
 
 RULES: dict[type, type[Rule]] = {
     Discounted: Rule,
-    Horizon: Backwards,
-    Average: Relative,
+    Horizon: BackwardInduction,
+    Average: RelativeValueIteration,
     Total: Undiscounted,
 }
 
@@ -234,5 +234,5 @@ RULES: dict[type, type[Rule]] = {
 def termination_under_average(who: str) -> ModelError:
     return ModelError(
         f"An episode ended, and under average=True {who} needs a problem that goes on for ever. "
-        "Use gamma=1 for the total of an episode. PooledEVI counts an ending as 0 for ever."
+        "Use gamma=1 for the total of an episode. PooledEVI counts termination as 0 for ever."
     )

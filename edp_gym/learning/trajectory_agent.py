@@ -8,14 +8,16 @@ from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import TableAgent
 from edp_gym.models.walks import Walk
 
-_LONGEST_STRETCH = 2**18
+_MAX_SEGMENT = 2**18
 
 
 class TrajectoryAgent(TableAgent):
-    """An iteration is one transition. With no budget, `learn` takes 1,000 for each pair in the
-    spaces, but from 100,000 to 2,000,000 in all.
+    """A tabular agent that learns online. An iteration is one transition.
 
-    The callback runs after each stretch of steps, and must not step the training env.
+    With no budget, `learn` takes 1,000 for each state-action pair in the spaces, but from 100,000
+    to 2,000,000 in all.
+
+    The callback runs after each segment of steps, and must not step the training env.
     """
 
     access = "trajectories"
@@ -41,9 +43,9 @@ class TrajectoryAgent(TableAgent):
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         going = True
         while going:
-            # Stretches grow with experience, and are long enough to pay for reading the table.
-            stretch = min(max(100, self.samples // 50, self.feasible.size // 10), _LONGEST_STRETCH)
-            steps = int(min(stretch, min(goal) - self.samples))
+            # Segments grow with experience, and are long enough to pay for reading the table.
+            segment = min(max(100, self.samples // 50, self.feasible.size // 10), _MAX_SEGMENT)
+            steps = int(min(segment, min(goal) - self.samples))
             self._advance(steps)
             self.iterations = self.samples = self.samples + steps
             going = go_on()
