@@ -183,7 +183,7 @@ class RelativeValueIteration(_ResidualTracking):
 
 
 class Undiscounted(_ResidualTracking):
-    """Under ``gamma=1``, a backup replaces the values, with zero-reward end components collapsed."""
+    """The rule under ``gamma=1``, whose backups collapse zero-reward end components."""
 
     operator: ZeroRewardComponents
 
