@@ -76,7 +76,10 @@ def _dual_bound(
 ) -> tuple[float, int, int]:
     """The upper bound, its number of paths, and their transitions."""
     if evaluator.simulator.expensive:
-        raise OutOfReachError("only a Problem can be played from many states on one path of noise")
+        raise OutOfReachError(
+            "information relaxation steps many states on one path of noise, which only a Problem "
+            "or a model can do"
+        )
     if (residuals := evaluator.residuals()) is None:
         raise OutOfReachError("it needs a value function. Pass an agent as values")
     actions, criterion = coarse_actions(evaluator.simulator.action_space), evaluator.criterion

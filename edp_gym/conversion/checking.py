@@ -67,10 +67,10 @@ def check_hook(env: Any, *, max_states: int = MAX_STATES) -> Report:
     model = table or finder.sampled
     with contextlib.suppress(CannotRestoreError):
         finder.sampled  # noqa: B018 (a hook is checked even if the table makes it needless)
-    for doubt in finder.doubts:
-        warn(doubt)
+    for message in finder.warnings:
+        warn(message)
     report = _report(model, "its table P" if table else finder.sampled.restorer.name)
-    return dataclasses.replace(report, notes=tuple(finder.notes), doubts=tuple(finder.doubts))
+    return dataclasses.replace(report, notes=tuple(finder.notes), doubts=tuple(finder.warnings))
 
 
 def _check_on_a_grid(task: Task) -> Report:

@@ -29,7 +29,7 @@ from edp_gym.operators.responses import uniform
 from edp_gym.simulation.simulator import States
 from edp_gym.simulation.successors import ValueFunction
 
-_BATCH = 4096
+_BATCH = 4096  # states asked about at once. More would take a network's inputs much memory
 
 
 def as_policy(

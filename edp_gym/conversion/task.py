@@ -121,7 +121,7 @@ class Task:
         self._exact = self._exact or finder.table
         if finder.table is None:
             finder.sampled.most_states = max_states
-        return _with_doubts(finder.table or finder.sampled, finder)
+        return _with_warnings(finder.table or finder.sampled, finder)
 
     def exact_model(self) -> Model:
         """As `model`, but an env that has no table has its draws enumerated."""
@@ -140,7 +140,7 @@ class Task:
                 f"Exact methods need transition probabilities, and {finder.why_no_table}. Nor can "
                 f"its draws be enumerated, since {reason}. Use an agent that samples, such as EVI."
             ) from None
-        return _with_doubts(self._exact, finder)
+        return _with_warnings(self._exact, finder)
 
     def best_model(self) -> Model | str:
         """One with exact transitions if there is one, or else one that samples, or else why not."""
@@ -155,7 +155,7 @@ class Task:
             with contextlib.suppress(NotDiscreteError):
                 finder = self._finder()
                 self._exact = self._exact or finder.table or finder.enumerated(most_steps=2e6)
-                return _with_doubts(self._exact, finder)
+                return _with_warnings(self._exact, finder)
             return self.model()
         except TooManyStatesError:
             return "it has too many states to enumerate"
@@ -169,11 +169,11 @@ class Task:
         return self._exact
 
 
-def _with_doubts(model: Model, finder: ModelFinder) -> Model:
+def _with_warnings(model: Model, finder: ModelFinder) -> Model:
     if isinstance(played := finder.env.unwrapped, ModelEnv):
         model.assumptions = tuple(dict.fromkeys(model.assumptions + played.model.assumptions))
-    while finder.doubts:
-        warn(finder.doubts.pop(0))
+    while finder.warnings:
+        warn(finder.warnings.pop(0))
     return model
 
 
@@ -210,4 +210,4 @@ def as_model(
     if task._chosen or (use_table and (not average_hidden or task._native())):
         return task.model(max_states)
     finder = ModelFinder(task.env, max_states, average_hidden=average_hidden)
-    return _with_doubts((finder.table if use_table else None) or finder.sampled, finder)
+    return _with_warnings((finder.table if use_table else None) or finder.sampled, finder)

@@ -33,7 +33,7 @@ _LARGEST_SWEEP, _MAX_OUTCOMES = 20_000, 5e6
 
 
 class ModelFinder:
-    """Builds an env's models. `notes` are findings for a report, and `doubts` are warnings."""
+    """Builds an env's models. `notes` are findings for a report, and `warnings` are warnings."""
 
     def __init__(
         self,
@@ -45,7 +45,7 @@ class ModelFinder:
         self.env, self._effort, self._average_hidden = env, effort, average_hidden
         self._max_states = validation.count("max_states", max_states)
         self.notes: list[str] = []
-        self.doubts: list[str] = []
+        self.warnings: list[str] = []
         self.why_no_table = "use_table=False was given"
         self._why_not_enumerable = ""
 
@@ -74,7 +74,7 @@ class ModelFinder:
     def _after_checks(self, numbered: NumberedEnv) -> EnvModel:
         check = RestoreCheck(self._numbered(), self._effort, self._average_hidden)
         self.notes += check.notes
-        self.doubts += check.warnings
+        self.warnings += check.warnings
         if check.has_hook:
             exhaustive = numbered.states.size <= self._max_states and check.hook_gives_masks
             exhaustive = exhaustive and not isinstance(numbered.states, OpenNumbering)
@@ -102,7 +102,7 @@ class ModelFinder:
     def _search_states(self, restorer: Restorer, exhaustive: bool) -> EnvModel:
         search = StateSearch(restorer, self._max_states)
         search.enumerate_all() if exhaustive else search.explore()
-        self.doubts += search.warnings
+        self.warnings += search.warnings
         model = EnvModel(restorer, search.start, self.why_no_table)
         model.longest_episode = search.longest_episode()
         if not exhaustive:
@@ -138,7 +138,7 @@ class ModelFinder:
         if isinstance(fault, TabularMDP):
             return fault
         self.why_no_table = f"its table P does not describe it: {fault}"
-        self.doubts.append(f"The env's table P is not used, since {fault}.")
+        self.warnings.append(f"The env's table P is not used, since {fault}.")
         if "sampled" in vars(self):
             self.sampled.why_no_table = self.why_no_table
         return None

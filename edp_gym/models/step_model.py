@@ -30,13 +30,13 @@ _MANY_DRAWS = 24
 class ExactCost(NamedTuple):
     """The calls of the step that come before any sweep, and the terms of each sweep."""
 
-    listing: float
+    enumeration: float
     sweep: float
 
     def is_small(self, compiled: bool, sweeps: int) -> bool:
         """Whether it should take no more than a minute or so. A horizon needs `sweeps`."""
         calls = 3e9 if compiled else 1e7
-        return self.listing <= calls and self.sweep <= min(1e9, 5e10 / sweeps)
+        return self.enumeration <= calls and self.sweep <= min(1e9, 5e10 / sweeps)
 
 
 class StepModel(Model):

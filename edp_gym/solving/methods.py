@@ -177,7 +177,7 @@ def choose(task: Task, request: Request) -> Method[Any]:
         if cost.is_small(False, sweeps) or cost.is_small(model.compiled, sweeps):
             reason = f"Solving exactly, since all transitions of the {size} can be enumerated."
             return _Exact(task, request, reason)
-        why = why if cost.listing == math.inf else "its transitions are too many to enumerate"
+        why = why if cost.enumeration == math.inf else "its transitions are too many to enumerate"
     compiled = isinstance(model, StepModel) and model.compiled
     learning, proving = (most / 4, 3 * most / 5) if most else _BUDGETS[compiled]
     draws = min(learning / model.n_pairs, _MOST_DRAWS)

@@ -63,7 +63,7 @@ class Grid(Numbering):
         return self._first_index(self.key(point))
 
     def rows(self, indices: Array | int) -> Array:
-        digits = np.stack(np.unravel_index(indices, self.shape), axis=-1)
+        digits = self._digits(indices)
         return np.asarray(np.minimum(self.low + digits * self.spacing, self.high))
 
     def to_json(self) -> dict[str, Any]:

@@ -52,7 +52,12 @@ class Numbering:
         return np.asarray(np.ravel_multi_index(tuple(digits.T), self.shape), dtype=np.int64)
 
     def rows(self, indices: Array | int) -> Array:
-        return np.asarray(np.stack(np.unravel_index(indices, self.shape), axis=-1) + self.low)
+        return np.asarray(self._digits(indices) + self.low)
+
+    def _digits(self, indices: Array | int) -> Array:
+        # NumPy 2.4 unravels a column of over 8,192 indices wrongly, so it is given them flat.
+        digits = np.stack(np.unravel_index(np.ravel(indices), self.shape), axis=-1)
+        return digits.reshape(*np.shape(indices), len(self.shape))
 
     @functools.cached_property
     def all_rows(self) -> Floats:

@@ -4,7 +4,7 @@ from edp_gym.agents import FiniteAgent
 
 
 class DampedEVI(FiniteAgent):
-    """Draws only part of the way to each empirical backup."""
+    """Moves only part of the way to each empirical backup."""
 
     def __init__(self, env, *, gamma=0.99, seed=None, n=10, rate=0.5):
         super().__init__(env, gamma=gamma, seed=seed)

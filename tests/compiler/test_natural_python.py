@@ -9,6 +9,7 @@ import pytest
 from edp_gym import Problem
 from edp_gym.draws.inverse_transform import InverseTransformRng
 from edp_gym.problems.simulator import ProblemSimulator
+from edp_gym.simulation.simulator import States
 
 STATES = {"level": range(-3, 9), "ages": [range(4)] * 3}
 COSTS = {"hold": 0.5, "order": 2, "by_age": [1, 2.5, 3]}
@@ -56,14 +57,17 @@ def with_a_closure(rates):
     "step", [Shop().step, functools.partial(priced, 2.5, shop=Shop()), with_a_closure((1, 0.5, 2))]
 )
 def test_it_compiles_and_agrees_with_python(step):
-    problem, dice = Problem(step, STATES, range(4)), np.random.default_rng(1)
-    dynamics = ProblemSimulator(problem)
-    rows = np.array([problem.states.sample(dice) for _ in range(200)])
-    orders = dice.integers(4, size=(200, 1))
-    points = dynamics.distribution.quantiles(dice.random((200, 1, dynamics.distribution.dimension)))
-    moves = dynamics.simulate(rows, orders, points, np.arange(200))  # a warning would fail the test
+    problem, generator = Problem(step, STATES, range(4)), np.random.default_rng(1)
+    simulator = ProblemSimulator(problem)
+    rows = np.array([problem.states.sample(generator) for _ in range(200)])
+    orders = generator.integers(4, size=(200, 1))
+    uniforms = generator.random((200, 1, simulator.dimension))
+    points = simulator.distribution.quantiles(uniforms)
+    moves = simulator.step(
+        States(rows), orders, uniforms, np.arange(200)
+    )  # Python would warn
     for k, row in enumerate(rows):
-        rng = InverseTransformRng(np.zeros(1), points[k, 0], dynamics.usual)
+        rng = InverseTransformRng(np.zeros(1), points[k, 0], simulator.usual)
         following, reward, *ended = step(problem.packed_states.build(row), int(orders[k, 0]), rng)
         assert (moves.rewards[k, 0], moves.terminated[k, 0]) == (pytest.approx(reward), any(ended))
         assert any(ended) or moves.following[k, 0].tolist() == [following[0], *following[1]]

@@ -63,8 +63,8 @@ def test_an_enumerated_law_is_numpys(method, data):
         x = getattr(rng, method)(*arguments)
         return (x < 0.2) + (2 * x >= 0.9) * 2 if method in ("random", "uniform") else x
 
-    distribution, dice = enumerated(run), np.random.default_rng(0)
-    values, drawn = sorted(distribution), np.sort([run(dice) for _ in range(N)])
+    distribution, generator = enumerated(run), np.random.default_rng(0)
+    values, drawn = sorted(distribution), np.sort([run(generator) for _ in range(N)])
     assert distribution.total() == pytest.approx(1, abs=1e-10)
     assert set(drawn) <= set(values)
     gaps = (
@@ -79,9 +79,9 @@ def test_an_enumerated_law_is_numpys(method, data):
 def test_a_draw_is_the_inverse_transform_of_its_uniform(method, data):
     arguments, distribution = data.draw(EVERY[method]), StepNoise([Distribution(UNIFORM, 0.0, 0.0)])
     points = distribution.quantiles(np.repeat((np.arange(300)[:, None] + 0.5) / 300, 2, axis=1))
-    usual, dice = np.array(distribution.usual, float), np.random.default_rng(0)
+    usual, generator = np.array(distribution.usual, float), np.random.default_rng(0)
     ours = [getattr(InverseTransformRng(np.zeros(1), w, usual), method)(*arguments) for w in points]
-    numpys = [getattr(dice, method)(*arguments) for _ in range(N)]
+    numpys = [getattr(generator, method)(*arguments) for _ in range(N)]
     assert method == "choice" or ours == sorted(ours)
     gap = stats.ks_2samp(ours, numpys, method="asymp").statistic
     assert gap < np.sqrt(np.log(2 / 1e-5) / (2 * N)) + 1 / 300
