@@ -121,13 +121,13 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
         closeness = self.epsilon / max(self.certificate.gap, self.epsilon)
         return max(super().fraction_done(first, goal), math.pow(closeness, 1.5))
 
-    def _progress(self) -> dict[str, Any]:
-        own = {"prover": self._prover.progress()} if hasattr(self, "_prover") else {}
-        return super()._progress() | own
+    def _state_dict(self) -> dict[str, Any]:
+        own = {"prover": self._prover.state_dict()} if hasattr(self, "_prover") else {}
+        return super()._state_dict() | own
 
-    def _resume(self, state: dict[str, Any]) -> None:
-        super()._resume(state)
-        self._prover.resume({"samples": state["samples"]} | state["progress"]["prover"])
+    def _load_state_dict(self, state: dict[str, Any]) -> None:
+        super()._load_state_dict(state)
+        self._prover.load_state_dict({"samples": state["samples"]} | state["progress"]["prover"])
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)

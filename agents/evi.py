@@ -7,8 +7,8 @@ from edp_gym.learning.sweeping_agent import SweepingAgent
 class EVI(SweepingAgent):
     """Empirical value iteration: v(s) ← max over a of the mean of r + γ·v(ψ(s, a, ξᵢ)).
 
-    The mean is a Monte Carlo estimate from `n` draws ξᵢ, which all state-action pairs share
-    (common random numbers).
+    ψ(s, a, ξ) is the next state under noise ξ. The mean is a Monte Carlo estimate from `n` draws
+    ξᵢ, which all state-action pairs share (common random numbers).
 
     With `n` fixed, it does not converge but hovers at a noise floor that falls as 1/√n. With no
     budget, `learn` sweeps until γᵏ ≤ 0.001, or 1,000 times if there is no discount. Under average

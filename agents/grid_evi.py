@@ -65,7 +65,7 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
         self._task = Task.of(env)
         super().__init__(self._task, gamma=gamma, seed=seed)
         self.model = as_grid_model(self._task, bins, bounds, action_bins)
-        usual = (50, "stratified") if self._played_problem else (1, "iid")
+        usual = (50, "stratified") if self._simulated_problem else (1, "iid")
         self.n = validation.draws("n", usual[0] if n is None else n)
         self.noise = validation.one_of("noise", noise or usual[1], SCHEMES)
         self.settings |= {"n": self.n, "noise": self.noise}
@@ -116,7 +116,7 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
         self.q = np.where(self.feasible, problem.action_values(self.values, self.gamma), 0)
 
     def _default_budget(self) -> Budget:
-        return Budget(iterations=4 if self._played_problem else 20)
+        return Budget(iterations=4 if self._simulated_problem else 20)
 
     def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
         assert isinstance(self.states, Grid)
@@ -129,9 +129,9 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
         assert isinstance(self.states, Grid)
         return np.asarray(interpolation(self.states, observations) @ self.values)
 
-    def _progress(self) -> dict[str, Any]:
+    def _state_dict(self) -> dict[str, Any]:
         return {}
 
-    def _resume(self, state: dict[str, Any]) -> None:
+    def _load_state_dict(self, state: dict[str, Any]) -> None:
         if state["feasible"].shape == self.feasible.shape:
             self.feasible[:] = state["feasible"]

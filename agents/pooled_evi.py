@@ -48,13 +48,13 @@ class PooledEVI(KeepsSamples, EmpiricalAgent):
     def _default_budget(self) -> Budget:
         return Budget(iterations=10)
 
-    def _progress(self) -> dict[str, Any]:
-        own = {"pool": self._pool.progress()} if hasattr(self, "model") else {}
-        return super()._progress() | own
+    def _state_dict(self) -> dict[str, Any]:
+        own = {"pool": self._pool.state_dict()} if hasattr(self, "model") else {}
+        return super()._state_dict() | own
 
-    def _resume(self, state: dict[str, Any]) -> None:
-        super()._resume(state)
+    def _load_state_dict(self, state: dict[str, Any]) -> None:
+        super()._load_state_dict(state)
         saved = state["progress"]["pool"]
         # The step may be compiled now and not then, or the other way round.
         self._pool = NoisePool(self.model) if "points" in saved else TransitionPool(self.model)
-        self._pool.resume(saved)
+        self._pool.load_state_dict(saved)

@@ -82,7 +82,7 @@ class SB3Agent(Agent):
         else:
             self.settings["training_gamma"] = training_gamma
         if reward_scale is None:
-            model = self._played_problem or find(peel(env), "model")
+            model = self._simulated_problem or find(peel(env), "model")
             ends = getattr(model, "reward_range", None) or (1,)
             reward_scale = 1 / (max(map(abs, ends)) or 1)
         self.reward_scale = validation.positive("reward_scale", reward_scale)
@@ -90,7 +90,7 @@ class SB3Agent(Agent):
         self._masks_seen = self._view.masks_seen
         table = task.table(FEW_STATES)
         self._known_masks = table.feasible if table else None
-        self.states = table.states if table and self._played_problem else None
+        self.states = table.states if table and self._simulated_problem else None
         network = "MlpLstmPolicy" if "MlpLstmPolicy" in kind.policy_aliases else "MlpPolicy"
         options = {"policy": network, "device": "cpu", **self._defaults, **options}
         self.settings |= options
@@ -177,7 +177,7 @@ class SB3Agent(Agent):
         if self._known_masks is not None:
             indices = (self.states or Numbering(self.observation_space)).indices(observations)
             return np.asarray(self._known_masks[indices] | (indices < 0)[:, None])
-        if self._played_problem:
+        if self._simulated_problem:
             return self._simulator.masks(States(observations), self._encoding.actions)
         everything = np.ones(self._encoding.actions.size, bool)
         rows = observations.tolist()
@@ -185,8 +185,8 @@ class SB3Agent(Agent):
 
     @functools.cached_property
     def _simulator(self) -> ProblemSimulator:
-        assert self._played_problem
-        return ProblemSimulator(self._played_problem)
+        assert self._simulated_problem
+        return ProblemSimulator(self._simulated_problem)
 
     @property
     def remembers(self) -> bool:

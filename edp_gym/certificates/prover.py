@@ -1,4 +1,4 @@
-"""Gathers samples, and turns them into bounds above the best score and below a policy's."""
+"""Gathers samples, and turns them into bounds on the optimal value and on a policy's."""
 
 import math
 from typing import Any
@@ -21,7 +21,8 @@ from edp_gym.models.model import Model
 # While the samples allow no bound at all, a state-action pair is drawn up to about this often.
 # More finds rarer transitions, but takes longer to report a failure.
 _PATIENCE = 20_000
-# The reference is renewed once the samples have grown so many times, if they will do so again.
+# The reference values (w in docs/proofs.md) are renewed once the samples have grown by this
+# factor, if they are expected to do so again.
 # Renewing sooner lowers the variance, but discards the held-out samples more often.
 _EPOCH_GROWTH = 6
 # This share of the draws goes to all pairs alike, so that a poor allocation cannot stall a proof.
@@ -51,6 +52,7 @@ class Prover:
         first = np.broadcast_to(self.model.feasible.argmax(axis=1), (*times, self.model.n_states))
         self.policy: Ints = first.copy()
         self.best = self.achieved = Solution(np.zeros(first.shape), self.policy, 0.0)
+        # `_worth` is each pair's priority for further samples.
         self._worth, self.edition = np.zeros(self.model.feasible.size), 0
         self.obstacle, self._forecast = "", Forecast(self.model)
         assumptions.update(self.store.pool)
@@ -81,7 +83,7 @@ class Prover:
         """Draw one round within the budget, and tighten the bounds. Returns the samples drawn.
 
         Args:
-            gap, goal: the present gap, and the one to reach. A goal of 0 is none.
+            gap, goal: the present gap, and the one to reach. A goal of 0 means no target.
             policy: a new one to bound, from fresh samples.
         """
         self._forecast.review(self.samples, budget, gap, goal)
@@ -114,7 +116,7 @@ class Prover:
         wanted = allocation.targets(self._worth, counts.ravel(), growth).reshape(counts.shape)
         total, trusted = (1 + growth) * counts.sum(), self.assumptions.trusted
         wanted = np.maximum(wanted, _UNIFORM_SHARE * total / self.model.n_pairs)
-        # No bound needs draws of these, but they test the assumption.
+        # No bound needs draws in zero-reward end components, but they can reveal an exit.
         wanted[trusted] = total / max(self.model.n_pairs, 10 * trusted.sum())
         if fresh_policy is None:
             wanted = np.where(wanted > 1.1 * counts, wanted - counts, 0)
@@ -164,9 +166,9 @@ class Prover:
             low, high = self.achieved.scores[used].min(), self.best.scores[used].max()
             if high - low - spare > 0.9 * (gap - spare) > 1e-9 * abs(high):
                 return (
-                    f"The gain seems to range from {low:.4g} to {high:.4g}, by the first state. No "
-                    "samples can rule out a rare move between such states, so the gap stays wide. "
-                    "Use gamma below 1, or solve without epsilon."
+                    f"The gain seems to range from {low:.4g} to {high:.4g}, depending on the "
+                    "start state. No samples can rule out a rare move between such states, so the "
+                    "gap stays wide. Use gamma below 1, or solve without epsilon."
                 )
         elif np.isinf(gap) and (most > 100 * _PATIENCE or self.samples > 10**4 * _PATIENCE):
             return (
@@ -177,6 +179,7 @@ class Prover:
 
     def _tighten(self) -> None:
         samples, used = self._estimate(), self.model.states_in_use()
+        # 1/α for each bound: a union bound over both sides, the states and the stages.
         odds = 2 * len(used) * self.criterion.stages / self.delta
         bounds: list[Bound] = []
         for sign, allowed, found, policy in (
@@ -193,14 +196,14 @@ class Prover:
         in_use = self.model.feasible.any(axis=1)
         self.upper = np.where(in_use, np.minimum(self.upper, bounds[0].scores), 0)
         self.lower = np.where(in_use, np.maximum(self.lower, -bounds[1].scores), 0)
-        first = np.zeros(self.model.n_states)  # the states with the widest bounds
+        focus = np.zeros(self.model.n_states)  # favours the states with the widest bounds
         with np.errstate(invalid="ignore", divide="ignore"):
             widths = bounds[0].scores - self.best.scores + bounds[1].scores + self.achieved.scores
-            first[used] = np.nan_to_num(widths[used] / widths[used].max(), nan=1).clip(0.5, 1) ** 6
+            focus[used] = np.nan_to_num(widths[used] / widths[used].max(), nan=1).clip(0.5, 1) ** 6
         moves = samples.matrix()
         self._worth = np.sum(
             [
-                allocation.worth_of(one, moves, first / first.sum(), self.criterion)
+                allocation.worth_of(one, moves, focus / focus.sum(), self.criterion)
                 for one in bounds
             ],
             0,
@@ -226,14 +229,14 @@ class Prover:
         at_start = self.model.at_start(lower, upper)
         return Certificate(lower, upper, *claims, at_start, self.criterion.score_name)
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         own = {name: getattr(self, name) for name in self._saved}
         found = {"best": self.best._asdict(), "achieved": self.achieved._asdict()}
-        return own | self.store.progress() | {"solutions": found}
+        return own | self.store.state_dict() | {"solutions": found}
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         """Restore a proof. Before version 3 bounds split δ otherwise, so only samples are kept."""
-        self.store.resume(progress)
+        self.store.load_state_dict(progress)
         self.assumptions.update(self.store.pool)
         if "solutions" in progress:
             vars(self).update({name: progress[name] for name in self._saved})

@@ -69,14 +69,14 @@ class SampleStore:
         trace[HIGHEST, pairs] = np.maximum(trace[HIGHEST, pairs], z.max(axis=1))
         trace[LAST, pairs] = z[:, -1]
 
-    def progress(self) -> dict[str, Any]:
-        pools = {"pool": self.pool.progress(), "held_out": self.held_out.progress()}
+    def state_dict(self) -> dict[str, Any]:
+        pools = {"pool": self.pool.state_dict(), "held_out": self.held_out.state_dict()}
         return pools | {name: getattr(self, name) for name in ("trials", "reference", "trace")}
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         """Restore the samples. Formats before version 3 have no trace, so none is held out."""
-        self.pool.resume(progress["pool"])
+        self.pool.load_state_dict(progress["pool"])
         self.trials = progress["trials"]
         if "trace" in progress:
-            self.held_out.resume(progress["held_out"])
+            self.held_out.load_state_dict(progress["held_out"])
             self.reference, self.trace = progress["reference"], progress["trace"]

@@ -180,14 +180,14 @@ class StateSampler:
         astray = _outlying(rows, self._quartiles[:, :-1]) & _outlying(loss, self._quartiles[:, -1:])
         return (luck * lifetime < 1) | astray
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         """Its keys are part of the saved format."""
         if self._buffer is not None:
             return {"_tables": self._buffer.tables}
         parts = self._walkers, self._rows, self._steps, self._quartiles
         return dict(zip(_SAVED, parts, strict=True))
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         """An agent that began with a replay buffer keeps it, whatever the simulator costs."""
         if "_tables" in progress:
             self._buffer = ReplayBuffer(progress["_tables"])

@@ -168,13 +168,13 @@ class EnvModel(Model):
             paths, owners = drawn.following[going, 0], owners[going]
         return Rollouts(returns, samples, largest)
 
-    def progress(self) -> dict[str, Any]:
-        return self.numbered.progress() | self.restorer.progress()
+    def state_dict(self) -> dict[str, Any]:
+        return self.numbered.state_dict() | self.restorer.state_dict()
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         self._known = {TERMINATED}
-        self.numbered.resume(progress)
-        self.restorer.resume(progress)
+        self.numbered.load_state_dict(progress)
+        self.restorer.load_state_dict(progress)
 
 
 def _as_noise(seeds: Any) -> Noise:

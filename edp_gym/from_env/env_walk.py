@@ -73,9 +73,9 @@ class EnvWalk(Walk):
             if terminated or truncated or over:
                 self._episode = []
 
-    def progress(self) -> dict[str, Any]:
-        return self._numbered.progress() | {"episode": self._episode}
+    def state_dict(self) -> dict[str, Any]:
+        return self._numbered.state_dict() | {"episode": self._episode}
 
-    def resume(self, progress: dict[str, Any]) -> None:
-        self._numbered.resume(progress)
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
+        self._numbered.load_state_dict(progress)
         self._episode = progress["episode"]

@@ -82,10 +82,10 @@ class Restorer(ABC):
         """Get ready for about this many draws. A rare first state may be met only now."""
         self.start(int(rng.integers(2**32)))
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         return {}
 
-    def resume(self, progress: dict[str, Any]) -> None:  # noqa: B027 (optional)
+    def load_state_dict(self, progress: dict[str, Any]) -> None:  # noqa: B027 (optional)
         """Restore what `progress` returned."""
 
 

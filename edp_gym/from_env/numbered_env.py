@@ -83,10 +83,10 @@ class NumberedEnv:
         pair = f"state {self.states.name(state)}, action {self.actions.name(action)}"
         return ModelError(f"In {pair}: {error}")
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         return {"feasible": self.feasible, "met": self.states.to_json().get("met")}
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         if "feasible" not in progress or progress["feasible"].shape != self.feasible.shape:
             raise ModelError(
                 "The saved agent did not reach its problem through this env's reset and step. "

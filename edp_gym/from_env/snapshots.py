@@ -161,7 +161,7 @@ class Snapshots(Restorer):
                     "had taken for a constant. Implement the hook, or use ResetToState."
                 )
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         numbers: dict[_Snapshot | None, int] = {None: -1}
         recipes: list[tuple[int, int, int, int]] = []
         kept = []
@@ -178,7 +178,7 @@ class Snapshots(Restorer):
             kept.append(numbers[snapshot])
         return {"recipes": np.array(recipes), "kept": np.array(kept)}
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         snapshots: list[_Snapshot] = []
         for parent, *rest in progress["recipes"].tolist():
             snapshots.append(_Snapshot(snapshots[parent] if parent >= 0 else None, *rest))

@@ -66,7 +66,7 @@ class Agent(Certified, ABC):
     # The criteria that the algorithm supports, and what to use for the others.
     _criteria: ClassVar[tuple[type[Criterion], ...]] = (Discounted,)
     _instead: ClassVar[str] = "PooledEVI (pooled-evi)"
-    _played_problem: Problem | None = None
+    _simulated_problem: Problem | None = None
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         agent = super().__new__(cls)
@@ -93,7 +93,7 @@ class Agent(Certified, ABC):
         self.settings |= {"gamma": self.gamma, "seed": self.seed}
         self.rng = np.random.default_rng(self.seed)
         self.samples, self.iterations, self.converged = 0, 0, False
-        self._played_problem = Task.of(env).problem
+        self._simulated_problem = Task.of(env).problem
 
     @classmethod
     def accepted_settings(cls, **implied: Any) -> list[str]:
@@ -126,7 +126,7 @@ class Agent(Certified, ABC):
     ) -> Self:
         """Learn from `total_timesteps` more samples, or for `iterations` more iterations.
 
-        An iteration is never cut short, so the last one may pass `total_timesteps`. With both,
+        Only a proof cuts an iteration short, so the last may exceed `total_timesteps`. With both,
         the first to run out ends the call; with neither, the agent's documented default applies.
         `callback(agent)` is called as learning goes on, and stops it by returning False.
         """
@@ -189,14 +189,14 @@ class Agent(Certified, ABC):
 
     @abstractmethod
     def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
-        """A row of action for each row of observation. Under a horizon it is told the times."""
+        """The actions for a batch of flattened observations. Under a horizon it gets the times."""
 
     @abstractmethod
     def _value(self, observations: Array, t: Any = 0) -> Floats:
         """The estimated value of each row of observation."""
 
     def _when(self, t: Any) -> tuple[Any, ...]:
-        """The last argument of `_act` and `_value`, where there is one."""
+        """The time argument of `_act` and `_value`: (t,) under a horizon, and otherwise ()."""
         horizon = horizon_of(self)
         return (np.minimum(t, horizon - 1),) if horizon else ()
 
@@ -265,7 +265,7 @@ class Agent(Certified, ABC):
         masks: Bools | None = None,
         rng: np.random.Generator | None = None,
     ) -> Array:
-        """A row of action for each row of observation. `rng` is for a mixed strategy."""
+        """The actions for a batch of flattened observations. `rng` is for a mixed strategy."""
         if self.remembers:
             raise has_memory()
         return self._decide(rows, PredictContext(masks=masks, times=t), True)[0]
@@ -294,7 +294,7 @@ class Agent(Certified, ABC):
         """
         from edp_gym.learning.policy_plot import plot_policy
 
-        table, problem = self.tabulate_policy(), self._played_problem
+        table, problem = self.tabulate_policy(), self._simulated_problem
         rows = self._visits(rough=True) if problem else None
         note = (
             ""
@@ -309,14 +309,14 @@ class Agent(Certified, ABC):
         They are Monte Carlo estimates from the start. Where a range is a cap of your own making, a
         share above 0 means that the cap has changed the problem.
         """
-        if self._played_problem is None:
+        if self._simulated_problem is None:
             raise ModelError("This needs the agent's Problem. Build or load the agent with one.")
-        return edges(self._played_problem.states, self._visits())
+        return edges(self._simulated_problem.states, self._visits())
 
     def _visits(self, rough: bool = False) -> Floats:
-        assert self._played_problem
+        assert self._simulated_problem
         steps = min(self._criterion.episode_length(max(self._criterion.steps(), 20)), 4000)
-        return visits(self._played_problem, self, steps, rough)
+        return visits(self._simulated_problem, self, steps, rough)
 
     def __repr__(self) -> str:
         counts = f"samples={self.samples}, iterations={self.iterations}"

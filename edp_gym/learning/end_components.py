@@ -116,9 +116,9 @@ class ZeroRewardComponents:
         self._members = np.flatnonzero(self._components.members)
         self._route = None
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._saved}
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         vars(self).update(progress)
         self._find_components()

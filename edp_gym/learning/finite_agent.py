@@ -94,13 +94,13 @@ class TableAgent(Agent):
             if self.criterion_keywords
             else {}
         )
-        return super()._state() | numberings | own | {"progress": self._progress()}
+        return super()._state() | numberings | own | {"progress": self._state_dict()}
 
-    def _progress(self) -> dict[str, Any]:
+    def _state_dict(self) -> dict[str, Any]:
         """What the agent's source of samples has found out, and needs in order to go on."""
         return self._saved_progress
 
-    def _resume(self, state: dict[str, Any]) -> None:
+    def _load_state_dict(self, state: dict[str, Any]) -> None:
         """Hand the saved progress back to the source of samples."""
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -110,7 +110,7 @@ class TableAgent(Agent):
             self._saved_progress: dict[str, Any] = state["progress"]
             shared = state["feasible"]
         else:
-            self._resume(state)
+            self._load_state_dict(state)
             if not np.array_equal(shared := self.feasible, state["feasible"]):
                 raise ModelError(
                     "The saved agent has other states or feasible actions than this env. Pass the "
@@ -173,8 +173,8 @@ class FiniteAgent(TableAgent, IterativeAgent):
     def _default_budget(self) -> Budget:
         return Budget(iterations=self.model.sweeps(self._criterion))
 
-    def _progress(self) -> dict[str, Any]:
-        return self.model.progress() if hasattr(self, "model") else super()._progress()
+    def _state_dict(self) -> dict[str, Any]:
+        return self.model.state_dict() if hasattr(self, "model") else super()._state_dict()
 
-    def _resume(self, state: dict[str, Any]) -> None:
-        self.model.resume(state["progress"])
+    def _load_state_dict(self, state: dict[str, Any]) -> None:
+        self.model.load_state_dict(state["progress"])

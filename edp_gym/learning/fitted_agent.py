@@ -145,7 +145,7 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
 
     def _state(self) -> dict[str, Any]:
         fits = {"values": self._values, "policy": self._policy}
-        progress = self.model.progress() if hasattr(self, "model") else self._progress
+        progress = self.model.state_dict() if hasattr(self, "model") else self._progress
         fitted = {name: dataclasses.asdict(fit) for name, fit in fits.items()}  # type: ignore[call-overload]
         return super()._state() | fitted | {"progress": progress}
 
@@ -158,6 +158,6 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
         )
         self._progress = state["progress"]
         if hasattr(self, "model"):
-            self.model.resume(self._progress)
+            self.model.load_state_dict(self._progress)
             if "_tables" in self._progress and not self._sampled.expensive:
                 self._behaviour = None  # it may have been measured through the model's env

@@ -62,10 +62,10 @@ class Rule:
     def review(self) -> None:
         """Warn if the default budget is spent, and the values show that it was not enough."""
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self._saved}
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         vars(self).update(progress)
 
     def _outcomes(self, state: Ints, noise: Noise) -> tuple[Ints, Ints, Floats, Array]:
@@ -215,12 +215,12 @@ class Undiscounted(_ResidualTracking):
             cure = 'Use PooledEVI, or noise="stratified" with a larger n.'
             warn_unless_earned(self.model, values, policy, cure)
 
-    def progress(self) -> dict[str, Any]:
-        return super().progress() | {"loops": self.operator.progress()}
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"loops": self.operator.state_dict()}
 
-    def resume(self, progress: dict[str, Any]) -> None:
-        super().resume({name: progress[name] for name in self._saved})
-        self.operator.resume(progress["loops"])
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
+        super().load_state_dict({name: progress[name] for name in self._saved})
+        self.operator.load_state_dict(progress["loops"])
 
 
 RULES: dict[type, type[Rule]] = {

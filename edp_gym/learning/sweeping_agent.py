@@ -46,11 +46,11 @@ class SweepingAgent(EmpiricalAgent):
     def _default_budget(self) -> Budget:
         return Budget(iterations=self._choose_rule().sweeps())
 
-    def _progress(self) -> dict[str, Any]:
-        own = self._choose_rule().progress() if hasattr(self, "model") else {}
-        return super()._progress() | ({"rule": own} if own else {})
+    def _state_dict(self) -> dict[str, Any]:
+        own = self._choose_rule().state_dict() if hasattr(self, "model") else {}
+        return super()._state_dict() | ({"rule": own} if own else {})
 
-    def _resume(self, state: dict[str, Any]) -> None:
-        super()._resume(state)
+    def _load_state_dict(self, state: dict[str, Any]) -> None:
+        super()._load_state_dict(state)
         if "rule" in state["progress"]:
-            self._choose_rule().resume(state["progress"]["rule"])
+            self._choose_rule().load_state_dict(state["progress"]["rule"])

@@ -50,8 +50,8 @@ class TrajectoryAgent(TableAgent):
             self.iterations = self.samples = self.samples + steps
             going = go_on()
 
-    def _progress(self) -> dict[str, Any]:
-        return self._walk.progress() if hasattr(self, "_walk") else super()._progress()
+    def _state_dict(self) -> dict[str, Any]:
+        return self._walk.state_dict() if hasattr(self, "_walk") else super()._state_dict()
 
-    def _resume(self, state: dict[str, Any]) -> None:
-        self._walk.resume(state["progress"])
+    def _load_state_dict(self, state: dict[str, Any]) -> None:
+        self._walk.load_state_dict(state["progress"])

@@ -35,11 +35,11 @@ class Model(ABC):
 
     Attributes:
         states, actions: the numberings of observations and actions.
-        feasible: (S, A), the paper's A(s). A row is all False for a state that is not in use.
+        feasible: (S, A), the paper's A(s). A state is *in use* unless its row is all False.
         start: the distribution of the first state.
-        start_observed: whether that is only what some resets gave.
+        start_observed: whether `start` is an empirical distribution, of sampled resets.
         reward_range: (lowest, highest) of any reward, if that is known.
-        pays_its_range: whether both of those are known to be paid, and not just declared.
+        pays_its_range: whether both ends of that range are attained, and not just declared.
         fixed_rewards: whether each pair is known to pay one reward, whatever the noise.
         can_terminate: False if it is known that no episode terminates.
         independent: whether fresh noise always gives a fresh draw, as a certificate needs.
@@ -64,7 +64,7 @@ class Model(ABC):
 
     @abstractmethod
     def draw_in_order(self, n: int, rng: np.random.Generator) -> Noise:
-        """Independent draws that cover the noise evenly, with like ones next to each other.
+        """A stratified sample: one independent draw from each of n strata, in their order.
 
         Their distributions differ, but average to the true one. Certificates rest on both facts.
         """
@@ -104,15 +104,15 @@ class Model(ABC):
     def behaviour(self, pairs: Ints) -> Floats | None:
         """A numerical signature of these pairs' transitions, which changes only with the model.
 
-        It is None where no seed fixes that.
+        It is None if seeding does not make the transitions repeatable.
         """
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         """What the model has found out by sampling, for saving with an agent."""
         return {}
 
-    def resume(self, progress: dict[str, Any]) -> None:  # noqa: B027
-        """Restore what `progress` returned."""
+    def load_state_dict(self, progress: dict[str, Any]) -> None:  # noqa: B027
+        """Restore what `state_dict` returned."""
 
     def sweeps(self, criterion: Criterion) -> int:
         """How many sweeps bring the values near their limit."""
@@ -155,9 +155,9 @@ class Model(ABC):
         """The empirical Bellman operator at `states` (all by default), and its maximisers."""
         q = self.action_values(values, noise, gamma, states)
         best = q.max(axis=1)
-        found_late = np.isneginf(best)
+        no_estimate = np.isneginf(best)
         first = (self.feasible if states is None else self.feasible[states]).argmax(axis=1)
-        return np.where(found_late, 0.0, best), np.where(found_late, first, q.argmax(axis=1))
+        return np.where(no_estimate, 0.0, best), np.where(no_estimate, first, q.argmax(axis=1))
 
     def at_start(self, lower: Floats, upper: Floats) -> tuple[float, float]:
         """Bounds from the start, given those in each state."""

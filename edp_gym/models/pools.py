@@ -56,10 +56,10 @@ class Pool(ABC):
         """The empirical model."""
 
     @abstractmethod
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         """The attributes that hold the samples."""
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         vars(self).update(progress)
 
     def solve(self, criterion: Criterion, guess: Floats) -> Solution:
@@ -99,7 +99,7 @@ class NoisePool(Pool):
         draws = int(self.counts.sum())
         return expectation_under(self.model, Noise(self.points, self.counts / draws, draws))
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         return {"points": self.points, "counts": self.counts}
 
 
@@ -176,7 +176,7 @@ class TransitionPool(Pool):
             bool(terminated.any()),
         )
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("pointers", "following", "statistics")}
 
 

@@ -44,10 +44,10 @@ class Walk(ABC):
     ) -> None: ...
 
     @abstractmethod
-    def progress(self) -> dict[str, Any]: ...
+    def state_dict(self) -> dict[str, Any]: ...
 
     @abstractmethod
-    def resume(self, progress: dict[str, Any]) -> None: ...
+    def load_state_dict(self, progress: dict[str, Any]) -> None: ...
 
 
 class ModelWalk(Walk):
@@ -81,8 +81,8 @@ class ModelWalk(Walk):
             learner, self._episodes, uniforms, points
         )
 
-    def progress(self) -> dict[str, Any]:
+    def state_dict(self) -> dict[str, Any]:
         return {"position": self._episodes.position}
 
-    def resume(self, progress: dict[str, Any]) -> None:
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
         self._episodes.position[:] = progress.get("position", self._episodes.position)

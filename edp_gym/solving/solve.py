@@ -29,20 +29,20 @@ def solve(
 ) -> Solved:
     """Return a trained agent, whose `certificate` bounds its score and the best possible.
 
-    Without `epsilon` it solves exactly, pools samples or fits values, whichever is the best that
-    the problem allows, with a bounded amount of work.
+    Without `epsilon` it uses the first of modified policy iteration, `PooledEVI` and `FittedEVI`
+    that the problem allows, with a bounded amount of work.
 
     With `epsilon` it samples until a policy is, with probability 1 − δ, within ε of optimal in
-    every state. If `max_samples` runs out first, the certificate has the gap that can be stated,
+    every state. If `max_samples` runs out first, the certificate holds for a wider gap,
     and `converged` is False.
 
     Args:
         reward_range: (lowest, highest) of any reward. By default the model's, or failing that the
             range observed, which the certificate then lists as an assumption.
-        value_range: (lowest, highest) of any state's value under any policy, if you know that. An
-            ending is worth 0, so a range that leaves 0 out says that episodes never end. Under a
-            horizon it is for the first step alone.
-        max_samples: with `epsilon`, a cap. Without, about how many to draw, if any.
+        value_range: (lowest, highest) of any state's value under any policy, if you know that. A
+            terminal state is worth 0, so a range without 0 declares that no episode terminates.
+            Under a horizon it is for the first step alone.
+        max_samples: with `epsilon`, a cap. Without it, about how many a sampling method draws.
         progress_bar: by default there is one without `epsilon`, if `verbose`.
         verbose: without `epsilon`, whether to print the method and the result.
     """
@@ -63,7 +63,7 @@ def solve(
 
 
 def solve_with(env: Any, request: Request, train: Callable[[Method[Any]], _Result]) -> _Result:
-    """`solve`, where `train` carries the chosen method out. The command's records a run."""
+    """`solve`, where `train` runs the chosen method. The command line's also records a run."""
     task = Task(env, one_off=request.epsilon is None)
     try:
         return train(choose(task, request))

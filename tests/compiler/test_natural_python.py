@@ -63,9 +63,7 @@ def test_it_compiles_and_agrees_with_python(step):
     orders = generator.integers(4, size=(200, 1))
     uniforms = generator.random((200, 1, simulator.dimension))
     points = simulator.distribution.quantiles(uniforms)
-    moves = simulator.step(
-        States(rows), orders, uniforms, np.arange(200)
-    )  # Python would warn
+    moves = simulator.step(States(rows), orders, uniforms, np.arange(200))  # Python would warn
     for k, row in enumerate(rows):
         rng = InverseTransformRng(np.zeros(1), points[k, 0], simulator.usual)
         following, reward, *ended = step(problem.packed_states.build(row), int(orders[k, 0]), rng)

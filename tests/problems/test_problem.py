@@ -150,7 +150,7 @@ def test_a_grid_takes_intervals():
     assert [agent.predict((threshold + by,))[0] for by in (-0.02, 0.02)] == [0, 1]
     assert agent.plot().axes[0].get_xlabel() == "offer"
     with pytest.raises(ModelError, match="offer is an Interval"):
-        EVI(agent._played_problem)
+        EVI(agent._simulated_problem)
 
 
 def overflowing(state, order, rng):
