@@ -64,8 +64,9 @@ QUICK := agents/test_exact.py envs/test_registry.py files inventory/sales \
 quick: lint
 	$(BIN)/pytest --quiet --numprocesses 2 $(addprefix tests/,$(QUICK))
 
+# Two processes fill two cores, so the libraries' own threads would only wait for each other.
 test: lint
-	$(BIN)/pytest --quiet --numprocesses 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
 # Both ends of the ranges in pyproject.toml. The venvs are made afresh, to meet new releases.
 .venv-newest: INTERPRETER = $(NEWEST_PYTHON)

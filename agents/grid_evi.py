@@ -7,9 +7,10 @@ import numpy as np
 import scipy
 
 from edp_gym import validation
-from edp_gym.aliases import Array, Floats
+from edp_gym.aliases import Array, Bools, Floats
 from edp_gym.conversion.sources import as_grid_model
 from edp_gym.conversion.task import Task
+from edp_gym.criteria.exact_scores import default_tolerance
 from edp_gym.learning.agent import Budget, IterativeAgent
 from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.learning.finite_agent import TableAgent
@@ -18,7 +19,7 @@ from edp_gym.learning.overestimation import warn_of_overestimation
 from edp_gym.models.grid_model import GridModel
 from edp_gym.models.noise import SCHEMES
 from edp_gym.operators.matrix import MatrixExpectation
-from edp_gym.simulation.simulator import BatchSimulator
+from edp_gym.simulation.simulator import BatchSimulator, States
 from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.interpolation import interpolation
 
@@ -112,7 +113,10 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
         problem = MatrixExpectation.from_sparse(
             total / self._draws, self._rewards / self._draws, self.feasible
         )
-        self._take(self._criterion.optimise(problem, 1e-6, self.values))
+        tolerance = 1e4 * default_tolerance(
+            problem.typical_rewards()
+        )  # the samples' error is larger
+        self._take(self._criterion.optimise(problem, tolerance, self.values))
         self.q = np.where(self.feasible, problem.action_values(self.values, self.gamma), 0)
 
     def _default_budget(self) -> Budget:
@@ -121,9 +125,23 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
     def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
         assert isinstance(self.states, Grid)
         weights = interpolation(self.states, observations)
-        q = (weights @ self.q) / np.maximum(weights @ self.feasible, 1e-300)
-        allowed = self.feasible[self.states.indices(observations)]
+        if self.needs_masks and self.feasible.all():
+            return self.actions.rows((weights @ self.q).argmax(axis=1))
+        share = weights @ self.feasible
+        q = np.where(share > 0, (weights @ self.q) / np.maximum(share, 1e-300), -1e300)
+        allowed = self._allowed(observations, share)
         return self.actions.rows(np.where(allowed, q, -np.inf).argmax(axis=1))
+
+    def _allowed(self, observations: Array, share: Floats) -> Bools:
+        """A `Problem` is asked. Otherwise an action is safest if all the nodes around allow it."""
+        if not self.needs_masks:
+            return self._sampled.choices(States(observations), self.actions)
+        everywhere, nearest = share > 1 - 1e-9, self.feasible[self.states.indices(observations)]
+        return np.where(everywhere.any(axis=1, keepdims=True), everywhere, nearest)
+
+    @property
+    def needs_masks(self) -> bool:
+        return not hasattr(self, "model") or self._sampled.expensive
 
     def _value(self, observations: Array, t: Any = 0) -> Floats:
         assert isinstance(self.states, Grid)

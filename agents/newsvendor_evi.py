@@ -70,6 +70,11 @@ class NewsvendorEVI(IterativeAgent):
         self.pruning_error = self.gamma * self.pruning_error + error
         self.samples += self.n
 
+    def _finish_learning(self) -> None:
+        if self.iterations >= self._criterion.steps():
+            demands = self._demand.sources[0].strata(1000)[0]
+            self.problem.warn_if_limits_decide(self.rule, demands, self.gamma)
+
     @property
     def order_up_to(self) -> float | None:
         """The level S if the policy is order-up-to, and None if it is not."""

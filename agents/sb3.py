@@ -4,15 +4,17 @@ import contextlib
 import functools
 import inspect
 import io
+import operator
 import pkgutil
 import random
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import numpy as np
+from gymnasium.wrappers import TransformReward
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Array, Bools, Floats
+from edp_gym.aliases import Array, Bools, Env, Floats
 from edp_gym.conversion.envs import as_env
 from edp_gym.conversion.kinds import is_game
 from edp_gym.conversion.task import FEW_STATES, Task
@@ -86,7 +88,7 @@ class SB3Agent(Agent):
             ends = getattr(model, "reward_range", None) or (1,)
             reward_scale = 1 / (max(map(abs, ends)) or 1)
         self.reward_scale = validation.positive("reward_scale", reward_scale)
-        self._view = View(env, self._encoding, self.reward_scale)
+        self._view = View(env, self._encoding)
         self._masks_seen = self._view.masks_seen
         table = task.table(FEW_STATES)
         self._known_masks = table.feasible if table else None
@@ -103,12 +105,28 @@ class SB3Agent(Agent):
         options = {k: dict(v) if isinstance(v, dict) else v for k, v in options.items()}
         try:
             with self._own_generators():
-                self.sb3 = kind(env=self._view, gamma=training_gamma, seed=self.seed, **options)
+                self.sb3 = kind(env=self._scaled(), gamma=training_gamma, seed=self.seed, **options)
         except (AssertionError, MemoryError, OverflowError, TypeError, ValueError) as error:
             raise ModelError(
                 f"{kind.__name__} cannot be built for this env and these arguments. "
                 f"{describe(error)}."
             ) from None
+
+    def _scaled(self) -> Env:
+        """The monitor is inside, so that SB3 reports episodes in the env's own units."""
+        from stable_baselines3.common.monitor import Monitor
+
+        return TransformReward(
+            Monitor(self._view), functools.partial(operator.mul, self.reward_scale)
+        )
+
+    def _remarks(self) -> list[str]:
+        if not (replaced := self._view.replaced):
+            return []
+        return [
+            f"{replaced:,} of its actions in training were infeasible. The nearest feasible one "
+            "took their place, as it does in its scores. MaskablePPO chooses only feasible ones."
+        ]
 
     @classmethod
     def accepted_settings(cls, **implied: Any) -> list[str]:
@@ -127,16 +145,12 @@ class SB3Agent(Agent):
 
     @contextlib.contextmanager
     def _own_generators(self) -> Iterator[None]:
-        """SB3 seeds and uses the global generators. Give it a set of its own, and one thread,
-        which is the fastest for small networks and keeps results apart from the core count."""
-        import torch
-
-        threads, outer = torch.get_num_threads(), _swap_generators(self._global_state)
-        torch.set_num_threads(1)
+        """SB3 seeds and uses the global generators. Give it a set of its own."""
+        outer = _swap_generators(self._global_state)
         try:
-            yield
+            with _one_thread():
+                yield
         finally:
-            torch.set_num_threads(threads)
             self._global_state = _swap_generators(outer)
 
     def _default_budget(self) -> Budget:
@@ -200,10 +214,13 @@ class SB3Agent(Agent):
         if "Maskable" in type(self.sb3.policy).__name__:
             keywords["action_masks"] = masks
         features = self._encoding.features(rows, *self._when(now.times))
-        with contextlib.nullcontext() if deterministic else self._own_generators():
+        with _one_thread() if deterministic else self._own_generators():
             actions, memory = self.sb3.predict(features, deterministic=deterministic, **keywords)
         actions = actions if masks is None else nearest_feasible(masks, actions)
-        return self._encoding.action_rows(actions), memory
+        moves = self._encoding.action_rows(actions)
+        if masks is None and self._simulated_problem and self._simulated_problem.feasible:
+            moves = self._simulator.nearest_feasible(States(rows), moves.astype(float))
+        return moves, memory
 
     def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
         return self.actions_at(observations, t)
@@ -213,7 +230,7 @@ class SB3Agent(Agent):
 
         policy = self.sb3.policy
         features, _ = policy.obs_to_tensor(self._encoding.features(observations, t))
-        with torch.no_grad():
+        with torch.no_grad(), _one_thread():
             if hasattr(policy, "q_net"):
                 values = policy.q_net(features).max(dim=1).values
             elif hasattr(policy, "critic") and hasattr(policy, "actor"):
@@ -267,10 +284,25 @@ class SB3Agent(Agent):
         self.states = numbering_from_json(state["states"]) if state.get("states") else None
         kind = type(self.sb3) if view else self._resolve(self._algorithm)
         with self._own_generators():
-            self.sb3 = kind.load(io.BytesIO(state["sb3"].tobytes()), env=view, device="cpu")
+            self.sb3 = kind.load(
+                io.BytesIO(state["sb3"].tobytes()), env=view and self._scaled(), device="cpu"
+            )
             self.sb3.set_random_seed((self.seed + self.samples) % 2**32)
         if view and len(state["replay"]):
             self.sb3.load_replay_buffer(io.BytesIO(state["replay"].tobytes()))
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """That is the fastest for small networks, and keeps results apart from the core count."""
+    import torch
+
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def _swap_generators(state: Any) -> Any:

@@ -6,6 +6,8 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 
+_ANOTHER_CRITERION = "Use average=True for the reward per step, or a horizon, or gamma below 1."
+
 
 class ModelError(ValueError):
     """Bad input. The message names the cause and the remedy."""
@@ -15,8 +17,12 @@ class TooManyStatesError(ModelError):
     """The states are too many to enumerate, so only function approximation will do."""
 
 
+class MinusInfinityError(ModelError):
+    """A reward of −∞, which exact solvers avoid and samples cannot average."""
+
+
 class InfiniteTotalError(ModelError):
-    """An infinite total reward. The arguments, a state index and a cause, go to `naming_states`."""
+    """An infinite total reward. `naming_states` gets its state index, cause and any cure."""
 
 
 @contextlib.contextmanager
@@ -25,9 +31,10 @@ def naming_states(name: Callable[[int], str]) -> Iterator[None]:
     try:
         yield
     except InfiniteTotalError as error:
+        state, cause, *own = error.args
+        cure = own[0] if own else _ANOTHER_CRITERION
         raise ModelError(
-            f"The total reward from state {name(error.args[0])} is not finite: {error.args[1]}. "
-            "Use average=True for the reward per step, or a horizon, or gamma below 1."
+            f"The total reward from state {name(state)} is not finite: {cause}. {cure}"
         ) from None
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import contextvars
+import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -41,13 +42,11 @@ def learning_bar(name: str, shown: bool) -> Iterator[Callable[[float, int], None
     if not shown:
         yield lambda fraction, samples: None
         return
-    from tqdm import tqdm
-
     layout = "{desc} {percentage:3.0f}% |{bar:30}| {elapsed}{postfix}"
-    with tqdm(desc=name, total=1, bar_format=layout, miniters=0) as bar:
+    with _bar(name, layout, total=1, miniters=0) as bar:
 
         def show(fraction: float, samples: int) -> None:
-            bar.set_postfix_str(f"{samples:,} samples", refresh=False)
+            bar.set_postfix_str(f"{samples:,} samples" if samples else "", refresh=False)
             bar.update(min(fraction, 1) - bar.n)
 
         yield show
@@ -55,17 +54,45 @@ def learning_bar(name: str, shown: bool) -> Iterator[Callable[[float, int], None
 
 def counted(items: Iterable[_Item], total: int, activity: str, unit: str) -> Iterable[_Item]:
     """Iterate over `items`, with a progress bar once the work proves slow."""
+    layout = "{desc} {percentage:3.0f}% |{bar:30}| {n:,} of {total:,} {unit}, {remaining} to go"
+    bar: Iterable[_Item] = _bar(activity, layout, iterable=items, total=total, unit=unit, delay=0.5)
+    return bar
+
+
+def _bar(activity: str, layout: str, **options: Any) -> Any:
+    """A terminal or a notebook redraws it in place. A log file gets a line now and then."""
     from tqdm import tqdm
 
-    layout = "{desc} {percentage:3.0f}% |{bar:30}| {n:,} of {total:,} {unit}, {remaining} to go"
-    pace = 0.2 if sys.stderr.isatty() else 2
-    return tqdm(items, activity, total, unit=unit, bar_format=layout, mininterval=pace, delay=0.5)
+    if sys.stderr.isatty() or "ipykernel" in type(sys.stderr).__module__:
+        return tqdm(desc=activity, bar_format=layout, mininterval=0.2, **options)
+    return tqdm(desc=activity, bar_format=layout, mininterval=5, file=_Lines(), **options)
+
+
+class _Lines:
+    """Standard error, with each redrawing on a line of its own."""
+
+    def write(self, text: str) -> None:
+        if line := text.strip():
+            print(line, file=sys.stderr)
+
+    def flush(self) -> None:
+        sys.stderr.flush()
+
+
+@contextlib.contextmanager
+def hidden(hide: bool) -> Iterator[None]:
+    """Within this block, no count of steps appears, if `hide`."""
+    token = _counter.set(_Counter("", delay=math.inf) if hide else _counter.get())
+    try:
+        yield
+    finally:
+        _counter.reset(token)
 
 
 @contextlib.contextmanager
 def counting_steps(activity: str) -> Iterator[None]:
     """Within this block, the calls of `count_step` are shown once the work proves slow."""
-    token = _counter.set(counter := _counter.get() or _Counter(activity))
+    token = _counter.set(counter := _counter.get() or _Counter(activity, _DELAY_SECONDS))
     try:
         yield
     finally:
@@ -74,27 +101,28 @@ def counting_steps(activity: str) -> Iterator[None]:
             counter.bar.close()
 
 
+def report(line: str) -> None:
+    """Print a line on progress, unless that is `hidden`."""
+    if not ((counter := _counter.get()) and counter.due == math.inf):
+        print(line, file=sys.stderr)
+
+
 def count_step(steps: int = 1) -> None:
     if counter := _counter.get():
         counter.add(steps)
 
 
 class _Counter:
-    def __init__(self, activity: str) -> None:
-        self._activity, self._began, self._steps = activity, time.monotonic(), 0
+    def __init__(self, activity: str, delay: float) -> None:
+        self._activity, self.due, self._steps = activity, time.monotonic() + delay, 0
         self.bar: Any = None
 
     def add(self, steps: int) -> None:
         self._steps += steps
         if self.bar is not None:
             self.bar.update(steps)
-        elif time.monotonic() - self._began > _DELAY_SECONDS:
-            from tqdm import tqdm
-
-            layout, pace = "{desc}: {n:,} steps so far", 0.2 if sys.stderr.isatty() else 5
-            self.bar = tqdm(
-                desc=self._activity, initial=self._steps, bar_format=layout, mininterval=pace
-            )
+        elif time.monotonic() > self.due:
+            self.bar = _bar(self._activity, "{desc}: {n:,} steps so far", initial=self._steps)
 
 
 _counter: contextvars.ContextVar[_Counter | None] = contextvars.ContextVar("counter", default=None)

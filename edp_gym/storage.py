@@ -1,5 +1,7 @@
 """Atomic file writes, and the versioned, pickle-free archive that holds an agent."""
 
+import contextlib
+import glob
 import io
 import json
 import os
@@ -36,6 +38,14 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
         _replace(path, temporary)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Those that killed writers of `path` left. A live writer's has changed in the last minute."""
+    with contextlib.suppress(OSError):
+        for draft in path.parent.glob(f".{glob.escape(path.name)}.*.partial"):
+            if draft.stat().st_mtime < time.time() - 60:
+                draft.unlink()
 
 
 def _replace(path: Path, temporary: Path) -> None:

@@ -39,7 +39,8 @@ class Certificate:
     @property
     def gap(self) -> float:
         """The policy is within this of optimal in every state."""
-        return float((self.upper - self.lower).max())
+        differ = self.upper != self.lower  # both are −∞ where no policy can avoid a dead end
+        return float((self.upper[differ] - self.lower[differ]).max(initial=0))
 
     def __str__(self) -> str:
         (low, high), gap = self.reward_range, rounded(self.gap, math.ceil, 4 if self.delta else 1)

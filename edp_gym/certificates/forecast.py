@@ -1,12 +1,12 @@
 """Forecasts the cost of a proof, and says if it will take long. No result depends on it."""
 
 import math
-import sys
 import time
 from typing import NamedTuple
 
 from edp_gym.models.model import Model
 from edp_gym.models.step_model import StepModel
+from edp_gym.progress import report
 
 # The seconds of remaining work that are worth a message.
 LONG = 60.0
@@ -43,11 +43,10 @@ class Forecast:
         needed = samples * min(gap / goal, 1e100) ** (1 / power)
         if min(needed - samples, budget) > LONG * pace and needed > 5 * self._reported:
             self._reported, reach = needed, gap * (1 + LONG * pace / samples) ** -power
-            print(
+            report(
                 f"A gap of {goal:g} looks to need about {needed:.0e} samples, or "
                 f"{_duration((needed - samples) / pace)} more. About {reach:.2g} is within a "
-                f"minute's reach. {self._alternative()}".strip(),
-                file=sys.stderr,
+                f"minute's reach. {self._alternative()}".strip()
             )
 
     def _power(self, now: _Round) -> float:

@@ -11,8 +11,11 @@ from edp_gym.compiler.threads import one_blas_thread
 from edp_gym.conversion.policies import as_policy
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.criterion import Criterion
+from edp_gym.errors import warn
+from edp_gym.evaluation.exact_gains import exact_gains
 from edp_gym.evaluation.information_relaxation import OutOfReachError, relaxed_scores
-from edp_gym.evaluation.monte_carlo import MonteCarlo, Returns, mean_and_margin
+from edp_gym.evaluation.intervals import Estimate, allowing_for_skew, within_limits
+from edp_gym.evaluation.monte_carlo import MonteCarlo, Returns
 from edp_gym.progress import counting_steps
 from edp_gym.spaces.grids import coarse_actions
 
@@ -30,45 +33,78 @@ def bounds_at_start(
     delta: float,
     rng: np.random.Generator,
     max_samples: int | None = None,
+    reward_range: tuple[float, float] | None = None,
 ) -> StartCertificate:
     """Each side fails with probability δ/2. The agent `values`, if any, only narrows them."""
     delta = validation.probability("delta", delta)
-    evaluator = MonteCarlo(task, criterion, [as_policy(task, policy, criterion)], values)
+    declared = reward_range or getattr(task.problem or task.native_model, "reward_range", None)
+    evaluator = MonteCarlo(task, criterion, [as_policy(task, policy, criterion)], values, declared)
+    if exact := exact_gains(task, criterion, [policy, None]):
+        (low, high), (_, best) = exact.bounds
+        own = (low + high) / 2, (high - low) / 2, _claim(criterion, values, None)
+        return StartCertificate(
+            (low, best), 0.0, 0, criterion.score_name, *own, (), exact.assumptions
+        )
     budget = evaluator.budget if max_samples is None else max_samples / (1 + _RELAXING / 4)
+    floor, ceiling = criterion.score_range(*declared) if declared else (-math.inf, math.inf)
     with one_blas_thread(), counting_steps("Bounding the policy"):
-        [returns] = evaluator.run(budget, rng)
-        score, margin = mean_and_margin(returns.scores + returns.tail, delta)
-        margin += abs(returns.tail) + _ROUNDING * max(abs(score), abs(returns.start_values[0]))
-        lower, reasons, counts = score - margin, [], f"{len(returns.scores):,}"
+        [returns] = evaluator.run_long_enough(budget, rng)
+        score, below, above = estimate = _estimate(evaluator, returns, delta)
+        lower, upper, reasons, samples = score - below, math.inf, [], returns.samples
+        counts = [] if evaluator.score_limits else [f"{len(returns.scores):,}"]
         if incomplete := evaluator.incomplete(returns):
-            lower, reasons = -math.inf, [f"There is no lower bound, since {incomplete}."]
-        upper, samples = math.inf, returns.samples
+            lower, reasons = -math.inf, [_lacking("lower", floor, incomplete)]
         try:
+            if not returns.settled:
+                warn(f"The gain is not bounded, since {incomplete}. Use a horizon or a discount.")
+                raise OutOfReachError(incomplete)
             found, paths, drawn = _dual_bound(evaluator, returns, delta, _RELAXING * budget, rng)
-            samples, counts = samples + drawn, f"{counts} and of {paths:,}"
-            if found < score - 2 * margin and not incomplete:
-                raise OutOfReachError(
-                    f"its {paths:,} paths put it below the policy's own score. Raise max_samples"
-                )
-            found = max(found, score + margin)
-            if not spaces.is_discrete(evaluator.simulator.action_space):
-                raise OutOfReachError(
-                    f"actions are continuous. Among those on an even grid, the bound is {found:.6g}"
-                )
-            upper = found
+            samples, counts = samples + drawn, [*counts, f"{paths:,}"]
+            upper = _checked(evaluator, found, paths, None if incomplete else estimate)
         except OutOfReachError as why:
-            reasons.append(f"There is no upper bound, since {why}.")
+            reasons.append(_lacking("upper", ceiling, why))
     return StartCertificate(
-        (lower, upper),
+        (max(lower, floor), min(upper, ceiling)),
         delta,
         samples,
         criterion.score_name,
         score,
-        margin,
+        max(below, above),
         _claim(criterion, values, returns),
         tuple(reasons),
-        evaluator.assumptions(counts),
+        evaluator.assumptions(" and of ".join(counts)),
     )
+
+
+def _lacking(side: str, limit: float, why: object) -> str:
+    if math.isfinite(limit):
+        return f"The {side} bound is only that of the rewards' range, since {why}."
+    return f"There is no {side} bound, since {why}."
+
+
+def _estimate(evaluator: MonteCarlo, returns: Returns, delta: float) -> Estimate:
+    """The policy's own score, with room for what the episodes leave out."""
+    if limits := evaluator.score_limits:
+        mean, below, above = within_limits(returns.scores, delta, *limits)
+        least, most = (evaluator.criterion.remainder * end - returns.tail for end in limits)
+    else:
+        mean, below, above = allowing_for_skew(returns.scores, delta)
+        least, most = -abs(returns.tail), abs(returns.tail)
+    bias = returns.drift + _ROUNDING * max(abs(mean), abs(returns.start_values[0]))
+    return Estimate(mean + returns.tail, below - least + bias, above + most + bias)
+
+
+def _checked(evaluator: MonteCarlo, found: float, paths: int, own: Estimate | None) -> float:
+    """The relaxation's bound, if it is one. `own` is the policy's score."""
+    if not spaces.is_discrete(evaluator.simulator.action_space):
+        raise OutOfReachError(
+            f"actions are continuous. Among those on an even grid, the bound is {found:.6g}"
+        )
+    if own and found < own.mean - 2 * own.below:
+        raise OutOfReachError(
+            f"its {paths:,} paths put it below the policy's own score. Raise max_samples"
+        )
+    return max(found, own.mean + min(own.above, own.below)) if own else found
 
 
 def _dual_bound(
@@ -88,18 +124,21 @@ def _dual_bound(
     relaxed = relaxed_scores(residuals, actions, budget, rng)
     # Starts are cheap, and relaxed paths may be too few to meet them all.
     starts = residuals.values(residuals.branching.start(_STARTS, rng).rows)
-    means, margins = zip(
-        mean_and_margin(relaxed, delta),
-        mean_and_margin(starts * (not criterion.has_gain), delta),
+    means, _, margins = zip(
+        allowing_for_skew(relaxed.sums, delta),
+        allowing_for_skew(starts * (not criterion.has_gain), delta),
         strict=True,
     )
-    tail = residuals.cut * max(returns.tail, criterion.remainder * sum(means), 0)
-    return sum(means) + math.hypot(*margins) + 2 * tail, len(relaxed), residuals.samples
+    tail = 0.0
+    if residuals.cut:
+        late = criterion.value_range(0, relaxed.late_reward)[1]
+        tail = max(2 * returns.tail, criterion.remainder * max(late, 2 * sum(means)), 0)
+    return sum(means) + math.hypot(*margins) + tail, len(relaxed.sums), residuals.samples
 
 
-def _claim(criterion: Criterion, values: Any, returns: Returns) -> float | None:
+def _claim(criterion: Criterion, values: Any, returns: Returns | None) -> float | None:
     if values is None or getattr(values, "criterion_keywords", None) != criterion.keywords:
         return None
-    if criterion.has_gain:
+    if criterion.has_gain or returns is None:
         return values.gain if isinstance(values.gain, float) else None
     return float(returns.start_values.mean()) if values.gamma == criterion.gamma else None

@@ -12,7 +12,7 @@ class StartCertificate:
     Attributes:
         score, margin: the policy's simulated score, and the half-width of its own interval.
         claimed: what the fitted values say that it is, if there are any.
-        reasons: why a side is infinite.
+        reasons: why a side is infinite, or only what the rewards' range gives.
         assumptions: what it takes on trust, besides the model.
     """
 
@@ -33,6 +33,13 @@ class StartCertificate:
 
     def __str__(self) -> str:
         claim = "" if self.claimed is None else f", where the values claim {self.claimed:.6g}"
+        assumed = [f"This assumes that {text}." for text in self.assumptions]
+        if not self.samples:
+            exact = (
+                f"Solved exactly: the policy's {self.score_name} from the start, and the best "
+                f"possible, are {between(self.at_start)}."
+            )
+            return "\n".join([exact, *assumed])
         return "\n".join(
             [
                 f"With probability about {1 - self.delta:.12g}, the policy's {self.score_name} "
@@ -40,6 +47,6 @@ class StartCertificate:
                 f"({self.samples:,} samples).",
                 f"Simulated, the policy earns {self.score:.6g} ± {self.margin:.2g}{claim}.",
                 *self.reasons,
-                *(f"This assumes that {text}." for text in self.assumptions),
+                *assumed,
             ]
         )

@@ -35,6 +35,7 @@ def solve(
         _Range, typer.Option(metavar="LOW HIGH", help="Bounds on any value, if you know them.")
     ] = None,
     max_samples: options.Samples = None,
+    tolerance: Annotated[float | None, typer.Option(help="The error of an exact solution.")] = None,
     env_arg: options.EnvArguments = None,
     out: options.Out = None,
     jobs: options.Jobs = 1,
@@ -67,7 +68,7 @@ def solve(
         return method, *carry_out(run, out, jobs, scheduler, prepared)
 
     most: Any = max_samples
-    request = Request(criterion, seed, epsilon, delta, reward_range, value_range, most)
+    request = Request(criterion, seed, epsilon, delta, reward_range, value_range, most, tolerance)
     built = loading.make_env(choice.reference, choice.arguments)
     method, folder, interrupted = solve_with(built, request, record)
     result, agent = output.summary(folder), method.agent

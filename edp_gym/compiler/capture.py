@@ -39,6 +39,7 @@ class Capture:
     Attributes:
         fingerprint: a hash of its code and the values that it reads, as far as they can be read.
         obstacle: the reason that it cannot be compiled, if one is already known.
+        seeds: whether it seems to seed a generator itself.
         randomness: the name by which it reaches random numbers that nobody seeds, if it does.
         python: the same function for the interpreter, without the user's own `numba.njit`s, which
             may hold stale values.
@@ -54,7 +55,8 @@ class Capture:
         self.fingerprint = _digest("|".join([part.text, *walk.objects]))
         if walk.random and not self.obstacle:
             self.obstacle = f"it draws from {walk.random[0]}"
-        self.randomness = walk.random[0] if walk.random and "seed" not in walk.mentioned else None
+        self.seeds = "seed" in walk.mentioned
+        self.randomness = walk.random[0] if walk.random and not self.seeds else None
         self.python = function
         if walk.met_jitted and not self.obstacle:
             self.python = Builder(self.fingerprint, compiled=False).build(part)
@@ -80,6 +82,14 @@ class Finished(Capture):
         super().__init__(function)
         self._finish = Capture(finish)
         self.fingerprint = _digest(self.fingerprint + self._finish.fingerprint)
+
+    def finished_by(self, finish: Callable[[Any], Any]) -> "Finished":
+        """The same snapshot of the function, with another `finish`."""
+        other = object.__new__(Finished)
+        vars(other).update({name: part for name, part in vars(self).items() if name != "compiled"})
+        other._finish = Capture(finish)
+        other.fingerprint = _digest(self.fingerprint + other._finish.fingerprint)
+        return other
 
     @functools.cached_property
     def compiled(self) -> Any:
@@ -173,7 +183,9 @@ class _Walk:
             return Part.unsupported(
                 f"{name!r} is too long for a tuple. Make it a NumPy array", text
             )
-        items = sorted(value, key=repr) if isinstance(value, set | frozenset) else value
+        # A loop over a set must keep its order, unless that differs between processes.
+        unordered = isinstance(value, set | frozenset) and re.search("['<]", repr(value))
+        items = sorted(value, key=repr) if unordered else value
         return rebuilding.sequence(value, [self.visit(item, name) for item in items])
 
     def _bound(self, value: Any, name: str) -> Part:

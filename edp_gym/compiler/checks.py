@@ -38,7 +38,9 @@ def _check(fault: str, condition: Callable[..., Any]) -> Any:
             (types.none(location, operands), emit) if isinstance(location, types.Literal) else None
         )
 
-    return intrinsic(prefer_literal=True)(typed)
+    check = intrinsic(prefer_literal=True)(typed)
+    check.keeps_numbas_meaning = True
+    return check
 
 
 class _Emitter(NamedTuple):
@@ -77,7 +79,12 @@ def _overflows(operation: str) -> Callable[[_Emitter], Any]:
 
 def _power_overflows(code: _Emitter) -> Any:
     whole = code.are(types.Integer, types.Boolean)
-    return code.beyond(code.call("pow", *code.cast(types.float64)), 2.0**63) if whole else None
+    if not whole:
+        return None
+    base, exponent = code.cast(types.float64)  # from 2⁵³ on, a float exponent loses its parity
+    return code.builder.or_(
+        code.beyond(code.call("pow", base, exponent), 2.0**63), code.beyond(exponent, 2.0**53)
+    )
 
 
 def _is_negative_power(code: _Emitter) -> Any:
@@ -106,7 +113,9 @@ def _is_no_integer(code: _Emitter) -> Any:
 
 def _is_undefined(code: _Emitter) -> Any:
     """Whether the result, which comes first, is infinite or NaN although no operand is."""
-    if not isinstance(code.kinds[0], types.Float) or not code.are(types.Float, types.Integer):
+    if not isinstance(code.kinds[0], types.Float) or not code.are(
+        types.Float, types.Integer, types.Boolean
+    ):
         return None
     result, *operands = code.cast(types.float64)
     builder, wrong = code.builder, code.beyond(result, math.inf)

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 from edp_gym.compiler.capture import NotCompilableError
+from edp_gym.compiler.libraries import UnlikePythonError
 from edp_gym.errors import describe, excerpt
 
 _HINTS = {
@@ -12,6 +13,7 @@ _HINTS = {
     r"Can't unify return type|Cannot unify": "Keep to one type and length on every branch",
     r"getitem\((?:Named)?Tuple": "To index a tuple by a variable, make its items of one type",
     r"getiter|iterator_type": "To loop over a tuple, make its items of one type",
+    r"Resolution failure|of type \w+Rng\(": "Draw one number at a time, by a method that compiles",
     r"yield": "Write the generator as a for loop",
     r"setitem|setattr|Cannot resolve setattr": "Keep what changes in local variables",
     r"Untyped global name '(\w+)'": "Do without {}, or work its result out beforehand",
@@ -20,6 +22,8 @@ _GENERAL_HINT = "Use only numbers, tuples, NumPy arrays and plain functions ther
 
 
 def explain(error: BaseException) -> str:
+    if isinstance(error, UnlikePythonError):
+        return str(error)
     if isinstance(error, NotCompilableError):
         return f"{error}. {_GENERAL_HINT}"
     report = re.sub(r"\x1b\[[0-9;]*m", "", str(error))

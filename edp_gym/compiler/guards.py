@@ -13,12 +13,17 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from numba.core import compiler, ir, ir_utils, untyped_passes
+import numpy as np
+from numba.core import compiler, ir, ir_utils, typed_passes, untyped_passes
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.compiler_machinery import FunctionPass, register_pass
 
 from edp_gym.compiler import checks, idioms
+from edp_gym.compiler.libraries import UnlikePythonError
 from edp_gym.compiler.statements import apply, constant, definition, read_by, set_to
+from edp_gym.compiler.typed_pass import InferAsPython
+
+_ARRAY_DRAWS = ("multinomial", "permutation", "permuted", "shuffle", "dirichlet")
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
@@ -49,9 +54,16 @@ class _AddGuards(FunctionPass):  # type: ignore[misc]
 
 
 class GuardedCompiler(compiler.CompilerBase):  # type: ignore[misc]
+    """A function that is declared with Numba's own signatures keeps Numba's meaning."""
+
     def define_pipelines(self) -> list[Any]:
         passes = compiler.DefaultPassBuilder.define_nopython_pipeline(self.state)
         passes.add_pass_after(_AddGuards, untyped_passes.InlineClosureLikes)
+        if not getattr(self.state.func_id.func, "keeps_numbas_meaning", False):
+            passes.passes = [
+                (InferAsPython if kind is typed_passes.NopythonTypeInference else kind, text)
+                for kind, text in passes.passes
+            ]
         passes.finalize()
         return [passes]
 
@@ -63,6 +75,7 @@ def _guarded(
         if variable.name in flags:
             yield from _call(checks.ASSIGNED, [flags[variable.name]], statement.loc)
     function, operands = _operation(code, statement)
+    _refuse_untyped(code, statement, function)
     for check in () if id(statement) in unchecked else checks.BEFORE.get(function, ()):
         yield from _call(check, operands, statement.loc)
     if function is float and not isinstance(definition(code, operands[0]), ir.Const):
@@ -74,6 +87,26 @@ def _guarded(
         yield from _call(checks.DEFINED, [statement.target, *operands], statement.loc)
     if isinstance(statement, ir.Assign) and statement.target.name in flags:
         yield set_to(flags[statement.target.name], True)
+
+
+def _refuse_untyped(code: Any, statement: Any, function: Any) -> None:
+    """What Numba would fold away, or describe badly, before the allow-list sees it."""
+    call: Any = getattr(statement, "value", None)
+    if getattr(call, "op", "") != "call":
+        return
+    method = getattr(definition(code, call.func), "attr", "")
+    place = f"{Path(statement.loc.filename).name}, line {statement.loc.line}"
+    if function in (isinstance, hasattr):
+        raise UnlikePythonError(f"{function.__name__} is not compiled ({place}). Test the value")
+    if constant(code, call.func) is not None or not hasattr(np.random.Generator, method or "-"):
+        return
+    sizes = [size for name, size in call.kws if name == "size"] + [*call.args] * (
+        method == "random"
+    )
+    if method in _ARRAY_DRAWS or any(getattr(definition(code, s), "value", 1) for s in sizes):
+        raise UnlikePythonError(
+            f"rng.{method} of an array is not compiled ({place}). Draw one number at a time"
+        )
 
 
 def _operation(code: Any, statement: Any) -> tuple[Any, list[Any]]:

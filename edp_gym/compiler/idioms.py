@@ -20,10 +20,16 @@ _FOLDED = (operator.add, operator.sub, operator.mul, operator.neg)
 
 def finishing(function: Any, finish: Any) -> Any:
     """Like ``finish(function(...))``, but applied at each `return`, so their types may differ."""
+    return copied(function, finish.py_func.__qualname__, {_FINISH: finish})
+
+
+def copied(function: Any, tag: str, names: dict[str, Any]) -> Any:
+    """A compiled function anew, with a name of its own and some further globals."""
     old = function.py_func
-    scope = old.__globals__ | {_FINISH: finish}
+    scope = old.__globals__ | names
     new = types.FunctionType(old.__code__, scope, old.__name__, old.__defaults__, old.__closure__)
-    new.__qualname__ = f"{old.__qualname__}_{finish.py_func.__qualname__}"
+    new.__qualname__ = f"{old.__qualname__}_{tag}"
+    vars(new)["keeps_numbas_meaning"] = getattr(old, "keeps_numbas_meaning", False)
     options = INLINE | {"boundscheck": function.targetoptions.get("boundscheck")}
     return numba.njit(**options | {"pipeline_class": function._compiler.pipeline_class})(new)
 

@@ -43,7 +43,7 @@ def multiply_add(a: float, b: float, c: float) -> float:
 @overloaded
 def within(x: float, low: float, high: float) -> bool:
     """low ≤ x ≤ high, in one comparison of integers. `low` is not 0, and high − low is finite."""
-    return low <= x <= high
+    return low <= float(x) <= high
 
 
 @overloaded

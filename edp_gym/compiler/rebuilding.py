@@ -184,6 +184,7 @@ class Recipe(NamedTuple):
         signatures: Any = options.pop("signatures", [])
         if not self.ours:  # where Python would raise an error, so must this
             options |= {"boundscheck": True, "pipeline_class": GuardedCompiler}
+        vars(copy)["keeps_numbas_meaning"] = self.ours or bool(self.declared)
         compiled = numba.njit(**options)(copy)
         for signature in signatures:
             compiled.compile(signature)

@@ -1,4 +1,4 @@
-"""Numba overloads for the tuple operations that Python has and Numba lacks.
+"""Numba overloads for the operations, mostly on tuples, that Python has and Numba lacks.
 
 A tuple whose length is known only at run time is compiled as a list, which is slower.
 """
@@ -7,6 +7,7 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.core import cgutils, imputils
 from numba.extending import intrinsic, lower_cast, models, register_model
@@ -148,6 +149,29 @@ def _for_mixed_numbers(function: Any) -> None:
 
 for _function in (sum, list):
     _for_mixed_numbers(_function)
+
+
+def _truth_of_items(function: Any, decisive: bool) -> None:
+    def reduce(items: Any) -> bool:
+        for item in alike(items):
+            if bool(item) == decisive:
+                return decisive
+        return not decisive
+
+    reduce.__qualname__ = f"{function.__name__}_of_items"
+    containers = types.BaseTuple | types.List | types.Array
+    typed(function)(lambda items: reduce if isinstance(items, containers) else None)
+
+
+_truth_of_items(any, True)
+_truth_of_items(all, False)
+
+
+@typed(np.clip)
+def _clip_a_number(x: Any, low: Any, high: Any) -> Any:
+    if all(isinstance(kind, _NUMBERS) for kind in (x, low, high)):
+        return lambda x, low, high: np.minimum(np.maximum(x, low), high)
+    return None
 
 
 @typed(operator.getitem)

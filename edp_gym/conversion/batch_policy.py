@@ -10,6 +10,7 @@ from edp_gym import spaces
 from edp_gym.aliases import Array, Bools, Floats, Ints, Space
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError, shown
+from edp_gym.from_env.masks import by_entry
 from edp_gym.models.model import Model
 from edp_gym.problems.problem import Problem
 from edp_gym.simulation.simulator import BatchSimulator, States
@@ -125,6 +126,8 @@ class PredictPolicy(BatchPolicy):
     def _predict(self, states: States, memory: Any, masks: Bools | None) -> Floats:
         told: dict[str, Any] = {} if memory is None else {"state": memory}
         if masks is not None and not masks.all():
+            if self._numbering and not hasattr(self.source, "actions_at"):
+                masks = by_entry(masks, self._numbering.shape)
             told["action_masks"] = masks if states.visits is None else masks[0]
         if states.visits is None:
             observation = spaces.from_rows(self._states, states.rows)

@@ -31,13 +31,13 @@ def require_env(env: Any) -> Env:
         raise ModelError("This is a vector env. Pass a single env, such as env.envs[0].")
     if isinstance(env, type):
         raise ModelError(f"Pass an instance, {env.__name__}(), rather than the class.")
-    if hasattr(env, "step") and hasattr(env, "reset"):
-        raise ModelError(f"{type(env).__name__} is not a gymnasium.Env. {env_api.OLD_API}")
-    if isinstance(env, Game):
+    if is_game(env):
         raise ModelError(
             "This is a two-player game. Use a game agent such as MinimaxEVI, or fix the opponent "
             "with as_env(game, opponent=...)."
         )
+    if hasattr(env, "step") and hasattr(env, "reset"):
+        raise ModelError(f"{type(env).__name__} is not a gymnasium.Env. {env_api.OLD_API}")
     cure = f" Pass gym.make({env!r})." if isinstance(env, str) else ""
     raise ModelError(f"Expected a Gymnasium env or a model, not {shown(env)}.{cure}")
 

@@ -14,7 +14,7 @@ from edp_gym.from_env.env_model import EnvModel, EnvWithModel
 from edp_gym.from_env.env_simulator import EnvSimulator
 from edp_gym.from_env.model_finder import ModelFinder
 from edp_gym.from_env.numbered_env import MAX_STATES
-from edp_gym.from_env.wrappers import time_limit
+from edp_gym.from_env.wrappers import require_fixed_statistics, time_limit
 from edp_gym.models.batch_simulator import ModelSimulator
 from edp_gym.models.model import Model
 from edp_gym.models.step_model import StepModel
@@ -33,14 +33,15 @@ class Task:
     """An env, a model or a `Problem`. The outermost call makes one, and hands it down.
 
     Args:
-        one_off: as for `ProblemModel`. `release` ends that.
+        one_off, plain: as for `ProblemModel`. `release` ends the first.
 
     Attributes:
         given: what the user passed.
         problem: the `Problem` that this is, or that it plays unchanged.
     """
 
-    def __init__(self, given: Any, one_off: bool = False) -> None:
+    def __init__(self, given: Any, one_off: bool = False, plain: bool = False) -> None:
+        self._plain = plain
         self.given, self.problem, self._one_off = given, native_problem(given), one_off
         # A model with exact transitions: the env's own, its table P, or its enumerated draws.
         self._exact: StepModel | None = given if isinstance(given, StepModel) else None
@@ -81,7 +82,13 @@ class Task:
             return ProblemSimulator(self.problem)
         if batched and (model := native_model(self.env)):
             return ModelSimulator(model)
+        require_fixed_statistics(self.env)
         return EnvSimulator(unlimited(self.env), time_limit(self.env))
+
+    @property
+    def native_model(self) -> StepModel | None:
+        """The table or `Simulator` that this is, or that it plays unchanged."""
+        return native_model(self.env)
 
     @property
     def _chosen(self) -> Model | None:
@@ -96,7 +103,9 @@ class Task:
         if self._too_many and most_states <= self._too_many[0]:
             raise self._too_many[1]
         try:
-            self._exact = self._exact or _model_of(self.problem, most_states, self._one_off)
+            self._exact = self._exact or _model_of(
+                self.problem, most_states, self._one_off, self._plain
+            )
         except TooManyStatesError as error:
             self._too_many = most_states, error
             raise
@@ -111,11 +120,15 @@ class Task:
         """The env's table or step function if it can be trusted, for those who can do without."""
         with contextlib.suppress(ModelError):
             self._exact = self._exact or self._native(most_states) or self._finder().table
-        return self._exact
+            if self._exact:
+                self._exact.require_actions()
+            return self._exact
+        return None
 
     def model(self, max_states: int = MAX_STATES) -> Model:
         """The env's table or step function, or else a model that samples it."""
         if model := self._chosen or self._native():
+            model.require_actions()
             return model
         finder = self._finder(max_states)
         self._exact = self._exact or finder.table
@@ -133,7 +146,7 @@ class Task:
         else:
             finder = self._finder()
         try:
-            self._exact = self._exact or finder.table or finder.enumerated()
+            self._exact = self._exact or finder.table or finder.enumerated(plain=self._plain)
         except NotDiscreteError as reason:
             finder.sampled  # noqa: B018 (it may be refused too, for a better reason)
             raise ModelError(
@@ -182,7 +195,9 @@ _latest: list[ProblemModel] = []
 _MOST_PAIRS_KEPT = 5_000_000
 
 
-def _model_of(problem: Problem, most_states: int, one_off: bool) -> ProblemModel:
+def _model_of(problem: Problem, most_states: int, one_off: bool, plain: bool) -> ProblemModel:
+    if plain:
+        return ProblemModel(problem, most_states, one_off, plain)
     for model in _latest:
         if model.problem is problem and model.is_current:
             return model

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Array, Floats, Ints
-from edp_gym.criteria.bracket import DEFAULT_TOLERANCE, Bracket, StoppingRule
+from edp_gym.criteria.bracket import Bracket, StoppingRule
 from edp_gym.criteria.criterion import Bracketed, Solution
 from edp_gym.criteria.evaluator import Evaluator
 from edp_gym.errors import ModelError
@@ -18,8 +18,14 @@ from edp_gym.operators.pair_table import PairTable
 _STEP_SIZE = 0.85
 # Sweeps give way to linear solves once this many have not halved the error.
 _STALL_SWEEPS = 150
-# The steps of a simulated episode, and of its burn-in: less bias against more samples.
-_EPISODE_STEPS, _BURN_IN = 2000, 500
+# The steps of a simulated episode at first, and at most. A quarter of them is the burn-in.
+_EPISODE_STEPS, _MOST_STEPS = 2000, 128_000
+
+
+def hann(t: int, first: int, stop: int) -> float:
+    """A Hann window. With sharp ends, a weekly cycle's odd days would bias the mean."""
+    span = stop - first
+    return (first <= t < stop) * 2 * math.sin(math.pi * (t - first) / span) ** 2 / span
 
 
 class _GainBracket(Bracket):
@@ -38,6 +44,9 @@ class Average(Bracketed):
     gamma, inverse_horizon, has_gain = 1.0, 0.1, True
     keyword, score_name, tag = "average=True", "gain", "eval/gain"
 
+    def __init__(self, steps: int = _EPISODE_STEPS) -> None:
+        self._steps = steps
+
     @property
     def keywords(self) -> dict[str, Any]:
         return {"average": True}
@@ -46,24 +55,23 @@ class Average(Bracketed):
         return score
 
     def steps(self) -> int:
-        return _EPISODE_STEPS
+        return self._steps
+
+    def lengthened(self) -> "Average | None":
+        return Average(4 * self._steps) if self._steps < _MOST_STEPS else None
+
+    def score_range(self, low: float, high: float) -> tuple[float, float]:
+        return min(low, 0), max(high, 0)
 
     def weight(self, t: int) -> float:
-        """A Hann window. With sharp ends, a weekly cycle's odd days would bias the mean."""
-        span = _EPISODE_STEPS - _BURN_IN
-        return (
-            (_BURN_IN <= t < _EPISODE_STEPS)
-            * 2
-            * math.sin(math.pi * (t - _BURN_IN) / span) ** 2
-            / span
-        )
+        return hann(t, self._steps // 4, self._steps)
 
     def value_range(self, low: float, high: float) -> tuple[float, float]:
         return -np.inf, np.inf
 
     @property
     def truncation_assumption(self) -> str:
-        return f"the problem settles within {_BURN_IN} steps, and has no cycle of over 100"
+        return f"the chain settles within {self._steps // 4:,} steps, as it was seen to"
 
     def sweeps(self) -> int:
         return 1000
@@ -93,7 +101,7 @@ class Average(Bracketed):
         self,
         problem: Expectation,
         policy: Ints,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         chain, converged = problem.chain(policy), self.stopping_rule(tolerance, sweeps=50)
@@ -111,7 +119,7 @@ class Average(Bracketed):
     def optimise(
         self,
         problem: Expectation,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         problem, converged = problem.for_one_solver(), self.stopping_rule(tolerance, sweeps=20)

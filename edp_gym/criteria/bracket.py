@@ -6,8 +6,6 @@ import numpy as np
 
 from edp_gym.aliases import Floats
 
-DEFAULT_TOLERANCE = 1e-8
-
 
 class Bracket(NamedTuple):
     """One backup puts the fixed point within [values + low, values + high].

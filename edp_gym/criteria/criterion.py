@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edp_gym.aliases import Array, Floats, Ints
-from edp_gym.criteria.bracket import DEFAULT_TOLERANCE, Bracket, StoppingRule
+from edp_gym.criteria.bracket import Bracket, StoppingRule
 from edp_gym.operators.expectation import Expectation
 
 
@@ -84,6 +84,14 @@ class Criterion(ABC):
     def steps(self) -> int:
         """How long a simulated episode must be to tell its score."""
 
+    def lengthened(self) -> "Criterion | None":
+        """The same score from longer simulated episodes, unless they cannot or need not be."""
+        return None
+
+    def score_range(self, low: float, high: float) -> tuple[float, float]:
+        """The range of an episode's score, if rewards are between these and it may terminate."""
+        return self.value_range(low, high)
+
     def weight(self, t: int) -> float:
         """The weight of the reward at time `t`, in the score of a simulated episode."""
         return self.gamma**t
@@ -116,7 +124,7 @@ class Criterion(ABC):
         self,
         problem: Expectation,
         policy: Ints,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         """A policy's scores, within `tolerance` as far as floating point allows."""
@@ -125,7 +133,7 @@ class Criterion(ABC):
     def optimise(
         self,
         problem: Expectation,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         """The optimal scores within `tolerance`, and a policy that earns them."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats, Ints
-from edp_gym.criteria.bracket import DEFAULT_TOLERANCE, Bracket, StoppingRule
+from edp_gym.criteria.bracket import Bracket, StoppingRule
 from edp_gym.criteria.criterion import Bracketed, Solution
 from edp_gym.criteria.evaluator import Evaluator
 from edp_gym.errors import ModelError
@@ -19,8 +19,8 @@ class Discounted(Bracketed):
     is_discounted = True
     keyword, score_name, tag = "gamma below 1", "discounted return", "eval/return"
 
-    def __init__(self, gamma: float) -> None:
-        self.gamma = validation.discount(gamma)
+    def __init__(self, gamma: float, left_out: float = 1e-3) -> None:
+        self.gamma, self._left_out = validation.discount(gamma), left_out
         self.inverse_horizon = 1 - self.gamma
 
     def accumulated(self, amount: Any) -> Any:
@@ -30,8 +30,12 @@ class Discounted(Bracketed):
     def per_step(self, score: Any) -> Any:
         return score * (1 - self.gamma)
 
-    def steps(self, remainder: float = 1e-3) -> int:
-        """The least k ≥ 1 with γᵏ ≤ remainder."""
+    def lengthened(self) -> "Discounted | None":
+        return Discounted(self.gamma, self._left_out / 1000) if self._left_out > 1e-8 else None
+
+    def steps(self, remainder: float | None = None) -> int:
+        """The least k ≥ 1 with γᵏ ≤ remainder, which is by default what an episode leaves out."""
+        remainder = remainder or self._left_out
         return max(1, int(np.ceil(np.log(remainder) / np.log(self.gamma)))) if self.gamma else 1
 
     def value_range(self, low: float, high: float) -> tuple[float, float]:
@@ -44,8 +48,8 @@ class Discounted(Bracketed):
     @property
     def truncation_assumption(self) -> str:
         return (
-            f"what follows step {self.steps():,}, where at most a thousandth of the weight is "
-            "left, is like what comes just before"
+            f"what follows step {self.steps():,}, where at most {self._left_out:g} of the weight "
+            "is left, is like what comes just before"
         )
 
     def sweeps(self) -> int:
@@ -75,7 +79,7 @@ class Discounted(Bracketed):
         self,
         problem: Expectation,
         policy: Ints,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         chain, evaluator = problem.chain(policy), Evaluator.of(self, problem)
@@ -91,7 +95,7 @@ class Discounted(Bracketed):
     def optimise(
         self,
         problem: Expectation,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         problem, converged = problem.for_one_solver(), self.stopping_rule(tolerance, sweeps=20)

@@ -7,9 +7,9 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Array, Floats, Ints
-from edp_gym.criteria.bracket import DEFAULT_TOLERANCE
 from edp_gym.criteria.criterion import Criterion, Solution
 from edp_gym.errors import ModelError, warn
+from edp_gym.operators.dead_ends import WithDeadEnds
 from edp_gym.operators.expectation import Expectation
 
 
@@ -79,7 +79,7 @@ class Horizon(Criterion):
         self,
         problem: Expectation,
         policy: Ints,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         """The values at time 0 of a policy, which may be stationary or depend on the time."""
@@ -94,11 +94,13 @@ class Horizon(Criterion):
     def optimise(
         self,
         problem: Expectation,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         problem = problem.for_one_solver()
         values, policy = self.induct(
             lambda ahead: problem.greedy_backup(ahead, self.gamma), len(problem.feasible)
         )
-        return Solution(values, policy, self.rounding(values))
+        ruinous = isinstance(problem, WithDeadEnds)
+        finite = np.where(np.isneginf(values), 0, values) if ruinous else values
+        return Solution(values, policy, self.rounding(finite))

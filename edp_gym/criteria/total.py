@@ -3,7 +3,6 @@
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.criteria.bracket import DEFAULT_TOLERANCE
 from edp_gym.criteria.criterion import Criterion, Solution
 from edp_gym.operators.expectation import Expectation
 from edp_gym.operators.pair_table import PairTable
@@ -27,7 +26,7 @@ class Total(Criterion):
         self,
         problem: Expectation,
         policy: Ints,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         """A policy's totals: ±∞ where it may cycle at a profit or a loss, and NaN for no limit."""
@@ -53,12 +52,30 @@ class Total(Criterion):
     def optimise(
         self,
         problem: Expectation,
-        tolerance: float = DEFAULT_TOLERANCE,
+        tolerance: float,
         guess: Floats | None = None,
     ) -> Solution:
         """The optimal totals. Raises `InfiniteTotalError` if some state has no finite optimum."""
         values = np.zeros(len(problem.feasible)) if guess is None else guess
         return _best(problem.enumerated(problem.feasible), values)
+
+
+def without_traps(table: PairTable) -> Solution | None:
+    """The optimum, with −∞ wherever every policy may lose for ever. None if one may gain so."""
+    from edp_gym.operators import graphs
+    from edp_gym.operators.multichain import best_gains
+
+    loops, guess = graphs.end_components(table), np.zeros(table.n_states)
+    inside = table.rows(loops.rows).within(loops.members)
+    _, _, gains, error = best_gains(inside, guess[loops.members], 0.0)
+    goal = graphs.end_components(table, table.rewards == 0).members
+    proper = graphs.steer(table, table.best(table.rewards), goal=goal)[1]
+    if proper.all() or not proper.any() or (gains[~proper[loops.members]] >= -error).any():
+        return None
+    safe = proper[table.states] & (table.probability(~proper[table.moves.indices]) == 0)
+    traps = np.flatnonzero(~proper)
+    found = _best(table.rows(safe).with_terminal_rows(traps, np.zeros(len(traps)), 0), guess)
+    return found._replace(values=np.where(proper, found.values, -np.inf))
 
 
 def _best(table: PairTable, guess: Floats) -> Solution:

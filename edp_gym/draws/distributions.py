@@ -5,11 +5,10 @@ from typing import NamedTuple
 
 from edp_gym.compiler.records import shared
 from edp_gym.compiler.special import betainc, gammaincinv, ndtri, pdtr
+from edp_gym.draws.tails import LEAST_MASS, TAIL
 
 # The discrete distributions, on 0, 1, 2, ..., come last. BELOW is the comparison "uniform < n".
 UNIFORM, NORMAL, GAMMA, BELOW, INTEGERS, POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(8)
-# The tail mass at which a discrete distribution is truncated: less bias against more outcomes.
-TAIL = 1e-14
 
 
 class Distribution(NamedTuple):
@@ -112,3 +111,29 @@ def support(distribution: Distribution) -> tuple[float, float, float]:
         return 0.0, distribution.n - 1, 1 / distribution.n
     first, last = count_at(distribution, 0.0), count_at(distribution, 1.0)
     return first, last, 1.0 if first == last else mass(distribution, first)
+
+
+@shared
+def wider_support(distribution: Distribution, tail: float) -> tuple[float, float, float]:
+    """As `support`, with a binomial whole, and otherwise with every value likelier than `tail`."""
+    kind, n, p = distribution
+    varies = n > 0 and (kind == POISSON or 0 < p < 1)
+    if kind == INTEGERS or not varies or (kind != BINOMIAL and tail >= TAIL):
+        return support(distribution)
+    if kind == BINOMIAL and min(p, 1 - p) ** n >= LEAST_MASS:
+        return 0.0, n, mass(distribution, 0.0)
+    first, last, _ = support(distribution)
+    least, end = (LEAST_MASS, n) if kind == BINOMIAL else (tail, math.inf)
+    first = _furthest(distribution, first, 0.0, least)
+    return first, _furthest(distribution, last, end, least), mass(distribution, first)
+
+
+@shared
+def _furthest(distribution: Distribution, k: float, end: float, least: float) -> float:
+    """The last value, from k towards `end`, whose mass is at least `least`."""
+    stride = 2.0**40 if end > k else -(2.0**40)
+    while abs(stride) >= 1:
+        if abs(stride) <= abs(end - k) and mass(distribution, k + stride) >= least:
+            k += stride
+        stride /= 2
+    return k

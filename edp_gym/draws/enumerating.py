@@ -6,21 +6,44 @@ import numpy as np
 
 from edp_gym.aliases import Floats
 from edp_gym.compiler.records import record, shared
-from edp_gym.draws.distributions import BELOW, INTEGERS, Distribution, count_at, ratio, support
+from edp_gym.draws.distributions import (
+    BELOW,
+    BINOMIAL,
+    INTEGERS,
+    Distribution,
+    count_at,
+    ratio,
+    support,
+    wider_support,
+)
 from edp_gym.draws.inverse_transform import scrambled
 from edp_gym.draws.lazy_uniform import LazyUniform, NotDiscreteError
 from edp_gym.draws.methods import RngMethods
+from edp_gym.draws.tails import (
+    LEAST_MASS,
+    TAIL,
+    TAIL_CUT,
+    TAIL_FOLLOWED,
+    TAIL_UNFADED,
+    tail_matters,
+)
 
 # The most draws in one step, and the most distinct draws logged. Both size the workspace.
 _MAX_DEPTH, MAX_LOGGED_DRAWS = 4096, 256
-# Columns of `nodes`: the draw, its current value and probability, and the ends of its support.
-_SLOT, _KIND, _N, _P, _VALUE, _MASS, _LAST, _FIRST, _FIRST_MASS, _LAST_MASS = range(10)
-# Entries of `position`.
-_DEPTH, _REPLAYED, _DRAWN, _WEIGHT, _LOGGED, _ABORTED = range(6)
-# A path this deep and this unlikely stops branching: a tiny bias, but a loop on a coin terminates.
-_PRUNE_DEPTH, _PRUNE_WEIGHT = 48, 1e-15
+# Columns of `nodes`: the draw, its current value and probability, the ends of its support, and
+# the tail at which those were cut.
+_SLOT, _KIND, _N, _P, _VALUE, _MASS, _LAST, _FIRST, _FIRST_MASS, _LAST_MASS, _AT = range(11)
+# Entries of `position`: the current run, the current search, and all searches so far.
+_DEPTH, _REPLAYED, _DRAWN, _WEIGHT, _TAIL, _CUT = range(6)
+_LOGGED, _ABORTED, _RUNS, _NEGLIGIBLE, _PLAIN, _TRUNCATION, _WIDENED = range(6, 13)
+# A path this deep, and less likely than the tail, stops branching, so that a loop on a coin ends.
+_PRUNE_DEPTH = 48
 # A threshold this close to an end of a uniform's interval, relative to it, is a rounding error.
 _ROUNDING = 1e-15
+# In Python, so many paths are replayed, and then only some, since it doubles the time.
+_ALL_REPLAYED, _ONE_REPLAYED_IN = 4000, 17
+Workspace = tuple[Floats, Floats, Floats, Floats]
+UNLIKE_ITS_REPLAY = "the same draws give another outcome when they are replayed"
 
 
 class TooManyOutcomesError(NotDiscreteError):
@@ -41,6 +64,7 @@ class EnumeratingRng(RngMethods):
     """
 
     __slots__ = ("draw_log", "nodes", "position", "spans")
+    most_at_once = _MAX_DEPTH
 
     def __init__(self, draw_log: Floats, nodes: Floats, position: Floats, spans: Floats) -> None:
         self.draw_log, self.nodes, self.position, self.spans = draw_log, nodes, position, spans
@@ -48,7 +72,31 @@ class EnumeratingRng(RngMethods):
     def begin(self) -> None:
         """Start on the first path of a new search."""
         position = self.position
-        position[_DEPTH], position[_REPLAYED], position[_DRAWN], position[_WEIGHT] = 0, 0, 0, 1
+        position[_TAIL], position[_CUT] = TAIL, 0
+        self.rewind(0)
+
+    def rewind(self, replayed: int) -> None:
+        position = self.position
+        position[_DEPTH], position[_DRAWN], position[_WEIGHT] = 0, 0, 1
+        position[_REPLAYED] = replayed
+
+    def deepen(self, largest: float, mean: float) -> bool:
+        """After a search, start it again with a smaller tail if the one that was cut may matter.
+
+        Args:
+            largest, mean: of the absolute rewards that it met.
+        """
+        position = self.position
+        if not position[_CUT]:
+            return False
+        matters = tail_matters(position[_TAIL], largest, mean + position[_NEGLIGIBLE])
+        again = matters and position[_TAIL] > LEAST_MASS and not position[_PLAIN]
+        extent = TAIL_FOLLOWED if again else TAIL_UNFADED if matters else TAIL_CUT
+        position[_TRUNCATION] = max(position[_TRUNCATION], extent)
+        if again:
+            position[_TAIL] = max(position[_TAIL] ** 2, LEAST_MASS)
+            self.rewind(0)
+        return bool(again)
 
     def weight(self) -> float:
         """The probability of the path just run."""
@@ -69,13 +117,16 @@ class EnumeratingRng(RngMethods):
         else:
             nodes[j, _MASS] *= ratio(distribution, nodes[j, _VALUE])
         nodes[j, _VALUE] += 1
-        self.begin()
-        self.position[_REPLAYED] = j + 1
+        self.rewind(j + 1)
         return True
 
     def abort(self) -> None:
         """Abort the search, even if the user's code catches the error that says why."""
         self.position[_ABORTED] = 1
+
+    def seed_for(self, method: str) -> int:
+        self.abort()
+        raise NotDiscreteError(f"it calls {method}, whose outcomes are not enumerated")
 
     def next_slot(self) -> int:
         slot = int(self.position[_DRAWN])
@@ -133,10 +184,17 @@ def _expand(
     )
     if j == _MAX_DEPTH:
         raise TooManyOutcomesError("one step makes thousands of comparisons")
-    if (nodes[j, _SLOT], nodes[j, _KIND], nodes[j, _N], nodes[j, _P]) != key:
+    tail, plain = position[_TAIL], position[_PLAIN]
+    if (nodes[j, _SLOT], nodes[j, _KIND], nodes[j, _N], nodes[j, _P]) != key or nodes[
+        j, _AT
+    ] != tail:
         nodes[j, _SLOT], nodes[j, _KIND], nodes[j, _N], nodes[j, _P] = key
+        nodes[j, _AT] = tail
+        if not plain and (distribution.kind == BINOMIAL or tail < TAIL):
+            position[_WIDENED] = 1
         if distribution.kind != BELOW:
-            nodes[j, _FIRST], nodes[j, _LAST], nodes[j, _FIRST_MASS] = support(distribution)
+            ends = support(distribution) if plain else wider_support(distribution, tail)
+            nodes[j, _FIRST], nodes[j, _LAST], nodes[j, _FIRST_MASS] = ends
         k, count = 0, int(position[_LOGGED])
         if count < MAX_LOGGED_DRAWS:
             while (
@@ -149,19 +207,66 @@ def _expand(
     if distribution.kind == BELOW:
         nodes[j, _FIRST], nodes[j, _LAST] = 0, 1
         nodes[j, _FIRST_MASS], nodes[j, _LAST_MASS] = below, above
+    elif distribution.kind > INTEGERS and (plain or distribution.kind != BINOMIAL):
+        position[_CUT] = 1
     nodes[j, _VALUE], nodes[j, _MASS] = nodes[j, _FIRST], nodes[j, _FIRST_MASS]
-    if j >= _PRUNE_DEPTH and position[_WEIGHT] < _PRUNE_WEIGHT:
-        u = scrambled(0.0, j)
+    if j >= _PRUNE_DEPTH and position[_WEIGHT] < tail / 10:
+        u, position[_CUT] = scrambled(0.0, j), 1
         value = 1.0 * (u >= below) if distribution.kind == BELOW else count_at(distribution, u)
         nodes[j, _SLOT], nodes[j, _VALUE], nodes[j, _LAST], nodes[j, _MASS] = -1, value, value, 1
         position[_LOGGED] = MAX_LOGGED_DRAWS
 
 
-def workspace() -> tuple[Floats, Floats, Floats, Floats]:
-    """The arguments of a new `EnumeratingRng`."""
-    shapes = (MAX_LOGGED_DRAWS, 4), (_MAX_DEPTH, 10), (16,), (_MAX_DEPTH, 2)
+def workspace(scale: float = 0.0, plain: bool = False) -> Workspace:
+    """The arguments of a new `EnumeratingRng`.
+
+    Args:
+        scale: the size of a typical reward. A tail that is negligible beside it is not followed.
+        plain: cut every distribution at `TAIL`, as sampling does.
+    """
+    shapes = (MAX_LOGGED_DRAWS, 4), (_MAX_DEPTH, 11), (16,), (_MAX_DEPTH, 2)
     draw_log, nodes, position, spans = map(np.zeros, shapes)
+    position[_NEGLIGIBLE], position[_PLAIN] = scale, plain
     return draw_log, nodes, position, spans
+
+
+def truncation(position: Floats) -> int:
+    """From `NO_TAIL` to `TAIL_UNFADED`, over all the searches of the rng with this `position`."""
+    return int(position[_TRUNCATION])
+
+
+def widened(position: Floats) -> bool:
+    """Whether any of them may have gone beyond what a plain one would."""
+    return bool(position[_WIDENED])
+
+
+def replay(rng: EnumeratingRng) -> "Replay | None":
+    """The draws of the path just run, unless its turn to be checked has not come."""
+    rng.position[_RUNS] = runs = rng.position[_RUNS] + 1
+    if rng.position[_ABORTED] or (runs > _ALL_REPLAYED and runs % _ONE_REPLAYED_IN):
+        return None
+    nodes = rng.nodes[: depth(rng)]
+    if depth(rng) > _PRUNE_DEPTH and (nodes[:, _SLOT] < 0).any():
+        return None
+    values = [row[_VALUE] for row in nodes.tolist() if row[_KIND] != BELOW]
+    return Replay(values, rng.spans[: int(rng.position[_DRAWN])].tolist())
+
+
+class Replay(RngMethods):
+    """The draws of one path as plain numbers. Each uniform is the middle of its interval."""
+
+    most_at_once = _MAX_DEPTH
+
+    def __init__(self, values: list[float], spans: list[list[float]]) -> None:
+        self._values, self._spans = iter(values), iter(spans)
+
+    def random(self) -> float:
+        low, high = next(self._spans, (0, 1))
+        return (low + high) / 2
+
+    def draw(self, distribution: Distribution) -> float:
+        next(self._spans, None)
+        return next(self._values, 0.0)
 
 
 def depth(rng: EnumeratingRng) -> int:

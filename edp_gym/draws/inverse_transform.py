@@ -1,6 +1,7 @@
 """The `rng` for sampling: its kth draw is an inverse transform of a noise point's kth uniform."""
 
-import numpy as np
+import functools
+from collections.abc import Callable
 
 from edp_gym.aliases import Floats
 from edp_gym.compiler.records import record, shared
@@ -55,15 +56,21 @@ def scrambled(seed: float, k: int) -> float:
 
 
 class RecordingRng(RngMethods):
-    """An rng that draws at random, in Python, and records the distributions requested."""
+    """An rng, in Python, that records its uniforms and the distributions requested."""
 
-    def __init__(self, generator: np.random.Generator) -> None:
-        self._generator = generator
+    def __init__(self, next_uniform: Callable[[], float]) -> None:
+        self._next_uniform = next_uniform
+        self.uniforms: list[float] = []
         self.distributions: list[Distribution] = []
+
+    @classmethod
+    def replaying(cls, uniforms: list[float]) -> "RecordingRng":
+        return cls(functools.partial(next, iter(uniforms), 0.5))
 
     def random(self) -> float:
         return self.draw(Distribution(UNIFORM, 0.0, 0.0))
 
     def draw(self, distribution: Distribution) -> float:
         self.distributions.append(distribution)
-        return quantile(distribution, self._generator.random())
+        self.uniforms.append(self._next_uniform())
+        return quantile(distribution, self.uniforms[-1])

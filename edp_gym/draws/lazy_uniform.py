@@ -1,5 +1,6 @@
 """A uniform draw whose value is left open for as long as it is only compared with numbers."""
 
+import bisect
 import numbers
 import operator
 from collections.abc import Callable
@@ -31,10 +32,27 @@ class LazyUniform:
             return self.offset < x or (if_equal and self.offset == x)
         return bool(self.rng.below(self.slot, (x - self.offset) / self.scale) == (self.scale > 0))
 
+    def __array_function__(self, function: Any, kinds: Any, given: Any, named: Any) -> Any:
+        if (
+            function is np.searchsorted
+            and given[1:2]
+            and given[1] is self
+            and "sorter" not in named
+        ):
+            return np.int64(bisect.bisect(np.asarray(given[0]), self))
+        return function.__wrapped__(*given, **named)
+
     def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
         if method != "__call__" or options or ufunc not in _UFUNCS:
             _refuse(self)
-        return _apply(_UFUNCS[ufunc], *operands)
+        numbers = (np.float64(x) if isinstance(x, int | float) else x for x in operands)
+        return _apply(_UFUNCS[ufunc], *numbers)
+
+
+class _NumpyUniform(LazyUniform):
+    """One that stands for NumPy's float, whose comparisons give NumPy's booleans."""
+
+    __slots__ = ()
 
 
 # For each operator: with the draw on the left, and with the draw on the right.
@@ -73,7 +91,12 @@ def _apply(operation: Any, left: Any, right: Any) -> Any:
     on_right = not isinstance(left, LazyUniform)
     other, rule = left if on_right else right, _RULES[operation][on_right]
     if rule and isinstance(other, numbers.Real | np.bool_):
-        return rule(float(other), right) if on_right else rule(left, float(other))
+        result = rule(float(other), right) if on_right else rule(left, float(other))
+        if not any(isinstance(x, np.generic | _NumpyUniform) for x in (left, right)):
+            return result
+        if isinstance(result, LazyUniform):
+            return _NumpyUniform(result.offset, result.rng, result.scale, result.slot)
+        return np.bool_(result)
     if not isinstance(other, np.ndarray):
         _refuse(right if on_right else left)
     each = [(x, right) if on_right else (left, x) for x in other.flat]

@@ -1,9 +1,11 @@
-"""The methods of NumPy's `Generator` that a step may call, each for one number."""
+"""The methods of NumPy's `Generator` that compile and can be enumerated, each for one number."""
 
 import math
 import numbers
 from abc import ABC, abstractmethod
 from typing import Any
+
+from numpy.random import Generator
 
 from edp_gym.compiler.intrinsics import alike
 from edp_gym.compiler.libraries import overloaded
@@ -18,19 +20,28 @@ from edp_gym.draws.distributions import (
     Distribution,
 )
 
-_ONE_AT_A_TIME = "rng draws one number at a time, so use a loop in place of size"
+# How far NumPy lets probabilities be from a sum of 1: the root of the machine epsilon.
+_DOUBLE_SLACK, _SINGLE_SLACK = 2.0**-26, 2.0**-11.5
 
 
 class RngMethods(ABC):
-    """NumPy's sampling methods. Each call uses one uniform, and checks parameters as NumPy does."""
+    """Each call uses one uniform, and refuses all parameters that NumPy does.
+
+    Compiled code calls these. Python's steps reach them through a `StepGenerator`.
+    """
 
     __slots__ = ()
+    most_at_once = 64  # a larger array is quicker to draw from a seed
 
     @abstractmethod
     def random(self) -> Any: ...
 
     @abstractmethod
     def draw(self, distribution: Distribution) -> float: ...
+
+    def seed_for(self, method: str) -> int:
+        """The seed of a real generator, on which to call a method that is not here."""
+        return int(self.random() * 2**53)
 
     def uniform(self, low: float = 0.0, high: float = 1.0) -> Any:
         if not 0 <= high - low < math.inf:
@@ -56,33 +67,36 @@ class RngMethods(ABC):
             raise ValueError("the shape and scale of a draw must be at least 0")
         return scale * self.draw(Distribution(GAMMA, float(shape), 0.0))
 
-    def integers(self, low: int, high: Any = None, size: Any = None, endpoint: bool = False) -> int:
-        if size is not None:
-            raise ValueError(_ONE_AT_A_TIME)
+    def integers(
+        self, low: int, high: Any = None, size: None = None, endpoint: bool = False
+    ) -> int:
         if high is None:
             first, count = 0, int(low) + endpoint
         else:
             first, count = int(low), int(high) - int(low) + endpoint
-        if count < 1:
-            raise ValueError("rng.integers needs low < high")
+        if not 1 <= count <= 2**53:
+            raise ValueError("rng.integers needs low < high, and at most 2**53 values")
         return first + int(self.draw(Distribution(INTEGERS, float(count), 0.0)))
 
-    def choice(self, a: Any, size: Any = None, replace: bool = True, p: Any = None) -> Any:
-        if size is not None:
-            raise ValueError(_ONE_AT_A_TIME)
+    def choice(self, a: Any, size: None = None, replace: bool = True, p: Any = None) -> Any:
         if p is None:
             return _option(a, self.integers(_count(a)))
         probabilities, total = alike(p), 0.0
         for probability in probabilities:
             total += probability if probability >= 0 else math.inf
-        if len(probabilities) != _count(a) or not abs(total - 1) < 1e-6:
+        if len(probabilities) != _count(a) or not abs(total - 1) <= _slack(p):
             raise ValueError("rng.choice needs a probability for each option, and a sum of 1")
-        u, below = self.random(), 0.0
-        for k in range(len(probabilities) - 1):
-            below += probabilities[k]
+        return _option(a, self.weighted_index(probabilities))
+
+    def weighted_index(self, weights: Any) -> int:
+        u, below, total = self.random(), 0.0, 0.0
+        for weight in weights:
+            total += weight
+        for k in range(len(weights) - 1):
+            below += weights[k]
             if u < below / total:
-                return _option(a, k)
-        return _option(a, len(probabilities) - 1)
+                return k
+        return len(weights) - 1
 
     def poisson(self, lam: float = 1.0) -> int:
         if not 0 <= lam < 1e15:
@@ -105,7 +119,19 @@ class RngMethods(ABC):
         return int(self.draw(Distribution(NEGATIVE_BINOMIAL, float(n), float(p))))
 
 
-NAMES = tuple(name for name in vars(RngMethods) if not name.startswith("_") and name != "draw")
+NAMES = tuple(name for name in vars(RngMethods) if name[0] != "_" and hasattr(Generator, name))
+
+
+@overloaded
+def _slack(probabilities: Any) -> float:
+    return _SINGLE_SLACK if getattr(probabilities, "dtype", None) == "float32" else _DOUBLE_SLACK
+
+
+@typed(_slack)
+def _slack_compiled(probabilities: Any) -> Any:
+    single = hasattr(probabilities, "layout") and str(probabilities.dtype) == "float32"
+    slack = _SINGLE_SLACK if single else _DOUBLE_SLACK
+    return lambda probabilities: slack
 
 
 @overloaded

@@ -1,15 +1,20 @@
 """What one policy gains over another, estimated with common random numbers."""
 
 import dataclasses
+import math
 from typing import Any
+
+import numpy as np
 
 from edp_gym import validation
 from edp_gym.compiler.threads import one_blas_thread
 from edp_gym.conversion.policies import as_policy
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
-from edp_gym.errors import ModelError
-from edp_gym.evaluation.monte_carlo import MonteCarlo, evaluation_stream, mean_and_margin
+from edp_gym.errors import ModelError, warn
+from edp_gym.evaluation.exact_gains import exact_gains
+from edp_gym.evaluation.intervals import allowing_for_skew
+from edp_gym.evaluation.monte_carlo import MonteCarlo, evaluation_stream
 from edp_gym.progress import counting_steps
 
 
@@ -32,10 +37,12 @@ class Comparison:
 
     def __str__(self) -> str:
         (ours, theirs), (low, high) = self.scores, self.interval
-        claim = (
-            f"The policy's {self.score_name} is {ours:.6g}, and the baseline's {theirs:.6g}. With "
-            f"probability about {1 - self.delta:.12g}, the improvement is between {low:.4g} and "
-            f"{high:.4g} ({self.samples:,} samples)."
+        claim = f"The policy's {self.score_name} is {ours:.6g}, and the baseline's {theirs:.6g}. "
+        claim += (
+            f"With probability about {1 - self.delta:.12g}, the improvement is between {low:.4g} "
+            f"and {high:.4g} ({self.samples:,} samples)."
+            if self.samples
+            else f"Solved exactly, the improvement is {self.improvement:.6g}."
         )
         return "\n".join([claim, *(f"This assumes that {text}." for text in self.assumptions)])
 
@@ -54,7 +61,8 @@ def compare_policies(
 ) -> Comparison:
     """Estimate how much better `policy` is than `baseline`, with a confidence interval.
 
-    Both are simulated with common random numbers, so most of the noise cancels.
+    Both are simulated with common random numbers, so most of the noise cancels. Gains are compared
+    exactly where the states can be enumerated, and `delta` is then 0.
 
     Args:
         policy, baseline: each an agent of ours or of SB3, or a function of one observation. With a
@@ -66,23 +74,36 @@ def compare_policies(
     criterion = criterion_for(agent, gamma, horizon, average)
     delta, rng, task = validation.probability("delta", delta), evaluation_stream(seed), Task(env)
     policies = [as_policy(task, each, criterion) for each in (policy, baseline)]
-    fitted = next((each for each in (policy, baseline) if hasattr(each, "fitted_values")), None)
-    evaluator = MonteCarlo(task, criterion, policies, fitted)
     if max_samples is not None:
         max_samples = validation.count("max_samples", max_samples)
+    if exact := exact_gains(task, criterion, [policy, baseline]):
+        (low, high), (base_low, base_high) = exact.bounds
+        ours, theirs = (low + high) / 2, (base_low + base_high) / 2
+        interval, name = (low - base_high, high - base_low), criterion.score_name
+        return Comparison(ours - theirs, interval, (ours, theirs), 0.0, 0, name, exact.assumptions)
+    fitted = next((each for each in (policy, baseline) if hasattr(each, "fitted_values")), None)
+    return _simulated(MonteCarlo(task, criterion, policies, fitted), delta, max_samples, rng)
+
+
+def _simulated(
+    evaluator: MonteCarlo, delta: float, budget: int | None, rng: np.random.Generator
+) -> Comparison:
     with one_blas_thread(), counting_steps("Comparing the policies"):
-        ours, theirs = evaluator.run(max_samples or evaluator.budget, rng)
-    if why := evaluator.incomplete(ours) or evaluator.incomplete(theirs):
-        raise ModelError(f"The policies cannot be compared, since {why}. Give a horizon.")
+        ours, theirs = evaluator.run_long_enough(budget or evaluator.budget, rng)
     tail = ours.tail - theirs.tail
-    improvement, margin = mean_and_margin(ours.scores - theirs.scores + tail, delta)
-    margin += abs(tail)
+    improvement, below, above = allowing_for_skew(ours.scores - theirs.scores + tail, delta)
+    bias = abs(tail) + ours.drift + theirs.drift
+    if why := evaluator.incomplete(ours) or evaluator.incomplete(theirs):
+        if ours.cut or theirs.cut or not evaluator.criterion.has_gain:
+            raise ModelError(f"The policies cannot be compared, since {why}. Give a horizon.")
+        warn(f"The improvement has no interval, since {why}. Give a horizon, or gamma below 1.")
+        bias = math.inf
     return Comparison(
         improvement,
-        (improvement - margin, improvement + margin),
+        (improvement - below - bias, improvement + above + bias),
         (float(ours.scores.mean()) + ours.tail, float(theirs.scores.mean()) + theirs.tail),
         delta,
         ours.samples + theirs.samples,
-        criterion.score_name,
+        evaluator.criterion.score_name,
         evaluator.assumptions(f"{len(ours.scores):,}"),
     )

@@ -18,14 +18,20 @@ class Residuals:
         self.branching, self.criterion, self.values = branching, branching.criterion, values
         self.samples, self.cut = 0, False
 
-    def at(self, t: int, pairs: Pairs, n: int, rng: np.random.Generator) -> Floats:
-        """The weighted residual of each pair, from n fresh draws."""
+    def at(
+        self, t: int, pairs: Pairs, n: int, rng: np.random.Generator, every: bool = False
+    ) -> Floats:
+        """The residual of each pair, from n fresh draws.
+
+        It is 0 where the criterion gives it no weight, unless it is wanted at `every` step of
+        the test for a steady state.
+        """
         rows, n = pairs.states.rows, n if self.branching.simulator.stochastic else 1
-        if not (weight := self.criterion.weight(t)):
+        if not self.criterion.weight(t) and not (every and 8 * t >= self.criterion.steps()):
             return np.zeros(len(rows))
         self.samples += n * len(rows)
         # Errors in the values cancel only if the last backup has none.
         last = bool(self.criterion.remainder) and t + 1 == self.criterion.steps()
         self.cut |= last
         q = self.branching.backup(pairs, n, rng, self.values, 0.0 if last else self.criterion.gamma)
-        return weight * (q - self.values(rows))
+        return q - self.values(rows)

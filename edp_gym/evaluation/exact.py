@@ -9,10 +9,11 @@ from edp_gym.aliases import Floats
 from edp_gym.conversion.games import as_game
 from edp_gym.conversion.policies import policy_table, strategy_of
 from edp_gym.conversion.task import Task
-from edp_gym.criteria.bracket import DEFAULT_TOLERANCE
 from edp_gym.criteria.choosing import criterion_for, refusal
+from edp_gym.criteria.exact_scores import default_tolerance, policy_scores
 from edp_gym.errors import warn
 from edp_gym.models.game import GAME_CRITERIA, guaranteed
+from edp_gym.operators.dead_ends import WithDeadEnds
 
 
 def policy_values(
@@ -22,7 +23,7 @@ def policy_values(
     gamma: float | None = None,
     horizon: int | None = None,
     average: bool = False,
-    tolerance: float = DEFAULT_TOLERANCE,
+    tolerance: float | None = None,
 ) -> Floats:
     """A policy's exact score from each state, within `tolerance`: v^π, or the gain.
 
@@ -31,21 +32,28 @@ def policy_values(
             a `Problem`'s state. Under a horizon the array may be by time and state.
         gamma, horizon, average: by default the agent's. Under ``gamma=1``, a total that is not
             finite is ±∞ or NaN, with a warning.
+        tolerance: by default 10⁻¹⁰ of a typical reward.
     """
     criterion = criterion_for(policy, gamma, horizon, average)
     task = Task(env)
-    model, tolerance = task.exact_model(), validation.positive("tolerance", tolerance)
+    model = task.exact_model()
+    tolerance = None if tolerance is None else validation.positive("tolerance", tolerance)
     model.refresh()
-    found = criterion.evaluate(
-        model.expectation(), policy_table(task, model, policy, criterion), tolerance
-    )
+    problem, table = model.expectation(), policy_table(task, model, policy, criterion)
+    found = policy_scores(criterion, problem, table, tolerance)
     finite = np.isfinite(found.scores)
+    if isinstance(problem, WithDeadEnds) and np.isneginf(found.scores[~finite]).all():
+        return found.scores
     if not finite.all():
         warn(
             f"From state {model.states.name(int(finite.argmin()))} the policy may circle for ever, "
             "so its total is not finite. Use average=True for its reward per step."
         )
-    elif criterion.gamma == 1 and found.error > max(tolerance, 1e-6 * np.abs(found.scores).max()):
+    elif (
+        criterion.gamma == 1
+        and found.error > 1e-6 * np.abs(found.scores).max()
+        and found.error > (tolerance or 100 * default_tolerance(problem.typical_rewards()))
+    ):
         warn(
             f"This policy is so slow to end or mix that rounding may have put its scores "
             f"{found.error:.3g} out. Use a horizon, or gamma below 1."

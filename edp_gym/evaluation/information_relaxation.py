@@ -4,6 +4,8 @@ Fix a path of noise, and take the actions with the largest sum of residuals alon
 the future, so on average it is no less than any policy's score.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from edp_gym.aliases import Floats
@@ -23,10 +25,21 @@ class OutOfReachError(Exception):
     """Its text says why there is no upper bound."""
 
 
+class Relaxed(NamedTuple):
+    """What foresight earns.
+
+    Attributes:
+        sums: independent draws. With V(s₀), their mean is at least what the actions can earn.
+        late_reward: over the later half of the steps, the mean of the best reward within reach.
+    """
+
+    sums: Floats
+    late_reward: float
+
+
 def relaxed_scores(
     residuals: Residuals, actions: Numbering, budget: float, rng: np.random.Generator
-) -> Floats:
-    """Independent draws. With V(s₀), their mean is at least what these actions can earn."""
+) -> Relaxed:
     allowance = budget / (_FEWEST_PATHS * _FEWEST_DRAWS)
     _, work, widest = _relax(residuals, actions, _PILOT_PATHS, 0, allowance, rng)
     # Noise in the backups loosens the bound, and too few paths widen its interval.
@@ -42,15 +55,15 @@ def _relax(
     n: int,
     allowance: float,
     rng: np.random.Generator,
-) -> tuple[Floats, float, float]:
-    """By path, the best sum. Then a path's mean work for each draw, and its most pairs at a time.
+) -> tuple[Relaxed, float, float]:
+    """The best sums. Then a path's mean work for each draw, and its most pairs at a time.
 
     It goes forward in time with the best sum that leads to each state. With n = 0 it only counts.
     """
     branching, criterion = residuals.branching, residuals.criterion
     states = branching.start(paths, rng)
     path, sums, best = np.arange(paths), np.zeros(paths), np.full(paths, -np.inf)
-    work = widest = 0.0
+    work = widest = late = 0.0
     for t in range(criterion.steps()):
         if work > allowance * paths or len(states) * actions.size > 4 * _MOST_PAIRS:
             raise OutOfReachError(
@@ -59,8 +72,11 @@ def _relax(
             )
         owners, chosen = np.nonzero(branching.choices(states, actions))
         pairs = Pairs(states[owners], actions.all_rows[chosen], path[owners])
-        sums = sums[owners] + (residuals.at(t, pairs, n, rng) if n else 0)
-        reached, _, ended, _ = branching.advance(pairs, rng)
+        sums = sums[owners] + (criterion.weight(t) * residuals.at(t, pairs, n, rng) if n else 0)
+        reached, rewards, ended, _ = branching.advance(pairs, rng)
+        if criterion.remainder and 2 * t >= criterion.steps() - 1:
+            np.maximum.at(highest := np.zeros(paths), pairs.groups[~ended], rewards[~ended])
+            late += highest.mean() / (criterion.steps() // 2 + 1)
         np.maximum.at(best, pairs.groups[ended], sums[ended])
         firsts, places = distinct(np.column_stack([reached.rows, pairs.groups]), ended)
         work += len(owners) + _VALUE * len(firsts)
@@ -73,4 +89,4 @@ def _relax(
     if len(sums) and criterion.needs_termination:
         raise OutOfReachError(f"some actions keep an episode going for {criterion.steps():,} steps")
     np.maximum.at(best, path, sums)
-    return best, work / paths, widest / paths
+    return Relaxed(best, float(late)), work / paths, widest / paths

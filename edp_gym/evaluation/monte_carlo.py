@@ -7,20 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edp_gym import validation
+from edp_gym import spaces, validation
 from edp_gym.aliases import Floats
 from edp_gym.conversion.batch_policy import BatchPolicy
 from edp_gym.conversion.policies import value_function
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.criterion import Criterion
-from edp_gym.errors import ModelWarning
+from edp_gym.draws.global_generators import global_generators_kept
+from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.evaluation.control_variates import Residuals
-from edp_gym.from_env.global_generators import global_generators_kept
+from edp_gym.evaluation.settling import Settling
+from edp_gym.models.user_step import reward_limits
 from edp_gym.progress import count_step
 from edp_gym.simulation.branching import Branching, Pairs
 from edp_gym.simulation.rollouts import play
 
-_MOST_PATHS = 100_000
+_FEWEST_PATHS, _MOST_PATHS = 30, 100_000
+# Longer episodes may take this many budgets or, by whether steps are expensive, this many steps.
+_LONGER, _LONG_RUN = 4, {True: 1e6, False: 4e6}
 # For each backup of the control variate. More remove more variance from each path, and buy fewer.
 _DRAWS = 32
 
@@ -35,6 +39,7 @@ class Returns(NamedTuple):
         tail: an estimate of the discounted return after the last step.
         unterminated: whether some total is that of an episode which had not terminated.
         cut: whether the env's own time limit cut an episode short.
+        settled, drift: for a gain, whether the paths reached a steady state, and any bias left.
     """
 
     scores: Floats
@@ -45,6 +50,8 @@ class Returns(NamedTuple):
     tail: float
     unterminated: bool
     cut: bool
+    settled: bool
+    drift: float
 
 
 class MonteCarlo:
@@ -53,14 +60,21 @@ class MonteCarlo:
     Args:
         policies: those to be evaluated.
         values: an agent whose values serve as a control variate, if steps are cheap.
+        reward_range: as declared. Scores are then plain sums, which keep within its limits.
     """
 
     def __init__(
-        self, task: Task, criterion: Criterion, policies: Sequence[BatchPolicy], values: Any = None
+        self,
+        task: Task,
+        criterion: Criterion,
+        policies: Sequence[BatchPolicy],
+        values: Any = None,
+        reward_range: tuple[float, float] | None = None,
     ) -> None:
-        self.criterion, self.policies = criterion, policies
+        self.criterion, self.policies, self.reward_range = criterion, policies, reward_range
         # The user's code may be random, or keep a memory, which only an env's episodes allow for.
         self.simulator = task.simulator(batched=not any(own.is_users_code for own in policies))
+        self._controls = True
         self.values = None if values is None else value_function(task, values, criterion)
 
     @property
@@ -70,31 +84,67 @@ class MonteCarlo:
             return 5e4
         return (3e7 if self.values else 2e6) if self.simulator.compiled else 5e5
 
+    @property
+    def score_limits(self) -> tuple[float, float] | None:
+        """Where the declared range keeps a score within finite limits."""
+        limits = self.reward_range and self.criterion.score_range(*self.reward_range)
+        return limits if limits and np.isfinite(limits).all() else None
+
     def residuals(self) -> Residuals | None:
         if self.values is None or self.simulator.expensive:
             return None
         return Residuals(Branching(self.simulator, self.criterion), self.values)
 
     def run(
-        self, budget: float, rng: np.random.Generator, fewest: int = 30, most: float = math.inf
+        self,
+        budget: float,
+        rng: np.random.Generator,
+        fewest: int = _FEWEST_PATHS,
+        most: float = math.inf,
     ) -> list[Returns]:
         """For each policy. A pilot sets the number of paths, so that their scores do not.
 
         The list is empty if even the `fewest` paths would take over `most` transitions.
         """
-
-        def each_policy(paths: int, seed: int) -> list[Returns]:
-            found = []
-            for policy in self.policies:
-                noise, backups = np.random.default_rng(seed).spawn(2)
-                found.append(self.play(policy, paths, noise, backups))
-            return found
-
         pilot, seed = rng.integers(2**31, size=2).tolist()
-        each = sum(found.samples for found in each_policy(3, pilot)) / 3
+        each = sum(found.samples for found in self._each_policy(3, pilot)) / 3
         if each * fewest > most:
             return []
-        return each_policy(int(np.clip(budget / max(each, 1), fewest, _MOST_PATHS)), seed)
+        return self._each_policy(int(np.clip(budget / max(each, 1), fewest, _MOST_PATHS)), seed)
+
+    def _each_policy(self, paths: int, seed: int) -> list[Returns]:
+        found = []
+        for policy in self.policies:
+            noise, backups = np.random.default_rng(seed).spawn(2)
+            found.append(self.play(policy, paths, noise, backups))
+        return found
+
+    def run_long_enough(self, budget: float, rng: np.random.Generator) -> list[Returns]:
+        """`run`, with longer episodes for as long as their length matters and the work allows.
+
+        `criterion` is left at the last length. `samples` has the shorter runs' too.
+        """
+        most = max(_LONGER * budget, _LONG_RUN[self.simulator.expensive])
+        found, spent = self.run(budget, rng), 0
+        while any(map(self._is_too_short, found)) and (longer := self.criterion.lengthened()):
+            if _FEWEST_PATHS * longer.steps() > most:
+                break
+            self.criterion, spent = longer, spent + sum(each.samples for each in found)
+            paths = budget / (len(self.policies) * longer.steps())
+            # With control variates, so few paths might not tell a drift.
+            self._controls = self.residuals() is not None and paths >= 4 * _FEWEST_PATHS * _DRAWS
+            paths /= _DRAWS if self._controls and not self.score_limits else 1
+            seed = int(rng.integers(2**31))
+            found = self._each_policy(int(np.clip(paths, _FEWEST_PATHS, _MOST_PATHS)), seed)
+        return [found[0]._replace(samples=found[0].samples + spent), *found[1:]]
+
+    def _is_too_short(self, returns: Returns) -> bool:
+        """Whether the paths have not settled, or what is cut off outweighs the sampling error."""
+        scores, doubt = returns.scores, abs(returns.tail)
+        if self.score_limits:
+            doubt = self.criterion.remainder * max(map(abs, self.score_limits))
+        error = max(0.01 * abs(scores.mean()), 2 * scores.std() / np.sqrt(len(scores)))
+        return not returns.cut and (not returns.settled or bool(doubt > error))
 
     def play(
         self,
@@ -105,10 +155,13 @@ class MonteCarlo:
         time_limit: int = 0,
     ) -> Returns:
         """`noise` is for the paths, and `backups` for the control variate."""
-        criterion, residuals = self.criterion, self.residuals() if backups else None
+        controls = backups and self._controls and not self.score_limits
+        criterion, residuals = self.criterion, self.residuals() if controls else None
         rewards, controlled, totals, lengths, start_values = np.zeros((5, paths))
         going, counting = np.ones((2, paths), bool)
         steps, late, cut = criterion.steps(), 0.0, False
+        width = 2 + spaces.width(self.simulator.observation_space)
+        settling = Settling(paths, steps, width) if criterion.has_gain and backups else None
         with (
             self.simulator.running(),
             global_generators_kept(),
@@ -117,7 +170,8 @@ class MonteCarlo:
             for step in play(self.simulator, policy, paths, max(steps, time_limit), noise):
                 t, own, weighted = step.t, step.paths, criterion.weight(step.t) * step.rewards
                 count_step(len(own))
-                rewards[own] += weighted
+                self._require_in_range(step.rewards)
+                rewards[own], residual = rewards[own] + weighted, step.rewards
                 late += weighted.sum() / paths * (steps <= 2 * t < 2 * steps)
                 lengths[own], going[own], cut = t + 1, ~step.terminated, cut or step.cut
                 if t < time_limit:
@@ -129,14 +183,30 @@ class MonteCarlo:
                         start_values[own] = self.values(rows)
                     if residuals and backups:
                         pairs = Pairs(step.states.with_rows(rows), step.actions, own)
-                        controlled[own] += residuals.at(t, pairs, _DRAWS, backups)
+                        residual = residuals.at(t, pairs, _DRAWS, backups, every=bool(settling))
+                        controlled[own] += criterion.weight(t) * residual
+                if settling:
+                    settling.add(
+                        t, own, np.column_stack([residual, step.rewards, step.states.rows])
+                    )
         unterminated = criterion.needs_termination and bool(going.any())
         samples = int(lengths.sum()) + (residuals.samples if residuals else 0)
         # Residuals would credit an unfinished episode with the value of its last state.
         if residuals and not unterminated:
             rewards = controlled + start_values * (not criterion.has_gain)
         tail = self._tail(late) if going.any() else 0.0
-        return Returns(rewards, totals, lengths, start_values, samples, tail, unterminated, cut)
+        steady = (settling.has_settled, settling.bias) if settling else (True, 0.0)
+        return Returns(
+            rewards, totals, lengths, start_values, samples, tail, unterminated, cut, *steady
+        )
+
+    def _require_in_range(self, rewards: Floats) -> None:
+        if self.reward_range:
+            low, high = reward_limits(self.reward_range)
+            for reward in rewards[(rewards < low) | (rewards > high)][:1]:
+                raise ModelError(
+                    f"A reward of {reward:g} is outside reward_range={self.reward_range}. Widen it."
+                )
 
     def _tail(self, late: float) -> float:
         """What follows the last step, if it is like the later half of the steps."""
@@ -149,25 +219,20 @@ class MonteCarlo:
             return "the env cuts episodes by a time limit of its own, and has no hook to go on"
         if returns.unterminated:
             return f"an episode had not ended after {self.criterion.steps():,} steps"
+        if not returns.settled:
+            return f"rewards or states were still drifting after {self.criterion.steps():,} steps"
         return ""
 
     def assumptions(self, counts: str) -> tuple[str, ...]:
         """What a confidence interval from so many paths takes on trust."""
-        normal = (
-            f"means of {counts} paths are normal, which fails if a rare event matters and is missed"
+        normal = counts and (
+            f"means of {counts} paths are nearly normal, which fails if a rare event matters and "
+            "is missed"
         )
         steady = (text for policy in self.policies for text in policy.assumptions)
         return tuple(
             dict.fromkeys(filter(None, (normal, self.criterion.truncation_assumption, *steady)))
         )
-
-
-def mean_and_margin(draws: Floats, delta: float) -> tuple[float, float]:
-    """Student's confidence interval, which misses on each side with probability δ/2."""
-    from scipy.special import stdtrit
-
-    error = np.std(draws, ddof=1) / np.sqrt(len(draws))
-    return float(np.mean(draws)), float(-stdtrit(len(draws) - 1, delta / 2) * error)
 
 
 def evaluation_stream(seed: int | None) -> np.random.Generator:

@@ -118,6 +118,7 @@ class _Training:
         self.record.seconds += self.clock() - self.resumed
         stopped = self.interrupted.is_set() and agent.has_work_left(self.goal)
         self.record.status = "interrupted" if stopped else "finished"
+        self.record.notes += agent._remarks()
         if not stopped:
             self.fraction = 1.0
             self.record.rows = [r for r in self.record.rows if r["iteration"] < agent.iterations]

@@ -13,10 +13,10 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.utils import EzPickle
 
 from edp_gym.aliases import Env
+from edp_gym.draws.global_generators import is_global
 from edp_gym.errors import ModelError, describe
 from edp_gym.from_env.attributes import GENERATORS, attributes, is_display, plain_pickle
 from edp_gym.from_env.generators import Generators
-from edp_gym.from_env.global_generators import is_global
 from edp_gym.from_env.wrappers import layers
 
 _NEVER_COPIED = (type, types.FunctionType, types.ModuleType, gym.Space, EnvSpec)

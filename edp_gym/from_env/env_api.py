@@ -1,16 +1,12 @@
 """Reads what an env returns, and says what is wrong where it breaks Gymnasium's API."""
 
-import functools
 import math
 from typing import Any
 
 import numpy as np
 
-from edp_gym import validation
-from edp_gym.aliases import Bools, Env
+from edp_gym.aliases import Env
 from edp_gym.errors import ModelError, shown
-from edp_gym.from_env.wrappers import find
-from edp_gym.spaces.numbering import Numbering
 
 OLD_API = (
     "That is the old Gym API. Subclass gymnasium.Env, accept reset(*, seed=None, options=None), "
@@ -55,27 +51,3 @@ def as_reward(reward: Any) -> float:
     if not math.isfinite(reward):
         raise ModelError(f"The env's reward is {'NaN' if reward != reward else reward}.")
     return float(reward)
-
-
-class Masks:
-    """Reads the feasible actions from ``action_masks()``, or else ``info["action_mask"]``."""
-
-    def __init__(self, env: Env, actions: Numbering) -> None:
-        method = find(env, "action_masks")
-        self.method, self._actions = method if callable(method) else None, actions
-
-    def read(self, info: dict[str, Any]) -> Bools | None:
-        """The mask over action indices in the env's current state, or None if it has none."""
-        given = self.method() if self.method else info.get("action_mask")
-        return None if given is None else joint_mask(given, self._actions)
-
-
-def joint_mask(given: Any, actions: Numbering) -> Bools:
-    """sb3-contrib and Gymnasium give one mask for each entry of a compound action."""
-    shape = actions.shape
-    flat = np.concatenate(given) if isinstance(given, tuple) and np.ndim(given[0]) else given
-    flat = np.ravel(flat)
-    if len(shape) > 1 and len(flat) == sum(shape):
-        parts = np.split(validation.mask("The action mask", flat, flat.shape), np.cumsum(shape))
-        return np.ravel(functools.reduce(np.logical_and.outer, parts[:-1]))
-    return validation.mask("The action mask", flat, (actions.size,))

@@ -1,19 +1,20 @@
 """An env's exact transition table, from enumerating the outcomes of its draws."""
 
 import contextlib
-from collections import Counter
+import itertools
 from typing import Any
 
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.draws.enumerating import TooManyOutcomesError
+from edp_gym.draws.enumerating import TooManyOutcomesError, truncation, widened
+from edp_gym.draws.global_generators import GlobalDraws
 from edp_gym.draws.lazy_uniform import NotDiscreteError
+from edp_gym.draws.tails import NO_TAIL, warn_if_unfaded
 from edp_gym.errors import ModelError, describe
 from edp_gym.from_env import env_api
 from edp_gym.from_env.enumerating_generator import EnumeratingGenerator
 from edp_gym.from_env.generators import Generators
-from edp_gym.from_env.global_generators import GlobalDraws
 from edp_gym.from_env.hook import Restorer
 from edp_gym.from_env.numbered_env import NumberedEnv
 from edp_gym.models.layouts import Outcomes
@@ -23,10 +24,15 @@ from edp_gym.progress import count_step
 from edp_gym.spaces.numbering import Numbering, OpenNumbering
 
 
+class FarTailError(Exception):
+    """Enumeration failed, perhaps only because it went further into a tail than sampling does."""
+
+
 class EnumeratedTable(TabularMDP):
     """An env's enumerated table. As in its sampled model, an unreached state has no action."""
 
     form = "enumerated table"
+    truncation = NO_TAIL
 
     def _set_feasible(self, feasible: Any) -> None:
         self.feasible = feasible
@@ -42,7 +48,8 @@ def require_discrete_draws(numbered: NumberedEnv) -> None:
     for seed in range(20):
         state = numbered.reset(seed) if state == TERMINATED else state
         action = int(rng.choice(np.flatnonzero(numbered.feasible[state])))
-        state, _ = next(generator.outcomes_of(lambda a=action: _step(numbered, generator, a)))[1]  # type: ignore[misc]
+        generator.rng.begin()
+        state, _ = _step(numbered, generator, action)
 
 
 def _step(numbered: NumberedEnv, generator: EnumeratingGenerator, action: int) -> tuple[int, float]:
@@ -68,20 +75,28 @@ def _step(numbered: NumberedEnv, generator: EnumeratingGenerator, action: int) -
         raise numbered.blame(numbered.state, action, error) from None
 
 
-def enumerate_env(restorer: Restorer, start: Floats, most_steps: float) -> EnumeratedTable:
+def enumerate_env(
+    restorer: Restorer, start: Floats, most_steps: float, plain: bool
+) -> EnumeratedTable:
     """The table over the states that `restorer` knows, and all that they lead to.
 
     `start` is the observed distribution of first states, which serves if that cannot be enumerated.
     """
-    generator, firsts = EnumeratingGenerator(restorer.generators), start
+    generator, firsts = EnumeratingGenerator(restorer.generators, plain), start
     with GlobalDraws() as draws:
         with contextlib.suppress(NotDiscreteError):
             firsts = _first_states(restorer, generator, start)
-        rows = _transitions(restorer, generator, most_steps)
+        try:
+            rows = _transitions(restorer, generator, most_steps)
+        except (ModelError, NotDiscreteError) as error:
+            if widened(generator.rng.position):
+                raise FarTailError from error
+            raise
     if draws.seen:
         raise NotDiscreteError("it draws from a global generator")
     table = _table(restorer.numbered, rows, firsts)
-    table.start_observed = firsts is start
+    table.start_observed, table.truncation = firsts is start, truncation(generator.rng.position)
+    warn_if_unfaded(table.truncation)
     return table
 
 
@@ -89,10 +104,10 @@ def _transitions(restorer: Restorer, generator: EnumeratingGenerator, most_steps
     """Rows of (state-action pair, next state, probability, reward)."""
     numbered = restorer.numbered
     queue = np.flatnonzero(numbered.feasible.any(axis=1)).tolist()
-    queued, rows, steps = {*queue, TERMINATED}, [], 0
+    queued, rows, seeds = {*queue, TERMINATED}, [], itertools.count()
 
     def run() -> tuple[int, float]:
-        restore(steps)  # a seed of its own, so that randomness in the hook shows
+        restore(next(seeds))  # a seed of its own, so that randomness in the hook shows
         numbered.state = state
         outcome = _step(numbered, generator, action)
         if outcome[0] not in queued:
@@ -104,15 +119,10 @@ def _transitions(restorer: Restorer, generator: EnumeratingGenerator, most_steps
     for done, state in enumerate(queue):
         restore = restorer.to(state)
         for action in np.flatnonzero(numbered.feasible[state]).tolist():
-            probabilities: dict[tuple[int, float], float] = Counter()  # type: ignore[assignment]
-            for probability, outcome in generator.outcomes_of(run):
-                probabilities[outcome] += probability
-                steps += 1
-            pair, total = state * numbered.actions.size + action, sum(probabilities.values())
-            rows += [
-                (pair, reached, probability / total, paid)
-                for (reached, paid), probability in probabilities.items()
-            ]
+            pair = state * numbered.actions.size + action
+            outcomes = generator.distribution_of(run, lambda outcome: outcome[1])
+            rows += [(pair, reached, chance, paid) for (reached, paid), chance in outcomes.items()]
+        steps = generator.runs
         if steps > most_steps / 100 and steps / (done + 1) * len(queue) > most_steps:
             raise TooManyOutcomesError(
                 f"its steps have more than {most_steps:,.0f} outcomes of the draws in all"
@@ -134,7 +144,7 @@ def _first_states(restorer: Restorer, generator: EnumeratingGenerator, observed:
         restorer.keep_first()
         return state
 
-    for probability, state in generator.outcomes_of(run):
+    for state, probability in generator.distribution_of(run).items():
         start[state] += probability
     return start / start.sum() if start[observed > 0].all() else observed
 

@@ -13,6 +13,7 @@ from edp_gym.aliases import Bools, Env, Floats, Ints
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env import env_api
 from edp_gym.from_env.generators import stratified_seeds
+from edp_gym.from_env.masks import Masks
 from edp_gym.from_env.replay_check import ReplayCheck
 from edp_gym.from_env.restoring import way_back
 from edp_gym.from_env.wrappers import layers, peel, time_limit, unrendered
@@ -37,7 +38,7 @@ class EnvSimulator(BatchSimulator):
         self._width = spaces.width(env.observation_space)
         finite = spaces.is_discrete(env.action_space)
         self._actions = Numbering(env.action_space) if finite else None
-        self._masks = env_api.Masks(env, self._actions) if self._actions else None
+        self._masks = Masks(env, self._actions) if self._actions else None
         self._indices: dict[bytes, int] = {}
 
     @property
@@ -82,11 +83,11 @@ class EnvSimulator(BatchSimulator):
     def _enter(self, observation: Any, info: dict[str, Any]) -> States:
         """The state that the env is now in."""
         visits = np.empty(1, object)
-        visits[0] = Visit(observation, self._read_mask(info))
+        visits[0] = Visit(observation, self._read_mask(observation, info))
         return States(self._row(observation)[None], visits)
 
-    def _read_mask(self, info: dict[str, Any]) -> Bools | None:
-        mask = self._masks.read(info) if self._masks else None
+    def _read_mask(self, observation: Any, info: dict[str, Any]) -> Bools | None:
+        mask = self._masks.read(observation, info) if self._masks else None
         return None if mask is None else mask.copy()
 
     def _row(self, observation: Any) -> Floats:
@@ -165,7 +166,9 @@ class GenerativeEnvSimulator(EnvSimulator):
             return super()._known_masks(states)
         if not self._check.masked:
             return iter(())
-        return (self._read_mask(self.way_back.restore(visit)) for visit in self._visits(states))
+        return (
+            self._read_mask(v.observation, self.way_back.restore(v)) for v in self._visits(states)
+        )
 
     def advance(self, states: States, actions: Floats, uniforms: Floats) -> StepResult:
         visit = _visit(states)

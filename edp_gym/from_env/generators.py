@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Env
+from edp_gym.draws.global_generators import is_global
 from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.from_env.attributes import GENERATORS, Route, attributes, children_of
-from edp_gym.from_env.global_generators import is_global
 from edp_gym.from_env.wrappers import layers
 
 _MIXER = 0x2360ED051FC65DA44385DF649FCCF645

@@ -9,13 +9,15 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Env
+from edp_gym.draws.enumerating import TooManyOutcomesError
+from edp_gym.draws.global_generators import global_generators_kept
 from edp_gym.draws.lazy_uniform import NotDiscreteError
+from edp_gym.draws.tails import left_out
 from edp_gym.from_env import toy_text
-from edp_gym.from_env.env_enumeration import enumerate_env, require_discrete_draws
+from edp_gym.from_env.env_enumeration import FarTailError, enumerate_env, require_discrete_draws
 from edp_gym.from_env.env_model import EnvModel
 from edp_gym.from_env.env_table import NotATableError, table_from
 from edp_gym.from_env.generators import Generators
-from edp_gym.from_env.global_generators import global_generators_kept
 from edp_gym.from_env.hook import Hook, Restorer
 from edp_gym.from_env.numbered_env import MAX_STATES, NumberedEnv, numberings
 from edp_gym.from_env.random_play import RandomPlay
@@ -143,7 +145,7 @@ class ModelFinder:
             self.sampled.why_no_table = self.why_no_table
         return None
 
-    def enumerated(self, most_steps: float = _MAX_OUTCOMES) -> TabularMDP:
+    def enumerated(self, most_steps: float = _MAX_OUTCOMES, plain: bool = False) -> TabularMDP:
         """The table from enumerating the outcomes of the env's draws, checked against play.
 
         Raises `NotDiscreteError` with the reason if there is none. `sampled` is made anew after it.
@@ -154,7 +156,13 @@ class ModelFinder:
             if self._why_not_enumerable:
                 raise NotDiscreteError(self._why_not_enumerable)
             del self.sampled
-            table = enumerate_env(sampled.restorer, sampled.start, most_steps)
+            try:
+                table = enumerate_env(sampled.restorer, sampled.start, most_steps, plain)
+            except FarTailError as error:
+                cut, trouble = self.enumerated(most_steps, plain=True), error.__cause__
+                if not isinstance(trouble, TooManyOutcomesError):
+                    self.warnings.append(left_out(trouble))
+                return cut
             play = RandomPlay(NumberedEnv(self.env, sampled.states, sampled.actions))
             seen = [(s.state, s.action, *s.outcome) for s in play.play(self._effort)]
         unknown = any(

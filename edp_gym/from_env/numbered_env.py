@@ -8,6 +8,7 @@ from edp_gym import progress, spaces
 from edp_gym.aliases import Env
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env import env_api
+from edp_gym.from_env.masks import Masks
 from edp_gym.from_env.wrappers import peel, time_limit
 from edp_gym.models.model import TERMINATED, require_room
 from edp_gym.spaces.grids import Grid
@@ -40,7 +41,7 @@ class NumberedEnv:
         require_room(states.size, actions.size, 24)
         self.env, self.core, self.time_limit = env, peel(env), time_limit(env)
         self.states, self.actions = states, actions
-        self.masks = env_api.Masks(env, actions)
+        self.masks = Masks(env, actions)
         self.feasible = np.zeros((states.size, actions.size), dtype=bool)
         self.state = TERMINATED
         self.last_observation: Any = None
@@ -66,7 +67,7 @@ class NumberedEnv:
     def enter(self, observation: Any, info: dict[str, Any]) -> int:
         """Note that the env is now at this observation."""
         state = self.state = self.states.index(observation)
-        mask = None if isinstance(self.actions, Grid) else self.masks.read(info)
+        mask = None if isinstance(self.actions, Grid) else self.masks.read(observation, info)
         if mask is None:
             if not self.feasible[state].any():
                 self.feasible[state] = True

@@ -6,8 +6,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from edp_gym.draws.global_generators import GlobalDraws, seed_global_generators
 from edp_gym.from_env.generators import Generators
-from edp_gym.from_env.global_generators import GlobalDraws, seed_global_generators
 from edp_gym.from_env.numbered_env import NumberedEnv
 from edp_gym.models.model import TERMINATED
 
@@ -92,4 +92,4 @@ class RandomPlay:
 
 
 def same(first: Outcome, second: Outcome) -> bool:
-    return first[0] == second[0] and abs(first[1] - second[1]) <= 1e-6 * max(1, abs(first[1]))
+    return first[0] == second[0] and abs(first[1] - second[1]) <= 1e-6 * abs(first[1])

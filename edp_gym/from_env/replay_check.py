@@ -8,14 +8,15 @@ import numpy as np
 
 from edp_gym import spaces
 from edp_gym.aliases import Env, Floats
-from edp_gym.errors import warn
-from edp_gym.from_env import env_api
-from edp_gym.from_env.generators import Generators
-from edp_gym.from_env.global_generators import (
+from edp_gym.draws.global_generators import (
     GlobalDraws,
     global_generators_kept,
     seed_global_generators,
 )
+from edp_gym.errors import warn
+from edp_gym.from_env import env_api
+from edp_gym.from_env.generators import Generators
+from edp_gym.from_env.masks import Masks
 from edp_gym.from_env.wrappers import peel, time_limit, unrendered
 from edp_gym.models.probes import summary
 from edp_gym.progress import count_step, counting_steps
@@ -46,7 +47,7 @@ class ReplayCheck:
 
     def __init__(self, env: Env, actions: Numbering) -> None:
         self._env, self.core, self._actions = env, peel(env), actions
-        self._masks = None if isinstance(actions, Grid) else env_api.Masks(env, actions)
+        self._masks = None if isinstance(actions, Grid) else Masks(env, actions)
         self._key, self.random = spaces.key_function(env.observation_space), False
         with self.at_work():
             env_api.reset(self.core, seed=0)
@@ -75,7 +76,7 @@ class ReplayCheck:
                 seed_global_generators(seed)
                 observation, info = env_api.reset(self.core, seed=seed)
             before = spaces.from_rows(self._env.observation_space, self.row(observation))
-            mask = self._masks.read(info) if self._masks else None
+            mask = self._masks.read(observation, info) if self._masks else None
             visit = Visit(before, None if mask is None else mask.copy(), snapshot())
             observation, reward, terminated, truncated, info = self._step(visit, seed)
             recorded.append(RecordedStep(visit, seed, self.row(observation), reward, terminated))

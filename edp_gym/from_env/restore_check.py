@@ -7,11 +7,11 @@ seed, and must come out the same. If it does not, something is hidden from the o
 
 from collections.abc import Callable
 
+from edp_gym.draws.global_generators import GlobalDraws, global_generators_kept
 from edp_gym.errors import ModelError
 from edp_gym.from_env import hidden_state, statistical_tests
 from edp_gym.from_env.copying import Copier
 from edp_gym.from_env.counters import Counters
-from edp_gym.from_env.global_generators import GlobalDraws, global_generators_kept
 from edp_gym.from_env.hook import Hook
 from edp_gym.from_env.numbered_env import NumberedEnv
 from edp_gym.from_env.random_play import Outcome, PlayedStep, RandomPlay, same
@@ -107,7 +107,11 @@ class RestoreCheck:
         numbered, masked = self.numbered, not self.numbered.feasible[state].all()
         try:
             observation, info = numbered.core.reset(options={"state": numbered.states.point(state)})
-            if masked and numbered.feasible[state].any() and numbered.masks.read(info) is None:
+            if (
+                masked
+                and numbered.feasible[state].any()
+                and numbered.masks.read(observation, info) is None
+            ):
                 self.hook_gives_masks = False
             return numbered.states.index(observation) == state
         except Exception:

@@ -38,7 +38,7 @@ def disagreement(table: TabularMDP, seen: Iterable[tuple[int, int, int, float]])
                     else f"went to {table.states.name(following)}"
                 )
                 return f"in {name}, the env {what}, which P rules out"
-            if not (np.abs(listed - reward) <= 1e-6 * max(1, abs(reward))).any():
+            if not (np.abs(listed - reward) <= 1e-6 * np.abs(listed).max()).any():
                 return f"in {name}, the env paid {reward:g}, and P says {listed[0]:g}"
         evidence[name] = statistical_tests.log_e_value(Counter(end for end, _ in observed), claimed)
     worst = max(evidence, key=evidence.__getitem__)

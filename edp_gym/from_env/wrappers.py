@@ -1,13 +1,15 @@
 """What an env's wrappers do and do not change."""
 
 import contextlib
+import copy
 from collections.abc import Iterator
 from typing import Any
 
 import gymnasium as gym
-from gymnasium.wrappers import TimeLimit
+from gymnasium.wrappers import NormalizeReward, TimeLimit
 
 from edp_gym.aliases import Env
+from edp_gym.errors import ModelError
 
 # Transparent wrappers: they watch, check, record or truncate, and leave the MDP as it is.
 _TRANSPARENT = {
@@ -56,6 +58,33 @@ def peel(env: Env) -> Env:
     return core
 
 
+def in_own_units(env: Env) -> Env:
+    """The env without `NormalizeReward`, whose scale moves. Wrappers around it are copied."""
+    if not any(isinstance(layer, NormalizeReward) for layer in layers(env)):
+        return env
+    assert isinstance(env, gym.Wrapper)
+    if isinstance(env, NormalizeReward):
+        return in_own_units(env.env)
+    if isinstance(env, gym.RewardWrapper):
+        raise ModelError(
+            f"{type(env).__name__} acts on the rewards of NormalizeReward, whose scale moves, so "
+            "no score would mean anything. Leave NormalizeReward out."
+        )
+    outer = copy.copy(env)
+    outer.env = in_own_units(env.env)
+    return outer
+
+
+def require_fixed_statistics(env: Env) -> None:
+    for layer in layers(env):
+        if getattr(layer, "update_running_mean", False):
+            raise ModelError(
+                f"The statistics of {type(layer).__name__} move with every step, so an observation "
+                "has no fixed meaning. Leave it out, since the agents scale observations, or "
+                "freeze it with update_running_mean = False."
+            )
+
+
 def active_wrappers(env: Env) -> list[str]:
     """The names of the wrappers that may change rewards, actions, observations or dynamics."""
     *wrappers, _ = layers(env)
@@ -63,11 +92,15 @@ def active_wrappers(env: Env) -> list[str]:
     return [name for name in names if name != "ResetToState"]
 
 
-def time_limit(env: Env) -> int:
+def declared_time_limit(env: Env) -> int | None:
     limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, TimeLimit)]
     own: Any = getattr(env.unwrapped, "max_episode_steps", None)
     limits.append(own)
-    return min((limit for limit in limits if type(limit) is int), default=FALLBACK_TIME_LIMIT)
+    return min((limit for limit in limits if type(limit) is int), default=None)
+
+
+def time_limit(env: Env) -> int:
+    return declared_time_limit(env) or FALLBACK_TIME_LIMIT
 
 
 def find(env: Env, name: str) -> Any:

@@ -16,7 +16,7 @@ from edp_gym.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.discounted import Discounted
 from edp_gym.errors import ModelError, shown
-from edp_gym.from_env.env_api import joint_mask
+from edp_gym.from_env.masks import joint_mask, mask_in
 from edp_gym.learning.certified import Certified
 from edp_gym.learning.clock import read_clock
 from edp_gym.learning.policy_listing import PolicyTable
@@ -214,6 +214,8 @@ class Agent(Certified, ABC):
         a horizon that carries the time, and a whole number may be given in its place.
         """
         rows, batched = spaces.to_rows(self.observation_space, observation)
+        if action_masks is None and self.needs_masks and spaces.is_discrete(self.action_space):
+            action_masks = mask_in(observation)
         masks = None if action_masks is None else self._as_masks(action_masks, len(rows))
         times, horizon = np.zeros(1, np.int64), horizon_of(self)
         if horizon:
@@ -226,11 +228,12 @@ class Agent(Certified, ABC):
 
     def _as_masks(self, given: Any, count: int) -> Bools:
         actions = Numbering(self.action_space)
-        return np.array([joint_mask(mask, actions) for mask in np.reshape(given, (count, -1))])
+        each = [given] if count == 1 else np.reshape(given, (count, -1))
+        return np.array([joint_mask(mask, actions) for mask in each])
 
     def _decide(self, rows: Array, now: PredictContext, deterministic: bool) -> tuple[Array, Any]:
         actions = self._act(rows, deterministic, *self._when(now.times))
-        if now.masks is not None:
+        if now.masks is not None and not now.masks.all():
             numbering = Numbering(self.action_space)
             actions = numbering.rows(nearest_feasible(now.masks, numbering.indices(actions)))
         return actions, None
@@ -239,6 +242,10 @@ class Agent(Certified, ABC):
     def remembers(self) -> bool:
         """Whether an action depends on more of the episode than its last observation."""
         return False
+
+    def _remarks(self) -> list[str]:
+        """What a run's report should say of how it learnt."""
+        return []
 
     def value(self, observation: Any, t: int = 0) -> float:
         """The agent's estimate of the expected return from one observation, at time `t`.

@@ -6,13 +6,9 @@ from collections.abc import Callable
 from edp_gym.certificates.start_bounds import bounds_at_start
 from edp_gym.certificates.start_certificate import StartCertificate
 from edp_gym.conversion.task import Task
-from edp_gym.errors import ModelError
 from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.learning.agent import Agent, Budget
-
-
-class NoCertificateError(ModelError, AttributeError):
-    pass
+from edp_gym.learning.certified import NoCertificateError
 
 
 class BoundedAgent(Agent):

@@ -1,17 +1,30 @@
 """How an agent holds a certificate: saved with it, and dropped once it no longer applies."""
 
 import dataclasses
+import functools
 from typing import Any
 
 from edp_gym.certificates.certificate import Certificate
 from edp_gym.certificates.start_certificate import StartCertificate
+from edp_gym.errors import ModelError
 from edp_gym.learning.saving import Saveable
+
+
+class NoCertificateError(ModelError, AttributeError):
+    pass
 
 
 class Certified(Saveable):
     """Holds an agent's certificate. A user's own `certificate` attribute is left alone."""
 
     _certificate: Certificate | StartCertificate | None = None
+
+    @functools.cached_property
+    def certificate(self) -> Any:
+        raise NoCertificateError(
+            "This agent has no certificate. Only solve gives one, and it is dropped when the agent "
+            "learns on or is loaded with a changed problem. Use solve, or certify(env, agent)."
+        )
 
     def keep_certificate(self, found: Certificate | StartCertificate) -> None:
         vars(self)["certificate"] = self._certificate = found

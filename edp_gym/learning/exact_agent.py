@@ -9,13 +9,15 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Floats
 from edp_gym.conversion.task import Task
-from edp_gym.criteria.bracket import DEFAULT_TOLERANCE, Bracket
+from edp_gym.criteria.bracket import Bracket
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.criteria.criterion import Bracketed, Solution
+from edp_gym.criteria.exact_scores import default_tolerance, optimum
 from edp_gym.errors import naming_states, warn
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.models.model import Model
+from edp_gym.operators.dead_ends import WithDeadEnds
 
 
 class ExactAgent(FiniteAgent):
@@ -24,8 +26,11 @@ class ExactAgent(FiniteAgent):
     Under ``average=True`` the tolerance is for the gain, and linear solves take over if sweeps
     stall. Under a horizon or ``gamma=1``, the criterion's own method is the one iteration.
 
+    A state is worth −∞ if every policy risks a dead end from it: a state with no feasible action, a
+    reward of −∞ or, under ``gamma=1``, costs that never stop. That is an error only at the start.
+
     Args:
-        tolerance: by default 10⁻⁸, or the least that floating point can resolve if that is more.
+        tolerance: by default 10⁻¹⁰ of a typical reward, or as little as floating point resolves.
         max_iterations: a cap on each call to `learn` that is given no `iterations`.
 
     Attributes:
@@ -52,9 +57,7 @@ class ExactAgent(FiniteAgent):
         initial_policy: Any = None,
     ) -> None:
         self._strict = tolerance is not None
-        self.tolerance = DEFAULT_TOLERANCE
-        if tolerance is not None:
-            self.tolerance = validation.positive("tolerance", tolerance)
+        given = None if tolerance is None else validation.positive("tolerance", tolerance)
         self.max_iterations = validation.count("max_iterations", max_iterations)
         super().__init__(
             env,
@@ -65,7 +68,9 @@ class ExactAgent(FiniteAgent):
             initial_values=initial_values,
             initial_policy=initial_policy,
         )
-        self._source, self._asked = self.model.expectation(), (self.gamma, self.tolerance)
+        self._source = self.model.expectation()
+        self.tolerance = given or default_tolerance(self._source.typical_rewards())
+        self._asked = self.gamma, self.tolerance
         self.problem, self.error_bound = self._source.for_one_solver(), math.inf
 
     def _make_model(self, task: Task) -> Model:
@@ -74,17 +79,21 @@ class ExactAgent(FiniteAgent):
     def _begin(self) -> None:
         super()._begin()
         source, self._source = self._source, self.model.expectation()
+        self._strict |= self._asked[1] != self.tolerance
         if source is not self._source:
             self.problem, self.converged = self._source.for_one_solver(), False
+            self.values = np.where(np.isneginf(self.values), 0, self.values)
+            if not self._strict:
+                self.tolerance = default_tolerance(self._source.typical_rewards())
         if self._asked != (self.gamma, self.tolerance):
-            self._strict |= self._asked[1] != self.tolerance
             self._asked, self.converged = (self.gamma, self.tolerance), False
         if not self.converged:
             self.error_bound = math.inf
 
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         with naming_states(self.states.name):
-            if isinstance(criterion := self._criterion, Bracketed):
+            criterion = self._criterion
+            if isinstance(criterion, Bracketed) and not isinstance(self.problem, WithDeadEnds):
                 self._settled = criterion.stopping_rule(self.tolerance, self._sweeps_each)
                 super()._run(goal, go_on)
             else:
@@ -93,8 +102,12 @@ class ExactAgent(FiniteAgent):
                 go_on()
 
     def _solved(self) -> Solution:
-        found: Solution = self._criterion.optimise(self.problem, self.tolerance, self.values)
-        return found
+        found = optimum(
+            self._criterion, self.problem, self.model.start, self.tolerance, self.values
+        )
+        if not (lost := np.isneginf(found.values)).any():
+            return found
+        return found._replace(policy=np.where(lost, self.feasible.argmax(axis=1), found.policy))
 
     def _restore(self, state: dict[str, Any]) -> None:
         """A saved answer may not fit the env or the tolerance that it is loaded with."""
@@ -108,6 +121,15 @@ class ExactAgent(FiniteAgent):
 
     def _residual(self) -> float:
         """How far the saved answer is from solving this env's equations."""
+        if np.isneginf(self.values).any():
+            now, lost = self._solved(), np.isneginf(self.values)
+            values = np.atleast_2d(now.values)[0]
+            same = np.array_equal(np.isneginf(values), lost)
+            return (
+                float(np.abs(values[~lost] - self.values[~lost]).max() - now.error)
+                if same
+                else math.inf
+            )
         if self.gain is not None and (np.ndim(self.gain) or self.problem.can_terminate):
             return math.inf  # no one backup tells
         ahead = self._times()[0][1:] if self._times() else [self.values]
@@ -163,9 +185,10 @@ class ExactAgent(FiniteAgent):
     def _finish(self, found: Solution, capped: bool = False) -> None:
         self._take(found)
         self.error_bound = found.error
+        used = self.feasible.any(axis=1) & np.isfinite(found.scores)
         if found.gains is not None:
-            used = self.feasible.any(axis=1)
-            self.error_bound += float(np.abs(self.gain - found.gains)[used].max())
+            gain = np.broadcast_to(self.gain, used.shape)
+            self.error_bound += float(np.abs(gain[used] - found.gains[used]).max())
             if self._terminates_with_zero_gain():
                 warn(
                     "Episodes end, so the gain is 0, and any policy that ends them is as good as "
@@ -173,7 +196,7 @@ class ExactAgent(FiniteAgent):
                 )
         # With no discount, a chain that is slow to terminate or mix can cost most of the digits.
         resolved = not capped and (
-            self.gamma < 1 or found.error <= 1e-6 * np.abs(found.scores).max()
+            self.gamma < 1 or found.error <= 1e-6 * np.abs(found.scores[used]).max()
         )
         self.converged = bool(self.error_bound <= self.tolerance or (resolved and not self._strict))
         if not self.converged:

@@ -11,6 +11,7 @@ from edp_gym.criteria.choosing import horizon_of
 from edp_gym.criteria.criterion import Solution
 from edp_gym.errors import ModelError, warn
 from edp_gym.learning.agent import Agent, Budget, IterativeAgent
+from edp_gym.learning.saving import OtherStatesError
 from edp_gym.models.model import Model
 from edp_gym.spaces.codes import CodedNumbering
 from edp_gym.spaces.numbering import Numbering
@@ -61,14 +62,15 @@ class TableAgent(Agent):
             return
         self.values, self.policy = found.values, found.policy
         if found.gains is not None:
-            used = found.gains[self.feasible.any(axis=1)]
+            used = found.gains[self.feasible.any(axis=1) & np.isfinite(found.gains)]
             same = np.ptp(used) <= 2 * min(found.error, 1e-6 * np.abs(used).max())
             self.gain = float(used.min() + np.ptp(used) / 2) if same else found.gains
 
     def _look_up(self, observations: Array) -> tuple[Ints, Bools]:
         """The index of each observation, and whether the agent knows that state."""
         indices = self.states.indices(observations)
-        known = (indices >= 0) & self.feasible[indices].any(axis=1)
+        known = self.feasible[indices].any(axis=1) | np.isneginf(self.values[indices])
+        known &= indices >= 0
         if not known.all() and isinstance(self.states, CodedNumbering):
             self.states.index(observations[~known][0].squeeze())  # raises the error
         if not known.all():
@@ -112,7 +114,7 @@ class TableAgent(Agent):
         else:
             self._load_state_dict(state)
             if not np.array_equal(shared := self.feasible, state["feasible"]):
-                raise ModelError(
+                raise OtherStatesError(
                     "The saved agent has other states or feasible actions than this env. Pass the "
                     "env it was trained on."
                 )

@@ -10,7 +10,8 @@ from edp_gym.conversion.task import Task
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.total import Total
 from edp_gym.errors import warn
-from edp_gym.evaluation.monte_carlo import MonteCarlo, evaluation_stream, mean_and_margin
+from edp_gym.evaluation.intervals import mean_and_margin
+from edp_gym.evaluation.monte_carlo import MonteCarlo, evaluation_stream
 from edp_gym.models.model import Model
 from edp_gym.progress import counting_steps
 

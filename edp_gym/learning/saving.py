@@ -1,5 +1,6 @@
 """How an agent is saved and loaded."""
 
+import contextlib
 import pkgutil
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -11,7 +12,12 @@ import numpy as np
 import edp_gym
 from edp_gym import registry, spaces, storage
 from edp_gym.aliases import Space
+from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
+
+
+class OtherStatesError(ModelError):
+    """A saved agent's states or feasible actions are not those of the env."""
 
 
 class Saveable:
@@ -33,6 +39,7 @@ class Saveable:
     def save(self, path: storage.PathLike) -> None:
         """Write the agent to `path`, exactly as named. The file appears whole or not at all."""
         storage.write_atomically(path, self.to_bytes())
+        storage.remove_drafts(Path(path))
 
     @classmethod
     def load(cls, path: storage.PathLike, env: Any = None, **settings: Any) -> Self:
@@ -65,6 +72,17 @@ class Saveable:
     def from_bytes(cls, data: bytes, source: object, env: Any, settings: dict[str, Any]) -> Self:
         """`load`, from a file's content. Messages call it `source`."""
         saved = storage.unpack(data, source)
+        try:
+            return cls._from_saved(saved, source, env, settings)
+        except OtherStatesError:
+            # Agents were saved when binomials were truncated too, and so reached fewer states.
+            with contextlib.suppress(ModelError):
+                plain = Task(Task.of(env).given, plain=True)
+                return cls._from_saved(saved, source, plain, settings)
+            raise
+
+    @classmethod
+    def _from_saved(cls, saved: Any, source: object, env: Any, settings: dict[str, Any]) -> Self:
         try:
             kind = cls._saved_class(saved["agent"], source)
             for name in settings.keys() & set(kind._fixed_settings):

@@ -11,8 +11,10 @@ from edp_gym.conversion.envs import unlimited
 from edp_gym.criteria.horizon import Horizon
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env import env_api
+from edp_gym.from_env.masks import Masks
 from edp_gym.from_env.wrappers import peel, time_limit
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
+from edp_gym.to_env.problem_env import ProblemEnv
 
 _WIDEST_ONE_HOT = 4096
 
@@ -81,12 +83,13 @@ def _centre_and_radius(low: Array, high: Array) -> tuple[Array, Array]:
 class View(gym.Env[Any, Any]):
     """The env that SB3 trains on. It replaces an infeasible action by the nearest feasible one.
 
+    `replaced` counts those.
     `masks_seen` holds the mask of each observation met in which some action is infeasible.
     A horizon takes the place of the env's time limit, and terminates the episode.
     """
 
-    def __init__(self, env: Env, encoding: Encoding, reward_scale: float) -> None:
-        self._env, self._encoding, self._reward_scale = env, encoding, reward_scale
+    def __init__(self, env: Env, encoding: Encoding) -> None:
+        self._env, self._encoding, self.replaced = env, encoding, 0
         if encoding.horizon:
             self._env = peel(env := unlimited(env))
         self.observation_space = encoding.observation_space
@@ -95,7 +98,8 @@ class View(gym.Env[Any, Any]):
             spaces.key_function(env.observation_space),
             encoding.horizon or time_limit(env),
         )
-        self._masks = env_api.Masks(env, encoding.actions) if encoding.actions else None
+        self._masks = Masks(env, encoding.actions) if encoding.actions else None
+        self._replaces = isinstance(env.unwrapped, ProblemEnv) and not encoding.actions
         self._remember = spaces.is_discrete(env.observation_space)
         self._mask: Bools | None = None
         self._age = 0
@@ -109,14 +113,18 @@ class View(gym.Env[Any, Any]):
         return self._observe(*env_api.reset(self._env, seed=seed, options=options)), {}
 
     def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        if self._mask is not None:
+        if self._mask is not None and not self._mask[action]:
+            self.replaced += 1
             action = nearest_feasible(self._mask, action)
         if self._encoding.actions:
             move = self._encoding.actions.point(int(action))
         else:
             move = spaces.from_rows(self._env.action_space, self._encoding.action_rows(action))
         observation, reward, terminated, truncated, info = env_api.step(self._env, move)
-        self._age += 1
+        self._age, self.replaced = (
+            self._age + 1,
+            self.replaced + (self._replaces and "action" in info),
+        )
         if horizon := self._encoding.horizon:
             terminated = terminated or self._age >= horizon
             if truncated and not terminated:
@@ -125,11 +133,11 @@ class View(gym.Env[Any, Any]):
         if not terminated:
             features = self._observe(observation, info)
         truncated = truncated or self._age >= self._limit
-        return features, reward * self._reward_scale, terminated, truncated, {}
+        return features, reward, terminated, truncated, {}
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> Array:
         key = self._key(observation)
-        self._mask = self._masks.read(info) if self._masks else None
+        self._mask = self._masks.read(observation, info) if self._masks else None
         if self._mask is not None and not self._mask.any():
             raise ModelError(
                 f"There is no feasible action at the observation {shown(observation)}."

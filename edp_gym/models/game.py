@@ -9,6 +9,7 @@ from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Space
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.discounted import Discounted
+from edp_gym.criteria.exact_scores import default_tolerance
 from edp_gym.criteria.horizon import Horizon
 from edp_gym.errors import ModelError, shown
 from edp_gym.models.model import Model, require_room
@@ -75,7 +76,8 @@ class Game:
 def guaranteed(joint: Expectation, strategy: Floats, criterion: Criterion) -> Floats:
     """What player 1's strategy, which may be by time, earns against a best response."""
     if strategy.ndim == 2:
-        return -criterion.optimise(Response(joint, 2, strategy), 1e-10).scores
+        response = Response(joint, 2, strategy)
+        return -criterion.optimise(response, default_tolerance(joint.typical_rewards()) / 10).scores
     loss = np.zeros(strategy.shape[1])
     for stage in strategy[::-1]:
         loss, _ = Response(joint, 2, stage).greedy_backup(loss, criterion.gamma)

@@ -9,9 +9,11 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.criteria.criterion import Criterion
+from edp_gym.draws.tails import NO_TAIL
 from edp_gym.errors import ModelError
 from edp_gym.models.noise import Noise
 from edp_gym.models.probes import probe_pairs
+from edp_gym.operators.confidence_sequences import Spread, margins
 from edp_gym.operators.expectation import Expectation
 from edp_gym.operators.sampled import Transitions
 from edp_gym.spaces.numbering import Numbering
@@ -20,6 +22,8 @@ from edp_gym.spaces.numbering import Numbering
 _BATCH = 2**19
 # The next-state index that stands for termination.
 TERMINATED = -1
+# The probability with which each bound misses because the initial distribution was sampled.
+START_RISK = 1e-9
 
 
 class Rollouts(NamedTuple):
@@ -38,6 +42,7 @@ class Model(ABC):
         feasible: (S, A), the paper's A(s). A state is *in use* unless its row is all False.
         start: the distribution of the first state.
         start_observed: whether `start` is an empirical distribution, of sampled resets.
+        start_draws: if `start` is estimated from so many draws, among `possible_starts`.
         reward_range: (lowest, highest) of any reward, if that is known.
         pays_its_range: whether both ends of that range are attained, and not just declared.
         fixed_rewards: whether each pair is known to pay one reward, whatever the noise.
@@ -51,6 +56,8 @@ class Model(ABC):
     reward_range: tuple[float, float] | None = None
     pays_its_range, fixed_rewards, independent = False, False, True
     can_terminate, start_observed = True, False
+    start_draws = 0
+    possible_starts: Ints
     assumptions: tuple[str, ...] = ()
 
     def __init__(self, states: Numbering, actions: Numbering) -> None:
@@ -89,6 +96,11 @@ class Model(ABC):
     @abstractmethod
     def expectation(self) -> Expectation:
         """The exact Bellman operator. Raises `ModelError` if the model has only samples."""
+
+    @property
+    def truncation(self) -> int:
+        """How far `expectation` follows the tails of draws, as in `draws.tails`."""
+        return NO_TAIL
 
     def refresh(self) -> None:  # noqa: B027 (most models have nothing to do)
         """Take in any change to the user's code. Called whenever learning starts."""
@@ -165,7 +177,22 @@ class Model(ABC):
         if self.start_observed:
             return float(lower[firsts].min()), float(upper[firsts].max())
         low, high = (float((self.start[firsts] * side[firsts]).sum()) for side in (lower, upper))
+        if self.start_draws:
+            return low - self._start_margin(-lower), high + self._start_margin(upper)
         return low, high
+
+    def _start_margin(self, scores: Floats) -> float:
+        """How far the true mean of these scores can be above that of the sampled starts."""
+        possible, weights = scores[self.possible_starts], self.start[self.possible_starts]
+        if not np.isfinite(possible).all():
+            return float(np.inf if np.isposinf(possible).any() else 0)
+        deviations = possible - weights @ possible
+        seen, most = deviations[weights > 0].max(), deviations.max()
+        spread = Spread(*np.array([self.start_draws, weights @ deviations**2, seen, most]))
+        return float(min(margins(spread, 1 / START_RISK, np.ptp(possible) or 1)[0], max(most, 0)))
+
+    def require_actions(self) -> None:  # noqa: B027 (most models are refused when they are made)
+        """Refuse a dead end, which only the exact solvers can allow for."""
 
     def pair_name(self, state: int, action: int) -> str:
         return f"state {self.states.name(state)}, action {self.actions.name(action)}"

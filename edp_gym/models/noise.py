@@ -9,12 +9,12 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
+from edp_gym.draws.tails import LEAST_MASS, TAIL
 from edp_gym.errors import ModelError
 
 SCHEMES = ("iid", "stratified")
-# An infinite discrete distribution is cut where this much probability is left.
-_TAIL = 1e-14
-_LARGEST_SUPPORT = 5_000_000
+# The most points that are enumerated, and the most that keep even their least likely combinations.
+_LARGEST_SUPPORT, _SMALL_SUPPORT = 5_000_000, 10_000
 # Strata that divide more sources than this are too wide to reduce the variance.
 _MAX_STRATIFIED = 6
 
@@ -70,12 +70,12 @@ class NoiseSource:
     """One source of noise: a SciPy distribution, observed values, or None for a uniform."""
 
     def __init__(self, distribution: Any = None, name: str = "noise") -> None:
-        self.name = name
+        self.name, self._distribution = name, distribution
         self._inverse = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
         self.support: tuple[Floats, Floats] | None = None
         if self._inverse is not None:
             self._check_distribution()
-            self.support = _discrete_support(distribution, self._inverse)
+            self.support = _discrete_support(distribution, self._inverse, TAIL)
         elif distribution is not None:
             observed = validation.finite_array(name, distribution)
             if observed.ndim != 1 or not observed.size:
@@ -105,6 +105,16 @@ class NoiseSource:
                 "as scipy.stats.poisson(3). Give several sources as a list."
             )
 
+    def support_to(self, tail: float) -> tuple[tuple[Floats, Floats] | None, bool]:
+        """The support, whole if it is finite and otherwise up to this tail; and if it is whole."""
+        distribution = self._distribution
+        if not self._inverse or hasattr(getattr(distribution, "dist", distribution), "xk"):
+            return self.support, True
+        finite = bool(np.isfinite(distribution.support()).all())
+        return _discrete_support(
+            distribution, self._inverse, LEAST_MASS if finite else tail
+        ), finite
+
     def strata(self, n: int) -> tuple[Floats, Floats]:
         """The middles of n equally likely parts of the distribution, with their weights."""
         return self.quantile((np.arange(n) + 0.5) / n), np.full(n, 1 / n)
@@ -117,7 +127,7 @@ class NoiseSource:
         return np.asarray(self._inverse(np.maximum(u, 2.0**-54)), dtype=np.float64)
 
 
-def _discrete_support(distribution: Any, inverse: Any) -> tuple[Floats, Floats] | None:
+def _discrete_support(distribution: Any, inverse: Any, tail: float) -> tuple[Floats, Floats] | None:
     family = getattr(distribution, "dist", distribution)
     if hasattr(family, "xk"):
         values = np.asarray(family.xk + (distribution.support()[0] - family.xk.min()), dtype=float)
@@ -131,8 +141,8 @@ def _discrete_support(distribution: Any, inverse: Any) -> tuple[Floats, Floats] 
     while reach <= 2**17:
         values = median + np.arange(-reach, reach + 1.0)
         masses = distribution.pmf(values)
-        if masses[[0, -1]].max() * reach < _TAIL and abs(masses.sum() - 1) < 1e-9:
-            keep = (np.cumsum(masses) > _TAIL) & (np.cumsum(masses[::-1])[::-1] > _TAIL)
+        if masses[[0, -1]].max() * reach < tail and abs(masses.sum() - 1) < 1e-9:
+            keep = (np.cumsum(masses) > tail) & (np.cumsum(masses[::-1])[::-1] > tail)
             keep &= masses > 0
             return values[keep], masses[keep] / masses[keep].sum()
         reach *= 4
@@ -150,10 +160,7 @@ class NoiseDistribution:
             for distribution in distributions
         ]
         self.dimension = self.width = len(self.sources)  # of the uniforms, and of a point
-        self.support_size = math.prod(
-            math.inf if source.support is None else len(source.support[0])
-            for source in self.sources
-        )
+        self.support_size = _size([source.support for source in self.sources])
 
     def quantiles(self, u: Floats) -> Floats:
         """Map uniforms of shape (..., dimension) to noise."""
@@ -192,15 +199,27 @@ class NoiseDistribution:
 
     @functools.cached_property
     def full_support(self) -> Noise | None:
-        """The whole distribution as weighted points, if it is discrete and can be enumerated."""
-        if self.support_size > _LARGEST_SUPPORT:
+        """The distribution that is sampled, as weighted points, if it can be enumerated."""
+        return self._product([source.support for source in self.sources], TAIL)
+
+    def support_to(self, tail: float) -> tuple[Noise | None, bool]:
+        """As `full_support`, but further into the tails; and whether nothing at all is cut."""
+        supports, whole = zip(*(source.support_to(tail) for source in self.sources), strict=True)
+        keeps_corners = self.dimension == 1 or _size(supports) <= _SMALL_SUPPORT
+        return self._product(supports, 0 if keeps_corners else tail), all(whole) and keeps_corners
+
+    def _product(self, supports: Sequence[Any], tail: float) -> Noise | None:
+        if _size(supports) > _LARGEST_SUPPORT:
             return None
-        supports = [source.support for source in self.sources if source.support is not None]
         axes = np.meshgrid(*(values for values, _ in supports), indexing="ij")
         points = np.stack([axis.ravel() for axis in axes], axis=1)
         weights = functools.reduce(np.multiply.outer, (masses for _, masses in supports)).ravel()
         if self.dimension > 1:  # most corners of a product of tails are below rounding error
             order = np.argsort(weights, kind="stable")
-            keep = np.sort(order[np.cumsum(weights[order]) > _TAIL])
+            keep = np.sort(order[np.cumsum(weights[order]) > tail])
             points, weights = points[keep], weights[keep]
         return Noise(self.completed(points), weights / weights.sum(), 0)
+
+
+def _size(supports: Sequence[Any]) -> float:
+    return math.prod(math.inf if support is None else len(support[0]) for support in supports)

@@ -12,10 +12,11 @@ from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import natural, within
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
+from edp_gym.draws.tails import NO_TAIL, warn_if_unfaded
 from edp_gym.errors import ModelError, shown
 from edp_gym.models.noise import NoiseDistribution
-from edp_gym.models.user_step import UserStepModel, reward_limits
-from edp_gym.models.weighted_noise import expectation_under
+from edp_gym.models.user_step import UserStepModel, is_flag, not_a_flag, reward_limits
+from edp_gym.models.weighted_noise import exact_noise, expectation_under
 from edp_gym.operators import sampled
 from edp_gym.operators.expectation import Expectation
 from edp_gym.spaces.numbering import Numbering
@@ -51,6 +52,7 @@ class Simulator(UserStepModel):
     >>> shop = Simulator(step, n_states=10, n_actions=6, noise=poisson(3))
     """
 
+    truncation = NO_TAIL
     randomness_cure = (
         "Take all randomness from w, or seed your own generator from it: "
         "np.random.default_rng(int(w[0] * 2**53))."
@@ -89,6 +91,9 @@ class Simulator(UserStepModel):
         return _checked(code)
 
     def _failure(self, state: int, action: int, error: Exception) -> ModelError:
+        if isinstance(error, _NotAFlagError):
+            fault = not_a_flag("something else than a boolean")
+            return ModelError(f"In {self.pair_name(state, action)}, step returned {fault}.")
         if not isinstance(error, _BadOutcomeError):
             return super()._failure(state, action, error)
         following, reward = error.args
@@ -119,12 +124,18 @@ class Simulator(UserStepModel):
                 "noise as discrete distributions or observed values, or use EVI, which samples."
             )
         if self._expectation is None:
-            self._expectation = expectation_under(self, self.distribution.full_support)
+            noise, self.truncation = exact_noise(self, self.distribution.full_support)
+            warn_if_unfaded(self.truncation)
+            self._expectation = expectation_under(self, noise)
         return self._expectation
 
 
 class _BadOutcomeError(Exception):
     """A step returned an invalid outcome. In Python, it carries (next state, reward)."""
+
+
+class _NotAFlagError(Exception):
+    pass
 
 
 @overloaded
@@ -154,6 +165,8 @@ def _checked(step: UserStep) -> sampled.Step:
             _refuse(np.nan if following is None else float(number), float(reward))
         if not within(reward, lowest, highest):
             _refuse(float(reached), float(reward))
+        if terminated and not is_flag(terminated):
+            raise _NotAFlagError
         return reached, float(reward), bool(terminated)
 
     return checked

@@ -67,6 +67,13 @@ class StepModel(Model):
             return ExactCost(self.exact_work, self.n_pairs * self.n_states)
         return ExactCost(self.exact_work * (1 if self.compiled else 100), self.exact_work)
 
+    @property
+    def why_not_exact(self) -> str:
+        """For a model whose `exact_cost` is too high."""
+        if self.exact_cost.enumeration == np.inf and self.distribution.support_size == np.inf:
+            return "its draws cannot be enumerated"
+        return "its transitions are too many to enumerate"
+
     def is_tallied(self, points: float) -> bool:
         """Whether a matrix is small (64 MB), and cheaper to sweep than so many noise points."""
         cheaper = points > self.n_states or not self.compiled

@@ -14,7 +14,9 @@ from edp_gym.compiler import bytecode, startup
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.explanations import explain
 from edp_gym.compiler.intrinsics import borrow
-from edp_gym.compiler.libraries import UnlikePythonError
+from edp_gym.compiler.libraries import UnlikePythonError, overloaded
+from edp_gym.compiler.records import typed
+from edp_gym.draws.global_generators import GlobalDraws
 from edp_gym.errors import ModelError, describe, warn
 from edp_gym.models.probes import probe_noise, probe_pairs
 from edp_gym.models.step_model import StepModel
@@ -24,6 +26,8 @@ from edp_gym.operators.expectation import Expectation
 # Compiled code is compared with Python on up to this many state-action pairs and noise points, and
 # on about this many transitions in all. More would catch rarer differences, but delay the start.
 _PAIRS, _POINTS, _COMPARISONS = 4000, 96, 12_000
+# Beside fewer calls of a step than this, watching it would cost too much.
+WATCHED_WORK = 64
 
 
 class UserStepModel(StepModel):
@@ -115,13 +119,26 @@ class UserStepModel(StepModel):
             yield pairs[(k * share + np.arange(share)) % len(pairs)], w
 
     def require_repeatable(self) -> None:
+        assert self._code
         for pairs, w in self._probes(_POINTS):
-            first, second = self._in_python(pairs, w), self._in_python(pairs, w)
-            if not np.array_equal(first, second, equal_nan=True):
-                raise ModelError(
-                    "step gave two results for the same state, action and noise, so no seed can "
-                    f"fix it. {self.randomness_cure}"
-                )
+            with no_global_draws(self._code, self.randomness_cure):
+                first, second = self._in_python(pairs, w), self._in_python(pairs, w)
+            if not (same := np.isclose(first, second, 0, 0, equal_nan=True).all(axis=1)).all():
+                raise unrepeatable(self._name(pairs[~same][0]), self.randomness_cure)
+
+    def spread(self, run: Callable[[int, int], object], items: int, work: float) -> None:
+        """Python code can remember things, and draw from other generators, so it is watched."""
+        if self.compiled or work < WATCHED_WORK or not self._code:
+            return super().spread(run, items, work)
+        before = self._in_python(*self._witness)
+        with no_global_draws(self._code, self.randomness_cure):
+            super().spread(run, items, work)
+        if not np.array_equal(before, self._in_python(*self._witness), equal_nan=True):
+            raise unrepeatable("before and after other calls", self.randomness_cure)
+
+    @functools.cached_property
+    def _witness(self) -> tuple[Ints, Floats]:
+        return probe_pairs(self.feasible, 4)[:4], probe_noise(self.distribution, 1).points[0]
 
     def _reason_not_to_compile(self) -> str | None:
         """What rules out compiling: Numba's refusal, or a transition that differs from Python's."""
@@ -141,10 +158,8 @@ class UserStepModel(StepModel):
                 return f"compiled, {cause(found)}"
             close = np.isclose(found, expected[~fails], rtol=(0, 1e-6, 0), atol=1e-12).all(axis=1)
             if not close.all():
-                return (
-                    f"compiled, it gives another result in {self._name(pairs[~fails][~close][0])}. "
-                    "NumPy's booleans and small integers add up otherwise there: wrap them in int"
-                )
+                where = self._name(pairs[~fails][~close][0])
+                return f"compiled, it gives another result in {where}"
         return None
 
     def _when_compiled(self, pairs: Ints, w: Floats) -> Floats | Exception:
@@ -186,6 +201,47 @@ def require_no_randomness(name: str, code: Capture, cure: str) -> None:
             f"{name} draws from {code.randomness}. No seed fixes those numbers, and no exact "
             f"solver or certificate can allow for them. {cure}"
         )
+
+
+@contextlib.contextmanager
+def no_global_draws(code: Capture, cure: str) -> Iterator[None]:
+    """Refuse a step that draws from a global generator in this block, as a library may for it."""
+    with GlobalDraws(thorough=False) as draws:
+        yield
+    if draws.seen and not code.seeds:
+        raise ModelError(
+            "step draws from a global generator, perhaps inside a library, as pandas' sample does "
+            f"without random_state. No exact solver or certificate can allow for that. {cure}"
+        )
+
+
+def unrepeatable(where: str, cure: str) -> ModelError:
+    return ModelError(
+        f"step gave two results for the same state, action and noise ({where}), so it has a "
+        f"memory or randomness of its own. Keep all that it remembers in the state. {cure}"
+    )
+
+
+@overloaded
+def is_flag(terminated: Any) -> bool:
+    """Whether a step's third value is a boolean, rather than a duration or a dict, say."""
+    return bool(np.size(terminated) == 1 and (not terminated or terminated == 1))
+
+
+@typed(is_flag)
+def _is_flag_compiled(terminated: Any) -> Any:
+    from numba import types
+
+    if isinstance(terminated, types.Number | types.Boolean | types.Optional):
+        return lambda terminated: not terminated or terminated == 1
+    return lambda terminated: not terminated
+
+
+def not_a_flag(value: str) -> str:
+    return (
+        f"{value} as its third value, which says whether the episode has terminated. "
+        "Return True or False there"
+    )
 
 
 def reward_limits(reward_range: tuple[float, float] | None) -> tuple[float, float]:

@@ -7,7 +7,18 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Ints
+from edp_gym.draws.tails import (
+    LEAST_MASS,
+    NO_TAIL,
+    TAIL,
+    TAIL_CUT,
+    TAIL_FOLLOWED,
+    TAIL_UNFADED,
+    tail_matters,
+)
+from edp_gym.errors import ModelError
 from edp_gym.models.noise import Noise
+from edp_gym.models.probes import probe_pairs
 from edp_gym.models.step_model import StepModel
 from edp_gym.operators import sampled
 from edp_gym.operators.expectation import Chain, Expectation
@@ -16,12 +27,39 @@ from edp_gym.operators.pair_table import PairTable
 from edp_gym.operators.sampled import Lookahead
 
 _LARGEST_CHAIN = 20_000_000
+# The calls of a step that test whether a tail matters, by whether the step is compiled.
+_TAIL_CALLS = {True: 300_000, False: 5000}
 
 
 def expectation_under(model: StepModel, noise: Noise) -> Expectation:
     if model.is_tallied(len(noise.weights)):
         return _tally(model, noise)
     return _NoiseExpectation(model, noise)
+
+
+def exact_noise(model: StepModel, sampled_support: Noise) -> tuple[Noise, int]:
+    """The points of an exact backup, and how far they go into the tails, as in `draws.tails`.
+
+    A tail is followed while that moves the mean reward of some of the state-action pairs.
+    """
+    noise, tail, extent = sampled_support, TAIL, TAIL_CUT
+    while tail > LEAST_MASS:
+        deeper, whole = model.distribution.support_to(tail := max(tail**2, LEAST_MASS))
+        if deeper is None:
+            break
+        count = max(_TAIL_CALLS[model.compiled] // len(deeper.weights), 8)
+        pairs = np.divmod(probe_pairs(model.feasible, count), model.n_actions)
+        try:
+            before, after = (model.transitions(*pairs, each).rewards for each in (noise, deeper))
+        except ModelError:
+            break
+        if whole:
+            return deeper, NO_TAIL
+        moved, sizes = after @ deeper.weights - before @ noise.weights, abs(after) @ deeper.weights
+        if not tail_matters(1.0, float(np.abs(moved).max()), float(sizes.mean())):
+            return noise, extent
+        noise, extent = deeper, TAIL_FOLLOWED
+    return noise, TAIL_UNFADED if extent == TAIL_FOLLOWED else extent
 
 
 def _tally(model: StepModel, noise: Noise) -> Expectation:

@@ -70,6 +70,12 @@ class Expectation(ABC):
             self.feasible & (policy[:, None] == np.arange(self.feasible.shape[1]))
         )
 
+    def typical_rewards(self) -> Floats:
+        """The highest mean reward in each state, or all mean rewards if those are 0."""
+        zeros = np.zeros(len(self.feasible))
+        best = self.greedy_backup(zeros, 0.0)[0]
+        return best if best[np.isfinite(best)].any() else self.action_values(zeros, 0.0)
+
     @abstractmethod
     def action_values(self, values: Floats, gamma: float) -> Floats:
         """E[r + γ·v(s′)] by state and action; −∞ where infeasible."""

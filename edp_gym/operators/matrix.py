@@ -50,6 +50,10 @@ class MatrixExpectation(Expectation):
     def enumerated(self, allowed: Bools) -> PairTable:
         return PairTable.of(allowed, self.rewards[allowed], self.matrix()[np.flatnonzero(allowed)])
 
+    def typical_rewards(self) -> Floats:
+        some = self.rewards[:: max(len(self.rewards) // 5000, 1) | 1].max(axis=1)
+        return np.asarray(some if some[np.isfinite(some)].any() else self.rewards)
+
     def action_values(self, values: Floats, gamma: float) -> Floats:
         return _backup(self._rows, self.rewards.ravel(), values, gamma).reshape(self.rewards.shape)
 

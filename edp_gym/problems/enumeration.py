@@ -1,9 +1,10 @@
 """Enumerates a `Problem`'s reachable states and transition table, from its discrete draws."""
 
+import contextlib
 import copy
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -11,35 +12,44 @@ from edp_gym import validation
 from edp_gym.aliases import Array, Bools, Floats, Ints
 from edp_gym.compiler import startup
 from edp_gym.compiler.threads import in_threads
-from edp_gym.draws import distributions
 from edp_gym.draws.distributions import Distribution
 from edp_gym.draws.enumerating import (
     MAX_LOGGED_DRAWS,
     EnumeratingRng,
     TooManyOutcomesError,
+    Workspace,
     depth,
     logged_draws,
+    truncation,
+    widened,
     workspace,
 )
-from edp_gym.draws.lazy_uniform import NotDiscreteError
-from edp_gym.errors import ModelError, TooManyStatesError
+from edp_gym.draws.tails import left_out, warn_if_unfaded
+from edp_gym.errors import MinusInfinityError, ModelError, TooManyStatesError, warn
 from edp_gym.models.probes import scattered
+from edp_gym.operators.dead_ends import WithDeadEnds
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.problems import lookup, path_kernel
+from edp_gym.problems.draw_checks import require_discrete
 from edp_gym.problems.jit_fallback import JitFallback, Run
 from edp_gym.problems.lookup import Lookup
 from edp_gym.problems.path_kernel import PathLimits, TransitionBuffer
 from edp_gym.problems.simulator import ProblemSimulator
+from edp_gym.problems.state_count import fewest_states
 from edp_gym.progress import count_step, counting_steps
 from edp_gym.spaces.numbering import Numbering
 
 # A path is one joint outcome of a step's draws. These cap the paths of one state-action pair, and
 # of all: higher caps solve more problems exactly, but take longer. Python's caps are divided.
 _MAX_PAIR_PATHS, _MAX_TOTAL_PATHS, _PYTHON_SLOWDOWN = 5_000_000, 10**10, 250
+# `solve` enumerates no more than the first. After the others, a search for states projects its
+# work, and estimates their number.
+_MAX_SOLVED_PATHS, _PATHS_TO_PROJECT, _PATHS_TO_ESTIMATE = 3e9, 2e7, 5e7
 # With more paths than this for each pair, enumerating costs far more than sampled sweeps do.
 FEW_PATHS = 2000
 # Python enumerates this many paths in about half the time that compiling takes.
 _PYTHON_PATHS = 250_000
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class _PairBatch(NamedTuple):
@@ -59,6 +69,30 @@ class Cost(NamedTuple):
     entries: float
 
 
+def _adapting(method: _Method) -> _Method:
+    """Try again after a reward of −∞, or after trouble in the far tails, which are then cut."""
+
+    @functools.wraps(method)
+    def run(self: "Enumeration", *arguments: Any) -> Any:
+        try:
+            return method(self, *arguments)
+        except MinusInfinityError:
+            self.ruinous = True
+            self._use(self._simulator.transition_or_ruin)
+            self._choose_how_to_run()
+            return run(self, *arguments)
+        except (ModelError, TooManyOutcomesError) as error:
+            if self.plain or not any(map(widened, self._positions)):
+                raise
+            self.plain, self._positions, trouble = True, [], error
+        result = run(self, *arguments)
+        if not isinstance(trouble, TooManyOutcomesError | TooManyStatesError):
+            warn(left_out(trouble))
+        return result
+
+    return run  # type: ignore[return-value]
+
+
 class Enumeration:
     """Enumerates states and transitions by a depth-first search over each step's draws.
 
@@ -68,27 +102,46 @@ class Enumeration:
         known: the states.
         logged_draws: every (draw, distribution) that any pair meets, once all are enumerated.
         small: whether it runs in Python because that is quicker, which `one_off` allows.
+        plain: whether every distribution is cut where sampling cuts it.
+        ruinous: whether a reward of −∞ was met.
     """
 
-    def __init__(self, simulator: ProblemSimulator, known: Lookup, one_off: bool) -> None:
+    def __init__(
+        self, simulator: ProblemSimulator, known: Lookup, one_off: bool, plain: bool = False
+    ) -> None:
         self._simulator, self.known, actions = simulator, known, simulator.problem.actions
-        every = Numbering(actions.space())
-        self._usable = actions.on_strides(every.rows(np.arange(every.size)))
-        self._size = simulator.problem.states.size
-        self.kernel = JitFallback(
-            path_kernel.path_kernel(simulator), simulator.problem.step, compiles=False
-        )
+        self._actions, self._one_off, self.plain = Numbering(actions.space()), one_off, plain
+        self._usable = actions.on_strides(self._actions.all_rows)
+        self._size, self._positions = simulator.problem.states.size, list[Floats]()
         self.logged_draws: list[tuple[int, Distribution]] | None = None
+        self.ruinous, self.small = False, one_off
+        require_discrete(simulator)
+        self._use(simulator.transition)
+        self._choose_how_to_run()
+
+    def _use(self, transition: Run) -> None:
+        kernel = path_kernel.path_kernel(self._simulator, transition)
+        self.kernel = JitFallback(kernel, self._simulator.problem.step, compiles=False)
         self._checked = False
-        self._require_discrete()
-        self.small = one_off and self._looks_small()
-        if not self.small:
+
+    @_adapting
+    def _choose_how_to_run(self) -> None:
+        if not (self.small and self._looks_small()):
             self._compile()
+
+    def _workspace(self) -> Workspace:
+        work = workspace(self._simulator.probes.reward_scale, self.plain)
+        self._positions.append(work[2])
+        return work
+
+    @property
+    def truncation(self) -> int:
+        return max(map(truncation, self._positions))
 
     def _looks_small(self) -> bool:
         """Each fork of a path takes about as long as the rest of its step."""
         batch, _, why = self._sample(
-            self.kernel, 20, PathLimits(2000, 2000, False), work := workspace()
+            self.kernel, 20, PathLimits(2000, 2000, False), work := self._workspace()
         )
         each = (
             batch.paths
@@ -103,25 +156,8 @@ class Enumeration:
         self.small = self._checked = False
         self.kernel.compiled = not startup.is_disabled()
         nothing = PathLimits(0, 0, False), TransitionBuffer.room(1, 1)
-        self._call(self.kernel, 0, 0, self.known, workspace(), *nothing)
-
-    def _require_discrete(self) -> None:
-        problem, (states, actions, asked) = self._simulator.problem, self._simulator.probes
-        if any(
-            distribution.kind in (distributions.NORMAL, distributions.GAMMA)
-            for step in asked
-            for distribution in step
-        ):
-            raise NotDiscreteError("it draws from a continuous distribution")
-        rng = EnumeratingRng(*workspace())
-        for state, action in zip(states[::5], actions[::5], strict=True):
-            rng.begin()
-            for _ in range(3):
-                self._simulator.transition(
-                    problem.packed_states.build(state), problem.packed_actions.build(action), rng
-                )
-                if not rng.advance():
-                    break
+        self._call(self.kernel, 0, 0, self.known, self._workspace(), *nothing)
+        self.kernel.warn_if_slow()
 
     def _limit(self, paths: float) -> int:
         return int(paths if self.kernel.compiled else paths // _PYTHON_SLOWDOWN)
@@ -160,7 +196,8 @@ class Enumeration:
         limits: PathLimits,
         out: TransitionBuffer,
     ) -> tuple[int, _PairBatch, int]:
-        done, paths, why = run(first, stop, known, self._usable, work, limits, out)
+        with contextlib.nullcontext() if self.kernel.compiled else self._simulator.watched():
+            done, paths, why = run(first, stop, known, self._usable, work, limits, out)
         count = done - first
         size = out.ends[count - 1] if count else 0
         return (
@@ -180,38 +217,50 @@ class Enumeration:
         if not most_states:
             raise no_longer_closed()
         if count >= most_states:
-            raise TooManyStatesError(
-                f"More than {most_states:,} states can be reached, which is too many to visit in "
-                "every sweep. Narrow the ranges, or use FittedEVI (fitted-evi)."
-            )
+            raise _too_many_states(most_states)
         room = min(count + 2**12, most_states - count)
         validation.require_memory(
             60.0 * (count + room), f"Finding {count:,} states", "Narrow the ranges."
         )
         self.known = lookup.subset(self.known.codes, self._size, room)
 
-    def reach(self, most_states: int) -> Ints | None:
-        """Add all that the known states can reach. Returns the codes, or None for all."""
-        firsts, work, paths, pairs = self.known.codes.copy(), workspace(), 0, 0
+    @_adapting
+    def reach(self, firsts: Ints, most_states: int) -> Ints | None:
+        """Find all that the states of these codes can reach. Returns the codes, or None for all."""
+        self.known, self.logged_draws = lookup.subset(firsts, self._size), None
+        work, paths, pairs, estimated = self._workspace(), 0, 0, self._size <= most_states
         with counting_steps("Finding the states"):
             for batch in self._batches(0, 2**62, work, most_states):
-                paths, pairs = paths + batch.paths, pairs + int((batch.rewards > -np.inf).sum())
+                paths, pairs = paths + batch.paths, pairs + len(batch.rewards)
                 costly = paths > FEW_PATHS * pairs
                 if costly and self.known.used[0] == self._size:
                     break
-                if paths > self._limit(2e8 if costly else _MAX_TOTAL_PATHS):
-                    raise TooManyOutcomesError(
-                        f"its steps have more than {paths:,} outcomes of the draws"
-                    )
+                if not estimated and (estimated := paths > self._limit(_PATHS_TO_ESTIMATE)):
+                    self._require_few_states(most_states)
+                self._require_affordable(paths, pairs, costly)
             else:
                 self.logged_draws = logged_draws(EnumeratingRng(*work))
         if not self._check():
-            self.known, self.logged_draws = lookup.subset(firsts, self._size), None
-            return self.reach(most_states)
+            return self.reach(firsts, most_states)
         codes = np.sort(self.known.codes[: self.known.used[0]])
         whole = len(codes) == self._size
         self.known = lookup.whole(len(codes)) if whole else lookup.subset(codes, self._size)
         return None if whole else codes
+
+    def _require_few_states(self, most_states: int) -> None:
+        python = ProblemSimulator(self._simulator.problem, compiles=False)
+        if fewest_states(python, self._actions) > most_states:
+            raise _too_many_states(most_states)
+
+    def _require_affordable(self, paths: int, pairs: int, costly: bool) -> None:
+        """Give up as soon as the states found so far would take too long to go through."""
+        if self.small or paths < self._limit(_PATHS_TO_PROJECT):
+            return
+        projected = paths * max(int(self.known.used[0]) * len(self._usable) / pairs, 1)
+        if projected > self._limit(
+            _MAX_SOLVED_PATHS if costly or self._one_off else _MAX_TOTAL_PATHS
+        ):
+            raise TooManyOutcomesError(f"its steps have more than {projected:.0e} outcomes in all")
 
     def _sample(
         self, run: Run, states: int, limits: PathLimits, work: tuple[Floats, ...] = ()
@@ -225,7 +274,13 @@ class Enumeration:
         room = min(limits.in_all + limits.each, 2**17)
         some, pairs = lookup.subset(codes, self._size, room), len(codes) * len(self._usable)
         _, batch, why = self._call(
-            run, 0, pairs, some, work or workspace(), limits, TransitionBuffer.room(pairs, room)
+            run,
+            0,
+            pairs,
+            some,
+            work or self._workspace(),
+            limits,
+            TransitionBuffer.room(pairs, room),
         )
         return batch, np.where(batch.following < 0, -1, some.codes[batch.following]), why
 
@@ -243,6 +298,7 @@ class Enumeration:
         return valid
 
     @functools.cached_property
+    @_adapting
     def cost(self) -> Cost:
         self._check()
         batch, _, why = self._sample(
@@ -271,7 +327,7 @@ class Enumeration:
         asked = []
 
         def run(a: int, b: int) -> None:
-            batches = self._batches(a, b, room := workspace())
+            batches = self._batches(a, b, room := self._workspace())
             parts[a] = [copy.deepcopy(batch) for batch in batches if keep]
             asked.append(logged_draws(EnumeratingRng(*room)))
 
@@ -284,10 +340,12 @@ class Enumeration:
             )
         return [batch for first in sorted(parts) for batch in parts[first]]
 
+    @_adapting
     def survey(self, feasible: Bools) -> None:
         """Enumerate every pair only to fill in `logged_draws`."""
         self._enumerate_all(feasible, keep=False)
 
+    @_adapting
     def table(self, feasible: Bools) -> MatrixExpectation:
         entries = self.cost.entries * np.count_nonzero(feasible)
         validation.require_memory(
@@ -303,14 +361,18 @@ class Enumeration:
         )
         terminal = np.flatnonzero(following < 0)
         following[terminal], weights[terminal] = 0, 0
-        return MatrixExpectation(
-            np.append(0, np.cumsum(lengths)),
-            following,
-            weights,
-            rewards,
-            feasible,
-            len(terminal) > 0,
-        )
+        warn_if_unfaded(self.truncation)
+        finite = feasible & np.isfinite(rewards).reshape(feasible.shape)
+        kind = MatrixExpectation if finite.any(axis=1).all() else WithDeadEnds
+        pointers = np.append(0, np.cumsum(lengths))
+        return kind(pointers, following, weights, rewards, finite, len(terminal) > 0)
+
+
+def _too_many_states(most_states: int) -> TooManyStatesError:
+    return TooManyStatesError(
+        f"More than {most_states:,} states can be reached, which is too many to visit in "
+        "every sweep. Narrow the ranges, or use FittedEVI (fitted-evi)."
+    )
 
 
 def no_longer_closed() -> ModelError:

@@ -57,10 +57,7 @@ class JitFallback:
             return True
         expected = probe(self.python)
         if found.shape != expected.shape or not np.allclose(found, expected, 1e-6, 1e-12):
-            self._give_up(
-                "compiled, it gives another result. NumPy's booleans and small integers add up "
-                "otherwise there: wrap them in int"
-            )
+            self._give_up("compiled, it gives another result")
         return self.compiled
 
     def _give_up(self, reason: str) -> None:

@@ -3,17 +3,16 @@
 import contextlib
 import functools
 import math
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
-from edp_gym.aliases import Bools, Floats
+from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import borrow, natural, on_stack
-from edp_gym.draws.enumerating import EnumeratingRng, workspace
 from edp_gym.draws.inverse_transform import InverseTransformRng
 from edp_gym.draws.lazy_uniform import NotDiscreteError
+from edp_gym.draws.tails import TAIL_CUT
 from edp_gym.errors import ModelError, TooManyStatesError
 from edp_gym.models.model import require_room
 from edp_gym.models.noise import Noise
@@ -28,6 +27,7 @@ from edp_gym.problems.enumeration import (
     Enumeration,
     no_longer_closed,
 )
+from edp_gym.problems.initial import initial_distribution
 from edp_gym.problems.lookup import HASHED, WHOLE, slot_of
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
 from edp_gym.problems.simulator import ProblemSimulator
@@ -39,7 +39,6 @@ from edp_gym.spaces.numbering import Numbering
 MOST_STATES = 50_000_000
 # A table with more entries is not built if the exact sweeps can do without one.
 _LARGEST_TABLE = 40_000_000
-_STARTS = 50_000
 # Python asks `feasible` about this many pairs in less time than compiling takes.
 _FEW_PAIRS = 50_000
 
@@ -55,61 +54,61 @@ class ProblemModel(UserStepModel):
         one_off: set while none of the user's code can change, as during one call of `solve`. Only
             the compiler can vouch that a step reads nothing but what its fingerprint covers, so
             only then may a small problem be enumerated in Python, which is sooner done.
+
+    Args:
+        plain: cut every distribution where sampling cuts it.
     """
 
     randomness_cure = RANDOMNESS_CURE
     states: CodedNumbering
 
     def __init__(
-        self, problem: Problem, most_states: int = MOST_STATES, one_off: bool = False
+        self,
+        problem: Problem,
+        most_states: int = MOST_STATES,
+        one_off: bool = False,
+        plain: bool = False,
     ) -> None:
         self.problem, self.one_off, simulator = problem, one_off, ProblemSimulator(problem)
+        self._plain = plain
         self.step, self.reward_range = problem.step, problem.reward_range
         self._simulator, self.numbered_under = simulator, simulator.version
         _require_finite(problem)
         every, actions = CodedNumbering(problem.states.space()), Numbering(problem.actions.space())
         require_room(1, actions.size, 100)
-        firsts, probabilities = self._first_states()
-        codes = None
-        if problem.start is not None:
-            with contextlib.suppress(NotDiscreteError):
-                known = lookup.subset(every.indices(firsts), every.size)
-                found = Enumeration(simulator, known, one_off)
-                codes, self._enumeration = found.reach(most_states), found
+        first = initial_distribution(problem)
+        codes, self._gave_up = None, ""
+        if first:
+            try:
+                known = lookup.subset(starts := every.indices(first.rows), every.size)
+                found = Enumeration(simulator, known, one_off, plain)
+                codes, self._enumeration = found.reach(starts, most_states), found
+                self._plain = found.plain
                 found.kernel.warn_if_slow()
+            except NotDiscreteError as reason:
+                self._gave_up = (
+                    f" The search for the states that can be reached gave up, since {reason}. So "
+                    "every state in the ranges counts, and this one may be out of reach."
+                )
         if codes is None and every.size > most_states:
             raise _too_large(problem)
         super().__init__(CodedNumbering(every.space, codes), actions)
         self.feasible = self._allowed(simulator)
-        for state in np.flatnonzero(~self.feasible.any(axis=1))[:1]:
-            raise problem.stuck(self.states.rows(state))
         self._set_start(None)
-        if problem.start is not None:
-            weights = np.bincount(self.states.indices(firsts), probabilities, self.n_states)
-            self.start = weights.astype(float)
+        if first:
+            indices = self.states.indices(first.rows)
+            self.start = np.bincount(indices, first.probabilities, self.n_states).astype(float)
+            self.start_draws, self.possible_starts = first.draws, indices
+            self.assumptions = first.assumptions
         self.refresh()
 
-    def _first_states(self) -> tuple[Floats, Floats]:
-        """The start distribution: exact if its draws are discrete and few, and else sampled."""
-        problem, rng, probabilities = (
-            self.problem,
-            EnumeratingRng(*workspace()),
-            Counter[tuple[float, ...]](),
-        )
-        if problem.start is None:
-            return np.zeros((0, 0)), np.zeros(0)
-        rng.begin()
-        with contextlib.suppress(NotDiscreteError):
-            for _ in range(_STARTS):
-                row = tuple(problem.first_row(rng))
-                probabilities[row] += rng.weight()  # type: ignore[assignment]
-                if not rng.advance():
-                    weights = np.array(list(probabilities.values()))
-                    return np.array(list(probabilities)), weights / weights.sum()
-        generator = np.random.default_rng(0)
-        probabilities = Counter(tuple(problem.first_row(generator)) for _ in range(_STARTS))
-        self.assumptions = (f"the first state is as in {_STARTS:,} draws of start",)
-        return np.array(list(probabilities)), np.array(list(probabilities.values())) / _STARTS
+    def require_actions(self) -> None:
+        for state in np.flatnonzero(~self.feasible.any(axis=1))[:1]:
+            raise ModelError(f"{self.problem.stuck(self.states.rows(state))}{self._gave_up}")
+
+    def states_in_use(self) -> Ints:
+        stuck = ~self.feasible.any(axis=1)
+        return np.flatnonzero(~stuck) if stuck.any() else super().states_in_use()
 
     def _allowed(self, simulator: ProblemSimulator) -> Bools:
         out = np.empty((self.n_states, self.n_actions), bool)
@@ -131,7 +130,7 @@ class ProblemModel(UserStepModel):
 
     @functools.cached_property
     def _enumeration(self) -> Enumeration:
-        return Enumeration(self._simulator, self._known, self.one_off)
+        return Enumeration(self._simulator, self._known, self.one_off, self._plain)
 
     @property
     def is_current(self) -> bool:
@@ -156,7 +155,7 @@ class ProblemModel(UserStepModel):
                     "feasible has changed since this agent was built. Build a new one."
                 )
             self._simulator, self.step = now, self.problem.step
-            for name in ("_enumeration", "_table", "distribution"):
+            for name in ("_enumeration", "_table", "distribution", "_witness"):
                 vars(self).pop(name, None)
         elif not self.can_be_kept:
             vars(self).pop("_table", None)
@@ -183,7 +182,7 @@ class ProblemModel(UserStepModel):
         if isinstance(error, _UnnumberedError):
             return no_longer_closed()
         if isinstance(error, ModelError):
-            return ModelError(error)
+            return type(error)(f"{error}{self._gave_up}")
         return super()._failure(state, action, error)
 
     @property
@@ -204,8 +203,10 @@ class ProblemModel(UserStepModel):
         return ExactCost(slow * work, entries if entries <= 2 * _LARGEST_TABLE else math.inf)
 
     def _noise_for_sweeps(self) -> Noise | None:
-        cost = self._enumeration.cost
+        found, cost = self._enumeration, self._enumeration.cost
         large = cost.entries * self.n_pairs > _LARGEST_TABLE
+        if found.ruinous or found.truncation > TAIL_CUT or not self.feasible.any(axis=1).all():
+            return None
         return (
             self.distribution.full_support
             if large and self.distribution.support_size <= 4 * cost.paths
@@ -219,6 +220,18 @@ class ProblemModel(UserStepModel):
         self.require_repeatable()
         return self._enumeration.table(self.feasible)
 
+    @property
+    def truncation(self) -> int:
+        return max(self._enumeration.truncation, TAIL_CUT * bool(self._noise_for_sweeps()))
+
+    @property
+    def why_not_exact(self) -> str:
+        try:
+            self._enumeration.cost  # noqa: B018 (it may raise)
+        except NotDiscreteError as reason:
+            return str(reason)
+        return super().why_not_exact
+
     def expectation(self) -> Expectation:
         try:
             return self._table
@@ -227,6 +240,8 @@ class ProblemModel(UserStepModel):
                 f"Exact methods enumerate a step's outcomes, and here {reason}. Use an agent "
                 "that samples, such as PooledEVI or EVI."
             ) from None
+        except ModelError as error:
+            raise type(error)(f"{error}{self._gave_up}") from error.__cause__
 
     def __getstate__(self) -> dict[str, Any]:
         made = "_enumeration", "_table", "_simulator", "_code", "_step"

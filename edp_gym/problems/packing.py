@@ -14,6 +14,7 @@ from typing import Any
 from edp_gym.compiler.intrinsics import named, natural, present, within
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
+from edp_gym.models.user_step import is_flag
 from edp_gym.spaces.variables import Column, Variables, parts_of, slack
 
 
@@ -148,6 +149,17 @@ def finisher(states: Packing, lowest: float, highest: float) -> Callable[[Any], 
         reward, terminated = 1.0 * outcome[1], bool(outcome[-1]) if len(outcome) == 3 else False
         if len(outcome) > 3 or not within(reward, lowest, highest):
             raise BadOutcomeError
+        if terminated and not is_flag(outcome[-1]):
+            raise BadOutcomeError
         return example if terminated else flatten(outcome[0]), float(reward), terminated
 
     return finish
+
+
+def ending_at_minus_infinity(finish: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:
+    """`finish`, but a reward of −∞ is let through. Nothing after it matters, so it terminates."""
+
+    def finish_or_ruin(outcome: Any) -> Any:
+        return (example, -math.inf, True) if outcome[1] == -math.inf else finish(outcome)
+
+    return finish_or_ruin

@@ -44,13 +44,9 @@ class PathLimits(NamedTuple):
     partly: bool
 
 
-def path_kernel(simulator: ProblemSimulator) -> Callable[..., Any]:
+def path_kernel(simulator: ProblemSimulator, step: Callable[..., Any]) -> Callable[..., Any]:
     """Build the kernel over pairs, state · A + action. It adds new states to the lookup."""
-    step, feasible, states = (
-        simulator.transition,
-        simulator.feasible,
-        simulator.problem.packed_states,
-    )
+    feasible, states = simulator.feasible, simulator.problem.packed_states
     decode, encode = states.decode, states.encode
     action_at = simulator.problem.packed_actions.at_index
 
@@ -74,7 +70,8 @@ def path_kernel(simulator: ProblemSimulator) -> Callable[..., Any]:
             index, choice = pair // len(usable), pair % len(usable)
             if index >= count[0] or taken >= limits.in_all:
                 return pair, taken, DONE
-            at[0], own, paths, total, paid = pair, size, 0, 0.0, 0.0
+            at[0], own, paths = pair, size, 0
+            total = paid = absolute = largest = 0.0
             state, action = decode(index if mode == WHOLE else codes[index]), action_at(choice)
             going = bool(usable[choice] and feasible(state, action))
             rng.begin()
@@ -100,7 +97,11 @@ def path_kernel(simulator: ProblemSimulator) -> Callable[..., Any]:
                     recent[reached & (_RECENT - 1)] = size
                     size += 1
                 paths, total, paid = paths + 1, total + weight, paid + weight * reward
+                absolute, largest = absolute + weight * abs(reward), max(largest, abs(reward))
                 going = rng.advance()
+                if not going and rng.deepen(largest, absolute):
+                    going, size = True, own
+                    total = paid = absolute = 0.0
                 if going and paths == limits.each:
                     if not limits.partly:
                         return pair, taken, TOO_MANY_PATHS

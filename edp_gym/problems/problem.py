@@ -12,11 +12,13 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Array, Floats
 from edp_gym.compiler.capture import Capture
+from edp_gym.draws.enumerating import UNLIKE_ITS_REPLAY, EnumeratingRng, replay
+from edp_gym.draws.generator import StepGenerator
 from edp_gym.draws.lazy_uniform import LazyUniform, NotDiscreteError
-from edp_gym.draws.methods import NAMES, RngMethods
-from edp_gym.errors import ModelError, describe, shown
-from edp_gym.models.user_step import require_no_randomness, reward_limits
-from edp_gym.problems.packing import Packing, finisher
+from edp_gym.draws.methods import RngMethods
+from edp_gym.errors import MinusInfinityError, ModelError, describe, shown
+from edp_gym.models.user_step import is_flag, not_a_flag, require_no_randomness, reward_limits
+from edp_gym.problems.packing import Packing, ending_at_minus_infinity, finisher
 from edp_gym.spaces.variables import Variables, fault, number
 
 RANDOMNESS_CURE = "Take all randomness from rng."
@@ -29,10 +31,8 @@ class Problem:
 
     Args:
         step: returns ``(next_state, reward)`` or ``(next_state, reward, terminated)``. The next
-            state is a tuple in the variables' order, and is ignored on termination. `rng`
-            has these methods of NumPy's `Generator`, each for one number: random, uniform,
-            normal, standard_normal, lognormal, exponential, gamma, integers, choice, poisson,
-            binomial, geometric and negative_binomial.
+            state is a tuple in the variables' order, and is ignored on termination. `rng` is a
+            NumPy `Generator`, and must be the only source of randomness.
         states, actions: a domain, or a dict of named domains, which `step` gets as a named tuple.
         start: a state, or a function of `rng` that gives one. Uniform by default. If it is given
             and the draws are discrete, only the reachable states are enumerated.
@@ -92,44 +92,57 @@ class Problem:
     def finish(self) -> Callable[[Any], Any]:
         return finisher(self.packed_states, *reward_limits(self.reward_range))
 
+    @functools.cached_property
+    def finish_or_ruin(self) -> Callable[[Any], Any]:
+        return ending_at_minus_infinity(self.finish, self.packed_states.example)
+
     def first_row(self, rng: Any) -> Floats:
         if self.start is None:
             return self.states.sample(rng)
         try:
-            state = self.start(rng) if callable(self.start) else self.start
+            state = self.start(_generator(rng)) if callable(self.start) else self.start
         except NotDiscreteError:
             raise
         except Exception as error:
-            raise ModelError(f"start failed: {describe(error)}.{_hint(error)}") from error
+            raise ModelError(f"start failed: {describe(error)}.") from error
         _refuse_pending(state)
         return self.states.row(state, "start")
 
-    def transition(self, step: Callable[..., Any], state: Any, action: Any, rng: Any) -> Any:
+    def transition(
+        self, step: Callable[..., Any], state: Any, action: Any, rng: Any, finish: Any = None
+    ) -> Any:
         """(flat next state, reward, terminated), or an error in the user's words."""
+        finish = finish or self.finish
+        found = self._transition(step, finish, state, action, _generator(rng))
+        path = replay(rng) if isinstance(rng, EnumeratingRng) else None
+        if path and self._transition(step, finish, state, action, StepGenerator(path)) != found:
+            raise NotDiscreteError(UNLIKE_ITS_REPLAY)
+        return found
+
+    def _transition(self, step: Any, finish: Any, state: Any, action: Any, rng: Any) -> Any:
         try:
             outcome = step(state, action, rng)
         except NotDiscreteError:
             raise
         except Exception as error:
-            where = self._pair(state, action)
-            raise ModelError(
-                f"step failed from {where}: {describe(error)}.{_hint(error)}"
-            ) from error
+            where = self.pair_name(state, action)
+            ruin = " For a reward of log 0, return -math.inf." * ("math domain" in str(error))
+            raise ModelError(f"step failed from {where}: {describe(error)}.{ruin}") from error
         try:
-            return self.finish(outcome)
+            return finish(outcome)
         except Exception:  # `suppress` would slow every step
             pass
         _refuse_pending(outcome)
-        self._refuse(outcome, self._pair(state, action))
+        self._refuse(outcome, self.pair_name(state, action))
 
     def allows(self, feasible: Callable[..., Any], state: Any, action: Any) -> bool:
         try:
             verdict = feasible(state, action)
         except Exception as error:
-            where = self._pair(state, action)
+            where = self.pair_name(state, action)
             raise ModelError(f"feasible failed at {where}: {describe(error)}.") from error
         if not isinstance(verdict, bool | numbers.Real | np.bool_):
-            where = self._pair(state, action)
+            where = self.pair_name(state, action)
             raise ModelError(f"feasible must return True or False, not {shown(verdict)} ({where}).")
         return bool(verdict)
 
@@ -137,10 +150,10 @@ class Problem:
         unreached = ", or give start so that it is never reached" if self.start is None else ""
         return ModelError(
             f"There is no feasible action at {self.states.describe(row)}. Allow one, or end the "
-            f"episode before that state{unreached}."
+            f"episode before that state{unreached}. Only exact solvers can steer clear of it."
         )
 
-    def _pair(self, state: Any, action: Any) -> str:
+    def pair_name(self, state: Any, action: Any) -> str:
         parts = (self.states, state), (self.actions, action)
         return " with ".join(own.describe([x for _, x in own.match(it)]) for own, it in parts)
 
@@ -151,10 +164,17 @@ class Problem:
                 f"from {where} it returned {shown(outcome)}."
             )
         following, reward = outcome[:2]
+        if isinstance(reward, numbers.Real) and reward == -math.inf and not self.reward_range:
+            raise MinusInfinityError(
+                f"The reward would be -inf, from {where}. Only exact solvers can allow for that. "
+                "Rule the action out with feasible, or make the reward finite."
+            )
         if not isinstance(reward, numbers.Real | np.bool_) or not math.isfinite(reward):
             raise ModelError(
                 f"The reward would be {number(reward)}, from {where}. It must be a finite number."
             )
+        if len(outcome) == 3 and not is_flag(outcome[2]):
+            raise ModelError(f"From {where}, step returned {not_a_flag(shown(outcome[2]))}.")
         low, high = reward_limits(self.reward_range)
         if not low <= float(reward) <= high:
             raise ModelError(
@@ -203,12 +223,8 @@ def _parameters(name: str, function: Any, *words: str) -> list[str]:
     ]
 
 
-def _hint(error: Exception) -> str:
-    lacking = isinstance(error, AttributeError) and isinstance(error.obj, RngMethods)
-    misused = isinstance(error, TypeError) and "RngMethods." in str(error)
-    return (
-        f" rng draws one number at a time, with {', '.join(NAMES)}." if lacking or misused else ""
-    )
+def _generator(rng: Any) -> Any:
+    return StepGenerator(rng) if isinstance(rng, RngMethods) else rng
 
 
 def _refuse_pending(value: Any) -> None:

@@ -1,7 +1,8 @@
 """A `Problem` as a batched simulator, from its code as it is now."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,22 +15,29 @@ from edp_gym.draws.distributions import Distribution
 from edp_gym.draws.inverse_transform import InverseTransformRng, RecordingRng
 from edp_gym.errors import ModelError
 from edp_gym.models.probes import probe_noise, summary
-from edp_gym.models.user_step import require_no_randomness
+from edp_gym.models.user_step import (
+    WATCHED_WORK,
+    no_global_draws,
+    require_no_randomness,
+    unrepeatable,
+)
 from edp_gym.problems.jit_fallback import JitFallback, Run
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
 from edp_gym.problems.step_noise import StepNoise, usual_distributions
 from edp_gym.simulation.simulator import BatchSimulator, Draws, States
 from edp_gym.spaces.numbering import Numbering
 
-_PROBES, _TRIES = 300, 200
+# The steps of random play, the tries for a feasible action, and the steps replayed after a batch.
+_PROBES, _TRIES, _WITNESSES = 300, 200, 4
 
 
 class Probes(NamedTuple):
-    """Pairs that episodes can meet, and the distributions that each asked for."""
+    """Pairs that episodes can meet, the distributions that each asked for, and mean |reward|."""
 
     states: Floats
     actions: Floats
     distributions: list[list[Distribution]]
+    reward_scale: float
 
 
 class ProblemSimulator(BatchSimulator):
@@ -47,6 +55,7 @@ class ProblemSimulator(BatchSimulator):
     def __init__(self, problem: Problem, compiles: bool = True) -> None:
         self.problem, self._compiles = problem, compiles
         self.observation_space, self.action_space = problem.states.space(), problem.actions.space()
+        self._witnesses: list[tuple[Any, Any, list[float], Any]] = []
         self.transition = Finished(problem.step, problem.finish)
         self.feasible = Capture(problem.feasible or _always)
         start = (
@@ -56,29 +65,61 @@ class ProblemSimulator(BatchSimulator):
         self.version = self.transition.fingerprint + self.frame
         for name, code in (("step", self.transition), ("feasible", self.feasible)):
             require_no_randomness(name, code, RANDOMNESS_CURE)
-        self.transition.python = functools.partial(problem.transition, self.transition.python)
+        self._step = self.transition.python
+        self.transition.python = functools.partial(problem.transition, self._step)
         self.feasible.python = functools.partial(problem.allows, self.feasible.python)
 
     @functools.cached_property
+    def transition_or_ruin(self) -> Finished:
+        """As `transition`, but it lets a reward of −∞ through, unless `reward_range` forbids it."""
+        problem = self.problem
+        if problem.reward_range:
+            return self.transition
+        own = self.transition.finished_by(problem.finish_or_ruin)
+        own.python = functools.partial(
+            problem.transition, self._step, finish=problem.finish_or_ruin
+        )
+        return own
+
+    @functools.cached_property
     def probes(self) -> Probes:
-        """From random play, or from all over if there is no start."""
+        """From random play, or from all over if there is no start. Each is then replayed."""
+        self._witnesses.clear()
+        with self.watched():
+            return self._random_play()
+
+    @contextlib.contextmanager
+    def watched(self) -> Iterator[None]:
+        """Refuse a step that remembers this block's calls, or draws from a global generator."""
+        count = _WITNESSES if self._witnesses else _PROBES
+        with no_global_draws(self.transition, RANDOMNESS_CURE):
+            yield
+        for state, action, uniforms, outcome in self._witnesses[:count]:
+            if self.transition_or_ruin(state, action, RecordingRng.replaying(uniforms)) != outcome:
+                raise unrepeatable(self.problem.pair_name(state, action), RANDOMNESS_CURE)
+
+    def _random_play(self) -> Probes:
         problem, generator = self.problem, np.random.default_rng(0)
         found: list[tuple[Any, Any, list[Distribution]]] = []
         row = None
         for k in range(_PROBES):
             if row is None or problem.start is None or k in (10, 30, 100):
                 row = problem.first_row(generator)
-            state, rng = problem.packed_states.build(row), RecordingRng(generator)
+            state, rng = problem.packed_states.build(row), RecordingRng(generator.random)
             if (move := self._any_action(state, generator)) is None:
                 row = None
                 continue
-            following, _, ended = self.transition(state, problem.packed_actions.build(move), rng)
+            action = problem.packed_actions.build(move)
+            following, _, ended = outcome = self.transition_or_ruin(state, action, rng)
+            self._witnesses.append((state, action, rng.uniforms, outcome))
             found.append((row, move, rng.distributions))
             row = None if ended else following
         if not found:
             raise problem.stuck(problem.first_row(generator))
         states, actions, distributions = zip(*found, strict=True)
-        return Probes(np.array(states, float), np.array(actions, float), list(distributions))
+        sizes = np.abs([outcome[1] for *_, outcome in self._witnesses])
+        scale = float(np.where(np.isfinite(sizes), sizes, 0).mean())
+        return Probes(np.array(states, float), np.array(actions, float), list(distributions), scale)
 
     def _any_action(self, state: Any, generator: np.random.Generator) -> Floats | None:
         actions, build = self.problem.actions, self.problem.packed_actions.build
@@ -154,18 +195,19 @@ class ProblemSimulator(BatchSimulator):
         return ProblemSimulator(self.problem).version
 
     def behaviour(self, pairs: Ints) -> Floats:
-        rows, actions, _ = self.probes
+        rows, actions, *_ = self.probes
         points = probe_noise(self.distribution, 16).points[None]
         return summary(*self._simulate(rows, actions, points, np.zeros(len(rows), int)))
 
-    @staticmethod
-    def _spread(kernel: JitFallback, work: int, rows: Floats, *rest: Any) -> None:
-        in_threads(lambda a, b: kernel(a, b, rows, *rest), len(rows), work * kernel.compiled)
+    def _spread(self, kernel: JitFallback, work: int, rows: Floats, *rest: Any) -> None:
+        kernel.warn_if_slow()
+        with contextlib.nullcontext() if kernel.compiled or work < WATCHED_WORK else self.watched():
+            in_threads(lambda a, b: kernel(a, b, rows, *rest), len(rows), work * kernel.compiled)
         kernel.warn_if_slow()
 
     @functools.cached_property
     def _allowing(self) -> JitFallback:
-        problem, (rows, actions, _) = self.problem, self.probes
+        problem, (rows, actions, *_) = self.problem, self.probes
         kernel = _allowing(self.feasible, problem.packed_states.build, problem.packed_actions.build)
 
         def trial(run: Run) -> Bools:
@@ -178,7 +220,7 @@ class ProblemSimulator(BatchSimulator):
 
     @functools.cached_property
     def _simulating(self) -> JitFallback:
-        problem, (rows, actions, _) = self.problem, self.probes
+        problem, (rows, actions, *_) = self.problem, self.probes
         kernel = _simulating(
             self.transition, problem.packed_states.build, problem.packed_actions.build, self.usual
         )

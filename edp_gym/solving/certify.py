@@ -70,10 +70,10 @@ def certify(
         prover.assumptions.warn_of_an_observed_range()
         budget = most or (math.inf if slack else _SAMPLES_PER_PAIR * model.n_pairs)
         return prove(task, prover, policy, slack, budget, rng)
-    if given:
+    if unusable := [name for name in given if name != "reward_range"]:
         raise ModelError(
-            f"{given[0]} is for proofs in every state, which need a finite problem and no fitted "
-            "values. Leave it out, for bounds from the start."
+            f"{unusable[0]} is for proofs in every state, which need a finite problem and no "
+            "fitted values. Leave it out, for bounds from the start."
         )
     validation.probability("delta", delta)
     as_policy(task, policy, criterion)  # so that a bad policy is refused before the training
@@ -81,4 +81,5 @@ def certify(
         values = FittedEVI(
             task, gamma=criterion.gamma, seed=int(rng.integers(2**31)), **criterion.keywords
         ).learn()
-    return bounds_at_start(task, policy, values, criterion, delta, rng, most)
+    declared = None if reward_range is None else validation.interval("reward_range", reward_range)
+    return bounds_at_start(task, policy, values, criterion, delta, rng, most, declared)

@@ -8,10 +8,11 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from edp_gym import validation
+from edp_gym import spaces, validation
 from edp_gym.agents import CertifiedEVI, FittedEVI, ModifiedPolicyIteration, PooledEVI
 from edp_gym.certificates.assumptions import Assumptions
 from edp_gym.certificates.certificate import Certificate
@@ -21,7 +22,12 @@ from edp_gym.certificates.start_bounds import bounds_at_start
 from edp_gym.certificates.start_certificate import StartCertificate
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.criterion import Criterion
+from edp_gym.criteria.exact_scores import policy_scores
+from edp_gym.criteria.horizon import Horizon
+from edp_gym.draws.tails import tail_assumptions
+from edp_gym.errors import warn
 from edp_gym.evaluation.monte_carlo import evaluation_stream
+from edp_gym.from_env.wrappers import declared_time_limit
 from edp_gym.learning.agent import Agent
 from edp_gym.models.step_model import StepModel
 
@@ -31,6 +37,7 @@ _BUDGETS = {True: (1e8, 3e8), False: (6e5, 2e6)}
 _ROUNDS, _MOST_DRAWS, _MOST_ENTRIES = 10, 10_000, 1e7
 # With fewer draws of each pair, pooling loses to fitting, and a proof is all but empty.
 _TO_POOL, _TO_PROVE = 20, 500
+_MOST_BACKUPS = 1e8  # of pairs, to tell what a time limit costs
 _GOAL = 0.005  # of the largest score
 
 
@@ -44,6 +51,7 @@ class Request(NamedTuple):
     reward_range: tuple[float, float] | None = None
     value_range: tuple[float, float] | None = None
     max_samples: int | None = None
+    tolerance: float | None = None
 
 
 class Method(ABC, Generic[_Agent]):
@@ -69,17 +77,38 @@ class Method(ABC, Generic[_Agent]):
 
     def finish(self) -> Certificate | StartCertificate:
         """Give the trained agent its certificate, which is returned."""
-        self.agent.keep_certificate(found := self._bound())
+        found = self._bound()
+        if lifted := self._time_limit_assumption():
+            found = dataclasses.replace(found, assumptions=(*found.assumptions, lifted))
+        self.agent.keep_certificate(found)
         return found
 
     @abstractmethod
     def _bound(self) -> Certificate | StartCertificate: ...
 
+    def _time_limit_assumption(self) -> str:
+        """Scores go on past a time limit. Where that matters, the env cannot attain them."""
+        criterion, limit = self.request.criterion, _time_limit_of(self.task)
+        if not limit or criterion.has_gain or limit >= criterion.steps():
+            return ""
+        if (within := self._score_within(limit)) is None:
+            return ""
+        if criterion.horizon:
+            warn(
+                f"The env cuts episodes after {limit:,} steps, so it cannot attain the score for a "
+                f"horizon of {criterion.horizon:,}.{within} Use horizon={limit}, or lift the limit."
+            )
+        return f"the env's time limit of {limit:,} steps is lifted.{within}".removesuffix(".")
+
+    def _score_within(self, limit: int) -> str | None:
+        """A sentence on what the policy earns within the limit, or None if that is no different."""
+        return ""
+
     def _bounds_at_start(
         self, delta: float, rng: np.random.Generator, most: int | None
     ) -> StartCertificate:
-        agent = self.agent
-        return bounds_at_start(self.task, agent, agent, self.request.criterion, delta, rng, most)
+        agent, criterion, declared = self.agent, self.request.criterion, self.request.reward_range
+        return bounds_at_start(self.task, agent, agent, criterion, delta, rng, most, declared)
 
 
 class _Certified(Method[CertifiedEVI]):
@@ -94,14 +123,31 @@ class _Exact(Method[ModifiedPolicyIteration]):
 
     def _bound(self) -> Certificate:
         agent, model = self.agent, self.agent.model
-        scores, used = (
-            agent.values if agent.gain is None else agent.gain,
-            model.feasible.any(axis=1),
-        )
-        lower, upper = (np.where(used, scores + side * agent.error_bound, 0) for side in (-1, 1))
-        claims = 0.0, 0, model.reward_range or (-math.inf, math.inf), model.assumptions
+        scores, lost = agent.values if agent.gain is None else agent.gain, np.isneginf(agent.values)
+        scores, used = np.where(lost, -np.inf, scores), lost | model.feasible.any(axis=1)
+        # Tails are followed until they no longer move the tenth digit.
+        error = agent.error_bound + 1e-10 * bool(model.truncation) * np.abs(scores[~lost]).max()
+        lower, upper = (np.where(used, scores + side * error, 0) for side in (-1, 1))
+        assumptions = model.assumptions + tail_assumptions(model.truncation)
+        claims = 0.0, 0, model.reward_range or (-math.inf, math.inf), assumptions
         name = self.request.criterion.score_name
         return Certificate(lower, upper, *claims, model.at_start(lower, upper), name)
+
+    def _score_within(self, limit: int) -> str | None:
+        agent, model = self.agent, self.agent.model
+        if limit * model.n_pairs > _MOST_BACKUPS:
+            return ""
+        policy = getattr(agent, "policy_by_time", agent.policy[None])[:limit]
+        cut = policy_scores(Horizon(limit, agent.gamma), agent.problem, policy).scores
+        firsts = model.start > 0
+        within, whole = (model.start[firsts] @ scores[firsts] for scores in (cut, agent.values))
+        if abs(within - whole) <= 1e-3 * abs(whole):
+            return None
+        return f" Within that limit, this policy earns {within:.4g}."
+
+
+def _time_limit_of(task: Task) -> int | None:
+    return declared_time_limit(task.given) if isinstance(task.given, gym.Env) else None
 
 
 class _Pooled(Method[PooledEVI]):
@@ -111,7 +157,7 @@ class _Pooled(Method[PooledEVI]):
     proof_budget = 0.0
 
     def _bound(self) -> Certificate | StartCertificate:
-        agent, (criterion, _, _, delta, *ranges, most) = self.agent, self.request
+        agent, (criterion, _, _, delta, *ranges, most, _) = self.agent, self.request
         model, rng, proof = agent.model, evaluation_stream(agent.seed), None
         if model.independent and self.proof_budget >= _TO_PROVE * model.n_pairs:
             goal = _GOAL * float(np.abs(agent.values if agent.gain is None else agent.gain).max())
@@ -143,7 +189,13 @@ class _Fitted(Method[FittedEVI]):
     name, kind = "fitted-evi", FittedEVI
 
     def __init__(self, task: Task, request: Request, why: str) -> None:
-        super().__init__(task, request, f"Fitting values (FittedEVI), since {why}.")
+        reason = f"Fitting values (FittedEVI), since {why}."
+        super().__init__(task, request, reason)
+        if not spaces.is_discrete(self.agent.action_space):
+            self.reason += (
+                f" It chooses among {self.agent.model.actions.size:,} actions on an even grid, "
+                "which FittedEVI's action_bins refines."
+            )
         self.samples = request.max_samples and max(3 * request.max_samples // 4, 1)
         self.iterations = int(self.agent.default_budget().iterations)
 
@@ -162,6 +214,9 @@ def choose(task: Task, request: Request) -> Method[Any]:
     if (most := request.max_samples) is not None:
         request = request._replace(max_samples=(most := validation.count("max_samples", most)))
     validation.probability("delta", request.delta)
+    request, tolerance = request._replace(reward_range=ranges.get("reward_range")), {}
+    if request.tolerance is not None:
+        tolerance["tolerance"] = validation.positive("tolerance", request.tolerance)
     if request.epsilon is not None:
         certified = _Certified(
             task, request, "", epsilon=request.epsilon, delta=request.delta, **ranges
@@ -176,8 +231,8 @@ def choose(task: Task, request: Request) -> Method[Any]:
         cost, sweeps = model.exact_cost, request.criterion.stages
         if cost.is_small(False, sweeps) or cost.is_small(model.compiled, sweeps):
             reason = f"Solving exactly, since all transitions of the {size} can be enumerated."
-            return _Exact(task, request, reason)
-        why = why if cost.enumeration == math.inf else "its transitions are too many to enumerate"
+            return _Exact(task, request, reason, **tolerance)
+        why = model.why_not_exact
     compiled = isinstance(model, StepModel) and model.compiled
     learning, proving = (most / 4, 3 * most / 5) if most else _BUDGETS[compiled]
     draws = min(learning / model.n_pairs, _MOST_DRAWS)

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeVar
 from edp_gym.agents import CertifiedEVI, FittedEVI, ModifiedPolicyIteration, PooledEVI
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
+from edp_gym.progress import hidden
 from edp_gym.solving.methods import Method, Request, choose
 
 Solved: TypeAlias = ModifiedPolicyIteration | PooledEVI | FittedEVI | CertifiedEVI
@@ -24,6 +25,7 @@ def solve(
     reward_range: tuple[float, float] | None = None,
     value_range: tuple[float, float] | None = None,
     max_samples: int | None = None,
+    tolerance: float | None = None,
     progress_bar: bool | None = None,
     verbose: bool = True,
 ) -> Solved:
@@ -43,23 +45,27 @@ def solve(
             terminal state is worth 0, so a range without 0 declares that no episode terminates.
             Under a horizon it is for the first step alone.
         max_samples: with `epsilon`, a cap. Without it, about how many a sampling method draws.
+        tolerance: of an exact solution. By default 10⁻¹⁰ of a typical reward.
         progress_bar: by default there is one without `epsilon`, if `verbose`.
-        verbose: without `epsilon`, whether to print the method and the result.
+        verbose: whether to show progress and, without `epsilon`, print the method and the result.
     """
-    criterion, verbose = criterion_for(None, gamma, horizon, average), verbose and epsilon is None
+    criterion, prints = criterion_for(None, gamma, horizon, average), verbose and epsilon is None
 
     def train(method: Method[Solved]) -> Solved:
-        if verbose:
+        if prints:
             print(method.reason, flush=True)
-        bar = verbose if progress_bar is None else progress_bar
+        bar = prints if progress_bar is None else progress_bar
         method.agent.learn(method.samples, iterations=method.iterations, progress_bar=bar)
         found = method.finish()
-        if verbose:
+        if prints:
             print(f"{found}\nThe policy's table is agent.to_frame(), and its picture agent.plot().")
         return method.agent
 
-    request = Request(criterion, seed, epsilon, delta, reward_range, value_range, max_samples)
-    return solve_with(env, request, train)
+    request = Request(
+        criterion, seed, epsilon, delta, reward_range, value_range, max_samples, tolerance
+    )
+    with hidden(not (verbose or progress_bar)):
+        return solve_with(env, request, train)
 
 
 def solve_with(env: Any, request: Request, train: Callable[[Method[Any]], _Result]) -> _Result:

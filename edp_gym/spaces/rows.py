@@ -1,5 +1,6 @@
 """Gymnasium spaces as rows of numbers: one row for a point, one column for each number in it."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -93,10 +94,20 @@ def n_points(space: Space) -> float:
 def key_function(space: Space) -> Callable[[Any], tuple[Any, ...]]:
     """A fast function from one point to its row, as a tuple that can key a dict."""
     if parts := [(key, key_function(part)) for key, part in _parts(space)]:
-        return lambda point: sum((row_of(point[key]) for key, row_of in parts), ())
-    if isinstance(space, spaces.Discrete):
-        return lambda point: (point if type(point) is int else np.asarray(point).item(),)
-    return lambda point: tuple(np.asarray(point).ravel().tolist())
+        return functools.partial(_key_of_parts, parts)
+    return _key_of_number if isinstance(space, spaces.Discrete) else _key_of_array
+
+
+def _key_of_parts(parts: list[Any], point: Any) -> tuple[Any, ...]:
+    return sum((row_of(point[key]) for key, row_of in parts), ())
+
+
+def _key_of_number(point: Any) -> tuple[Any, ...]:
+    return (point if type(point) is int else np.asarray(point).item(),)
+
+
+def _key_of_array(point: Any) -> tuple[Any, ...]:
+    return tuple(np.asarray(point).ravel().tolist())
 
 
 def to_rows(space: Space, points: Any) -> tuple[Array, bool]:

@@ -1,11 +1,16 @@
 """How often the bounds from the start miss, where the answers are known."""
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
 
 import edp_gym
-from edp_gym import Problem
+from edp_gym import Interval, Problem
 from edp_gym.agents import FittedEVI, ModifiedPolicyIteration
+from edp_gym.certificates.start_bounds import bounds_at_start
+from edp_gym.conversion.task import Task
+from edp_gym.criteria.choosing import criterion_of
 
 DELTA, SEEDS, SAMPLES = 0.05, 200, 500_000
 
@@ -18,13 +23,51 @@ def seats():
     return Problem(step, range(1, 6), range(2, 12, 2), start=5)
 
 
-def rare_loss():
+def rare_loss(reward_range=None):
     """The normal approximation's worst case: one path in 2,000 loses 1,000."""
 
     def step(t, action, rng):
         return t, 1 - 1000.0 * (rng.random() < 5e-5)
 
-    return Problem(step, range(1), range(1), start=0)
+    return Problem(step, range(1), range(1), start=0, reward_range=reward_range)
+
+
+def one_action(step, start=0.0):
+    """A continuous state, so that nothing is enumerated."""
+    return Problem(step, Interval(0, np.inf), range(1), start=start)
+
+
+def claim(sigma):
+    return one_action(lambda s, a, rng: (0.0, -rng.lognormal(0, sigma), True))
+
+
+def loan():
+    """Borrow about 10⁶, and then pay about 111,200 in every step: −800 at γ = 0.9."""
+    return one_action(lambda s, a, rng: (1.0, rng.normal(-111_200 if s else 1e6, 1000)))
+
+
+def queue(load):
+    """M/M/1, uniformised, from empty. Its mean length is load / (1 − load)."""
+    arrival = load / (1 + load)
+    return one_action(lambda s, a, rng: (s + 1 if rng.random() < arrival else max(s - 1, 0.0), -s))
+
+
+def cover_own_score(name, problem, criterion, known, samples, seeds=SEEDS):
+    """The lower bound alone, with no values, and so no control variate."""
+    task, criterion = Task(problem), criterion_of(**criterion)
+    with warnings.catch_warnings(action="ignore"):
+        lower = np.array(
+            [
+                bounds_at_start(task, lambda s: 0, None, criterion, DELTA, rng, samples).at_start[0]
+                for rng in map(np.random.default_rng, range(seeds))
+            ]
+        )
+    print(
+        f"{name}: of {seeds}, {(lower > known).sum()} lower bounds miss, and "
+        f"{np.isinf(lower).sum()} are withheld. The median is {np.median(lower):.5g}, "
+        f"below {known:.5g}",
+        flush=True,
+    )
 
 
 def cover(name, env, criterion, best=None):
@@ -49,6 +92,13 @@ def cover(name, env, criterion, best=None):
 
 def main():
     print(f"Each side may miss {SEEDS * DELTA / 2:g} times on average.")
+    for sigma in (1, 1.5):
+        mean = -np.exp(sigma**2 / 2)
+        cover_own_score(f"Lognormal, σ = {sigma}, 30 paths", claim(sigma), {"gamma": 1}, mean, 150)
+    cover_own_score("Flows that nearly cancel", loan(), {"gamma": 0.9}, -800, 50_000)
+    declared = rare_loss((-999, 1))
+    cover_own_score("A rare loss, in a declared range", declared, {"horizon": 10}, 9.5, 50_000)
+    cover_own_score("A queue at load 0.95", queue(0.95), {"average": True}, -19, 10**6, seeds=20)
     cover("Two-price call", gym.make("edp/BermudanOption-v0", assets=2), {"gamma": 1}, 13.9018)
     cover("Seats", seats(), {"horizon": 20})
     cover("Lost sales", gym.make("edp/LostSales-v0", lead_time=1), {"gamma": 0.8})

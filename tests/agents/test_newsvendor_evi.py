@@ -58,7 +58,7 @@ def test_reference_values(problem, gamma, limits, level, answers):
 def test_the_yardstick_has_them_too(problem, gamma, limits, level, answers):
     core = make(problem, limits).unwrapped
     grid = GridReference(core.model, core.demand.sources[0])
-    values, policy, *_ = Discounted(gamma).optimise(grid)
+    values, policy, *_ = Discounted(gamma).optimise(grid, 1e-8)
     for x, (cost, order) in answers.items():
         assert -np.interp(x, grid.levels, values) == pytest.approx(cost, abs=0.002)
         assert np.interp(x, grid.levels, policy * grid.step) == pytest.approx(order, abs=0.02)

@@ -122,7 +122,7 @@ def test_a_paired_comparison_holds_the_true_difference(criterion):
     asked = {"seed": 0, "delta": 0.001, "max_samples": 200_000, **criterion}
     low, high = compare_policies(machine(), early, late, **asked).interval
     assert 0 < low <= ours - theirs <= high
-    assert compare_policies(machine(), late, late, **asked).interval == (0, 0)
+    assert compare_policies(machine(), late, late, **asked).interval == pytest.approx((0, 0))
 
 
 def test_values_that_are_wrong_only_later_leave_no_bias():

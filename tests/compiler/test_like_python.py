@@ -118,12 +118,11 @@ def test_a_difference_that_the_probes_miss_is_still_no_wrong_number():
     assert agent.learn().values[54_320:54_322].tolist() == [1, 0.5]
 
 
-def test_a_difference_that_no_guard_knows_is_found_in_the_tail():
+def test_numpys_booleans_add_up_as_in_python():
     def step(state, action, w):
         return 0, 1.0 * ((w[0] > 12) + (w[0] > 13)), False  # NumPy adds booleans as `or`
 
-    with pytest.warns(ModelWarning, match="another result"):
-        assert value(step, noise=stats.poisson(3)) == pytest.approx(10 * stats.poisson(3).sf(12))
+    assert value(step, noise=stats.poisson(3)) == pytest.approx(10 * stats.poisson(3).sf(12))
 
 
 def unassigned(state, action, w):
@@ -256,7 +255,7 @@ def test_any_small_step_function_agrees_with_python_or_raises(formulas):
         if isinstance(expected, Exception):
             assert isinstance(found, Exception)
         elif isinstance(found, Exception):
-            assert re.search("overflows|negative power", str(found))
+            assert re.search("overflows|negative power|above 2\\*\\*53", str(found))
         else:
             assert found == pytest.approx(expected, rel=1e-9)
 

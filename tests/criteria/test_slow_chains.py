@@ -96,7 +96,7 @@ def test_factors_that_would_fill_in_are_never_made(monkeypatch):
     rng, size = np.random.default_rng(0), 20_000
     following = rng.integers(size, size=(size, 1, 3))
     moves, _ = table(following, [0.98, 0.01, 0.01], np.zeros((size, 1)))
-    for name in ("_banded", "_full", "_sparse"):
+    for name in ("_banded", "_dense", "_sparse"):
         monkeypatch.delattr(elimination, name)
     x = Equations(moves, 0.9999).correction(right := rng.normal(size=size), 1e-9)
     assert x - 0.9999 * (moves @ x) == pytest.approx(right, abs=1e-6)

@@ -66,11 +66,9 @@ def test_a_disaster_of_one_in_a_million_counts():
     [
         (lambda env: env.np_random.normal() < -1.2816, "continuous distribution"),
         (lambda env: int(10 * env.np_random.random()) == 0, "used as a number"),
-        (lambda env: env.np_random.beta(1, 1) < 0.1, "np_random.beta"),
+        (lambda env: env.np_random.beta(1, 1) < 0.1, "calls beta"),
         (
-            lambda env: (
-                isinstance(env.np_random, np.random.Generator) and env.np_random.random() < 0.5
-            ),
+            lambda env: type(env.np_random) is np.random.Generator and env.np_random.random() < 0.5,
             "natural play disagrees",
         ),
     ],

@@ -195,4 +195,6 @@ def test_a_criterion_cannot_change_on_loading_and_by_default_is_certified_from_t
     (agent := EVI(swapping(), horizon=2)).save(tmp_path / "agent")
     with pytest.raises(ModelError, match="rests on its criterion"):
         EVI.load(tmp_path / "agent", swapping(), horizon=3)
-    assert certify(swapping(), agent, max_samples=100).at_start == pytest.approx((1, np.inf), 1e-5)
+    found = certify(swapping(), agent, max_samples=100)
+    assert found.at_start[0] <= found.score == 1
+    assert found.at_start[1] == 2  # from the table's rewards alone

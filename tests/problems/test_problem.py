@@ -178,9 +178,9 @@ def test_errors_speak_the_users_names():
         (lambda s, a, rng: s.x, "must return"),
         (lambda s, a, rng: ((s.x,), 0), r"a tuple \(x, y\)"),
         (lambda s, a, rng: ((0.5, 0), 0), "x would be 0.5"),
-        (lambda s, a, rng: (s, rng.beta(1, 2)), "one number at a time"),
-        (lambda s, a, rng: (s, rng.poisson(2, size=3)), "one number at a time"),
-        (lambda s, a, rng: (s, rng.poisson(-1)), "mean from 0"),
+        (lambda s, a, rng: (s, rng.beta(1, 2)), "calls beta, whose outcomes are not enumerated"),
+        (lambda s, a, rng: (s, rng.poisson(2, size=3)), "must be a finite number"),
+        (lambda s, a, rng: (s, rng.poisson(-1)), "lam < 0"),
         (lambda s, a, rng: (s, np.random.rand()), "randomness from rng"),  # noqa: NPY002
         (lambda s, a, rng: (s, rng.normal()), "continuous distribution. Use an agent that samples"),
         (lambda s, a, rng: (s, rng.random()), "used as a number"),

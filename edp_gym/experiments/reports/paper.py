@@ -9,6 +9,7 @@ import gymnasium as gym
 from edp_gym.aliases import Floats
 from edp_gym.conversion.task import as_model
 from edp_gym.criteria.discounted import Discounted
+from edp_gym.criteria.exact_scores import optimum
 from edp_gym.experiments import loading
 from edp_gym.experiments.reports.statistics import summarise, value_at
 from edp_gym.experiments.run import Row
@@ -43,7 +44,7 @@ Curves = dict[str, list[list[Row]]]
 
 def run_instance(instance: int, gamma: float) -> Iterator[tuple[str, list[Row]]]:
     model = as_model(gym.make(ENV, instance=instance))
-    optimal = Discounted(gamma).optimise(model.expectation()).values
+    optimal = optimum(Discounted(gamma), model.expectation(), model.start).values
     for label, (name, settings) in AGENTS.items():
         kind, _ = loading.find_agent(name)
         kind(model, gamma=gamma, **settings).learn(iterations=1)  # compiling is not timed

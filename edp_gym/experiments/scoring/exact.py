@@ -9,6 +9,7 @@ from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.conversion.policies import as_policy, strategy_of, tabulate
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.criterion import Criterion
+from edp_gym.criteria.exact_scores import optimum, policy_scores
 from edp_gym.errors import InfiniteTotalError, ModelError, ModelWarning, naming_states
 from edp_gym.experiments.scoring.scorer import (
     Scorer,
@@ -44,7 +45,7 @@ class ExactScorer(Scorer):
         with naming_states(model.states.name):
             try:
                 self._problem = model.expectation()
-                self._optimum = criterion.optimise(self._problem)
+                self._optimum = optimum(criterion, self._problem, model.start)
             except InfiniteTotalError:
                 raise
             except ModelError as error:
@@ -64,7 +65,9 @@ class ExactScorer(Scorer):
         _, achieved, scores = self._last
         if self._criterion.has_gain:
             estimate = np.full(len(estimate), np.nan if agent.gain is None else agent.gain)
-        return scores | errors(np.where(self._over, 0, estimate), achieved, self._optimum.scores)
+        estimate, best = np.where(self._over, 0, estimate), self._optimum.scores
+        sound = np.isfinite(best)  # elsewhere every policy is as bad
+        return scores | errors(estimate[sound], achieved[sound], best[sound])
 
     @functools.cached_property
     def _over(self) -> Bools:
@@ -81,7 +84,9 @@ class ExactScorer(Scorer):
             starts = rng.choice(model.n_states, episodes, p=model.start)
             totals = model.rollouts(policy, starts, 1, self._limit, 1.0, rng).returns
             scores = simulated("mean_reward", totals)
-        achieved = criterion.evaluate(self._problem, policy, guess=self._optimum.values).scores
+        achieved = policy_scores(
+            criterion, self._problem, policy, guess=self._optimum.values
+        ).scores
         # A policy that circles with no limit to its total is as bad as any.
         achieved = np.where(np.isnan(achieved), -np.inf, achieved)
         return achieved, scores | {"return": self._at_the_start(achieved)}

@@ -9,7 +9,7 @@ import numpy as np
 from edp_gym.aliases import Floats
 from edp_gym.certificates.certificate import Certificate
 from edp_gym.certificates.start_certificate import StartCertificate
-from edp_gym.evaluation.monte_carlo import mean_and_margin
+from edp_gym.evaluation.intervals import mean_and_margin
 from edp_gym.learning.agent import Agent
 
 # "return" is the criterion's score, and "mean_reward" the sum of an episode's rewards up to the

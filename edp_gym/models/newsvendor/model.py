@@ -7,7 +7,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, warn
 from edp_gym.models.newsvendor.order_rule import OrderRule
 from edp_gym.models.noise import Noise
 from edp_gym.operators.piecewise import Piecewise, window_minimum
@@ -69,6 +69,25 @@ class NewsvendorModel:
                 f"{self.max_level:g}. Widen min_level and max_level."
             )
         return np.asarray(inside)
+
+    def warn_if_limits_decide(self, rule: OrderRule, demands: Floats, gamma: float) -> None:
+        """Warn if truncation, which forgives a backlog, has displaced the critical fractile.
+
+        `demands` are equally likely.
+        """
+        saved = gamma * self.backorder_cost - (1 - gamma) * self.order_cost
+        if saved <= 0:
+            return
+        fractile = saved / gamma / (self.backorder_cost + self.holding_cost)
+        best = float(np.quantile(demands, fractile, method="hazen"))
+        usual = float(np.clip(best - demands.mean(), self.min_level, self.max_level))
+        level = usual + order if (order := float(rule(usual))) else self.min_level
+        clipped = (level - demands < self.min_level) | (level - demands > self.max_level)
+        if clipped.mean() > 0.05 and abs(level - best) > 0.25 * np.std(demands):
+            warn(
+                f"The limits of {self.min_level:g} to {self.max_level:g} decide this policy. With "
+                f"none, it would order up to {best:.4g}. Widen min_level and max_level."
+            )
 
     def backup(
         self, cost_to_go: Piecewise, demands: Noise, gamma: float, prune: float

@@ -37,15 +37,20 @@ class GlobalDraws:
     """After its block, `seen` tells whether the block drew from a global generator.
 
     Other threads draw from `random` whenever they like, as those of a Dask worker do. So where
-    there are any, a change in its state counts only if this thread was seen to call it.
+    there are any, a change in its state counts only if this thread was seen to call it. That
+    slows the block, so unless it is `thorough`, only NumPy's is then looked at.
     """
 
     seen = False
 
+    def __init__(self, thorough: bool = True) -> None:
+        self._thorough = thorough
+
     def __enter__(self) -> Self:
         self._numpy, self._python = _numpy_state(), _PYTHON.getstate()
-        self._watching = threading.active_count() > 1 and sys.getprofile() is None
-        self._ours = not self._watching
+        alone = threading.active_count() == 1
+        self._watching = self._thorough and not alone and sys.getprofile() is None
+        self._ours = alone or (self._thorough and not self._watching)
         if self._watching:
             sys.setprofile(self._note)
         return self

@@ -1,0 +1,197 @@
+"""Infers the Python classes of a function's variables, and holds it to the allow-list."""
+
+import inspect
+import numbers
+import operator
+from typing import Any, NamedTuple
+
+from numba import types
+from numba.extending import is_jitted
+
+from edp_gym.compiler import allowed, checks, containers, intrinsics, tuples
+from edp_gym.compiler.allowed import NotAllowed, Site, Verdict
+from edp_gym.compiler.classes import (
+    NOTHING,
+    WIDE,
+    Classes,
+    Leaves,
+    fitted,
+    is_number,
+    leaves,
+    of_type,
+    of_value,
+    results,
+    union,
+)
+from edp_gym.compiler.libraries import UnlikePythonError
+from edp_gym.compiler.operations import Operation, Program
+from edp_gym.compiler.record_types import RecordType
+
+_ITERATING = ("getiter", "iternext", "pair_first")
+_PASSING = (intrinsics.alike, checks.as_number, tuples.replaced)
+
+
+class Plan(NamedTuple):
+    """For given classes of the arguments: what a function returns, and how to compile it.
+
+    Attributes:
+        stored: the classes that it may put in lists, which its caller may share.
+        meanings: by position, what replaces an operation. For a call of the user's own function,
+            it is the classes of the arguments for which that must be compiled anew.
+    """
+
+    result: Classes
+    stored: Leaves
+    meanings: dict[int, Any]
+
+
+def plan(program: Program, arguments: tuple[Classes, ...]) -> Plan:
+    """Go over the operations until no variable gains a class."""
+    inference, before = _Inference(program, arguments), None
+    while before != (before := (dict(inference.classes), inference.stored)):
+        meanings = {k: inference.apply(operation) for k, operation in enumerate(program.operations)}
+    found = {k: meaning for k, meaning in meanings.items() if meaning is not None}
+    if refusals := [meaning for meaning in found.values() if isinstance(meaning, Exception)]:
+        raise refusals[0]
+    return Plan(inference.classes.get("", NOTHING), inference.stored, found)
+
+
+class _Inference:
+    def __init__(self, program: Program, arguments: tuple[Classes, ...]) -> None:
+        self._types, self._arguments = program.types, arguments
+        self.classes: dict[str, Classes] = {}
+        self.stored, self._huge = NOTHING, any(map(self._makes_huge_integers, program.operations))
+
+    def _makes_huge_integers(self, operation: Operation) -> bool:
+        if operation.function == "constant":
+            return (
+                isinstance(operation.detail, numbers.Integral)
+                and abs(int(operation.detail)) > 2**26
+            )
+        whole = isinstance(self._types.get(operation.target), types.Integer)
+        return whole and operation.function in (operator.pow, operator.lshift, pow)
+
+    def _of(self, name: str) -> Classes:
+        own = self.classes.get(name, NOTHING)
+        shared = "list" in str(self._types[name]).lower() and self.stored
+        return leaves(own) | shared if shared else own
+
+    def apply(self, operation: Operation) -> Any:
+        """Add the classes of its result. Returns its meaning, or the reason that it has none."""
+        names = [*operation.operands, *operation.keywords.values()]
+        operands, kinds = list(map(self._of, names)), [self._types[name] for name in names]
+        try:
+            found = self._verdict(operation, operands, kinds, self._types.get(operation.target))
+        except NotAllowed as refusal:
+            what, cure = refusal.args
+            return UnlikePythonError(f"{what} is not compiled ({operation.place}). {cure}")
+        if operation.target or operation.function == "return":
+            before = self.classes.get(operation.target, NOTHING)
+            self.classes[operation.target] = union([before, found.classes])
+        return found.meaning
+
+    def _verdict(
+        self, op: Operation, operands: list[Classes], kinds: list[Any], result: Any
+    ) -> Verdict:
+        function = op.function
+        if is_jitted(function):
+            return self._call(op, operands, result)
+        if function is getattr or function is operator.getitem:
+            return Verdict(containers.part(op, operands, kinds, result))
+        if isinstance(function, str) and not function.startswith("."):
+            return Verdict(self._structure(op, operands, kinds, result))
+        if isinstance(function, str) and _is_rng(kinds[0]):
+            return Verdict(containers.drawn(op, operands[1:], kinds[1:], result))
+        if function in _PASSING:
+            return Verdict(leaves(tuple(operands)))
+        if str(getattr(function, "__module__", "")).startswith("numba.") or _is_trusted(function):
+            return Verdict(of_type(result))  # a guard, or what Numba makes of a comprehension
+        if function in allowed.SCALAR_FUNCTIONS and any(map(_is_lazy, kinds)):
+            return Verdict(results(function, *operands))
+        if function in allowed.SCALAR_FUNCTIONS and all(map(is_number, kinds)) and not op.keywords:
+            return allowed.on_scalars(function, operands, Site(op.place, kinds, self._huge))
+        if function is operator.setitem or function in containers.ADDING_ITEMS:
+            return Verdict(self._store(operands, kinds))
+        classes = containers.applied(op, operands, kinds, result)
+        if op.detail is True and isinstance(result, types.List):  # as by +=
+            self.stored |= leaves(classes)
+        return Verdict(classes)
+
+    def _structure(
+        self, op: Operation, operands: list[Classes], kinds: list[Any], result: Any
+    ) -> Classes:
+        """The nodes of the IR that only build, move and take apart."""
+        node = op.function
+        if node in ("constant", "argument"):
+            given = of_value(op.detail) if node == "constant" else self._arguments[op.detail]
+            return of_type(result) if given == NOTHING else given
+        if node in ("same", "return", "exhaust_iter", "null", "undef", "exception", "pair_second"):
+            return union(operands) if node != "pair_second" else frozenset({bool})
+        if node in _ITERATING:
+            if isinstance(kinds[0], types.Set | types.DictType):
+                raise NotAllowed("a loop over a set or a dict", "Use a tuple")
+            return (
+                fitted(leaves(operands[0]), result) if node == "pair_first" else leaves(operands[0])
+            )
+        if node == "build_tuple" or (
+            node == "named tuple" and not op.keywords and len(operands) == len(result)
+        ):
+            return tuple(operands)
+        if (
+            node == "build_map"
+            and len({*map(types.unliteral, kinds[::2])}) + len({*map(types.unliteral, kinds[1::2])})
+            != 2
+        ):
+            raise NotAllowed("a dict of mixed types", "Define it outside the step")
+        if node in ("build_list", "build_set", "build_map", "named tuple"):
+            return leaves(tuple(operands)) | (
+                leaves(of_type(result)) if node == "named tuple" else NOTHING
+            )
+        raise NotAllowed(node, allowed.PLAIN)
+
+    def _call(self, op: Operation, operands: list[Classes], result: Any) -> Verdict:
+        """A function of the user's is planned for the classes that it gets here."""
+        function, (signature, starred) = op.function.py_func, op.detail
+        if _is_trusted(function):
+            return Verdict(of_type(result))
+        if not hasattr(function, "programs"):
+            raise NotAllowed("a function defined in the step and passed on", "Define it outside")
+        program, usual, compiled = function.programs[tuple(map(types.unliteral, signature.args))]
+        if starred:
+            *first, rest = operands
+            operands = [*first, *(rest if isinstance(rest, tuple) else [rest] * len(usual))][
+                : len(usual)
+            ]
+        count = len(operands) - len(op.keywords)
+        given = inspect.signature(function).bind_partial(
+            *operands[:count], **dict(zip(op.keywords, operands[count:], strict=True))
+        )
+        names = given.signature.parameters
+        arguments = tuple(
+            given.arguments.get(name) or own for name, own in zip(names, usual, strict=True)
+        )
+        found = compiled if arguments == usual else plan(program, arguments)
+        self.stored |= found.stored
+        return Verdict(found.result, None if found.meanings == compiled.meanings else arguments)
+
+    def _store(self, operands: list[Classes], kinds: list[Any]) -> Classes:
+        if isinstance(kinds[0], types.Array):
+            allowed.require(operands[::2], WIDE, "assignment")
+        elif isinstance(kinds[0], types.List):
+            self.stored |= leaves(operands[-1])
+        else:
+            raise NotAllowed("a change to a dict or a set", "Use a list or an array")
+        return NOTHING
+
+
+def _is_trusted(function: Any) -> bool:
+    return hasattr(function, "keeps_numbas_meaning") and function.keeps_numbas_meaning
+
+
+def _is_rng(kind: Any) -> bool:
+    return isinstance(kind, RecordType) and hasattr(kind.kind, "poisson")
+
+
+def _is_lazy(kind: Any) -> bool:
+    """A uniform draw under enumeration, which stands for a float."""
+    return isinstance(kind, RecordType) and not _is_rng(kind)
