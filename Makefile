@@ -13,7 +13,7 @@ ONLY ?= $(filter-out timing shapes,$(basename $(notdir $(wildcard $(BENCHMARKS)/
 # Installing compiles no bytecode, which is quick as long as Python may cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test quick lint docs bench compatibility .venv-newest .venv-lowest
+.PHONY: install demo test test-all quick lint docs bench compatibility .venv-newest .venv-lowest
 
 install: $(READY)
 
@@ -65,8 +65,13 @@ quick: lint
 	$(BIN)/pytest --quiet --numprocesses 2 $(addprefix tests/,$(QUICK))
 
 # Two processes fill two cores, so the libraries' own threads would only wait for each other.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+
 test: lint
-	OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
+	$(PYTEST) -m "not long"
+
+test-all: lint
+	$(PYTEST)
 
 # Both ends of the ranges in pyproject.toml. The venvs are made afresh, to meet new releases.
 .venv-newest: INTERPRETER = $(NEWEST_PYTHON)

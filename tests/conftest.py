@@ -1,3 +1,4 @@
+import gc
 import json
 from types import SimpleNamespace
 
@@ -8,6 +9,7 @@ from edp_gym.cli import main
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
+gc.set_threshold(100_000, 20, 100)  # compiling makes many objects, and collections walk them all
 
 
 @pytest.fixture

@@ -71,7 +71,7 @@ class StepGenerator(np.random.Generator):
             return [left.pop(self.source.integers(len(left))) for _ in range(size)]
         remaining, drawn = weights.astype(float).tolist(), []
         for _ in range(size):
-            drawn.append(self.source.weighted_index(remaining))
+            drawn.append(self.source.weighted_index(remaining, sum(remaining)))
             remaining[drawn[-1]] *= bool(replace)
         return drawn
 
@@ -97,7 +97,8 @@ class StepGenerator(np.random.Generator):
         good, bad, taken = int(ngood), int(nbad), int(nsample)
         k = np.arange(max(taken - bad, 0), min(good, taken) + 1)
         logs = -gammaln(np.array([k, good - k, taken - k, bad - taken + k]) + 1).sum(axis=0)
-        return int(k[self.source.weighted_index(np.exp(logs - logs.max()).tolist())])
+        weights = np.exp(logs - logs.max()).tolist()
+        return int(k[self.source.weighted_index(weights, sum(weights))])
 
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
         """As a binomial for each category, given those before it."""

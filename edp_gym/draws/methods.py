@@ -86,12 +86,10 @@ class RngMethods(ABC):
             total += probability if probability >= 0 else math.inf
         if len(probabilities) != _count(a) or not abs(total - 1) <= _slack(p):
             raise ValueError("rng.choice needs a probability for each option, and a sum of 1")
-        return _option(a, self.weighted_index(probabilities))
+        return _option(a, self.weighted_index(probabilities, total))
 
-    def weighted_index(self, weights: Any) -> int:
-        u, below, total = self.random(), 0.0, 0.0
-        for weight in weights:
-            total += weight
+    def weighted_index(self, weights: Any, total: float) -> int:
+        u, below = self.random(), 0.0
         for k in range(len(weights) - 1):
             below += weights[k]
             if u < below / total:

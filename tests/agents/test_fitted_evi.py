@@ -40,7 +40,7 @@ def test_a_horizon_with_named_actions():
     assert (agent.predict(5, 19)[0], agent.predict(1, 5)[0]) == (4, 10)
 
 
-@pytest.mark.parametrize("unit", [1e-6, 1e6])
+@pytest.mark.parametrize("unit", [1e-6, pytest.param(1e6, marks=pytest.mark.long)])
 def test_continuous_actions_in_any_units(unit):
     """With cost x² + u² and x′ = x + u + noise, the best gain is −φ·variance, for the golden φ."""
 
@@ -66,6 +66,7 @@ def test_an_env_by_its_hook_or_from_copies(kind):
     assert agent.value([0.6]) - agent.value([-0.2]) == pytest.approx(0.8 / 0.55, rel=0.1)
 
 
+@pytest.mark.long
 def test_an_unedited_acrobot_swings_up():
     agent, env = FittedEVI(gym.make("Acrobot-v1"), seed=0).learn(40_000), gym.make("Acrobot-v1")
     observation, _ = env.reset(seed=0)

@@ -30,6 +30,7 @@ def mean_return(agent, env_id, episodes):
         ("MountainCarContinuous-v0", 90),
     ],
 )
+@pytest.mark.long
 def test_classic_control_with_no_arguments(env_id, least):
     agent = GridEVI(gym.make(env_id)).learn(iterations=1)
     score = mean_return(agent, env_id, 100)

@@ -199,6 +199,7 @@ class Put(Drift):
         return self.x, 0.0, False, False, {}
 
 
+@pytest.mark.long
 def test_a_grid_that_claims_too_much_says_so(tmp_path):
     grid = {"gamma": math.exp(-0.06 / 50), "bins": (51, 21), "bounds": [(0, 50), (10, 80)]}
     with pytest.warns(ModelWarning, match=r"values claim .* but its policy earns"):

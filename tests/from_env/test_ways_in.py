@@ -252,6 +252,7 @@ def blackjack_stick_value(total, showing):
     return play(showing, showing == 1)
 
 
+@pytest.mark.long
 def test_blackjack_averages_over_the_face_down_card(tmp_path):
     with pytest.warns(ModelWarning, match="'dealer'"):
         agent = EVI(gym.make("Blackjack-v1"), gamma=0.999, n=30, seed=0)

@@ -154,6 +154,7 @@ def test_large_demands_with_lost_sales_go_in_lots():
     )
 
 
+@pytest.mark.long
 def test_a_long_lead_time_is_fitted_and_beats_the_best_base_stock(monkeypatch):
     monkeypatch.setattr("edp_gym.agents.fitted_evi._ITERATIONS", 12)
     policy = lost_sales.with_lost_sales(poisson(5), Terms(0, 1, 4, AVERAGE, 0, 10, lost_sales=True))
