@@ -79,9 +79,10 @@ test-all: lint
 .venv-lowest: INTERPRETER = $(OLDEST_PYTHON)
 .venv-lowest: RESOLUTION = lowest-direct
 
-# Torch is several GB, so it and SB3 are left out, along with the one test that needs them.
+# Torch is several GB, so it and SB3 are left out, along with the two tests that need them.
 LEFT_OUT := torch stable-baselines3 sb3-contrib
-NEEDS_TORCH := tests/problems/test_problem.py::test_sb3_gives_the_users_own_feasible_actions
+NEEDS_TORCH := test_sb3_gives_the_users_own_feasible_actions \
+	test_the_commands_take_a_problem_from_a_file
 
 .venv-newest .venv-lowest:
 	$(INTERPRETER) -m venv --clear $@
@@ -93,5 +94,6 @@ NEEDS_TORCH := tests/problems/test_problem.py::test_sb3_gives_the_users_own_feas
 compatibility: .venv-newest .venv-lowest
 	status=0; for venv in $^; do echo "== $$venv"; \
 		NUMBA_CACHE_DIR=$(CURDIR)/$$venv/cache $$venv/bin/pytest --quiet --numprocesses 2 \
-			--deselect $(NEEDS_TORCH) tests/compiler tests/draws tests/problems || status=1; \
+			$(addprefix --deselect tests/problems/test_problem.py::,$(NEEDS_TORCH)) \
+			tests/compiler tests/draws tests/problems || status=1; \
 	done; exit $$status

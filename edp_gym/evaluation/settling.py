@@ -8,6 +8,9 @@ from edp_gym.criteria.average import hann
 # A drift counts if it is so many standard errors, and this share of the spread over time. A window
 # lets a little of any cycle through.
 _STANDARD_ERRORS, _LEAK = 3.5, 3e-3
+# A window's mean may keep this share of a measurement's variance. The burn-in then lasts about five
+# autocorrelation times or more.
+_SLOW_SHARE = 0.3
 
 
 class Settling:
@@ -33,7 +36,11 @@ class Settling:
         drift, error = self._drift()
         second, mean = self._squares.mean(axis=0), self._means.mean(axis=(0, 1))
         spread = np.sqrt(np.maximum(second - mean**2, 0) + 1e-12 * second)
-        return bool((drift <= _STANDARD_ERRORS * error + _LEAK * spread).all())
+        # Few paths can hide a drift, but not that each wanders slowly.
+        over_time = second - (self._means.mean(axis=0) ** 2).mean(axis=0)
+        between_windows = error**2 * len(self._squares) / 2
+        mixes = between_windows <= _SLOW_SHARE * over_time + 1e-12 * second
+        return bool(((drift <= _STANDARD_ERRORS * error + _LEAK * spread) & mixes).all())
 
     @property
     def bias(self) -> float:

@@ -8,6 +8,7 @@ from edp_gym import Interval, ModelError, ModelWarning, Problem, certify, compar
 from edp_gym.agents import FittedEVI
 from edp_gym.criteria import average
 from edp_gym.evaluation.intervals import allowing_for_skew, within_limits
+from edp_gym.evaluation.settling import Settling
 
 
 def wear(life, ages):
@@ -50,6 +51,16 @@ def test_episodes_are_lengthened_until_they_settle():
     found = compare_policies(problem, lambda s: 1, lambda s: 0, average=True, max_samples=1)
     assert found.interval == pytest.approx((1, 1), abs=0.02)
     assert "settles within 2,000 steps" in str(found)
+
+
+def test_slow_mixing_is_seen_on_paths_too_few_to_show_a_drift():
+    rng, x = np.random.default_rng(0), np.zeros((30, 2))
+    fast, slow = Settling(30, 2000, 1), Settling(30, 2000, 1)
+    for t in range(2000):  # both have the mean 0 from the start
+        x = x * [0.9, 0.999] + rng.normal(size=x.shape)
+        fast.add(t, np.arange(30), x[:, :1])
+        slow.add(t, np.arange(30), x[:, 1:])
+    assert (fast.has_settled, slow.has_settled) == (True, False)
 
 
 def test_a_chain_that_never_settles_gets_no_interval(monkeypatch):

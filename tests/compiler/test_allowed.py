@@ -242,7 +242,7 @@ def test_containers_and_helpers():
     [
         ("isinstance(max(x, 0.5), int)", "isinstance is not compiled"),
         ("max(single[0], 0.1)", "float32 and a Python number.*Convert it"),
-        ("(single[0] if i else 0.1) * 3", "only sometimes a float32"),
+        ("[single[0], 0.1][j] * 3", "only sometimes a float32"),
         ("(single * 0.1)[0]", "mul of a float32"),
         ("np.uint64(i) + 1", "uint64"),
         ("-byte[0]", "small NumPy integer"),

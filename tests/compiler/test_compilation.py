@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 from edp_gym import Simulator
 from edp_gym.agents import EVI, PolicyIteration, ValueIteration
+from edp_gym.compiler import startup
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import within
 from edp_gym.criteria.discounted import Discounted
@@ -119,6 +120,7 @@ def test_results_do_not_depend_on_the_number_of_threads():
 @example(np.inf, (-1e307, 1e307))
 @example(3.0, (2.0, 3.0))
 def test_the_quick_range_check_is_the_plain_one(x, limits):
+    startup.start()
     assert compiled_within(x, *limits) == (limits[0] <= x <= limits[1])
 
 

@@ -87,6 +87,7 @@ DISCRETE = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:Bitwise inversion")
 @pytest.mark.parametrize("draw", DISCRETE)
 def test_an_enumerated_distribution_is_numpys(draw):
     source, law, real, n = EnumeratingRng(*workspace()), Counter(), np.random.default_rng(0), 2000
