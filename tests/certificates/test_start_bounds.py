@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from edp_gym import (
+    Interval,
     ModelError,
     ModelWarning,
     Problem,
@@ -150,11 +151,12 @@ def test_a_few_relaxed_paths_do_not_miss_an_uncommon_start():
         assert certify(env, lambda s: 90, horizon=50, values=exact, **asked).at_start[1] >= 100
 
 
-def test_a_weekly_cycle_has_its_true_gain():
+@pytest.mark.parametrize("days", [range(7), Interval(0, 6)])
+def test_a_weekly_cycle_has_its_true_gain(days):
     def step(day, daily, rng):
         return (day + 1) % 7, 100.05 if daily else 700.0 * (day == 3)
 
-    week = Problem(step, range(7), range(2), start=0)
+    week = Problem(step, days, range(2), start=0)
     found = compare_policies(week, lambda day: 0, lambda day: 1, average=True, max_samples=1)
     assert found.improvement == pytest.approx(-0.05, abs=1e-4)
 

@@ -146,7 +146,7 @@ def test_functions_of_scalars():
         for f in sorted(listed - {min, max, pow, divmod}, key=str)
         for kind in kinds.get(f, usual)
     ]
-    for left, right in [("int", "int"), ("float", "float"), ("int", "float"), ("float64", "bool")]:
+    for left, right in [("int", "int"), ("float", "float"), ("int", "float"), ("float64", "int")]:
         pair = f"{OPERANDS[left][0]}, {OPERANDS[right][1]}"
         expressions += [f"{form.format(pair)}" for form in ("min({})", "max({})", "pow({})")]
         expressions += [f"divmod({pair})[0]", f"divmod({pair})[1]"]

@@ -131,7 +131,7 @@ def test_a_changed_formula_has_another_fingerprint():
 def test_a_small_table_is_solved_without_numba_or_scipys_solvers():
     program = (
         "import sys, gymnasium, edp_gym\n"
-        "edp_gym.solve(gymnasium.make('CliffWalking-v1'), gamma=0.9, verbose=False)\n"
+        "edp_gym.solve(gymnasium.make('CliffWalking'), gamma=0.9, verbose=False)\n"
         "print({'numba', 'scipy.linalg', 'scipy.sparse'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"
