@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Floats
+from edp_gym.aliases import Floats, Ints
 from edp_gym.evaluation.control_variates import Residuals
 from edp_gym.simulation.branching import Pairs
 from edp_gym.simulation.successors import distinct
@@ -30,7 +30,7 @@ class Relaxed(NamedTuple):
 
     Attributes:
         sums: independent draws. With V(s₀), their mean is at least what the actions can earn.
-        late_reward: over the later half of the steps, the mean of the best reward within reach.
+        late_reward: the most that it can earn per step, over the later half of the steps.
     """
 
     sums: Floats
@@ -63,7 +63,7 @@ def _relax(
     branching, criterion = residuals.branching, residuals.criterion
     states = branching.start(paths, rng)
     path, sums, best = np.arange(paths), np.zeros(paths), np.full(paths, -np.inf)
-    work = widest = late = 0.0
+    work, widest, late = 0.0, 0.0, np.zeros(paths)
     for t in range(criterion.steps()):
         if work > allowance * paths or len(states) * actions.size > 4 * _MOST_PAIRS:
             raise OutOfReachError(
@@ -74,19 +74,23 @@ def _relax(
         pairs = Pairs(states[owners], actions.all_rows[chosen], path[owners])
         sums = sums[owners] + (criterion.weight(t) * residuals.at(t, pairs, n, rng) if n else 0)
         reached, rewards, ended, _ = branching.advance(pairs, rng)
-        if criterion.remainder and 2 * t >= criterion.steps() - 1:
-            np.maximum.at(highest := np.zeros(paths), pairs.groups[~ended], rewards[~ended])
-            late += highest.mean() / (criterion.steps() // 2 + 1)
+        late = late[owners] + rewards * (2 * t >= criterion.steps() - 1)
         np.maximum.at(best, pairs.groups[ended], sums[ended])
         firsts, places = distinct(np.column_stack([reached.rows, pairs.groups]), ended)
         work += len(owners) + _VALUE * len(firsts)
         work += _DRAW * branching.simulator.dimension * (1 + np.count_nonzero(np.diff(path)))
         widest, residuals.samples = max(widest, len(owners)), residuals.samples + len(owners)
-        states, path, merged = reached[firsts], pairs.groups[firsts], np.full(len(firsts), -np.inf)
-        np.maximum.at(merged, places[~ended], sums[~ended])
-        if not len(sums := merged):
+        states, path = reached[firsts], pairs.groups[firsts]
+        sums, late = (_highest(each[~ended], places[~ended], len(firsts)) for each in (sums, late))
+        if not len(sums):
             break
     if len(sums) and criterion.needs_termination:
         raise OutOfReachError(f"some actions keep an episode going for {criterion.steps():,} steps")
     np.maximum.at(best, path, sums)
-    return Relaxed(best, float(late)), work / paths, widest / paths
+    rate = _highest(late, path, paths).clip(0).mean() / (criterion.steps() // 2 + 1)
+    return Relaxed(best, float(rate)), work / paths, widest / paths
+
+
+def _highest(values: Floats, groups: Ints, count: int) -> Floats:
+    np.maximum.at(highest := np.full(count, -np.inf), groups, values)
+    return highest
