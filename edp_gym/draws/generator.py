@@ -127,18 +127,19 @@ def _elementwise(name: str) -> Callable[..., Any]:
     real, otherwise = getattr(_REAL, name), _under_a_seed(name)
 
     @functools.lru_cache(4096, typed=True)
-    def type_of(*given: Any) -> type:
-        return type(real(*given))
+    def accepted(*given: Any) -> tuple[type, list[Any]]:
+        """The type of NumPy's result, and the arguments as Python's numbers."""
+        return type(real(*given)), [x.item() if isinstance(x, np.generic) else x for x in given]
 
     def method(self: StepGenerator, *given: Any, **named: Any) -> Any:
         draw = getattr(self.source, name)
         if not named and len(given) <= len(parameters) and _PLAIN.issuperset(map(type, given)):
-            kind = type_of(*given)
+            kind, numbers = accepted(*given)
             try:
-                drawn = draw(*map(_in_python, given))
+                drawn = draw(*numbers)
             except (ValueError, OverflowError):  # beyond our range, but within NumPy's
                 return otherwise(self, *given)
-            return drawn if isinstance(drawn, LazyUniform) else kind(drawn)
+            return drawn if type(drawn) in (kind, LazyUniform) else kind(drawn)
         like, options = real(*given, **named), dict(zip(order, given, strict=False)) | named
         unusual = options.get("out") is not None or np.result_type(like) == np.float32
         if not np.size(like):
@@ -157,10 +158,6 @@ def _elementwise(name: str) -> Callable[..., Any]:
         return _as(like, numbers)
 
     return method
-
-
-def _in_python(number: Any) -> Any:
-    return number.item() if isinstance(number, np.generic) else number
 
 
 def _as(like: Any, numbers: list[Any]) -> Any:

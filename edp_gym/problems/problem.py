@@ -114,7 +114,7 @@ class Problem:
         """(flat next state, reward, terminated), or an error in the user's words."""
         finish = finish or self.finish
         found = self._transition(step, finish, state, action, _generator(rng))
-        path = replay(rng) if isinstance(rng, EnumeratingRng) else None
+        path = replay(rng) if type(rng) is EnumeratingRng else None
         if path and self._transition(step, finish, state, action, StepGenerator(path)) != found:
             raise NotDiscreteError(UNLIKE_ITS_REPLAY)
         return found
@@ -223,7 +223,9 @@ def _parameters(name: str, function: Any, *words: str) -> list[str]:
     ]
 
 
+@functools.lru_cache(4)
 def _generator(rng: Any) -> Any:
+    """Enumeration passes one rng for all its paths, and a `Generator` is slow to make."""
     return StepGenerator(rng) if isinstance(rng, RngMethods) else rng
 
 
