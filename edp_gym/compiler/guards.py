@@ -20,6 +20,7 @@ from numba.core.compiler_machinery import FunctionPass, register_pass
 
 from edp_gym.compiler import checks, idioms
 from edp_gym.compiler.libraries import UnlikePythonError
+from edp_gym.compiler.linking import LinkedCompiler
 from edp_gym.compiler.statements import apply, constant, definition, read_by, set_to
 from edp_gym.compiler.typed_pass import InferAsPython
 
@@ -53,7 +54,7 @@ class _AddGuards(FunctionPass):  # type: ignore[misc]
         return True
 
 
-class GuardedCompiler(compiler.CompilerBase):  # type: ignore[misc]
+class GuardedCompiler(LinkedCompiler):
     """A function that is declared with Numba's own signatures keeps Numba's meaning."""
 
     def define_pipelines(self) -> list[Any]:

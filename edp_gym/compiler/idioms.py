@@ -11,7 +11,7 @@ from numba.core import ir, ir_utils
 from numba.extending import is_jitted
 
 from edp_gym.compiler import intrinsics, tuples
-from edp_gym.compiler.records import INLINE
+from edp_gym.compiler.records import linked
 from edp_gym.compiler.statements import apply, constant, definition, read_by, set_to
 
 _FINISH = "__finish__"
@@ -30,7 +30,7 @@ def copied(function: Any, tag: str, names: dict[str, Any]) -> Any:
     new = types.FunctionType(old.__code__, scope, old.__name__, old.__defaults__, old.__closure__)
     new.__qualname__ = f"{old.__qualname__}_{tag}"
     vars(new)["keeps_numbas_meaning"] = getattr(old, "keeps_numbas_meaning", False)
-    options = INLINE | {"boundscheck": function.targetoptions.get("boundscheck")}
+    options = linked() | {"boundscheck": function.targetoptions.get("boundscheck")}
     return numba.njit(**options | {"pipeline_class": function._compiler.pipeline_class})(new)
 
 

@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from edp_gym.compiler.libraries import UnlikePythonError
-from edp_gym.compiler.records import INLINE
+from edp_gym.compiler.records import linked
 
 Meaning = Callable[..., Any]
 
@@ -28,7 +28,7 @@ def _compiled(make: Callable[..., Meaning]) -> Callable[..., Meaning]:
         tag = hashlib.sha256(repr(names).encode()).hexdigest()[:16]
         function.__name__ = function.__qualname__ = f"{make.__name__}_{tag}"
         function.keeps_numbas_meaning = True  # type: ignore[attr-defined]
-        return numba.njit(**INLINE)(function)  # type: ignore[no-any-return]
+        return numba.njit(**linked())(function)  # type: ignore[no-any-return]
 
     return compiled
 

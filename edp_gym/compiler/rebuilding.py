@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from edp_gym.compiler import startup
-from edp_gym.compiler.records import INLINE, typed
+from edp_gym.compiler.records import linked, typed
 
 
 class Part(NamedTuple):
@@ -180,7 +180,7 @@ class Recipe(NamedTuple):
         from edp_gym.compiler.guards import GuardedCompiler
 
         startup.start()
-        options = {"forceinline": True, **self.declared} if self.declared else dict(INLINE)
+        options = {"forceinline": True, **self.declared} if self.declared else linked()
         signatures: Any = options.pop("signatures", [])
         if not self.ours:  # where Python would raise an error, so must this
             options |= {"boundscheck": True, "pipeline_class": GuardedCompiler}

@@ -12,17 +12,23 @@ from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.startup import once_started
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-# Options for a function that only compiled code calls. Python must never call the result.
-INLINE = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
-def shared(function: Function, **options: Any) -> Function:
+def linked(inline: bool = True) -> dict[str, Any]:
+    """Numba's options for a function that only compiled code calls. Python must never call it."""
+    from edp_gym.compiler.linking import LinkedCompiler
+
+    wrappers = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return wrappers | {"forceinline": inline, "pipeline_class": LinkedCompiler}
+
+
+def shared(function: Function, inline: bool = False) -> Function:
     """Let compiled code call a plain function, without inlining it."""
 
     def register() -> None:
         from numba.extending import register_jitable
 
-        register_jitable(**({"no_cfunc_wrapper": True} | options))(function)
+        register_jitable(**linked(inline))(function)
 
     once_started(register)
     return overloaded(function)  # type: ignore[return-value]
@@ -30,7 +36,7 @@ def shared(function: Function, **options: Any) -> Function:
 
 def inlined(function: Function) -> Function:
     """Inline a function into kernels of the same file. Numba's cache misses changes in others."""
-    return shared(function, **INLINE)
+    return shared(function, inline=True)
 
 
 def typed(function: Callable[..., Any], **options: Any) -> Callable[[Function], Function]:
@@ -39,7 +45,7 @@ def typed(function: Callable[..., Any], **options: Any) -> Callable[[Function], 
     def register(implementation: Function) -> None:
         from numba.extending import overload
 
-        overload(function, jit_options=INLINE, strict=False, **options)(implementation)
+        overload(function, jit_options=linked(), strict=False, **options)(implementation)
 
     def decorate(implementation: Function) -> Function:
         once_started(functools.partial(register, implementation))
@@ -54,6 +60,6 @@ def record(kind: Function) -> Function:
     The constructor takes the slots in order, and they never change.
     """
     once_started(
-        lambda: importlib.import_module(f"{__package__}.record_types").register(kind, INLINE)
+        lambda: importlib.import_module(f"{__package__}.record_types").register(kind, linked())
     )
     return overloaded(kind)  # type: ignore[return-value]
