@@ -42,14 +42,14 @@ class FittedEVI(FittedAgent):
             rows, successors, gamma, relative, min(4 * self.iterations, _MOST_SWEEPS)
         )
         q = batch.backup(values, gamma)
-        residuals = q[np.arange(len(q)), chosen] - values(rows)
+        taken, now = (np.arange(len(q)), chosen), values(rows)
         if relative:
-            self.gain = float(residuals.mean())
-            residuals -= self.gain
-        targets = values.targets(rows, successors, residuals, gamma)
-        self._fit(
-            rows, targets.clip(*self._criterion.value_range(*batch.reward_range)), q, progress
-        )
+            self.gain = float((q[taken] - now).mean() / batch.durations[taken].mean())
+            q -= self.gain * batch.durations
+        targets = values.targets(rows, successors, q[taken] - now, gamma)
+        if not self._sampled.semi_markov:
+            targets = targets.clip(*self._criterion.value_range(*batch.reward_range))
+        self._fit(rows, targets, q, progress)
 
     def _default_budget(self) -> Budget:
         return Budget(iterations=_ITERATIONS)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from edp_gym import validation
-from edp_gym.aliases import Array, Bools, Floats
+from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.sources import as_grid_model
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.exact_scores import default_tolerance
@@ -122,7 +122,7 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
     def _default_budget(self) -> Budget:
         return Budget(iterations=4 if self._simulated_problem else 20)
 
-    def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
+    def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         assert isinstance(self.states, Grid)
         weights = interpolation(self.states, observations)
         if self.needs_masks and self.feasible.all():
@@ -132,7 +132,7 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
         allowed = self._allowed(observations, share)
         return self.actions.rows(np.where(allowed, q, -np.inf).argmax(axis=1))
 
-    def _allowed(self, observations: Array, share: Floats) -> Bools:
+    def _allowed(self, observations: NDArray, share: Floats) -> Bools:
         """A `Problem` is asked. Otherwise an action is safest if all the nodes around allow it."""
         if not self.needs_masks:
             return self._sampled.choices(States(observations), self.actions)
@@ -143,7 +143,7 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
     def needs_masks(self) -> bool:
         return not hasattr(self, "model") or self._sampled.expensive
 
-    def _value(self, observations: Array, t: Any = 0) -> Floats:
+    def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         assert isinstance(self.states, Grid)
         return np.asarray(interpolation(self.states, observations) @ self.values)
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Array, Floats
+from edp_gym.aliases import Floats, NDArray
 from edp_gym.conversion.kinds import unchanged
 from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
@@ -83,10 +83,10 @@ class NewsvendorEVI(IterativeAgent):
     def _default_budget(self) -> Budget:
         return Budget(iterations=self._criterion.steps())
 
-    def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
+    def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         return self.rule(self.problem.checked_levels(observations))
 
-    def _value(self, observations: Array, t: Any = 0) -> Floats:
+    def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         return -self.cost_to_go(self.problem.checked_levels(observations[:, 0]))
 
     def _state(self) -> dict[str, Any]:

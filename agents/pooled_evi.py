@@ -4,6 +4,8 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import InfiniteTotalError, naming_states
 from edp_gym.learning.agent import Budget
@@ -20,18 +22,24 @@ class PooledEVI(KeepsSamples, EmpiricalAgent):
     """
 
     _criteria = EVERY_CRITERION
+    _semi_markov = True
     _infinite: InfiniteTotalError | None = None
 
     @functools.cached_property
     def _pool(self) -> Pool:
-        return pool_for(self.model)
+        return pool_for(self.model, self.gamma)
 
     def _forget(self) -> None:
-        self._pool, self.values = pool_for(self.model), 0 * self.values
+        self._pool, self.values = pool_for(self.model, self.gamma), 0 * self.values
+
+    def _begin(self) -> None:
+        super()._begin()
+        if getattr(self._pool, "gamma", self.gamma) != self.gamma:  # it has discounted durations
+            self._forget()
 
     def _iterate(self) -> None:
         self._pool.add(self._draw(self.model.n_pairs))
-        guess = self.values if self.iterations else 0 * self.values  # it sets the accuracy too
+        guess = np.nan_to_num(self.values) * bool(self.iterations)  # it sets the accuracy too
         try:
             self._take(self._pool.solve(self._criterion, guess))
             self._infinite = None
@@ -56,5 +64,6 @@ class PooledEVI(KeepsSamples, EmpiricalAgent):
         super()._load_state_dict(state)
         saved = state["progress"]["pool"]
         # The step may be compiled now and not then, or the other way round.
-        self._pool = NoisePool(self.model) if "points" in saved else TransitionPool(self.model)
+        if not self.model.semi_markov:
+            self._pool = (NoisePool if "points" in saved else TransitionPool)(self.model)
         self._pool.load_state_dict(saved)

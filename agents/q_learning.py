@@ -18,6 +18,7 @@ from edp_gym.learning.step_sizes import schedule, step_size
 from edp_gym.learning.sweep_rules import termination_under_average
 from edp_gym.learning.trajectory_agent import TrajectoryAgent
 from edp_gym.operators.choices import best_action, random_action
+from edp_gym.spaces.numbering import OpenNumbering
 
 # The multiple of Σq is that of a mean, but over many pairs it would follow the gain too slowly.
 _LEAST_SHARE = 0.01
@@ -69,11 +70,20 @@ class QLearning(TrajectoryAgent):
             self.q, self.updates = self._criterion.by_time(self.q, self.updates)
             self._set_times()
 
+    def _begin(self) -> None:
+        super()._begin()
+        self._final, problem = np.zeros(0), self._simulated_problem
+        if problem and problem.final_reward and self._criterion.horizon:
+            if isinstance(self.states, OpenNumbering):
+                raise ModelError("These states are too many for a final_reward. Use FittedEVI.")
+            rows = self.states.rows(np.arange(self.states.size))
+            self._final = np.array(list(map(self._final_reward, rows)))
+
     def _advance(self, steps: int) -> None:
         relative, horizon = self._criterion.has_gain, self._criterion.horizon or 0
         q, updates = (table.reshape(-1, *self.feasible.shape) for table in (self.q, self.updates))
         gain = np.array([self.gain if relative and self.samples else 0.0])
-        targets = self.gamma, horizon, gain, relative * max(1 / q.size, _LEAST_SHARE)
+        targets = self.gamma, horizon, gain, relative * max(1 / q.size, _LEAST_SHARE), self._final
         learner = q, updates, targets, self._schedule, self.epsilon, self.exploration
         self._walk.advance(steps, self.rng, learner, _choose, _update)
         if np.isnan(gain[0]):
@@ -111,13 +121,15 @@ def _update(
     following: int,
     terminated: bool,
 ) -> None:
-    q, updates, (gamma, horizon, gain, share), rule, _, _ = learner
+    q, updates, (gamma, horizon, gain, share, final), rule, _, _ = learner
     if (following, reward, gamma, horizon, share) == (now[0], 0, 1, 0, 0) and not terminated:
         return  # a zero-reward self-loop changes no total, and would lock in a noisy maximum
     pair, target = (min(now[1], len(q) - 1), now[0], action), reward - gain[0]
     if not terminated and now[1] + 1 != horizon:
         ahead = q[min(now[1] + 1, len(q) - 1), following]
         target += gamma * ahead[best_action(ahead, feasible[following], 0.0)]
+    elif not terminated and len(final):
+        target += gamma * final[following]
     updates[pair] += 1
     change = step_size(rule, updates[pair]) * (target - q[pair])
     q[pair] += change

@@ -14,7 +14,7 @@ import numpy as np
 from gymnasium.wrappers import TransformReward
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Array, Bools, Env, Floats
+from edp_gym.aliases import Bools, Env, Floats, NDArray
 from edp_gym.conversion.envs import as_env
 from edp_gym.conversion.kinds import is_game
 from edp_gym.conversion.task import FEW_STATES, Task
@@ -88,7 +88,7 @@ class SB3Agent(Agent):
             ends = getattr(model, "reward_range", None) or (1,)
             reward_scale = 1 / (max(map(abs, ends)) or 1)
         self.reward_scale = validation.positive("reward_scale", reward_scale)
-        self._view = View(env, self._encoding)
+        self._view = View(env, self._encoding, self.gamma)
         self._masks_seen = self._view.masks_seen
         table = task.table(FEW_STATES)
         self._known_masks = table.feasible if table else None
@@ -186,7 +186,7 @@ class SB3Agent(Agent):
         if relay.going:
             go_on()
 
-    def _masks(self, observations: Array) -> Bools:
+    def _masks(self, observations: NDArray) -> Bools:
         assert self._encoding.actions
         if self._known_masks is not None:
             indices = (self.states or Numbering(self.observation_space)).indices(observations)
@@ -200,13 +200,15 @@ class SB3Agent(Agent):
     @functools.cached_property
     def _simulator(self) -> ProblemSimulator:
         assert self._simulated_problem
-        return ProblemSimulator(self._simulated_problem)
+        return ProblemSimulator(self._simulated_problem, horizon=horizon_of(self))
 
     @property
     def remembers(self) -> bool:
         return hasattr(self.sb3.policy, "lstm_actor")
 
-    def _decide(self, rows: Array, now: PredictContext, deterministic: bool) -> tuple[Array, Any]:
+    def _decide(
+        self, rows: NDArray, now: PredictContext, deterministic: bool
+    ) -> tuple[NDArray, Any]:
         keywords = (
             {"state": now.memory, "episode_start": now.episode_start} if self.remembers else {}
         )
@@ -222,10 +224,10 @@ class SB3Agent(Agent):
             moves = self._simulator.nearest_feasible(States(rows), moves.astype(float))
         return moves, memory
 
-    def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
+    def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         return self.actions_at(observations, t)
 
-    def _value(self, observations: Array, t: Any = 0) -> Floats:
+    def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         import torch
 
         policy = self.sb3.policy
@@ -243,7 +245,7 @@ class SB3Agent(Agent):
         return np.asarray(values.cpu().numpy().ravel() / self.reward_scale, dtype=float)
 
     @property
-    def policy(self) -> Array:
+    def policy(self) -> NDArray:
         """The greedy action index for each state index, on a finite problem."""
         actions = self._act(self._all_observations(), deterministic=True)
         return Numbering(self.action_space).indices(actions)
@@ -253,7 +255,7 @@ class SB3Agent(Agent):
         """The network's value for each state index, on a finite problem."""
         return self._value(self._all_observations())
 
-    def _all_observations(self) -> Array:
+    def _all_observations(self) -> NDArray:
         states = self.states or Numbering(self.observation_space)
         size = 8 * states.size * spaces.width(self._encoding.observation_space)
         validation.require_memory(size, "A table of the network's outputs", "Use predict.")

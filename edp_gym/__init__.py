@@ -34,13 +34,15 @@ if TYPE_CHECKING:
     from edp_gym.problems.problem import Problem as Problem
     from edp_gym.solving.certify import certify as certify
     from edp_gym.solving.solve import solve as solve
-    from edp_gym.spaces.variables import Interval as Interval
+    from edp_gym.spaces.domains import Array as Array
+    from edp_gym.spaces.domains import Interval as Interval
     from edp_gym.workers.sampling import use_workers as use_workers
 
 # Loaded on first use, so that registering the envs does not import Numba or SciPy.
 _HOMES = {
     "GameSimulator": "models.game",
-    "Interval": "spaces.variables",
+    "Array": "spaces.domains",
+    "Interval": "spaces.domains",
     "Problem": "problems.problem",
     "ResetToState": "from_env.hook",
     "Reveal": "from_env.reveal",

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from edp_gym import validation
 from edp_gym.problems.problem import Problem
-from edp_gym.spaces.variables import Interval
+from edp_gym.spaces.domains import Interval
 from edp_gym.to_env.model_env import require_no_rendering
 from edp_gym.to_env.problem_env import ProblemEnv
 

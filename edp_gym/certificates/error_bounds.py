@@ -68,10 +68,15 @@ class ErrorBound(ABC):
     def constant_score(self, reward: float) -> float:
         """The score of this reward in every step."""
 
-    def trivial(self, limits: Limits) -> float:
+    def trivial(self, limits: Limits, sign: int) -> float:
         """The bound that needs no samples. An episode may last, or terminate after one step."""
         ended = limits.reward if limits.can_terminate else -np.inf
-        return min(max(self.constant_score(limits.reward), ended), limits.value)
+        lasting = self.constant_score(limits.reward)
+        ended = max(ended, lasting) if limits.can_terminate else ended
+        return min(max(lasting + self._at_the_end(sign), ended), limits.value)
+
+    def _at_the_end(self, sign: int) -> float:
+        return 0.0
 
     @abstractmethod
     def bound(self, side: Side) -> Bound: ...
@@ -109,7 +114,7 @@ class _FixedPoint(ErrorBound):
             uncertainty = (found.scores - np.nan_to_num(side.estimate.scores))[used].max()
             if (scores - found.scores)[used].max() <= _SLACK * uncertainty:
                 break
-            if found.scores[used].min() > self.trivial(side.backup.limits):
+            if found.scores[used].min() > self.trivial(side.backup.limits, side.backup.sign):
                 break
         return Bound.of(scores, last, policy, side.trusted)
 
@@ -176,7 +181,7 @@ class _Total(_FixedPoint):
 
     def _proved(self, found: Backup, side: Side) -> Floats:
         falls = found.ucbs + _rounding(found) < found.values[:, None]
-        known = found.values[:, None] >= self.trivial(side.backup.limits)
+        known = found.values[:, None] >= self.trivial(side.backup.limits, side.backup.sign)
         proved = (falls | side.trusted | known).all()
         return found.values if proved else np.full(len(falls), np.inf)
 
@@ -187,9 +192,15 @@ class _Horizon(ErrorBound):
     def constant_score(self, reward: float) -> float:
         return reward * float(sum(map(self.criterion.weight, range(self.criterion.horizon))))
 
+    def _at_the_end(self, sign: int) -> float:
+        return float(
+            self.criterion.weight(self.criterion.horizon) * np.max(sign * self.criterion.final)
+        )
+
     def bound(self, side: Side) -> Bound:
         shape, horizon = side.backup.allowed.shape, self.criterion.horizon
-        values, played, excess = np.zeros(shape[0]), np.zeros(shape), np.zeros(shape)
+        values = np.zeros(shape[0]) + side.backup.sign * self.criterion.final
+        played, excess = np.zeros(shape), np.zeros(shape)
         for t in reversed(range(horizon)):
             found = side.backup(values)
             if side.policy is not None:

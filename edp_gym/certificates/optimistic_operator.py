@@ -113,7 +113,7 @@ class OptimisticOperator:
     def __init__(
         self, store: SampleStore, sign: int, allowed: Bools, limits: Limits, odds: float
     ) -> None:
-        self.allowed, self.limits, self.gamma = allowed, limits, store.gamma
+        self.allowed, self.limits, self.gamma, self.sign = allowed, limits, store.gamma, sign
         self.in_use, self._pairs = allowed.any(axis=1), np.flatnonzero(allowed)
         # A union over three confidence sequences, and for held-out draws over the epochs too.
         held_out_odds = 3 * odds * max(store.trials * (store.trials + 1), 1)

@@ -42,6 +42,9 @@ class Prover:
 
     def __init__(self, assumptions: Assumptions, criterion: Criterion, delta: float) -> None:
         self.model: Model = assumptions.model
+        criterion = criterion.on(self.model)
+        # A state that cannot be met at the first step has no bounds, though it has estimates.
+        self._first = (vars(criterion).pop("earliest", None) is None) or self.model.start > 0
         self.assumptions, self.criterion = assumptions, criterion
         self.delta, self._error_bound = (
             validation.probability("delta", delta),
@@ -63,13 +66,13 @@ class Prover:
         self.edition += 1
 
     def _trivial(self, sign: int) -> Floats:
-        in_use = self.model.feasible.any(axis=1)
-        return np.where(in_use, self._error_bound.trivial(self.assumptions.limits(sign)), 0.0)
+        in_use = self.model.feasible.any(axis=1) & self._first
+        return np.where(in_use, self._error_bound.trivial(self.assumptions.limits(sign), sign), 0.0)
 
     def shortfall(self) -> float:
         """How far `policy` is from optimal in the empirical model."""
         used = self.model.states_in_use()
-        short = self.best.scores[used] - self.achieved.scores[used]
+        short = np.where(self._first, self.best.scores - self.achieved.scores, 0)[used]
         return float(np.where(np.isnan(short), np.inf, short).max())
 
     def sample(
@@ -193,7 +196,7 @@ class Prover:
             signed = found._replace(values=sign * found.values, gains=gains)
             side = Side(backup, signed, samples, policy, self.assumptions.trusted)
             bounds.append(self._error_bound.bound(side))
-        in_use = self.model.feasible.any(axis=1)
+        in_use = self.model.feasible.any(axis=1) & self._first
         self.upper = np.where(in_use, np.minimum(self.upper, bounds[0].scores), 0)
         self.lower = np.where(in_use, np.maximum(self.lower, -bounds[1].scores), 0)
         focus = np.zeros(self.model.n_states)  # favours the states with the widest bounds

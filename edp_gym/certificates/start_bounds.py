@@ -46,7 +46,7 @@ def bounds_at_start(
             (low, best), 0.0, 0, criterion.score_name, *own, (), exact.assumptions
         )
     budget = evaluator.budget if max_samples is None else max_samples / (1 + _RELAXING / 4)
-    floor, ceiling = criterion.score_range(*declared) if declared else (-math.inf, math.inf)
+    floor, ceiling = evaluator.score_range
     with one_blas_thread(), counting_steps("Bounding the policy"):
         [returns] = evaluator.run_long_enough(budget, rng)
         score, below, above = estimate = _estimate(evaluator, returns, delta)
@@ -116,6 +116,8 @@ def _dual_bound(
             "information relaxation steps many states on one path of noise, which only a Problem "
             "or a model can do"
         )
+    if evaluator.semi_markov:
+        raise OutOfReachError("information relaxation does not allow for durations")
     if (residuals := evaluator.residuals()) is None:
         raise OutOfReachError("it needs a value function. Pass an agent as values")
     actions, criterion = coarse_actions(evaluator.simulator.action_space), evaluator.criterion

@@ -19,8 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.compiler import bytecode, libraries, rebuilding, source
+from edp_gym.compiler import bytecode, frames, libraries, rebuilding, source
 from edp_gym.compiler.bytecode import AttributePath
+from edp_gym.compiler.intrinsics import Label
 from edp_gym.compiler.rebuilding import Builder, Part
 
 # Numba's limit on a tuple, and a cap on the objects visited, which bounds the time to capture.
@@ -121,11 +122,13 @@ class _Walk:
                 lambda to: value.compiled if to.compiled else value,
                 value.obstacle,
             )
-        if value is None or isinstance(value, numbers.Number | str | bytes | np.generic | np.dtype):
-            return Part.constant(value, f"{type(value).__name__}:{value!r}")
         if isinstance(value, enum.Enum):
             return Part.constant(value, repr(value))
-        if isinstance(value, np.ndarray) and value.dtype != object:
+        if isinstance(value, str):
+            return Part(f"str:{value!r}", lambda to: Label(value) if to.compiled else value)
+        if value is None or isinstance(value, numbers.Number | bytes | np.generic | np.dtype):
+            return Part.constant(value, f"{type(value).__name__}:{value!r}")
+        if isinstance(value, np.ndarray) and value.dtype.kind != "O":
             copy = np.array(value, order="C")
             return Part.constant(copy, f"{copy.dtype}{copy.shape}{_digest(copy.tobytes())}")
         if isinstance(value, types.ModuleType):
@@ -166,6 +169,8 @@ class _Walk:
             )
             each = [self.visit(item, name) for item in list(value.values())[:_MAX_TUPLE_LENGTH]]
             return rebuilding.mapping(value, keys, items, each)
+        if frames.is_frame_or_series(value):
+            return frames.captured(value, lambda part: self.visit(part, name))
         kind = value if isinstance(value, type) else type(value)
         if not libraries.is_users_class(kind):
             return Part.unsupported(f"{name or 'it'!r} is a {kind.__name__}")

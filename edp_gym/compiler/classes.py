@@ -15,6 +15,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numba import types
 
+from edp_gym.compiler.intrinsics import ConstantDict
+
 Leaves: TypeAlias = frozenset[type]
 Classes: TypeAlias = Leaves | tuple["Classes", ...]
 
@@ -52,6 +54,8 @@ def of_value(value: Any) -> Classes:
         )
     if isinstance(value, enum.Enum):
         return of_value(value.value) if isinstance(value, int) else NOTHING
+    if isinstance(value, ConstantDict):
+        return of_value(value.items)
     if isinstance(value, python_types.ModuleType) and hasattr(value, "by_key"):
         return union(map(of_value, value.by_key.values()))
     return frozenset({type(value)}) if isinstance(value, numbers.Number) else NOTHING
@@ -62,6 +66,8 @@ def of_type(kind: Any, numpys: bool = False) -> Classes:
     kind = types.unliteral(kind)
     if isinstance(kind, types.BaseTuple):
         return tuple(of_type(item, numpys) for item in kind)
+    if hasattr(kind, "keys"):  # a dict's
+        return of_type(kind.items, numpys)
     if isinstance(kind, types.Optional):
         return of_type(kind.type, numpys)
     if isinstance(kind, types.Omitted):

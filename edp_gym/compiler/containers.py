@@ -16,13 +16,14 @@ from edp_gym.compiler.classes import (
     Classes,
     Row,
     fitted,
-    is_number,
     leaves,
     of_type,
     of_value,
     results,
 )
+from edp_gym.compiler.labels import DictType
 from edp_gym.compiler.operations import Operation
+from edp_gym.compiler.record_types import RecordType
 
 # NumPy's functions, for scalars and arrays of 64 bits.
 ELEMENTWISE = each(
@@ -32,8 +33,9 @@ ELEMENTWISE = each(
 )
 ON_ARRAYS = each(
     np,
-    "array asarray zeros ones empty full arange zeros_like copy where clip sum prod mean min max "
-    "argmin argmax any all cumsum dot searchsorted interp sort concatenate roll diff count_nonzero",
+    "array asarray zeros ones empty full arange zeros_like ones_like copy where clip sum prod mean "
+    "min max argmin argmax any all cumsum dot searchsorted interp sort argsort concatenate hstack "
+    "append roll diff count_nonzero round array_equal flatnonzero",
 )
 ARRAY_METHODS = frozenset(
     f".{name}"
@@ -50,18 +52,23 @@ ARRAY_METHODS = frozenset(
         "cumsum",
         "copy",
         "astype",
+        "reshape",
+        "ravel",
     ]
 )
-ARRAY_OPERATORS = COMPARISONS | each(
-    operator, "add sub mul truediv floordiv mod pow matmul and_ or_ xor neg invert"
+ARRAY_OPERATORS = (
+    COMPARISONS
+    | each(operator, "add sub mul truediv floordiv mod pow matmul and_ or_ xor neg invert")
+    | {abs}
 )
 # These give, or put in order, the items that they are given.
 OVER_ITEMS = frozenset({list, tuple, zip, enumerate, sorted, ".copy", ".pop"})
 ADDING_ITEMS = frozenset({".append", ".extend", ".insert"})
 COUNTING = frozenset({len, range, slice, ".count", ".index"})
 _NOT_FOR_BOOLEANS = ELEMENTWISE - each(np, "logical_and logical_or logical_not")
-_NOT_FOR_BOOLEANS |= each(operator, "sub neg floordiv mod") | {np.diff, np.clip}
-_WHOLE_DRAWS = (".poisson", ".binomial", ".geometric", ".negative_binomial")
+_NOT_FOR_BOOLEANS |= each(operator, "sub neg floordiv mod") | {np.diff, np.clip, np.round, abs}
+_NEVER_MIXED = _NOT_FOR_BOOLEANS - {operator.sub, np.minimum, np.maximum}
+_WHOLE_DRAWS = (".poisson", ".binomial", ".geometric", ".negative_binomial", ".hypergeometric")
 _SEQUENCE = types.BaseTuple | types.List
 _BOOL, _INT = frozenset({bool}), frozenset({int})
 
@@ -70,7 +77,7 @@ def applied(op: Operation, operands: list[Classes], kinds: list[Any], result: An
     """A function or an operator, on operands that are not all numbers."""
     function, name = op.function, getattr(op.function, "__name__", str(op.function)).strip("_.")
     arrays = any(isinstance(kind, types.Array) for kind in kinds)
-    if function in ELEMENTWISE | ON_ARRAYS or (
+    if function in ELEMENTWISE | ON_ARRAYS | {operator.matmul} or (
         arrays and function in ARRAY_METHODS | ARRAY_OPERATORS
     ):
         _require_like_numpy(op, name, operands, kinds)
@@ -94,6 +101,9 @@ def applied(op: Operation, operands: list[Classes], kinds: list[Any], result: An
     if function in (operator.add, operator.mul) and isinstance(result, _SEQUENCE):
         require(operands, NUMBERS, name)
         return _joined(function, operands, kinds)
+    if function in COMPARISONS and isinstance(result, types.Array):  # of a Series
+        require([of_type(kinds[0].members[-1]), *operands[1:]], WIDE, name)
+        return of_type(result)
     if function in COMPARISONS and not any(isinstance(kind, types.List) for kind in kinds):
         require(operands, NUMBERS - NARROW, name)
         return _BOOL
@@ -104,9 +114,11 @@ def _require_like_numpy(
     op: Operation, name: str, operands: list[Classes], kinds: list[Any]
 ) -> None:
     require(operands, WIDE, name)
-    if op.function in (operator.pow, np.dot, operator.matmul) and not leaves(operands[0]) <= FLOATS:
-        raise NotAllowed(f"{name} of integer arrays", "Make them floats")
-    if op.function in _NOT_FOR_BOOLEANS and leaves(tuple(operands)) & BOOLEANS:
+    floats = any(leaves(classes) <= FLOATS for classes in operands)
+    if op.function is operator.pow and not floats and getattr(kinds[1], "literal_value", -1) < 0:
+        raise NotAllowed("this power of an integer array", "Make it an array of floats")
+    booleans = [bool(leaves(classes) & BOOLEANS) for classes in operands if leaves(classes)]
+    if op.function in _NOT_FOR_BOOLEANS and (any if op.function in _NEVER_MIXED else all)(booleans):
         raise NotAllowed(f"{name} of booleans", "Convert them with int or astype")
     if op.detail is True and isinstance(kinds[0], types.Array):  # in place
         found = results(op.function, *operands) & NUMBERS
@@ -141,11 +153,17 @@ def _joined(function: Any, operands: list[Classes], kinds: list[Any]) -> Classes
 def part(op: Operation, operands: list[Classes], kinds: list[Any], result: Any) -> Classes:
     """An item or an attribute."""
     whole, owner, key = operands[0], kinds[0], op.detail
-    if isinstance(owner, types.Module):  # a captured object or dict
+    if isinstance(owner, RecordType):  # a Series
+        return of_type(result, numpys=True)
+    if isinstance(owner, types.Module):  # a captured object, dict or DataFrame
         known = getattr(owner.pymod, key, None) if op.function is getattr else owner.pymod
         if op.function is operator.getitem and isinstance(key, str):
             known = owner.pymod.by_key.get(key)
         return fitted(of_value(known), result) or of_type(result)
+    if isinstance(owner, DictType):
+        if isinstance(whole, tuple) and key in owner.keys:
+            return fitted(whole[int(owner.keys.index(key))], result)
+        return fitted(leaves(whole), result)
     if op.function is getattr:
         if key not in getattr(owner, "fields", ()):
             if key in ("real", "imag", "flat"):
@@ -161,29 +179,29 @@ def part(op: Operation, operands: list[Classes], kinds: list[Any], result: Any) 
     return fitted(leaves(whole), result)
 
 
+def draws_array(op: Operation, kinds: list[Any]) -> bool:
+    """Whether a draw that gives an array makes it, where `choice` may give a row that it has."""
+    names = ["a", "size"][: len(op.operands) - 1] + [""] * (len(op.operands) - 3) + [*op.keywords]
+    sized = not isinstance(dict(zip(names, kinds, strict=False)).get("size"), types.NoneType | None)
+    return op.function != ".choice" or sized
+
+
 def drawn(op: Operation, operands: list[Classes], kinds: list[Any], result: Any) -> Classes:
     """What NumPy's `Generator` gives, for a method of `RngMethods`."""
-    method = op.function
-    words = (
-        ["a", "size", "replace", "p"] if method == ".choice" else ["low", "high", "size", "dtype"]
-    )
-    names = [*words[: len(op.operands) - 1], *op.keywords]
-    given = {name: k for k, name in enumerate(names) if not isinstance(kinds[k], types.NoneType)}
-    single = method == ".choice" or all(is_number(kinds[k]) for k in given.values())
-    if given.keys() & {"size", "dtype"} or not single:
-        raise NotAllowed(f"rng{method} of an array", "Draw one number at a time, in a loop")
-    if method == ".choice":
-        return _chosen(operands[given["a"]], kinds[given["a"]], result)
-    if method == ".uniform":
+    if op.function == ".uniform":
         require(operands, WIDE, "rng.uniform")
-    return frozenset(
-        {np.int64 if method == ".integers" else int if method in _WHOLE_DRAWS else float}
-    )
+    if isinstance(result, types.Array):
+        return of_type(result)
+    if op.function == ".choice":
+        k = 0 if op.operands[1:] else list(op.keywords).index("a")
+        return _chosen(operands[k], kinds[k], result)
+    whole = np.int64 if op.function == ".integers" else int
+    return frozenset({whole if op.function in (".integers", *_WHOLE_DRAWS) else float})
 
 
 def _chosen(options: Classes, kind: Any, result: Any) -> Classes:
-    if isinstance(kind, types.Integer | types.Array):
-        return _INT if isinstance(kind, types.Integer) else of_type(kind)
+    if isinstance(kind, types.Integer | types.Array | RecordType):
+        return _INT if isinstance(kind, types.Integer) else of_type(result, numpys=True)
     require([options], WIDE, "rng.choice")
     found = leaves(options) and frozenset({np.result_type(*leaves(options)).type})
     return found | {Row} if isinstance(result, _SEQUENCE) else found

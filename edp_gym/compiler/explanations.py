@@ -13,7 +13,7 @@ _HINTS = {
     r"Can't unify return type|Cannot unify": "Keep to one type and length on every branch",
     r"getitem\((?:Named)?Tuple": "To index a tuple by a variable, make its items of one type",
     r"getiter|iterator_type": "To loop over a tuple, make its items of one type",
-    r"Resolution failure|of type \w+Rng\(": "Draw one number at a time, by a method that compiles",
+    r"Resolution failure|of type \w+Rng\(": "Draw by a method that compiles, in 1-D arrays at most",
     r"yield": "Write the generator as a for loop",
     r"setitem|setattr|Cannot resolve setattr": "Keep what changes in local variables",
     r"Untyped global name '(\w+)'": "Do without {}, or work its result out beforehand",

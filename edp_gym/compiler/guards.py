@@ -18,13 +18,13 @@ from numba.core import compiler, ir, ir_utils, typed_passes, untyped_passes
 from numba.core.analysis import compute_cfg_from_blocks
 from numba.core.compiler_machinery import FunctionPass, register_pass
 
-from edp_gym.compiler import checks, idioms
+from edp_gym.compiler import checks, idioms, literals
 from edp_gym.compiler.libraries import UnlikePythonError
 from edp_gym.compiler.linking import LinkedCompiler
 from edp_gym.compiler.statements import apply, constant, definition, read_by, set_to
 from edp_gym.compiler.typed_pass import InferAsPython
 
-_ARRAY_DRAWS = ("multinomial", "permutation", "permuted", "shuffle", "dirichlet")
+_NOT_COMPILED = ("permutation", "permuted", "shuffle")
 
 
 @register_pass(mutates_CFG=False, analysis_only=False)
@@ -37,6 +37,7 @@ class _AddGuards(FunctionPass):  # type: ignore[misc]
     def run_pass(self, state: Any) -> bool:
         code = state.func_ir
         code._definitions = ir_utils.build_definitions(code.blocks)
+        literals.rewrite(code)
         idioms.rewrite(code)
         code._definitions = ir_utils.build_definitions(code.blocks)
         first = code.blocks[min(code.blocks)]
@@ -101,13 +102,8 @@ def _refuse_untyped(code: Any, statement: Any, function: Any) -> None:
         raise UnlikePythonError(f"{function.__name__} is not compiled ({place}). Test the value")
     if constant(code, call.func) is not None or not hasattr(np.random.Generator, method or "-"):
         return
-    sizes = [size for name, size in call.kws if name == "size"] + [*call.args] * (
-        method == "random"
-    )
-    if method in _ARRAY_DRAWS or any(getattr(definition(code, s), "value", 1) for s in sizes):
-        raise UnlikePythonError(
-            f"rng.{method} of an array is not compiled ({place}). Draw one number at a time"
-        )
+    if method in _NOT_COMPILED:
+        raise UnlikePythonError(f"rng.{method} is not compiled ({place}). Use rng.choice")
 
 
 def _operation(code: Any, statement: Any) -> tuple[Any, list[Any]]:

@@ -2,7 +2,6 @@
 
 import operator
 import types
-from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,7 +11,7 @@ from numba.extending import is_jitted
 
 from edp_gym.compiler import intrinsics, tuples
 from edp_gym.compiler.records import linked
-from edp_gym.compiler.statements import apply, constant, definition, read_by, set_to
+from edp_gym.compiler.statements import apply, constant, definition, is_expression, set_to
 
 _FINISH = "__finish__"
 _FOLDED = (operator.add, operator.sub, operator.mul, operator.neg)
@@ -38,11 +37,6 @@ def rewrite(code: Any) -> None:
     for block in code.blocks.values():
         block.body = [new for old in block.body for new in _with_replace(code, old)]
     code._definitions = ir_utils.build_definitions(code.blocks)
-    statements = [s for block in code.blocks.values() for s in block.body]
-    uses = Counter(variable.name for s in statements for variable in read_by(s))
-    for statement in statements:
-        if _calls(code, call := getattr(statement, "value", None), "choice"):
-            _lists_to_tuples(code, call, uses)
     _fold_slices(code)
     _unify_iterated_tuples(code)
     if finish := code.func_id.func.__globals__.get(_FINISH):
@@ -51,18 +45,16 @@ def rewrite(code: Any) -> None:
                 _finish(code, block.terminator.value, finish)
 
 
-def _is(value: Any, operation: str) -> bool:
-    return isinstance(value, ir.Expr) and value.op == operation
-
-
 def _calls(code: Any, value: Any, method: str) -> bool:
-    return _is(value, "call") and getattr(definition(code, value.func), "attr", "") == method
+    return (
+        is_expression(value, "call") and getattr(definition(code, value.func), "attr", "") == method
+    )
 
 
 def _with_replace(code: Any, statement: Any) -> Iterator[Any]:
     """Rewrite a named tuple's `_replace`. The method stands for the tuple until it is called."""
     value: Any = getattr(statement, "value", None)
-    if _is(value, "getattr") and value.attr == "_replace":
+    if is_expression(value, "getattr") and value.attr == "_replace":
         statement.value = value.value
     elif _calls(code, value, "_replace") and not value.args and not value.vararg:
         statement.value = value.func
@@ -74,20 +66,14 @@ def _with_replace(code: Any, statement: Any) -> Iterator[Any]:
     yield statement
 
 
-def _lists_to_tuples(code: Any, call: Any, uses: Counter[str]) -> None:
-    """Turn list literals in a call of `choice` into tuples, which need no allocation."""
-    for argument in [*call.args, *dict(call.kws).values()]:
-        source = definition(code, argument)
-        if _is(source, "build_list") and argument.is_temp and uses[argument.name] == 1:
-            source.op = "build_tuple"
-
-
 def _fold_slices(code: Any) -> None:
     """Constant-fold slice bounds such as ``life - 1``. Numba slices a tuple only at constants."""
 
     def folded(variable: Any) -> Any:
         source = definition(code, variable)
-        if (_is(source, "binop") or _is(source, "unary")) and source.fn in _FOLDED:
+        if (
+            is_expression(source, "binop") or is_expression(source, "unary")
+        ) and source.fn in _FOLDED:
             operands = [source.value] if source.op == "unary" else [source.lhs, source.rhs]
             numbers = list(map(folded, operands))
             return None if None in numbers else source.fn(*numbers)
@@ -95,7 +81,10 @@ def _fold_slices(code: Any) -> None:
 
     for block in code.blocks.values():
         for statement in list(block.find_insts(ir.Assign)):
-            if _is(call := statement.value, "call") and constant(code, call.func) is slice:
+            if (
+                is_expression(call := statement.value, "call")
+                and constant(code, call.func) is slice
+            ):
                 call.args = list(call.args)
                 for k, end in enumerate(call.args):
                     if (number := folded(end)) is not None:
@@ -111,7 +100,7 @@ def _unify_iterated_tuples(code: Any) -> None:
     """Unify the item types of iterated tuples, since Numba cannot loop over (1, 0.5)."""
 
     def unified(items: Any, block: Any, statement: Any) -> Any:
-        if _is(definition(code, items), "call"):
+        if is_expression(definition(code, items), "call"):
             return items
         steps, k = list(apply(intrinsics.alike, [items], items.loc)), _index_of(block, statement)
         block.body[k:k] = steps
@@ -119,10 +108,10 @@ def _unify_iterated_tuples(code: Any) -> None:
 
     for block in code.blocks.values():
         for statement in list(block.find_insts(ir.Assign)):
-            if _is(value := statement.value, "getiter"):
+            if is_expression(value := statement.value, "getiter"):
                 value.value = unified(value.value, block, statement)
             elif (
-                _is(value, "call")
+                is_expression(value, "call")
                 and isinstance(kind := constant(code, value.func), type)
                 and kind in (zip, enumerate)
             ):
@@ -136,8 +125,8 @@ def _finish(code: Any, variable: Any, finish: Any) -> None:
             if statement.target.name != variable.name:
                 continue
             value, place = statement.value, statement.loc
-            inner = value.value if _is(value, "cast") else value
-            callee = constant(code, value.func) if _is(value, "call") else None
+            inner = value.value if is_expression(value, "cast") else value
+            callee = constant(code, value.func) if is_expression(value, "call") else None
             if isinstance(inner, ir.Var) and inner.is_temp:
                 _finish(code, inner, finish)
                 continue

@@ -5,10 +5,11 @@ import numbers
 import operator
 from typing import Any, NamedTuple
 
+import numpy as np
 from numba import types
 from numba.extending import is_jitted
 
-from edp_gym.compiler import allowed, checks, containers, intrinsics, tuples
+from edp_gym.compiler import allowed, arrays, checks, containers, intrinsics, labels, rooms, tuples
 from edp_gym.compiler.allowed import NotAllowed, Site, Verdict
 from edp_gym.compiler.classes import (
     NOTHING,
@@ -26,9 +27,13 @@ from edp_gym.compiler.classes import (
 from edp_gym.compiler.libraries import UnlikePythonError
 from edp_gym.compiler.operations import Operation, Program
 from edp_gym.compiler.record_types import RecordType
+from edp_gym.compiler.stand_ins import STAND_INS
 
 _ITERATING = ("getiter", "iternext", "pair_first")
 _PASSING = (intrinsics.alike, checks.as_number, tuples.replaced)
+_STOOD_FOR = {stand_in: function for function, stand_in in STAND_INS.items()}
+# The meanings of calls that stay as they are, but for being given room for their arrays.
+ROOM_FIRST, ROOM_BY_NAME = "room first", "room by name"
 
 
 class Plan(NamedTuple):
@@ -96,18 +101,31 @@ class _Inference:
         function = op.function
         if is_jitted(function):
             return self._call(op, operands, result)
+        if function is operator.getitem and _is_lazy(kinds[0]):
+            return Verdict(frozenset({np.float64}))
         if function is getattr or function is operator.getitem:
             return Verdict(containers.part(op, operands, kinds, result))
         if isinstance(function, str) and not function.startswith("."):
             return Verdict(self._structure(op, operands, kinds, result))
         if isinstance(function, str) and _is_rng(kinds[0]):
-            return Verdict(containers.drawn(op, operands[1:], kinds[1:], result))
+            room = isinstance(result, types.Array) and containers.draws_array(op, kinds[1:])
+            classes = containers.drawn(op, operands[1:], kinds[1:], result)
+            return Verdict(classes, ROOM_BY_NAME if room else None)
+        if function in _STOOD_FOR:
+            numpys = op._replace(function=_STOOD_FOR[function], detail=None)
+            if numpys.function is operator.setitem:
+                return Verdict(self._store(operands[1:], kinds[1:]))
+            classes = containers.applied(numpys, operands[1:], kinds[1:], result)
+            return Verdict(classes, ROOM_FIRST if arrays.is_vector(result) else None)
+        if function is labels.filled or function is intrinsics.no_room:
+            return Verdict(operands[-1] if operands else NOTHING)
         if function in _PASSING:
             return Verdict(leaves(tuple(operands)))
         if str(getattr(function, "__module__", "")).startswith("numba.") or _is_trusted(function):
             return Verdict(of_type(result))  # a guard, or what Numba makes of a comprehension
         if function in allowed.SCALAR_FUNCTIONS and any(map(_is_lazy, kinds)):
-            return Verdict(results(function, *operands))
+            whole = isinstance(result, types.Array)
+            return Verdict(of_type(result) if whole else results(function, *operands))
         if function in allowed.SCALAR_FUNCTIONS and all(map(is_number, kinds)) and not op.keywords:
             return allowed.on_scalars(function, operands, Site(op.place, kinds, self._huge))
         if function is operator.setitem or function in containers.ADDING_ITEMS:
@@ -115,7 +133,7 @@ class _Inference:
         classes = containers.applied(op, operands, kinds, result)
         if op.detail is True and isinstance(result, types.List):  # as by +=
             self.stored |= leaves(classes)
-        return Verdict(classes)
+        return Verdict(classes, rooms.meaning(op, kinds, result))
 
     def _structure(
         self, op: Operation, operands: list[Classes], kinds: list[Any], result: Any
@@ -128,7 +146,7 @@ class _Inference:
         if node in ("same", "return", "exhaust_iter", "null", "undef", "exception", "pair_second"):
             return union(operands) if node != "pair_second" else frozenset({bool})
         if node in _ITERATING:
-            if isinstance(kinds[0], types.Set | types.DictType):
+            if isinstance(kinds[0], types.Set | types.DictType | labels.DictType):
                 raise NotAllowed("a loop over a set or a dict", "Use a tuple")
             return (
                 fitted(leaves(operands[0]), result) if node == "pair_first" else leaves(operands[0])
@@ -194,4 +212,4 @@ def _is_rng(kind: Any) -> bool:
 
 def _is_lazy(kind: Any) -> bool:
     """A uniform draw under enumeration, which stands for a float."""
-    return isinstance(kind, RecordType) and not _is_rng(kind)
+    return isinstance(kind, RecordType) and "rng" in kind.kind.__slots__  # type: ignore[attr-defined]

@@ -1,15 +1,49 @@
-"""Compiler intrinsics with their Python fallbacks. `lowering` and `tuples` compile them."""
+"""Compiler intrinsics with their Python fallbacks. `startup` lists their compiled forms."""
 
 from typing import Any
 
 import numpy as np
 
-from edp_gym.aliases import Array, Floats
+from edp_gym.aliases import Floats, NDArray
 from edp_gym.compiler.libraries import overloaded
 
 
+class Label(str):
+    """A string that compiled code holds as an integer, and can only compare."""
+
+    __slots__ = ()
+
+
+class ConstantDict:
+    """A dict whose keys are known when it is compiled. `items` are in their order."""
+
+    def __init__(self, keys: tuple[Any, ...], items: tuple[Any, ...] = ()) -> None:
+        self.keys, self.items = keys, items
+
+
 @overloaded
-def borrow(array: Array) -> Array:
+def stack_room() -> Any:
+    """Room for one small array in the caller's stack frame. It must not outlive that."""
+
+
+@overloaded
+def no_room() -> Any:
+    """What stands for `stack_room` where an array must be on the heap."""
+
+
+@overloaded
+def allocate(room: Any, length: int, dtype: Any) -> NDArray:
+    """An empty array, which is in `room` if it fits."""
+    return np.empty(length, dtype)
+
+
+@overloaded
+def array_of(room: Any, items: Any) -> NDArray:
+    return np.array(items)
+
+
+@overloaded
+def borrow(array: NDArray) -> NDArray:
     """A read-only view. Compiled, it has no reference count, which threads would contend for."""
     view = array.view()
     view.flags.writeable = False
@@ -17,7 +51,7 @@ def borrow(array: Array) -> Array:
 
 
 @overloaded
-def unowned(array: Array) -> Any:
+def unowned(array: NDArray) -> Any:
     """A writable view with no reference count, for single entries, which Python reads faster."""
     return array.data
 
@@ -47,7 +81,7 @@ def within(x: float, low: float, high: float) -> bool:
 
 
 @overloaded
-def prefetch(array: Array, index: Any) -> None:
+def prefetch(array: NDArray, index: Any) -> None:
     """Start to load an entry from memory. An index out of range is harmless."""
 
 

@@ -13,10 +13,11 @@ import sysconfig
 import types
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _GENERATORS = (np.random.Generator, np.random.RandomState, np.random.BitGenerator, random.Random)
 _PACKAGES = ("numpy", "numba", "scipy", "llvmlite")
 
@@ -25,7 +26,7 @@ class UnlikePythonError(Exception):
     """Compiled code would differ from Python. The message says how, where, and what to write."""
 
 
-def overloaded(function: Callable[..., Any]) -> Callable[..., Any]:
+def overloaded(function: _Function) -> _Function:
     """Mark one of our functions as having a Numba overload, so that it is left as it is."""
     function.is_overloaded = True  # type: ignore[attr-defined]
     return function

@@ -19,33 +19,33 @@ from edp_gym.compiler.records import linked
 Meaning = Callable[..., Any]
 
 
-def _compiled(make: Callable[..., Meaning]) -> Callable[..., Meaning]:
+def compiled(make: Callable[..., Meaning]) -> Callable[..., Meaning]:
     """Machine code from the cache is linked by name, so the name depends on the arguments."""
 
     @functools.cache
-    def compiled(*arguments: Any) -> Meaning:
+    def once(*arguments: Any) -> Meaning:
         function, names = make(*arguments), [getattr(a, "__name__", a) for a in arguments]
         tag = hashlib.sha256(repr(names).encode()).hexdigest()[:16]
         function.__name__ = function.__qualname__ = f"{make.__name__}_{tag}"
         function.keeps_numbas_meaning = True  # type: ignore[attr-defined]
         return numba.njit(**linked())(function)  # type: ignore[no-any-return]
 
-    return compiled
+    return once
 
 
-@_compiled
+@compiled
 def unary(function: Meaning, kind: type) -> Meaning:
     """`function` of its operand, cast to `kind`."""
     return lambda x: function(kind(x))
 
 
-@_compiled
+@compiled
 def binary(function: Meaning, kind: type) -> Meaning:
     """`function` of its operands, both cast to `kind`."""
     return lambda a, b: function(kind(a), kind(b))
 
 
-@_compiled
+@compiled
 def of_small_integers(function: Meaning, low: int, high: int, place: str) -> Meaning:
     """In 64 bits, as long as NumPy's narrower type holds both the operands and the result."""
     fault = f"a small NumPy integer overflows ({place}). Convert it with int"
@@ -60,7 +60,7 @@ def of_small_integers(function: Meaning, low: int, high: int, place: str) -> Mea
     return checked
 
 
-@_compiled
+@compiled
 def sum_of_booleans(place: str) -> Meaning:
     """Where it depends on the run whether both are booleans, one of them NumPy's."""
     fault = f"NumPy adds its booleans as `or` ({place}). Convert them with int"
@@ -73,7 +73,7 @@ def sum_of_booleans(place: str) -> Meaning:
     return checked
 
 
-@_compiled
+@compiled
 def with_exact_integers(function: Meaning, place: str) -> Meaning:
     """Python compares and divides its integers without rounding them to floats."""
     fault = f"an integer above 2**53 is compared or divided ({place}). Convert it with float"
@@ -88,7 +88,7 @@ def with_exact_integers(function: Meaning, place: str) -> Meaning:
     return checked
 
 
-@_compiled
+@compiled
 def extreme(beats: Meaning, count: int) -> Meaning:
     """`min` or `max`: the first number, unless a later one beats it, which NaN never does."""
     names = [f"x{k}" for k in range(count)]
@@ -109,7 +109,7 @@ def _fused(context: Any, a: Any, b: Any, c: Any) -> Any:
     return types.float64(*[types.float64] * 3), emit
 
 
-@_compiled
+@compiled
 def rounding(kind: type, place: str) -> Meaning:
     """``round(x, n)``. NumPy rounds x·10ⁿ as computed, and Python the exact product.
 

@@ -9,6 +9,7 @@ import numpy as np
 from numba import types
 from numba.core import ir
 
+from edp_gym.compiler.record_types import FOR_USERS
 from edp_gym.compiler.statements import definition
 
 
@@ -106,7 +107,8 @@ def _callee(code: Any, variable: Any, kind: Any) -> tuple[Any, list[Any]]:
     """What a call calls, and the owner if that is a method."""
     if isinstance(kind, types.BoundFunction):
         method = definition(code, variable)
-        return (f".{method.attr}", [method.value]) if hasattr(method, "attr") else (kind, [])
+        name = getattr(method, "attr", "").removeprefix(FOR_USERS)
+        return (f".{name}", [method.value]) if name else (kind, [])
     if isinstance(kind, types.Dispatcher):
         return kind.dispatcher, []
     if isinstance(kind, types.NamedTupleClass | types.ExceptionClass):

@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from edp_gym.compiler import startup
+from edp_gym.compiler.intrinsics import ConstantDict
 from edp_gym.compiler.records import linked, typed
 
 
@@ -120,15 +121,16 @@ def _look_up(table: Any, key: Any) -> Any:
         return lambda table, key: found
     if not module.in_order:
         return None
-    keys, items = module.in_order
+    whole = _as_value(module)
+    return lambda table, key: whole[key]
 
-    def search(table: Any, key: Any) -> Any:
-        for k in range(len(keys)):
-            if keys[k] == key:
-                return items[k]
-        raise KeyError
 
-    return search
+def _as_value(item: Any) -> Any:
+    """Every module has a type of its own, so dicts that a variable picks from must be values."""
+    if not getattr(item, "in_order", None):
+        return item
+    keys, items = item.in_order
+    return ConstantDict(keys, tuple(map(_as_value, items)))
 
 
 def as_plain_function(

@@ -13,7 +13,11 @@ from numba.extending import (
     models,
     overload_method,
     register_model,
+    typeof_impl,
 )
+
+# A user's call of one of these methods goes to its variant, whose name has this prefix.
+WITH_VARIANTS, FOR_USERS = set[str](), "users_"
 
 
 def built_in(function: Any, signature_for: Callable[..., Any], emit: Callable[..., Any]) -> None:
@@ -55,13 +59,28 @@ def register(kind: Any, options: dict[str, Any]) -> None:
             setattr(made, field, value)
         return imputils.impl_ret_borrowed(context, builder, signature.return_type, made._getvalue())
 
+    def type_of(value: Any, context: Any) -> Any:
+        """Its arrays are constants, and so read-only."""
+        members = (typeof_impl(getattr(value, field), context) for field in fields)
+        return own(tuple(member.copy(readonly=True) for member in members))
+
+    def constant(context: Any, builder: Any, of: Any, value: Any) -> Any:
+        members = zip(of.members, (getattr(value, field) for field in fields), strict=True)
+        parts = [context.get_constant_generic(builder, *member) for member in members]
+        return build(context, builder, of(), parts)
+
     register_model(own)(model)
+    typeof_impl.register(kind)(type_of)
+    imputils.lower_constant(own)(constant)
     built_in(kind, signature_for, build)
     for field in fields:
         make_attribute_wrapper(own, field, field)
     for name, method in inspect.getmembers(kind, inspect.isfunction):
         if not name.startswith("_"):
             overload_method(own, name, jit_options=options, strict=False)(_always(method))
+        if variant := getattr(kind, "_variant", lambda method: None)(method):
+            overload_method(own, FOR_USERS + name, jit_options=options, strict=False)(variant)
+            WITH_VARIANTS.add(name)
 
 
 def _always(method: Callable[..., Any]) -> Callable[..., Any]:

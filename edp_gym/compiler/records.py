@@ -31,7 +31,7 @@ def shared(function: Function, inline: bool = False) -> Function:
         register_jitable(**linked(inline))(function)
 
     once_started(register)
-    return overloaded(function)  # type: ignore[return-value]
+    return overloaded(function)
 
 
 def inlined(function: Function) -> Function:
@@ -57,9 +57,10 @@ def typed(function: Callable[..., Any], **options: Any) -> Callable[[Function], 
 def record(kind: Function) -> Function:
     """Let compiled code build this class, read its `__slots__` and call its public methods.
 
-    The constructor takes the slots in order, and they never change.
+    The constructor takes the slots in order, and they never change. A static `_variant(method)` may
+    give a function from the arguments' types to the code for a user's call of that method.
     """
     once_started(
         lambda: importlib.import_module(f"{__package__}.record_types").register(kind, linked())
     )
-    return overloaded(kind)  # type: ignore[return-value]
+    return overloaded(kind)

@@ -50,4 +50,5 @@ def _link(function: Callable[..., float], name: str, count: int) -> None:
 
 
 betainc, gammaincinv = _linked("betainc", 3), _linked("gammaincinv", 2)
+betaincinv = _linked("betaincinv", 3)
 ndtri, pdtr = _linked("ndtri", 1), _linked("pdtr", 2)

@@ -23,7 +23,7 @@ def once_started(register: Callable[[], object]) -> None:
 def start() -> None:
     with _lock:
         if not _started.is_set():
-            for name in ("lowering", "tuples"):
+            for name in ("lowering", "tuples", "labels", "arrays", "stand_ins"):
                 importlib.import_module(f"{__package__}.{name}")
             while _waiting:
                 _waiting.pop(0)()

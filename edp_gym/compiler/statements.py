@@ -17,6 +17,10 @@ def constant(code: Any, variable: Any) -> Any:
     return source.value if isinstance(source, ir.Global | ir.FreeVar | ir.Const) else None
 
 
+def is_expression(value: Any, operation: str) -> bool:
+    return isinstance(value, ir.Expr) and value.op == operation
+
+
 def read_by(statement: Any) -> list[Any]:
     if isinstance(statement, ir.Del):
         return []
@@ -30,7 +34,7 @@ def set_to(variable: Any, value: Any) -> Any:
     return ir.Assign(ir.Const(value, variable.loc), variable, variable.loc)
 
 
-def apply(function: Any, operands: list[Any], place: Any) -> Iterator[Any]:
-    callee, result = (operands[0].scope.make_temp(place) for _ in range(2))
+def apply(function: Any, operands: list[Any], place: Any, scope: Any = None) -> Iterator[Any]:
+    callee, result = ((scope or operands[0].scope).make_temp(place) for _ in range(2))
     yield ir.Assign(ir.Global("added", function, place), callee, place)
     yield ir.Assign(ir.Expr.call(callee, operands, (), place), result, place)

@@ -7,8 +7,12 @@ from numba import types
 from numba.core import ir, ir_utils, typed_passes
 from numba.core.compiler_machinery import register_pass
 
-from edp_gym.compiler import idioms, inference, operations
+from edp_gym.compiler import idioms, inference, operations, rooms
 from edp_gym.compiler.classes import Classes, of_type
+from edp_gym.compiler.intrinsics import no_room, stack_room
+from edp_gym.compiler.statements import apply
+
+_ROOMS = inference.ROOM_FIRST, inference.ROOM_BY_NAME
 
 
 @register_pass(mutates_CFG=True, analysis_only=False)
@@ -35,17 +39,30 @@ class InferAsPython(typed_passes.NopythonTypeInference):  # type: ignore[misc]
 
 def _replace(code: Any, program: operations.Program, meanings: dict[int, Any]) -> None:
     statements, added = list(operations.statements(code)), {}
+    fresh = {k for k, own in meanings.items() if own in _ROOMS or rooms.takes_room(own)}
+    escaping = rooms.escaping(code, program, fresh) if fresh else set()
     for k, meaning in meanings.items():
         statement, operation = statements[k], program.operations[k]
-        place, old = statement.loc, statement.value
-        callee = statement.target.scope.make_temp(place)
-        if isinstance(meaning, tuple):
-            meaning, old.func = _specialised(operation.function, meaning), callee
+        place, scope, call = statement.loc, statement.target.scope, statement.value
+        steps = []
+        if k in fresh:
+            maker = no_room if operation.target in escaping else stack_room
+            steps = list(apply(maker, [], place, scope))
+        room = [step.target for step in steps[-1:]]
+        if meaning == inference.ROOM_FIRST:
+            call.args = [*room, *call.args[1:]]
+        elif meaning == inference.ROOM_BY_NAME:
+            call.kws = [*call.kws, ("room", *room)]
+        elif isinstance(meaning, tuple):
+            call.func = scope.make_temp(place)
+            copy = _specialised(operation.function, meaning)
+            steps = [ir.Assign(ir.Global("meaning", copy, place), call.func, place)]
         else:
-            variables = {variable.name: variable for variable in old.list_vars()}
-            operands = [variables[name] for name in operation.operands]
-            statement.value = ir.Expr.call(callee, operands, (), place)
-        added[id(statement)] = [ir.Assign(ir.Global("meaning", meaning, place), callee, place)]
+            names = [*operation.operands, *operation.keywords.values()]
+            operands = [*room, *(ir.Var(scope, name, place) for name in names)]
+            *before, last = apply(meaning, operands, place)
+            steps, statement.value = steps + before, last.value
+        added[id(statement)] = steps
     for block in code.blocks.values():
         block.body = [new for old in block.body for new in (*added.get(id(old), ()), old)]
     code._definitions = ir_utils.build_definitions(code.blocks)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import spaces
-from edp_gym.aliases import Array, Bools, Floats, Ints, Space
+from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env.masks import by_entry
@@ -61,10 +61,12 @@ class BatchPolicy(ABC):
         steady = "the policy always gives the same action for the same observation"
         return (steady,) if self.is_users_code else ()
 
-    def _rows(self, chosen: Any, count: int) -> Floats:
+    def _rows(self, chosen: Any, count: int, from_env: bool = True) -> Floats:
         """From `count` actions as the user's code gave them, in a list or as a batch."""
         if isinstance(chosen, list):
-            rows = np.concatenate([spaces.to_rows(self._actions, one)[0] for one in chosen])
+            rows = np.concatenate(
+                [spaces.to_rows(self._actions, one, from_env)[0] for one in chosen]
+            )
         else:
             rows = spaces.to_rows(self._actions, chosen)[0]
         if len(rows) != count:
@@ -78,7 +80,7 @@ class BatchPolicy(ABC):
         # A network's float32 may pass an end by a rounding error.
         fine = np.isclose(actions, inside, 1e-6, 1e-6) & (inside % 1 * variables.strides == 0)
         for action in actions[~fine.all(axis=1)]:
-            variables.row(action, "the policy's action")
+            variables.checked(action, "the policy's action")
         return inside
 
 
@@ -146,8 +148,10 @@ class FunctionPolicy(BatchPolicy):
 
     def ask(self, states: States, t: int, masks: Bools | None) -> Floats:
         chosen = list(map(self.source, self._observations(states)))
-        if (numbers := _as_array(chosen)) is None or numbers.size != len(chosen) * self._width:
-            return self._rows(chosen, len(states))
+        variables = variables_of(self._actions)
+        numbers = None if variables and variables.listed else _as_array(chosen)
+        if numbers is None or numbers.size != len(chosen) * self._width:
+            return self._rows(chosen, len(states), from_env=not self._problem)
         return self._checked(numbers.reshape(len(chosen), -1).astype(float))
 
     def _observations(self, states: States) -> Any:
@@ -173,7 +177,7 @@ class TablePolicy(BatchPolicy):
         return self._model.actions.rows(stage[self._model.states.indices(states.rows)])
 
 
-def _as_array(chosen: list[Any]) -> Array | None:
+def _as_array(chosen: list[Any]) -> NDArray | None:
     """The quick way for plain numbers and tuples. Named fields may come in any order."""
     try:
         numbers = np.array(chosen)

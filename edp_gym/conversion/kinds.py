@@ -6,7 +6,8 @@ from typing import Any, TypeVar
 import gymnasium as gym
 
 from edp_gym.aliases import Env
-from edp_gym.errors import ModelError, shown
+from edp_gym.criteria.criterion import Criterion
+from edp_gym.errors import ModelError, shown, warn
 from edp_gym.from_env import env_api
 from edp_gym.from_env.wrappers import keeps_methods_of, layers, peel
 from edp_gym.models.game import Game
@@ -75,6 +76,28 @@ def native_problem(env: Any) -> Problem | None:
         return env if isinstance(env, Problem) else env.problem
     core = unchanged(env, ProblemEnv) if isinstance(env, gym.Env) else None
     return core.problem if core and not is_masked_anew(env) else None
+
+
+def require_heeded(env: Any, criterion: Criterion) -> None:
+    """A `Problem`'s durations and final reward are no part of what its env's `step` returns."""
+    problem, core = native_problem(env), getattr(env, "unwrapped", None)
+    if problem is None and isinstance(core, ProblemEnv):
+        timed = core.problem.duration and not criterion.needs_termination
+        if timed or (core.problem.final_reward and criterion.horizon):
+            raise ModelError(
+                f"The Problem's {'duration' if timed else 'final_reward'} would be lost under this "
+                "wrapper. Make the wrapper's change in step, and pass the Problem itself."
+            )
+    if problem and problem.duration and (criterion.horizon or not criterion.gamma):
+        raise ModelError(
+            f"A Problem with a duration cannot have {criterion}. A horizon counts steps: to stop "
+            "at a time, keep the time in the state, terminate there, and use gamma=1."
+        )
+    if problem and problem.final_reward and not criterion.horizon:
+        warn(
+            f"final_reward is never paid under {criterion}. Give a horizon, or add it to the "
+            "reward of the step that terminates."
+        )
 
 
 def native_model(env: Env) -> StepModel | None:

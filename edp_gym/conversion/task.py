@@ -7,7 +7,8 @@ from typing import Any
 from edp_gym import spaces
 from edp_gym.aliases import Env
 from edp_gym.conversion.envs import playable, unlimited
-from edp_gym.conversion.kinds import native_model, native_problem
+from edp_gym.conversion.kinds import native_model, native_problem, require_heeded
+from edp_gym.criteria.criterion import Criterion
 from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.errors import ModelError, TooManyStatesError, warn
 from edp_gym.from_env.env_model import EnvModel, EnvWithModel
@@ -41,7 +42,10 @@ class Task:
     """
 
     def __init__(self, given: Any, one_off: bool = False, plain: bool = False) -> None:
-        self._plain = plain
+        self._plain, self._horizon = (
+            plain,
+            getattr(given, "horizon", None) if isinstance(given, ProblemModel) else None,
+        )
         self.given, self.problem, self._one_off = given, native_problem(given), one_off
         # A model with exact transitions: the env's own, its table P, or its enumerated draws.
         self._exact: StepModel | None = given if isinstance(given, StepModel) else None
@@ -55,8 +59,26 @@ class Task:
     def with_env(self, env: Env) -> "Task":
         """For another instance of the same env. What was found of this one serves for both."""
         task = Task(env)
-        task._exact, task._too_many = self._exact, self._too_many
+        task._exact, task._too_many, task._horizon = self._exact, self._too_many, self._horizon
         return task
+
+    def under(self, criterion: Criterion) -> "Task":
+        """Itself, once it is told what is maximised. Refuses what that would leave unheeded."""
+        require_heeded(self.given, criterion)
+        if self.problem and criterion.horizon != self._horizon:
+            if not self._chosen:
+                self._exact = self._too_many = None
+            elif getattr(self._chosen.states, "earliest", None) is not None:
+                raise ModelError(
+                    f"This model has only the states of a horizon of {self._horizon}. Pass the "
+                    "Problem itself."
+                )
+            self._horizon = criterion.horizon
+        return self
+
+    def is_semi_markov(self, criterion: Criterion) -> bool:
+        """Whether steps have durations that matter, as they do not to a plain total."""
+        return bool(self.problem and self.problem.duration) and not criterion.needs_termination
 
     def release(self) -> None:
         self._one_off = False
@@ -79,7 +101,7 @@ class Task:
     def simulator(self, batched: bool = True) -> BatchSimulator:
         """Unless it is `batched`, a table or a `Simulator` plays one episode after another."""
         if self.problem:
-            return ProblemSimulator(self.problem)
+            return ProblemSimulator(self.problem, horizon=self._horizon)
         if batched and (model := native_model(self.env)):
             return ModelSimulator(model)
         require_fixed_statistics(self.env)
@@ -104,7 +126,7 @@ class Task:
             raise self._too_many[1]
         try:
             self._exact = self._exact or _model_of(
-                self.problem, most_states, self._one_off, self._plain
+                self.problem, most_states, self._one_off, self._plain, self._horizon
             )
         except TooManyStatesError as error:
             self._too_many = most_states, error
@@ -195,14 +217,16 @@ _latest: list[ProblemModel] = []
 _MOST_PAIRS_KEPT = 5_000_000
 
 
-def _model_of(problem: Problem, most_states: int, one_off: bool, plain: bool) -> ProblemModel:
+def _model_of(
+    problem: Problem, most_states: int, one_off: bool, plain: bool, horizon: int | None
+) -> ProblemModel:
     if plain:
-        return ProblemModel(problem, most_states, one_off, plain)
+        return ProblemModel(problem, most_states, one_off, plain, horizon)
     for model in _latest:
-        if model.problem is problem and model.is_current:
+        if model.problem is problem and model.horizon == horizon and model.is_current:
             return model
     _latest.clear()
-    model = ProblemModel(problem, most_states, one_off)
+    model = ProblemModel(problem, most_states, one_off, horizon=horizon)
     _latest.extend([model] * (model.feasible.size <= _MOST_PAIRS_KEPT))
     return model
 

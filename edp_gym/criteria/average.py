@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.criteria.bracket import Bracket, StoppingRule
 from edp_gym.criteria.criterion import Bracketed, Solution
 from edp_gym.criteria.evaluator import Evaluator
@@ -90,7 +90,7 @@ class Average(Bracketed):
         values -= 0 if can_terminate else values[0]
         return _GainBracket(values, low, high, 1e-15 * size + slack, can_terminate)
 
-    def conclude(self, found: Bracket, policy: Array) -> Solution:
+    def conclude(self, found: Bracket, policy: NDArray) -> Solution:
         gains = np.full(len(policy), (found.low + found.high) / 2)
         return Solution(found.values, policy, found.error, gains)
 

@@ -1,11 +1,11 @@
 """The interface of an optimality criterion, for agents, evaluation and certificates."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.criteria.bracket import Bracket, StoppingRule
 from edp_gym.operators.expectation import Expectation
 
@@ -19,7 +19,7 @@ class Solution(NamedTuple):
     """
 
     values: Floats
-    policy: Array
+    policy: NDArray
     error: float
     gains: Floats | None = None
 
@@ -65,15 +65,19 @@ class Criterion(ABC):
         """How many value functions a solution has: one for each time, or one for all."""
         return self.horizon or 1
 
+    def on(self, model: Any) -> Self:
+        """The same, with what a finite model has to say about the horizon."""
+        return self
+
     def episode_length(self, time_limit: int) -> int:
         """The steps in an episode: the horizon if there is one, and otherwise the time limit."""
         return self.horizon or time_limit
 
-    def with_time(self, rows: Array, t: Any) -> Floats:
+    def with_time(self, rows: NDArray, t: Any) -> Floats:
         """Rows of states, with the time as a last column if values depend on it."""
         return np.asarray(rows, float)
 
-    def split_time(self, rows: Array) -> tuple[Array, Any]:
+    def split_time(self, rows: NDArray) -> tuple[NDArray, Any]:
         """The inverse of `with_time`."""
         return rows, 0
 
@@ -167,6 +171,6 @@ class Bracketed(Criterion):
     ) -> Floats:
         """Partial policy evaluation after a greedy backup: `sweeps` of T_π, or adaptively many."""
 
-    def conclude(self, found: Bracket, policy: Array) -> Solution:
+    def conclude(self, found: Bracket, policy: NDArray) -> Solution:
         """The solution that a bracket gives, with the policy that its backup took."""
         return Solution(found.estimate, policy, found.error)

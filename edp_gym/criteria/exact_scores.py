@@ -3,7 +3,9 @@
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
+from edp_gym.criteria import semi_markov
 from edp_gym.criteria.criterion import Criterion, Solution
+from edp_gym.criteria.horizon import Horizon
 from edp_gym.criteria.total import without_traps
 from edp_gym.errors import InfiniteTotalError
 from edp_gym.operators.dead_ends import WithDeadEnds
@@ -26,6 +28,14 @@ def optimum(
     """`Criterion.optimise`. It raises `InfiniteTotalError` if the start is worth −∞."""
     tolerance = tolerance or default_tolerance(problem.typical_rewards())
     guess = None if guess is None else np.where(np.isfinite(guess), guess, 0)
+    if problem.durations is not None:
+        return semi_markov.solved(
+            lambda own, mdp, *rest: optimum(own, mdp, start, *rest),
+            criterion,
+            problem,
+            tolerance,
+            guess,
+        )
     if isinstance(problem, WithDeadEnds) and not criterion.horizon:
         safe = problem.avoiding(problem.feasible)
         found = _ruined(_around_traps(criterion, safe, start, tolerance, guess), safe.feasible)
@@ -67,15 +77,24 @@ def policy_scores(
     """`Criterion.evaluate`."""
     guess = None if guess is None else np.where(np.isfinite(guess), guess, 0)
     n_states, n_actions = problem.feasible.shape
+    if problem.durations is not None:
+        tolerance = tolerance or default_tolerance(problem.typical_rewards())
+        return semi_markov.solved(
+            lambda own, mdp, *rest: policy_scores(own, mdp, policy, *rest),
+            criterion,
+            problem,
+            tolerance,
+            guess,
+        )
     if not isinstance(problem, WithDeadEnds):
         if not tolerance and not criterion.horizon:
             tolerance = default_tolerance(problem.chain(policy).backup(np.zeros(n_states), 0.0))
         return criterion.evaluate(problem, policy, tolerance or 0.0, guess)
-    if criterion.horizon:
-        values = np.zeros(n_states)
+    if isinstance(criterion, Horizon):
+        values = np.zeros(n_states) + criterion.final
         for actions in np.broadcast_to(policy, (criterion.horizon, n_states))[::-1]:
             values = problem.action_values(values, criterion.gamma)[np.arange(n_states), actions]
-        return Solution(values, policy, 0.0)
+        return Solution(criterion.where_reached(values), policy, 0.0)
     safe = problem.avoiding(policy[:, None] == np.arange(n_actions))
     return _ruined(policy_scores(criterion, safe, policy, tolerance, guess), safe.feasible)
 

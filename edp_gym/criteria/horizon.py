@@ -1,12 +1,13 @@
 """A finite horizon: backward induction."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.criteria.criterion import Criterion, Solution
 from edp_gym.errors import ModelError, warn
 from edp_gym.operators.dead_ends import WithDeadEnds
@@ -14,9 +15,16 @@ from edp_gym.operators.expectation import Expectation
 
 
 class Horizon(Criterion):
-    """Σ γᵗ·rₜ over the first `horizon` steps, or until termination if that is sooner."""
+    """Σ γᵗ·rₜ over the first `horizon` steps, or until termination if that is sooner.
+
+    Attributes:
+        final: by state, the value at the horizon.
+        earliest: by state, the time before which its value is NaN, as for a `CodedNumbering`.
+    """
 
     horizon: int
+    final: Floats | float = 0.0
+    earliest: Ints | None = None
     keyword, score_name, tag = "horizon", "total", "eval/total"
 
     def __init__(self, horizon: int, gamma: float) -> None:
@@ -29,11 +37,24 @@ class Horizon(Criterion):
     def keywords(self) -> dict[str, Any]:
         return {"horizon": self.horizon}
 
-    def with_time(self, rows: Array, t: Any) -> Floats:
+    def on(self, model: Any) -> Self:
+        own, final = copy.copy(self), model.final_rewards
+        own.final = 0.0 if final is None else final
+        own.earliest = getattr(model.states, "earliest", None)
+        return own
+
+    def where_reached(self, values: Floats) -> Floats:
+        """Values by time, or at time 0, with NaN where there is none."""
+        if self.earliest is not None:
+            for t, stage in enumerate(np.atleast_2d(values)):
+                stage[self.earliest > t] = np.nan
+        return values
+
+    def with_time(self, rows: NDArray, t: Any) -> Floats:
         times = np.broadcast_to(t, rows.shape[:-1])[..., None]
         return np.concatenate([rows, times], axis=-1, dtype=float)
 
-    def split_time(self, rows: Array) -> tuple[Array, Any]:
+    def split_time(self, rows: NDArray) -> tuple[NDArray, Any]:
         return rows[:, :-1], rows[:, -1].astype(np.int64)
 
     def warn_of_truncation(self) -> None:
@@ -49,7 +70,7 @@ class Horizon(Criterion):
         """One sweep, since it goes through all the times."""
         return 1
 
-    def by_time(self, *tables: Array) -> list[Array]:
+    def by_time(self, *tables: NDArray) -> list[NDArray]:
         """Each table, repeated for every time. They are refused if they cannot fit."""
         validation.require_memory(
             2.0 * self.horizon * sum(table.nbytes for table in tables),  # saving makes a copy
@@ -58,9 +79,11 @@ class Horizon(Criterion):
         )
         return [np.repeat(table[None], self.horizon, axis=0) for table in tables]
 
-    def induct(self, backup: Callable[[Floats], tuple[Array, ...]], n_states: int) -> list[Array]:
+    def induct(
+        self, backup: Callable[[Floats], tuple[NDArray, ...]], n_states: int
+    ) -> list[NDArray]:
         """Backward induction: all that `backup` returns, by time. The values come first."""
-        found = backup(np.zeros(n_states))
+        found = backup(np.zeros(n_states) + self.final)
         tables = self.by_time(*found)
         for t in reversed(range(self.horizon - 1)):
             found = backup(found[0])
@@ -83,13 +106,13 @@ class Horizon(Criterion):
         guess: Floats | None = None,
     ) -> Solution:
         """The values at time 0 of a policy, which may be stationary or depend on the time."""
-        values, error, last = np.zeros(len(problem.feasible)), 0.0, None
+        values, error, last = np.zeros(len(problem.feasible)) + self.final, 0.0, None
         for actions in np.broadcast_to(policy, (self.horizon, len(values)))[::-1]:
             if last is None or not np.array_equal(actions, last):
                 chain, last = problem.chain(np.array(actions)), actions
             values = chain.backup(values, self.gamma)
             error += self.rounding(values[None])
-        return Solution(values, policy, error)
+        return Solution(self.where_reached(values), policy, error)
 
     def optimise(
         self,
@@ -102,5 +125,5 @@ class Horizon(Criterion):
             lambda ahead: problem.greedy_backup(ahead, self.gamma), len(problem.feasible)
         )
         ruinous = isinstance(problem, WithDeadEnds)
-        finite = np.where(np.isneginf(values), 0, values) if ruinous else values
-        return Solution(values, policy, self.rounding(finite))
+        error = self.rounding(np.where(np.isneginf(values), 0, values) if ruinous else values)
+        return Solution(self.where_reached(values), policy, error)

@@ -4,15 +4,18 @@ import math
 from typing import NamedTuple
 
 from edp_gym.compiler.records import shared
-from edp_gym.compiler.special import betainc, gammaincinv, ndtri, pdtr
+from edp_gym.compiler.special import betainc, betaincinv, gammaincinv, ndtri, pdtr
 from edp_gym.draws.tails import LEAST_MASS, TAIL
 
 # The discrete distributions, on 0, 1, 2, ..., come last. BELOW is the comparison "uniform < n".
-UNIFORM, NORMAL, GAMMA, BELOW, INTEGERS, POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(8)
+UNIFORM, NORMAL, GAMMA, BETA, BELOW, INTEGERS, POISSON, BINOMIAL, NEGATIVE_BINOMIAL = range(9)
 
 
 class Distribution(NamedTuple):
-    """A kind of distribution, with its shape, count or mean `n` and success probability `p`."""
+    """A kind of distribution, with its shape, count or mean `n` and success probability `p`.
+
+    A beta distribution has its two shapes there.
+    """
 
     kind: int
     n: float
@@ -34,7 +37,7 @@ def quantile(distribution: Distribution, u: float) -> float:
             if distribution.n
             else 0.0
         )
-    return u
+    return betaincinv(distribution.n, distribution.p, u) if distribution.kind == BETA else u
 
 
 @shared

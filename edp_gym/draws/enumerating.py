@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Floats
-from edp_gym.compiler.records import record, shared
+from edp_gym.compiler.libraries import overloaded
+from edp_gym.compiler.records import inlined, record, shared, typed
 from edp_gym.draws.distributions import (
     BELOW,
     BINOMIAL,
@@ -18,7 +19,7 @@ from edp_gym.draws.distributions import (
 )
 from edp_gym.draws.inverse_transform import scrambled
 from edp_gym.draws.lazy_uniform import LazyUniform, NotDiscreteError
-from edp_gym.draws.methods import RngMethods
+from edp_gym.draws.methods import RngMethods, count_of
 from edp_gym.draws.tails import (
     LEAST_MASS,
     TAIL,
@@ -27,6 +28,7 @@ from edp_gym.draws.tails import (
     TAIL_UNFADED,
     tail_matters,
 )
+from edp_gym.draws.tallies import FEW_OPTIONS, FEW_WEIGHTED, POOL_SIZE, tally
 
 # The most draws in one step, and the most distinct draws logged. Both size the workspace.
 _MAX_DEPTH, MAX_LOGGED_DRAWS = 4096, 256
@@ -35,14 +37,16 @@ _MAX_DEPTH, MAX_LOGGED_DRAWS = 4096, 256
 _SLOT, _KIND, _N, _P, _VALUE, _MASS, _LAST, _FIRST, _FIRST_MASS, _LAST_MASS, _AT = range(11)
 # Entries of `position`: the current run, the current search, and all searches so far.
 _DEPTH, _REPLAYED, _DRAWN, _WEIGHT, _TAIL, _CUT = range(6)
-_LOGGED, _ABORTED, _RUNS, _NEGLIGIBLE, _PLAIN, _TRUNCATION, _WIDENED = range(6, 13)
+_LOGGED, _ABORTED, _RUNS, _NEGLIGIBLE, _PLAIN, _TRUNCATION, _WIDENED, _POOLED = range(6, 14)
+# The kind of a node whose outcomes are in the tally at `_P`.
+_TALLIED = -1
 # A path this deep, and less likely than the tail, stops branching, so that a loop on a coin ends.
 _PRUNE_DEPTH = 48
 # A threshold this close to an end of a uniform's interval, relative to it, is a rounding error.
 _ROUNDING = 1e-15
 # In Python, so many paths are replayed, and then only some, since it doubles the time.
 _ALL_REPLAYED, _ONE_REPLAYED_IN = 4000, 17
-Workspace = tuple[Floats, Floats, Floats, Floats]
+Workspace = tuple[Floats, Floats, Floats, Floats, Floats]
 UNLIKE_ITS_REPLAY = "the same draws give another outcome when they are replayed"
 
 
@@ -61,13 +65,17 @@ class EnumeratingRng(RngMethods):
         nodes: a row for each node on the current path.
         position: how far the current run has come.
         spans: the interval that each uniform is so far known to lie in.
+        tallies: the distinct options of the choices on the current path.
     """
 
-    __slots__ = ("draw_log", "nodes", "position", "spans")
+    __slots__ = ("draw_log", "nodes", "position", "spans", "tallies")
     most_at_once = _MAX_DEPTH
 
-    def __init__(self, draw_log: Floats, nodes: Floats, position: Floats, spans: Floats) -> None:
-        self.draw_log, self.nodes, self.position, self.spans = draw_log, nodes, position, spans
+    def __init__(
+        self, draw_log: Floats, nodes: Floats, position: Floats, spans: Floats, tallies: Floats
+    ) -> None:
+        self.draw_log, self.nodes, self.position = draw_log, nodes, position
+        self.spans, self.tallies = spans, tallies
 
     def begin(self) -> None:
         """Start on the first path of a new search."""
@@ -78,7 +86,7 @@ class EnumeratingRng(RngMethods):
     def rewind(self, replayed: int) -> None:
         position = self.position
         position[_DEPTH], position[_DRAWN], position[_WEIGHT] = 0, 0, 1
-        position[_REPLAYED] = replayed
+        position[_REPLAYED], position[_POOLED] = replayed, 0
 
     def deepen(self, largest: float, mean: float) -> bool:
         """After a search, start it again with a smaller tail if the one that was cut may matter.
@@ -114,7 +122,7 @@ class EnumeratingRng(RngMethods):
         distribution = Distribution(int(nodes[j, _KIND]), nodes[j, _N], nodes[j, _P])
         if distribution.kind == BELOW:
             nodes[j, _MASS] = nodes[j, _LAST_MASS]
-        else:
+        elif distribution.kind != _TALLIED:
             nodes[j, _MASS] *= ratio(distribution, nodes[j, _VALUE])
         nodes[j, _VALUE] += 1
         self.rewind(j + 1)
@@ -146,6 +154,28 @@ class EnumeratingRng(RngMethods):
             raise NotDiscreteError("it draws from a continuous distribution")
         return self.branch(self.next_slot(), distribution, 0.0, 0.0)
 
+    def pick(self, options: Any, weights: Any, total: float) -> int:
+        return _picked(self, options, weights, total)  # type: ignore[no-any-return]
+
+    def pick_among_distinct(self, options: Any, weights: Any, total: float) -> int:
+        nodes, position, pool = self.nodes, self.position, self.tallies
+        j, at, slot = int(position[_DEPTH]), int(position[_POOLED]), self.next_slot()
+        if j >= position[_REPLAYED]:
+            if at + 2 * len(options) + 2 > POOL_SIZE:
+                raise TooManyOutcomesError("it chooses among too many options")
+            # Sampling takes the plain index, so that is the draw which is logged.
+            plain = Distribution(INTEGERS, float(len(options)), 0.0)
+            _expand(self.draw_log, nodes, position, slot, plain, 0.0, 0.0)
+            if weights is not None:
+                position[_LOGGED] = MAX_LOGGED_DRAWS
+            nodes[j, _KIND], nodes[j, _P], nodes[j, _VALUE] = _TALLIED, at, 0
+            nodes[j, _LAST] = tally(pool, at, options, weights) - 1
+        entry = at + 2 + 2 * int(nodes[j, _VALUE])
+        position[_DEPTH], position[_POOLED] = j + 1, at + 2 + 2 * pool[at + 1]
+        position[_WEIGHT] *= pool[entry + 1] / (len(options) if weights is None else total)
+        nodes[j, _FIRST] = pool[entry]
+        return int(pool[entry])
+
     def below(self, slot: int, threshold: float) -> bool:
         """Whether the uniform of this slot is below `threshold`."""
         low, high = self.spans[slot, 0], self.spans[slot, 1]
@@ -165,6 +195,37 @@ class EnumeratingRng(RngMethods):
         position[_DEPTH] = j + 1
         position[_WEIGHT] *= nodes[j, _MASS]
         return float(nodes[j, _VALUE])
+
+
+@inlined
+def _merges(options: Any, weights: Any) -> bool:
+    return len(options) > (FEW_OPTIONS if weights is None else FEW_WEIGHTED)
+
+
+@inlined
+def _plainly(rng: Any, options: Any, weights: Any, total: float) -> Any:
+    if weights is None:
+        return rng.integers(count_of(options))
+    return rng.weighted_index(weights, total)
+
+
+def _merging(rng: Any, options: Any, weights: Any, total: float) -> Any:
+    if _merges(options, weights):
+        return rng.pick_among_distinct(options, weights, total)
+    return _plainly(rng, options, weights, total)
+
+
+@overloaded
+def _picked(rng: Any, options: Any, weights: Any, total: float) -> Any:
+    return (_merging if np.ndim(options) else _plainly)(rng, options, weights, total)
+
+
+@typed(_picked)
+def _picked_compiled(rng: Any, options: Any, weights: Any, total: Any) -> Any:
+    from numba import types
+
+    short = isinstance(options, types.BaseTuple) and len(options) <= FEW_OPTIONS
+    return _plainly if short or isinstance(options, types.Integer | types.RangeType) else _merging
 
 
 @shared
@@ -224,10 +285,10 @@ def workspace(scale: float = 0.0, plain: bool = False) -> Workspace:
         scale: the size of a typical reward. A tail that is negligible beside it is not followed.
         plain: cut every distribution at `TAIL`, as sampling does.
     """
-    shapes = (MAX_LOGGED_DRAWS, 4), (_MAX_DEPTH, 11), (16,), (_MAX_DEPTH, 2)
-    draw_log, nodes, position, spans = map(np.zeros, shapes)
+    shapes = (MAX_LOGGED_DRAWS, 4), (_MAX_DEPTH, 11), (16,), (_MAX_DEPTH, 2), (POOL_SIZE,)
+    draw_log, nodes, position, spans, tallies = map(np.zeros, shapes)
     position[_NEGLIGIBLE], position[_PLAIN] = scale, plain
-    return draw_log, nodes, position, spans
+    return draw_log, nodes, position, spans, tallies
 
 
 def truncation(position: Floats) -> int:
@@ -248,7 +309,8 @@ def replay(rng: EnumeratingRng) -> "Replay | None":
     nodes = rng.nodes[: depth(rng)]
     if depth(rng) > _PRUNE_DEPTH and (nodes[:, _SLOT] < 0).any():
         return None
-    values = [row[_VALUE] for row in nodes.tolist() if row[_KIND] != BELOW]
+    rows = [row for row in nodes.tolist() if row[_KIND] != BELOW]
+    values = [row[_FIRST if row[_KIND] == _TALLIED else _VALUE] for row in rows]
     return Replay(values, rng.spans[: int(rng.position[_DRAWN])].tolist())
 
 
@@ -267,6 +329,10 @@ class Replay(RngMethods):
     def draw(self, distribution: Distribution) -> float:
         next(self._spans, None)
         return next(self._values, 0.0)
+
+    def pick(self, options: Any, weights: Any, total: float) -> int:
+        merged = np.ndim(options) and _merges(options, weights)
+        return super().pick(options, None if merged else weights, total)
 
 
 def depth(rng: EnumeratingRng) -> int:

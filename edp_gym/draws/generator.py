@@ -4,6 +4,7 @@ A real generator is asked each call first. So NumPy itself refuses what it refus
 type and shape of the result.
 """
 
+import contextlib
 import functools
 import inspect
 import math
@@ -12,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.aliases import Array
+from edp_gym.aliases import NDArray
 from edp_gym.draws.lazy_uniform import LazyUniform
-from edp_gym.draws.methods import NAMES, RngMethods
+from edp_gym.draws.methods import NAMES, RngMethods, count_of
 
 _REAL = np.random.default_rng(0)
 _BITS = _REAL.bit_generator
@@ -56,23 +57,28 @@ class StepGenerator(np.random.Generator):
         like = _REAL.choice(count, size, replace, weights)
         if not (replace or shuffle) or np.size(like) > self.source.most_at_once:
             return self._seeded("choice").choice(a, size, replace, p, axis, shuffle)
-        drawn = self._indices(int(count), np.size(like), replace, weights)
+        each = np.moveaxis(options, axis, 0) if axis else options if options.ndim else int(count)
+        drawn = self._indices(each, np.size(like), replace, weights)
         picked = drawn[0] if size is None else np.reshape(drawn, np.shape(like)).astype(np.int64)
         if not options.ndim:
             return picked
         chosen = options.take(picked, axis=axis)
         return chosen if size is None else np.asarray(chosen, options.dtype)
 
-    def _indices(self, count: int, size: int, replace: bool, weights: Array | None) -> list[int]:
-        if weights is None and replace:
-            return [self.source.integers(count) for _ in range(size)]
+    def _indices(
+        self, options: Any, size: int, replace: bool, weights: NDArray | None
+    ) -> list[int]:
+        weights = None if weights is None else weights.astype(float)
+        if replace:
+            total = 1.0 if weights is None else sum(weights.tolist())
+            return [self.source.pick(options, weights, total) for _ in range(size)]
         if weights is None:
-            left = list(range(count))
+            left = list(range(count_of(options)))
             return [left.pop(self.source.integers(len(left))) for _ in range(size)]
-        remaining, drawn = weights.astype(float).tolist(), []
+        remaining, drawn = weights.tolist(), []
         for _ in range(size):
             drawn.append(self.source.weighted_index(remaining, sum(remaining)))
-            remaining[drawn[-1]] *= bool(replace)
+            remaining[drawn[-1]] = 0
         return drawn
 
     def permutation(self, x: Any, axis: int = 0) -> Any:
@@ -89,28 +95,30 @@ class StepGenerator(np.random.Generator):
         else:
             self._seeded("shuffle").shuffle(x, axis)
 
-    def hypergeometric(self, ngood: Any, nbad: Any, nsample: Any, size: Any = None) -> Any:
-        from scipy.special import gammaln
-
-        if np.ndim(_REAL.hypergeometric(ngood, nbad, nsample, size)) or size is not None:
-            return self._seeded("hypergeometric").hypergeometric(ngood, nbad, nsample, size)
-        good, bad, taken = int(ngood), int(nbad), int(nsample)
-        k = np.arange(max(taken - bad, 0), min(good, taken) + 1)
-        logs = -gammaln(np.array([k, good - k, taken - k, bad - taken + k]) + 1).sum(axis=0)
-        weights = np.exp(logs - logs.max()).tolist()
-        return int(k[self.source.weighted_index(weights, sum(weights))])
-
     def multinomial(self, n: Any, pvals: Any, size: Any = None) -> Any:
-        """As a binomial for each category, given those before it."""
-        counts, weights = _REAL.multinomial(n, pvals, size), np.asarray(pvals, float)
-        if counts.ndim > 1:
-            return self._seeded("multinomial").multinomial(n, pvals, size)
-        left, rest = int(n), 1.0
-        for k, weight in enumerate(weights[:-1].tolist()):
-            counts[k] = self.source.binomial(left, weight / rest if rest - weight > 1e-15 else 1)
-            left, rest = left - int(counts[k]), rest - weight
-        counts[-1] = left
-        return counts
+        like = _REAL.multinomial(n, pvals, size)
+        return self._rows(like, "multinomial", n, np.asarray(pvals, float), size)
+
+    def multivariate_normal(
+        self, mean: Any, cov: Any, size: Any = None, *rest: Any, **options: Any
+    ) -> Any:
+        if size is None and not rest and not options and np.ndim(mean) == 1 == np.ndim(cov) - 1:
+            with contextlib.suppress(ValueError):  # NumPy's own check of the matrix is slow
+                return self.source.multivariate_normal(*(np.asarray(x, float) for x in (mean, cov)))
+        like = _REAL.multivariate_normal(mean, cov, size, *rest, **options)
+        mean, cov = np.asarray(mean, float), np.asarray(cov, float)
+        return self._rows(like, "multivariate_normal", mean, cov, size, *rest, **options)
+
+    def _rows(
+        self, like: Any, name: str, first: Any, second: Any, *rest: Any, **options: Any
+    ) -> Any:
+        """Draws of vectors in the shape of `like`."""
+        single = name != "multinomial" or (np.ndim(first), np.ndim(second)) == (0, 1)
+        if single and 0 < like.size <= self.source.most_at_once:
+            with contextlib.suppress(ValueError):
+                draw, count = getattr(self.source, name), like.size // like.shape[-1]
+                return np.reshape([draw(first, second) for _ in range(count)], like.shape)
+        return getattr(self._seeded(name), name)(first, second, *rest, **options)
 
 
 def _under_a_seed(name: str) -> Callable[..., Any]:

@@ -8,7 +8,8 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from edp_gym.compiler.records import record, typed
+from edp_gym.compiler.intrinsics import no_room
+from edp_gym.compiler.records import inlined, record, typed
 
 
 class NotDiscreteError(Exception):
@@ -55,6 +56,53 @@ class _NumpyUniform(LazyUniform):
     __slots__ = ()
 
 
+@record
+class LazyUniforms:
+    """Compiled, an array of `count` lazy values whose slots follow one another."""
+
+    __slots__ = ("count", "offset", "rng", "scale", "slot")
+
+    def __init__(self, count: int, offset: float, rng: Any, scale: float, slot: int) -> None:
+        self.count, self.offset, self.rng, self.scale, self.slot = count, offset, rng, scale, slot
+
+    def entry(self, k: int) -> LazyUniform:
+        if not -self.count <= k < self.count:
+            raise IndexError
+        return LazyUniform(self.offset, self.rng, self.scale, self.slot + k % self.count)
+
+
+@inlined
+def lazy_uniforms(rng: Any, count: int, low: float, high: float) -> LazyUniforms:
+    if count < 1 or not 0 <= high - low < np.inf:
+        raise ValueError
+    first = rng.random().slot
+    for _ in range(count - 1):
+        rng.random()
+    return LazyUniforms(count, 1.0 * low, rng, 1.0 * (high - low), first)
+
+
+@typed(operator.getitem)
+def _entry(draws: Any, k: Any) -> Any:
+    own = getattr(draws, "kind", None) is LazyUniforms and hasattr(k, "signed")
+    return (lambda draws, k: draws.entry(k)) if own else None
+
+
+def _comparing_each(operation: Any, left: Any, right: Any) -> Any:
+    from edp_gym.compiler import arrays
+
+    for own, other, kinds in (("a", "b", (left, right)), ("b", "a", (right, left))):
+        if getattr(kinds[0], "kind", None) is LazyUniforms and operation in _COMPARISONS:
+            sides = {own: f"{own}.entry(k)", other: f"{{{other}}}"}
+            entry, first = f"compare({sides['a']}, {sides['b']})", ["room = no_room()"]
+            names = {"compare": operation, "no_room": no_room}
+            size = f"{own}.count"
+            return arrays.over_entries(
+                "a, b", {other: kinds[1]}, entry, np.bool_, size, first, **names
+            )
+    return None
+
+
+_COMPARISONS = operator.lt, operator.le, operator.gt, operator.ge
 # For each operator: with the draw on the left, and with the draw on the right.
 _RULES: dict[Any, tuple[Any, Any]] = {
     operator.lt: (
@@ -111,7 +159,7 @@ def _overload_for(operation: Any) -> Callable[..., Any]:
             is_lazy = getattr(u, "kind", None) is LazyUniform
             if is_lazy and isinstance(x, types.Integer | types.Float | types.Boolean):
                 return rule
-        return None
+        return _comparing_each(operation, left, right)
 
     return choose
 

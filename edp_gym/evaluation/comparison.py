@@ -72,7 +72,11 @@ def compare_policies(
     """
     agent = policy if hasattr(policy, "gamma") else baseline
     criterion = criterion_for(agent, gamma, horizon, average)
-    delta, rng, task = validation.probability("delta", delta), evaluation_stream(seed), Task(env)
+    delta, rng, task = (
+        validation.probability("delta", delta),
+        evaluation_stream(seed),
+        Task(env).under(criterion),
+    )
     policies = [as_policy(task, each, criterion) for each in (policy, baseline)]
     if max_samples is not None:
         max_samples = validation.count("max_samples", max_samples)

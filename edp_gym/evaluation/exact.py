@@ -35,14 +35,15 @@ def policy_values(
         tolerance: by default 10⁻¹⁰ of a typical reward.
     """
     criterion = criterion_for(policy, gamma, horizon, average)
-    task = Task(env)
+    task = Task(env).under(criterion)
     model = task.exact_model()
     tolerance = None if tolerance is None else validation.positive("tolerance", tolerance)
     model.refresh()
     problem, table = model.expectation(), policy_table(task, model, policy, criterion)
-    found = policy_scores(criterion, problem, table, tolerance)
+    found = policy_scores(criterion.on(model), problem, table, tolerance)
     finite = np.isfinite(found.scores)
-    if isinstance(problem, WithDeadEnds) and np.isneginf(found.scores[~finite]).all():
+    ruinous = isinstance(problem, WithDeadEnds) and np.isneginf(found.scores[~finite]).all()
+    if ruinous or (criterion.horizon and not finite.all()):
         return found.scores
     if not finite.all():
         warn(

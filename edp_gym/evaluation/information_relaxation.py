@@ -73,7 +73,7 @@ def _relax(
         owners, chosen = np.nonzero(branching.choices(states, actions))
         pairs = Pairs(states[owners], actions.all_rows[chosen], path[owners])
         sums = sums[owners] + (criterion.weight(t) * residuals.at(t, pairs, n, rng) if n else 0)
-        reached, rewards, ended, _ = branching.advance(pairs, rng)
+        reached, rewards, ended, *_ = branching.advance(pairs, rng)
         late = late[owners] + rewards * (2 * t >= criterion.steps() - 1)
         np.maximum.at(best, pairs.groups[ended], sums[ended])
         firsts, places = distinct(np.column_stack([reached.rows, pairs.groups]), ended)

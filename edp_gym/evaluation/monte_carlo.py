@@ -19,14 +19,16 @@ from edp_gym.evaluation.control_variates import Residuals
 from edp_gym.evaluation.settling import Settling
 from edp_gym.models.user_step import reward_limits
 from edp_gym.progress import count_step
-from edp_gym.simulation.branching import Branching, Pairs
-from edp_gym.simulation.rollouts import play
+from edp_gym.simulation.branching import Branching, Pairs, steps_of
+from edp_gym.simulation.rollouts import Timestep, play
 
 _FEWEST_PATHS, _MOST_PATHS = 30, 100_000
 # Longer episodes may take this many budgets or, by whether steps are expensive, this many steps.
 _LONGER, _LONG_RUN = 4, {True: 1e6, False: 4e6}
 # For each backup of the control variate. More remove more variance from each path, and buy fewer.
 _DRAWS = 32
+# A path may take this many times the usual steps to reach a given time.
+_SLACK = 1000
 
 
 class Returns(NamedTuple):
@@ -72,6 +74,9 @@ class MonteCarlo:
         reward_range: tuple[float, float] | None = None,
     ) -> None:
         self.criterion, self.policies, self.reward_range = criterion, policies, reward_range
+        self.semi_markov = task.under(criterion).is_semi_markov(criterion)
+        # Scores then do not keep to what the rewards' range gives over so many steps.
+        self.keeps_range = not self.semi_markov and not (task.problem and task.problem.final_reward)
         # The user's code may be random, or keep a memory, which only an env's episodes allow for.
         self.simulator = task.simulator(batched=not any(own.is_users_code for own in policies))
         self._controls = True
@@ -82,16 +87,22 @@ class MonteCarlo:
         """The transitions that can be drawn in some ten seconds."""
         if self.simulator.expensive:
             return 5e4
-        return (3e7 if self.values else 2e6) if self.simulator.compiled else 5e5
+        if not self.simulator.compiled:
+            return 5e5
+        return 1e7 if self.semi_markov else 3e7 if self.values else 2e6
 
     @property
     def score_limits(self) -> tuple[float, float] | None:
         """Where the declared range keeps a score within finite limits."""
-        limits = self.reward_range and self.criterion.score_range(*self.reward_range)
-        return limits if limits and np.isfinite(limits).all() else None
+        return self.score_range if np.isfinite(self.score_range).all() else None
+
+    @property
+    def score_range(self) -> tuple[float, float]:
+        known = self.reward_range if self.keeps_range else None
+        return self.criterion.score_range(*known) if known else (-math.inf, math.inf)
 
     def residuals(self) -> Residuals | None:
-        if self.values is None or self.simulator.expensive:
+        if self.values is None or self.simulator.expensive or self.semi_markov:
             return None
         return Residuals(Branching(self.simulator, self.criterion), self.values)
 
@@ -127,10 +138,10 @@ class MonteCarlo:
         most = max(_LONGER * budget, _LONG_RUN[self.simulator.expensive])
         found, spent = self.run(budget, rng), 0
         while any(map(self._is_too_short, found)) and (longer := self.criterion.lengthened()):
-            if _FEWEST_PATHS * longer.steps() > most:
+            if _FEWEST_PATHS * (steps := steps_of(self.simulator, longer)) > most:
                 break
             self.criterion, spent = longer, spent + sum(each.samples for each in found)
-            paths = budget / (len(self.policies) * longer.steps())
+            paths = budget / (len(self.policies) * steps)
             # With control variates, so few paths might not tell a drift.
             self._controls = self.residuals() is not None and paths >= 4 * _FEWEST_PATHS * _DRAWS
             paths /= _DRAWS if self._controls and not self.score_limits else 1
@@ -157,9 +168,15 @@ class MonteCarlo:
         """`noise` is for the paths, and `backups` for the control variate."""
         controls = backups and self._controls and not self.score_limits
         criterion, residuals = self.criterion, self.residuals() if controls else None
-        rewards, controlled, totals, lengths, start_values = np.zeros((5, paths))
+        rewards, controlled, totals, lengths, start_values, spans = np.zeros((6, paths))
         going, counting = np.ones((2, paths), bool)
         steps, late, cut = criterion.steps(), 0.0, False
+        most, until = max(steps, time_limit), None
+        if self.semi_markov and criterion.is_discounted:  # then `steps` is a time
+            most, until = (
+                _SLACK * steps_of(self.simulator, criterion) + time_limit,
+                (time_limit, steps),
+            )
         width = 2 + spaces.width(self.simulator.observation_space)
         settling = Settling(paths, steps, width) if criterion.has_gain and backups else None
         with (
@@ -167,16 +184,24 @@ class MonteCarlo:
             global_generators_kept(),
             warnings.catch_warnings(action="ignore", category=ModelWarning),  # of unmet states
         ):
-            for step in play(self.simulator, policy, paths, max(steps, time_limit), noise):
-                t, own, weighted = step.t, step.paths, criterion.weight(step.t) * step.rewards
+            for step in play(self.simulator, policy, paths, most, noise, until):
+                t, own, (_, paid, terminated, truncated, durations) = (
+                    step.t,
+                    step.paths,
+                    step.reached,
+                )
                 count_step(len(own))
-                self._require_in_range(step.rewards)
-                rewards[own], residual = rewards[own] + weighted, step.rewards
-                late += weighted.sum() / paths * (steps <= 2 * t < 2 * steps)
-                lengths[own], going[own], cut = t + 1, ~step.terminated, cut or step.cut
+                self._require_in_range(paid)
+                weight = criterion.weight(step.times) * (step.times < steps if until else 1)
+                weighted, residual = weight * (paid + self._at_horizon(step)), paid
+                rewards[own] += weighted
+                late += np.sum(weighted * (steps <= 2 * step.times) * (step.times < steps)) / paths
+                lengths[own], going[own], cut = t + 1, ~terminated, cut or step.cut
+                if self.semi_markov:
+                    spans[own] += weight * durations
                 if t < time_limit:
-                    totals[own] += step.rewards * counting[own]
-                    counting[own] &= ~step.truncated
+                    totals[own] += paid * counting[own]
+                    counting[own] &= ~truncated
                 if self.values and (residuals or t == 0):
                     rows = criterion.with_time(step.states.rows, t)
                     if t == 0:
@@ -186,19 +211,29 @@ class MonteCarlo:
                         residual = residuals.at(t, pairs, _DRAWS, backups, every=bool(settling))
                         controlled[own] += criterion.weight(t) * residual
                 if settling:
-                    settling.add(
-                        t, own, np.column_stack([residual, step.rewards, step.states.rows])
-                    )
-        unterminated = criterion.needs_termination and bool(going.any())
+                    settling.add(t, own, np.column_stack([residual, paid, step.states.rows]))
+        unterminated = bool(going.any()) and criterion.needs_termination
+        unterminated |= bool(until and lengths.max() == most)
         samples = int(lengths.sum()) + (residuals.samples if residuals else 0)
         # Residuals would credit an unfinished episode with the value of its last state.
         if residuals and not unterminated:
             rewards = controlled + start_values * (not criterion.has_gain)
         tail = self._tail(late) if going.any() else 0.0
         steady = (settling.has_settled, settling.bias) if settling else (True, 0.0)
+        if self.semi_markov and criterion.has_gain:
+            rewards, steady = _ratios(rewards, spans), (steady[0], steady[1] / spans.mean())
         return Returns(
             rewards, totals, lengths, start_values, samples, tail, unterminated, cut, *steady
         )
+
+    def _at_horizon(self, step: Timestep) -> Floats | float:
+        """Any final reward, as of the last step."""
+        if step.t + 1 != self.criterion.horizon:
+            return 0.0
+        going, final = ~step.reached.terminated, np.zeros(len(step.paths))
+        paid = self.simulator.final_rewards(step.reached.states.rows[going])
+        final[going] = 0 if paid is None else paid
+        return self.criterion.gamma * final
 
     def _require_in_range(self, rewards: Floats) -> None:
         if self.reward_range:
@@ -233,6 +268,14 @@ class MonteCarlo:
         return tuple(
             dict.fromkeys(filter(None, (normal, self.criterion.truncation_assumption, *steady)))
         )
+
+
+def _ratios(rewards: Floats, times: Floats) -> Floats:
+    """By the delta method, draws with the mean and the standard error of the ratio of the means."""
+    if not times.any():
+        raise ModelError("No step took any time, so there is no gain. Give them durations above 0.")
+    ratio = rewards.mean() / times.mean()
+    return np.asarray(ratio + (rewards - ratio * times) / times.mean())
 
 
 def evaluation_stream(seed: int | None) -> np.random.Generator:

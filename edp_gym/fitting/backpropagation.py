@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Array, Ints
+from edp_gym.aliases import Ints, NDArray
 from edp_gym.compiler.kernels import kernel
 from edp_gym.compiler.records import inlined, shared
 
@@ -26,15 +26,15 @@ class TrainingSet(NamedTuple):
     ADVANTAGES a target is an action's gap to the best, and its weight is 1 if it is feasible.
     """
 
-    inputs: Array
-    targets: Array
-    weights: Array
+    inputs: NDArray
+    targets: NDArray
+    weights: NDArray
     loss: int
 
 
 @kernel
 def train(
-    parameters: Array, sizes: Ints, examples: TrainingSet, batches: Ints, peak_rate: float
+    parameters: NDArray, sizes: Ints, examples: TrainingSet, batches: Ints, peak_rate: float
 ) -> None:
     """Take an Adam step for each row of `batches`, at a learning rate that falls to 0.
 
@@ -52,7 +52,7 @@ def train(
 
 
 @kernel
-def gradient_of(parameters: Array, sizes: Ints, examples: TrainingSet, batch: Ints) -> Array:
+def gradient_of(parameters: NDArray, sizes: Ints, examples: TrainingSet, batch: Ints) -> NDArray:
     """The gradient that `train` follows: that of the loss summed over one batch."""
     gradient = np.zeros_like(parameters)
     activations, errors = _buffers(sizes, len(batch)), _buffers(sizes, len(batch))
@@ -63,12 +63,12 @@ def gradient_of(parameters: Array, sizes: Ints, examples: TrainingSet, batch: In
 
 @inlined
 def _backpropagate(
-    layers: list[Array],
+    layers: list[NDArray],
     examples: TrainingSet,
     batch: Ints,
-    activations: list[Array],
-    errors: list[Array],
-    gradients: list[Array],
+    activations: list[NDArray],
+    errors: list[NDArray],
+    gradients: list[NDArray],
 ) -> None:
     inputs = activations[0]
     for i, k in enumerate(batch):
@@ -84,12 +84,12 @@ def _backpropagate(
 
 
 @inlined
-def _buffers(sizes: Ints, rows: int) -> list[Array]:
+def _buffers(sizes: Ints, rows: int) -> list[NDArray]:
     return [np.zeros((rows, size), np.float32) for size in sizes]
 
 
 @inlined
-def _layers(flat: Array, sizes: Ints) -> list[Array]:
+def _layers(flat: NDArray, sizes: Ints) -> list[NDArray]:
     layers, at = [], 0
     for k in range(len(sizes) - 1):
         count = (sizes[k] + 1) * sizes[k + 1]
@@ -99,7 +99,7 @@ def _layers(flat: Array, sizes: Ints) -> list[Array]:
 
 
 @shared
-def _forward(inputs: Array, layer: Array, out: Array, hidden: bool) -> None:
+def _forward(inputs: NDArray, layer: NDArray, out: NDArray, hidden: bool) -> None:
     np.dot(inputs, layer[:-1], out)
     bias, floor = layer[-1], _ZERO if hidden else np.float32(-np.inf)
     for i in range(len(out)):
@@ -108,7 +108,7 @@ def _forward(inputs: Array, layer: Array, out: Array, hidden: bool) -> None:
 
 
 @shared
-def _gradient(inputs: Array, errors: Array, out: Array) -> None:
+def _gradient(inputs: NDArray, errors: NDArray, out: NDArray) -> None:
     np.dot(inputs.T, errors, out[:-1])
     bias = out[-1]
     bias.fill(0)
@@ -118,7 +118,7 @@ def _gradient(inputs: Array, errors: Array, out: Array) -> None:
 
 
 @shared
-def _backward(errors: Array, layer: Array, activations: Array, out: Array) -> None:
+def _backward(errors: NDArray, layer: NDArray, activations: NDArray, out: NDArray) -> None:
     np.dot(errors, layer[:-1].T, out)
     for i in range(len(out)):
         for j in range(out.shape[1]):
@@ -127,7 +127,7 @@ def _backward(errors: Array, layer: Array, activations: Array, out: Array) -> No
 
 @shared
 def _adam(
-    parameters: Array, gradient: Array, first: Array, second: Array, rate: np.float32
+    parameters: NDArray, gradient: NDArray, first: NDArray, second: NDArray, rate: np.float32
 ) -> None:
     for j in range(len(parameters)):
         first[j] = _BETA_1 * first[j] + (_ONE - _BETA_1) * gradient[j] + _TINY * _TINY
@@ -136,7 +136,7 @@ def _adam(
 
 
 @shared
-def _loss_gradient(outputs: Array, examples: TrainingSet, batch: Ints, out: Array) -> None:
+def _loss_gradient(outputs: NDArray, examples: TrainingSet, batch: Ints, out: NDArray) -> None:
     _, targets, weights, loss = examples
     for i, k in enumerate(batch):
         if loss == ADVANTAGES:
@@ -148,7 +148,7 @@ def _loss_gradient(outputs: Array, examples: TrainingSet, batch: Ints, out: Arra
 
 
 @inlined
-def _advantage_gradient(scores: Array, gaps: Array, feasible: Array, out: Array) -> None:
+def _advantage_gradient(scores: NDArray, gaps: NDArray, feasible: NDArray, out: NDArray) -> None:
     """Scores should be −gaps plus any constant, and most exactly for the actions in contention.
 
     Those are picked by the scores, since picking them by the noisy gaps would favour lucky draws.

@@ -30,6 +30,13 @@ class Batch(NamedTuple):
         )
         return q
 
+    @property
+    def durations(self) -> Floats:
+        """The mean duration by state and action."""
+        out = np.ones(self.masks.shape)
+        out[self.masks] = np.concatenate([piece.durations for piece in self.pieces])
+        return out
+
     def successors_of(self, actions: Ints) -> list[Successors]:
         """Those of one action in each state."""
         taken = (actions[:, None] == np.arange(self.masks.shape[1]))[self.masks]

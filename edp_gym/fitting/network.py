@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.fitting.backpropagation import TrainingSet, train
 
 _BATCH, _IN_CACHE = 128, 1024
@@ -36,7 +36,7 @@ class Network:
     """
 
     sizes: Ints
-    parameters: Array
+    parameters: NDArray
     centre: Floats
     scale: Floats
     horizon: int | None
@@ -56,7 +56,7 @@ class Network:
         return network
 
     @property
-    def layers(self) -> list[Array]:
+    def layers(self) -> list[NDArray]:
         """Views of `parameters`. The last row of each is its bias."""
         layers, at = [], 0
         for fan_in, fan_out in itertools.pairwise(self.sizes.tolist()):
@@ -64,16 +64,16 @@ class Network:
             at += layers[-1].size
         return layers
 
-    def _extended(self, rows: Array) -> Array:
+    def _extended(self, rows: NDArray) -> NDArray:
         if not self.horizon:
             return rows
         return np.column_stack([rows, np.log(np.maximum(self.horizon - rows[:, -1], 1))])
 
-    def _inputs(self, rows: Array, precision: Any = np.float32) -> Array:
-        scaled: Array = (self._extended(rows) - self.centre) / self.scale
+    def _inputs(self, rows: NDArray, precision: Any = np.float32) -> NDArray:
+        scaled: NDArray = (self._extended(rows) - self.centre) / self.scale
         return scaled.clip(-_FARTHEST, _FARTHEST).astype(precision, order="C", copy=False)
 
-    def features(self, rows: Array, precision: Any = np.float32) -> Array:
+    def features(self, rows: NDArray, precision: Any = np.float32) -> NDArray:
         """What the last layer sees."""
         activations = self._inputs(rows, precision)
         for layer in self.layers[:-1]:
@@ -82,7 +82,7 @@ class Network:
             np.maximum(activations, 0, out=activations)
         return activations
 
-    def __call__(self, rows: Array, precision: Any = np.float32) -> Floats:
+    def __call__(self, rows: NDArray, precision: Any = np.float32) -> Floats:
         last, out = self.layers[-1], np.empty((len(rows), self.sizes[-1]))
         for k in range(0, len(rows), _IN_CACHE):
             out[k : k + _IN_CACHE] = self.features(rows[k : k + _IN_CACHE], precision) @ last[:-1]
@@ -99,7 +99,7 @@ class Network:
         scaled = TrainingSet(self._inputs(rows), targets, weights, loss)
         train(self.parameters, self.sizes, scaled, batches, schedule.rate)
 
-    def rescale(self, rows: Array) -> None:
+    def rescale(self, rows: NDArray) -> None:
         """Only where the rows have moved far, since each change must be learnt again."""
         rows = self._extended(rows)
         centre, scale = rows.mean(axis=0), rows.std(axis=0)

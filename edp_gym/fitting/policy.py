@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.fitting.backpropagation import ADVANTAGES, CROSS_ENTROPY, TrainingSet
 from edp_gym.fitting.network import Network, TrainingSchedule
 
@@ -24,7 +24,7 @@ class PolicyNetwork:
         """Whether any action has been seen to be infeasible."""
         return bool(self.feasible.layers[-1].any())
 
-    def __call__(self, rows: Array, allowed: Bools | None, precision: Any = np.float32) -> Ints:
+    def __call__(self, rows: NDArray, allowed: Bools | None, precision: Any = np.float32) -> Ints:
         """The index of the best action. Without `allowed`, feasibility is estimated too."""
         scores = self.scores(rows, precision)
         if allowed is None and self.is_masked:

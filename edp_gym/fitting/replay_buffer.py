@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from edp_gym.aliases import Array, Bools, Floats
+from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.fitting.batch import Batch
 from edp_gym.simulation.branching import PIECE
 from edp_gym.simulation.simulator import Draws
@@ -13,9 +13,9 @@ _CAPACITY = 400_000
 
 
 class ReplayBuffer:
-    """`tables` are by state: its row, its mask, and the three parts of `Draws` by action."""
+    """`tables` are by state: its row, its mask, and the first three parts of `Draws` by action."""
 
-    def __init__(self, tables: list[Array] | None = None) -> None:
+    def __init__(self, tables: list[NDArray] | None = None) -> None:
         self.tables = tables or []
 
     @property
@@ -31,8 +31,8 @@ class ReplayBuffer:
         self, rows: Floats, masks: Bools, pieces: list[Draws], rng: np.random.Generator
     ) -> None:
         """`pieces` are for the feasible pairs. Old states are dropped at random to make room."""
-        new: list[Array] = [rows, masks]
-        for part in map(np.concatenate, zip(*pieces, strict=True)):
+        new: list[NDArray] = [rows, masks]
+        for part in map(np.concatenate, zip(*(piece[:3] for piece in pieces), strict=True)):
             new.append(np.zeros(masks.shape + part.shape[1:], part.dtype))
             new[-1][masks] = part
         if self.tables:

@@ -89,7 +89,9 @@ class StateSampler:
         self._rows = np.concatenate([old, rng.permutation(visited.rows)[: count - len(old)]])
         masks, pairs = self._every_action(States(self._rows))
         n = n or self._draws(progress * _TRANSITIONS / thrift / len(pairs.groups))
-        pieces = self._branching.map_draws(pairs, n, rng, lambda x: Successors.of(self._noted(x)))
+        pieces = self._branching.map_draws(
+            pairs, n, rng, lambda x: Successors.of(self._noted(x), self._criterion.gamma)
+        )
         return Batch(self._rows, masks, pieces), n * len(pairs.groups) + walked
 
     def _draws(self, affordable: float) -> int:
@@ -145,7 +147,7 @@ class StateSampler:
             visited.append(states[~retrying])
             masks = branching.choices(states, self.actions)
             actions, exploring = exploration.choose(policy(states.rows, masks), masks, rng)
-            reached, rewards, terminated, truncated = branching.advance(
+            reached, rewards, terminated, truncated, _ = branching.advance(
                 Pairs(states, self.actions.all_rows[actions], everyone), rng
             )
             history.append(np.column_stack([states.rows, rewards]))
@@ -174,7 +176,7 @@ class StateSampler:
         Those that are far off and badly paid restart too. They would set the fit's scale.
         """
         self._steps += 1
-        longest = np.inf if self._criterion.horizon else self._criterion.steps()
+        longest = np.inf if self._criterion.horizon else self._branching.steps
         lifetime = min(self._steps + 10, longest) if self._steps > _STEPS else _FIRST_LIFETIME
         loss = np.minimum(rewards, self._quartiles[0, -1])[:, None]
         astray = _outlying(rows, self._quartiles[:, :-1]) & _outlying(loss, self._quartiles[:, -1:])

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from edp_gym.aliases import Array, Floats
+from edp_gym.aliases import Floats, NDArray
 from edp_gym.compiler.threads import parallel_map
 from edp_gym.fitting.backpropagation import SQUARED_ERROR, TrainingSet
 from edp_gym.fitting.batch import transitions_among
@@ -23,10 +23,10 @@ class ValueNetwork:
     level: float = 0.0
     unit: float = 1.0
 
-    def __call__(self, rows: Array) -> Floats:
+    def __call__(self, rows: NDArray) -> Floats:
         return self.level + self.unit * self.network(rows)[:, 0]
 
-    def _basis(self, rows: Array) -> Floats:
+    def _basis(self, rows: NDArray) -> Floats:
         """The last layer multiplies these."""
         return np.column_stack([self.network.features(rows), np.ones(len(rows))])
 
@@ -50,7 +50,10 @@ class ValueNetwork:
         targets = np.concatenate([part.rewards for part in successors]) + gamma * later
         residuals, drift = (targets - self(rows)) / self.unit, gamma * ahead - basis
         if relative:
-            residuals, drift = residuals - residuals.mean(), drift - drift.mean(axis=0)
+            shares = np.concatenate([part.durations for part in successors])
+            shares /= shares.mean()
+            residuals = residuals - shares * residuals.mean()
+            drift = drift - np.outer(shares, drift.mean(axis=0))
         fit = _least_squares(basis)
         push, response = fit @ residuals, fit @ drift
         change = np.zeros(len(fit))

@@ -182,7 +182,7 @@ class GenerativeEnvSimulator(EnvSimulator):
         return result
 
     def step(self, states: States, actions: Floats, uniforms: Floats, groups: Ints) -> Draws:
-        following, rewards, terminated = out = Draws.zeros(
+        following, rewards, terminated, _ = out = Draws.zeros(
             len(states), uniforms.shape[1], self._width
         )
         self._current, seeds, group = None, list[int](), -1

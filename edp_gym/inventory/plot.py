@@ -6,12 +6,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from edp_gym.aliases import Array, Floats
+from edp_gym.aliases import Floats, NDArray
 from edp_gym.inventory.backtest import Backtest
 from edp_gym.inventory.plans import Plan
 
 
-def draw_plan(plan: Plan, starts: Array | None, title: str) -> Figure:
+def draw_plan(plan: Plan, starts: NDArray | None, title: str) -> Figure:
     """Demand over time, the order and the cost-to-go against stock, and the backtest."""
     policy, history, stocks = plan.policy, plan.policy.demand.history, _stocks(plan)
     costs = policy.cost_curve(stocks, plan.shelf.due) if plan.expected_cost is not None else None
@@ -54,7 +54,7 @@ def _stocks(plan: Plan) -> Floats:
     return np.linspace(low, high, 1000)
 
 
-def _draw_demand(axes: Axes, plan: Plan, times: Array) -> None:
+def _draw_demand(axes: Axes, plan: Plan, times: NDArray) -> None:
     policy = plan.policy
     axes.plot(times, policy.demand.history, linewidth=0.9)
     if policy.order_up_to is not None and not (policy.terms.lead_time or policy.terms.fixed_cost):

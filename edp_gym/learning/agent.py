@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Array, Bools, Floats
+from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.policies import has_memory
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_of, refusal
@@ -66,7 +66,9 @@ class Agent(Certified, ABC):
     # The criteria that the algorithm supports, and what to use for the others.
     _criteria: ClassVar[tuple[type[Criterion], ...]] = (Discounted,)
     _instead: ClassVar[str] = "PooledEVI (pooled-evi)"
+    _semi_markov: ClassVar[bool] = False  # whether it allows for a `Problem`'s duration
     _simulated_problem: Problem | None = None
+    _pays_at_end = False
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         agent = super().__new__(cls)
@@ -93,7 +95,14 @@ class Agent(Certified, ABC):
         self.settings |= {"gamma": self.gamma, "seed": self.seed}
         self.rng = np.random.default_rng(self.seed)
         self.samples, self.iterations, self.converged = 0, 0, False
-        self._simulated_problem = Task.of(env).problem
+        task = Task.of(env).under(criterion)
+        self._simulated_problem = task.problem
+        self._pays_at_end = bool(task.problem and task.problem.final_reward)
+        if task.is_semi_markov(criterion) and not self._semi_markov:
+            raise ModelError(
+                f"{type(self).__name__} takes every step to last as long, so it cannot allow for a "
+                "duration. Use solve, PooledEVI (pooled-evi) or FittedEVI (fitted-evi)."
+            )
 
     @classmethod
     def accepted_settings(cls, **implied: Any) -> list[str]:
@@ -188,11 +197,11 @@ class Agent(Certified, ABC):
         """Learn towards `goal`, calling `go_on` after each piece of work until it says no."""
 
     @abstractmethod
-    def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
+    def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         """The actions for a batch of flattened observations. Under a horizon it gets the times."""
 
     @abstractmethod
-    def _value(self, observations: Array, t: Any = 0) -> Floats:
+    def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         """The estimated value of each row of observation."""
 
     def _when(self, t: Any) -> tuple[Any, ...]:
@@ -221,17 +230,33 @@ class Agent(Certified, ABC):
         if horizon:
             times, state = read_clock(state, episode_start, len(rows), horizon)
         now = PredictContext(state, episode_start, masks, times)
+        self._require_known(rows, times)
         actions, state = self._decide(rows, now, deterministic)
+        actions = self.within_bounds(rows, actions)
         if horizon:
             state = (times + 1, *(state or ()))
-        return spaces.from_rows(self.action_space, actions if batched else actions[0]), state
+        return spaces.as_values(self.action_space, actions if batched else actions[0]), state
+
+    def _require_known(self, rows: NDArray, times: Any) -> None:
+        """Refuse a state for which the agent can have no answer at that time."""
+
+    def within_bounds(self, rows: NDArray, actions: NDArray) -> NDArray:
+        """Continuous actions, clipped to the `action_bounds` of the agent's `Problem`."""
+        problem = self._simulated_problem
+        if not problem or not problem.action_bounds or problem.actions.finite:
+            return actions
+        return np.array(
+            [np.clip(a, *problem.box_at(s)) for s, a in zip(rows, actions, strict=True)]
+        )
 
     def _as_masks(self, given: Any, count: int) -> Bools:
         actions = Numbering(self.action_space)
         each = [given] if count == 1 else np.reshape(given, (count, -1))
         return np.array([joint_mask(mask, actions) for mask in each])
 
-    def _decide(self, rows: Array, now: PredictContext, deterministic: bool) -> tuple[Array, Any]:
+    def _decide(
+        self, rows: NDArray, now: PredictContext, deterministic: bool
+    ) -> tuple[NDArray, Any]:
         actions = self._act(rows, deterministic, *self._when(now.times))
         if now.masks is not None and not now.masks.all():
             numbering = Numbering(self.action_space)
@@ -257,8 +282,23 @@ class Agent(Certified, ABC):
             raise ModelError(f"value takes one observation, not a batch of {len(rows)}.")
         t, horizon = validation.count("t", t, minimum=0), horizon_of(self)
         if horizon and validation.at_most("t", t, horizon, minimum=0) == horizon:
-            return 0.0
+            return self._final_reward(rows[0])
+        self._require_known(rows, t)
         return float(self.values_at(rows, t)[0])
+
+    def _final_reward(self, row: NDArray) -> float:
+        if (problem := self._simulated_problem) and problem.final_reward:
+            return problem.at_state("final_reward", problem.final_reward, row)[0]
+        if self._pays_at_end:
+            raise ModelError("That is the Problem's final_reward. Load the agent with its Problem.")
+        return 0.0
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | ({"final_reward": True} if self._pays_at_end else {})
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self._pays_at_end = state.get("final_reward", False)
 
     @property
     def needs_masks(self) -> bool:
@@ -267,17 +307,17 @@ class Agent(Certified, ABC):
 
     def actions_at(
         self,
-        rows: Array,
+        rows: NDArray,
         t: Any = 0,
         masks: Bools | None = None,
         rng: np.random.Generator | None = None,
-    ) -> Array:
+    ) -> NDArray:
         """The actions for a batch of flattened observations. `rng` is for a mixed strategy."""
         if self.remembers:
             raise has_memory()
         return self._decide(rows, PredictContext(masks=masks, times=t), True)[0]
 
-    def values_at(self, rows: Array, t: Any = 0) -> Floats:
+    def values_at(self, rows: NDArray, t: Any = 0) -> Floats:
         """The estimated value of each row of observation."""
         return self._value(rows, *self._when(t))
 

@@ -39,7 +39,7 @@ class ExactAgent(FiniteAgent):
 
     access = "tables"
     _saved: ClassVar[tuple[str, ...]] = ("error_bound",)
-    _criteria = EVERY_CRITERION
+    _criteria, _semi_markov = EVERY_CRITERION, True
     _sweeps_each: ClassVar[int] = 1  # about how many sweeps an iteration is worth
     _errors: tuple[float, ...] = ()  # of the first bracket, and of the latest
 
@@ -82,7 +82,7 @@ class ExactAgent(FiniteAgent):
         self._strict |= self._asked[1] != self.tolerance
         if source is not self._source:
             self.problem, self.converged = self._source.for_one_solver(), False
-            self.values = np.where(np.isneginf(self.values), 0, self.values)
+            self.values = np.where(np.isfinite(self.values), self.values, 0)
             if not self._strict:
                 self.tolerance = default_tolerance(self._source.typical_rewards())
         if self._asked != (self.gamma, self.tolerance):
@@ -93,7 +93,8 @@ class ExactAgent(FiniteAgent):
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         with naming_states(self.states.name):
             criterion = self._criterion
-            if isinstance(criterion, Bracketed) and not isinstance(self.problem, WithDeadEnds):
+            plain = self.problem.durations is None and not isinstance(self.problem, WithDeadEnds)
+            if isinstance(criterion, Bracketed) and plain:
                 self._settled = criterion.stopping_rule(self.tolerance, self._sweeps_each)
                 super()._run(goal, go_on)
             else:
@@ -121,19 +122,18 @@ class ExactAgent(FiniteAgent):
 
     def _residual(self) -> float:
         """How far the saved answer is from solving this env's equations."""
-        if np.isneginf(self.values).any():
-            now, lost = self._solved(), np.isneginf(self.values)
-            values = np.atleast_2d(now.values)[0]
-            same = np.array_equal(np.isneginf(values), lost)
-            return (
-                float(np.abs(values[~lost] - self.values[~lost]).max() - now.error)
-                if same
-                else math.inf
-            )
+        if not np.isfinite(self.values).all() or self.problem.durations is not None:
+            now, own = self._solved(), self.values if self.gain is None else self.gain
+            own, finite = own + 0 * np.isnan(self.values), np.isfinite(now.scores)
+            if not np.array_equal(np.isfinite(self.values), finite):
+                return math.inf
+            return float(np.abs(now.scores[finite] - own[finite]).max() - now.error)
         if self.gain is not None and (np.ndim(self.gain) or self.problem.can_terminate):
             return math.inf  # no one backup tells
         ahead = self._times()[0][1:] if self._times() else [self.values]
-        backed_up = self._backed_up(ahead[0] if len(ahead) else 0 * self.values)
+        backed_up = self._backed_up(
+            ahead[0] if len(ahead) else 0 * self.values + self._criterion.final
+        )
         rounding = 1e-15 * np.abs(backed_up).max() * (self.gamma == 1)
         return float(np.abs(backed_up - self.values - (self.gain or 0)).max() - rounding)
 

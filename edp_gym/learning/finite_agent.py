@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.criteria.criterion import Solution
@@ -28,7 +28,7 @@ class TableAgent(Agent):
     _timed: ClassVar[tuple[str, ...]] = ("values", "policy")
     _saved: ClassVar[tuple[str, ...]] = ("values", "policy", "feasible")
     values: Floats
-    policy: Array
+    policy: NDArray
     feasible: Bools
 
     def _set_tables(self, states: Numbering, actions: Numbering, feasible: Bools) -> None:
@@ -40,13 +40,13 @@ class TableAgent(Agent):
     def needs_masks(self) -> bool:
         return False
 
-    def _set_times(self, *tables: Array) -> None:
+    def _set_times(self, *tables: NDArray) -> None:
         """The `_timed` attributes by time. With none, every time starts as the tables are now."""
         tables = tables or self._criterion.by_time(*(getattr(self, name) for name in self._timed))
         for name, table in zip(self._timed, tables, strict=True):
             vars(self).update({name: table[0], f"{name}_by_time": table})
 
-    def _times(self) -> list[Array]:
+    def _times(self) -> list[NDArray]:
         """The `_timed` attributes by time, if there is a horizon."""
         return [getattr(self, f"{name}_by_time") for name in self._timed if horizon_of(self)]
 
@@ -66,13 +66,14 @@ class TableAgent(Agent):
             same = np.ptp(used) <= 2 * min(found.error, 1e-6 * np.abs(used).max())
             self.gain = float(used.min() + np.ptp(used) / 2) if same else found.gains
 
-    def _look_up(self, observations: Array) -> tuple[Ints, Bools]:
+    def _look_up(self, observations: NDArray) -> tuple[Ints, Bools]:
         """The index of each observation, and whether the agent knows that state."""
         indices = self.states.indices(observations)
         known = self.feasible[indices].any(axis=1) | np.isneginf(self.values[indices])
         known &= indices >= 0
         if not known.all() and isinstance(self.states, CodedNumbering):
-            self.states.index(observations[~known][0].squeeze())  # raises the error
+            for row in observations[indices < 0][:1]:
+                raise self.states.unreached(row)
         if not known.all():
             warn(
                 "The agent was asked about a state that it never met while learning, and answers "
@@ -81,11 +82,17 @@ class TableAgent(Agent):
             )
         return indices, known
 
-    def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
+    def _require_known(self, rows: NDArray, times: Any) -> None:
+        if isinstance(self.states, CodedNumbering) and self.states.earliest is not None:
+            times = np.broadcast_to(times, len(rows))
+            for k in np.flatnonzero(self.states.earliest[self._look_up(rows)[0]] > times)[:1]:
+                raise self.states.unreached(rows[k], int(times[k]))
+
+    def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         indices, known = self._look_up(observations)
         return self.actions.rows(np.where(known, self._entries("policy", t, indices), 0))
 
-    def _value(self, observations: Array, t: Any = 0) -> Floats:
+    def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         indices, known = self._look_up(observations)
         return np.where(known, self._entries("values", t, indices), 0.0)
 
@@ -162,9 +169,14 @@ class FiniteAgent(TableAgent, IterativeAgent):
             if initial_values is not None:
                 raise ModelError(
                     "Under a horizon the values are worked out backwards from 0, so leave "
-                    "initial_values out. For a reward at the end, keep the time in the state."
+                    "initial_values out. For a reward at the end, give a Problem a final_reward."
                 )
             self._set_times()
+
+    @property
+    def _criterion(self) -> Any:
+        criterion = super()._criterion
+        return criterion.on(self.model) if hasattr(self, "model") else criterion
 
     def _make_model(self, task: Task) -> Model:
         return task.model()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Array, Bools, Floats
+from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.compiler.threads import one_blas_thread, parallel_map
 from edp_gym.conversion.sources import as_sampler
 from edp_gym.conversion.task import Task
@@ -27,7 +27,7 @@ from edp_gym.spaces.variables import variables_of
 
 class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     model: StateSampler
-    _criteria = EVERY_CRITERION
+    _criteria, _semi_markov = EVERY_CRITERION, True
     _saved = ("gain", "_moves", "_visited")
     _fixed_settings = ("gamma", "seed", "n", "width", "action_bins")
 
@@ -91,14 +91,14 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     def fitted_values(self) -> ValueNetwork:
         return self._values
 
-    def _inputs(self, rows: Array, t: Any) -> Floats:
+    def _inputs(self, rows: NDArray, t: Any) -> Floats:
         variables = variables_of(self.observation_space)
         if not np.isfinite(rows).all():
             raise ModelError(f"{shown(rows.tolist(), 200)} is not finite, so it is no observation.")
         if variables:
             inside = ((variables.low <= rows) & (rows <= variables.high)).all(axis=1)
             for row in rows[~(inside & variables.on_strides(rows))]:
-                variables.row(row, "the state")
+                variables.checked(row, "the state")
         return np.asarray(self._criterion.with_time(rows, t))
 
     @property
@@ -109,7 +109,7 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     def _allowed(self, rows: Floats) -> Bools | None:
         return None if self.needs_masks else self._sampled.masks(States(rows), self.model.actions)
 
-    def _choose(self, rows: Array, t: Any, masks: Bools | None) -> Array:
+    def _choose(self, rows: NDArray, t: Any, masks: Bools | None) -> NDArray:
         inputs = self._inputs(rows, t)
         allowed = masks if (known := self._allowed(rows)) is None else known
         if allowed is not None:
@@ -125,13 +125,15 @@ class FittedAgent(BoundedAgent, KeepsSamples, IterativeAgent):
         with one_blas_thread():
             return np.asarray(self._moves[self._policy(inputs, allowed, np.float64)])
 
-    def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
+    def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         return self._choose(observations, t, None)
 
-    def _decide(self, rows: Array, now: PredictContext, deterministic: bool) -> tuple[Array, Any]:
+    def _decide(
+        self, rows: NDArray, now: PredictContext, deterministic: bool
+    ) -> tuple[NDArray, Any]:
         return self._choose(rows, (self._when(now.times) or (0,))[0], now.masks), None
 
-    def _value(self, observations: Array, t: Any = 0) -> Floats:
+    def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         with one_blas_thread():
             return self._values(self._inputs(observations, t))
 

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from edp_gym.aliases import Array, Bools, Floats
+from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.games import as_game
 from edp_gym.conversion.task import Task
 from edp_gym.learning.finite_agent import TableAgent
@@ -45,16 +45,16 @@ class GameAgent(TableAgent):
         """A stream apart from `rng`, so that playing does not change what is learnt."""
         return np.random.default_rng([self.seed, 1])
 
-    def _act(self, observations: Array, deterministic: bool, t: Any = 0) -> Array:
+    def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         return self.actions_at(observations, t, rng=None if deterministic else self._playing_rng)
 
     def actions_at(
         self,
-        rows: Array,
+        rows: NDArray,
         t: Any = 0,
         masks: Bools | None = None,
         rng: np.random.Generator | None = None,
-    ) -> Array:
+    ) -> NDArray:
         indices, known = self._look_up(rows)
         probabilities = self._entries("policy", t, indices)
         if rng is not None:

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Array, Bools, Floats, Ints, Space
+from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError
 from edp_gym.spaces.numbering import Numbering
+from edp_gym.spaces.variables import variables_of
 
 _BATCH, _LEVELS = 4096, 150
 
@@ -44,6 +45,9 @@ class PolicyTable:
         if self.horizon:
             times = np.repeat(np.arange(self.horizon), len(self.used))
             self.used = np.tile(self.used, self.horizon)
+            if (earliest := getattr(self.states, "earliest", None)) is not None:
+                reached = earliest[self.used] <= times
+                self.used, times = self.used[reached], times[reached]
             self.rows = np.column_stack([self.states.rows(self.used), times])
 
     def _name(self, agent: Any) -> None:
@@ -51,12 +55,13 @@ class PolicyTable:
         self.spaces: tuple[Space, Space] = agent.observation_space, agent.action_space
         self.state_names, self.action_names = _names(*self.spaces)
         self.whole = spaces.whole_columns(self.spaces[0])
+        self.listed = [getattr(variables_of(space), "listed", {}) for space in self.spaces]
         if self.horizon:
             taken = "t" in self.state_names + self.action_names
             self.state_names.append("horizon.t" if taken else "t")
             self.whole = np.append(self.whole, True)
 
-    def slice(self, held: dict[int, float]) -> Array:
+    def slice(self, held: dict[int, float]) -> NDArray:
         """The rows with these values, by column. A float is held exactly, between the nodes."""
         rows = self.rows
         for k, value in held.items():
@@ -66,11 +71,12 @@ class PolicyTable:
             rows[:, k] = value
         return rows
 
-    def _answer(self, rows: Array) -> tuple[Array, Floats]:
+    def _answer(self, rows: NDArray) -> tuple[NDArray, Floats]:
         rows, t = (rows[:, :-1], rows[:, -1].astype(np.int64)) if self.horizon else (rows, 0)
-        return self._agent.actions_at(rows, t=t), self._agent.values_at(rows, t)
+        actions = self._agent.within_bounds(rows, self._agent.actions_at(rows, t=t))
+        return actions, self._agent.values_at(rows, t)
 
-    def answers(self, rows: Array) -> tuple[Array, Floats]:
+    def answers(self, rows: NDArray) -> tuple[NDArray, Floats]:
         parts = [self._answer(rows[k : k + _BATCH]) for k in range(0, len(rows), _BATCH)]
         actions, values = map(np.concatenate, zip(*parts, strict=True))
         return actions, values + 0
@@ -106,13 +112,13 @@ class VisitedStatesTable(PolicyTable):
         self._name(agent)
         self.rows, self._usable = np.unique(rows, axis=0), usable
 
-    def slice(self, held: dict[int, float]) -> Array:
+    def slice(self, held: dict[int, float]) -> NDArray:
         """A lattice over the visited range, since few visited states lie in any one plane."""
         levels = [[held[k]] if k in held else self._levels(k) for k in range(len(self.whole))]
         rows = np.array(list(itertools.product(*levels)), float)
         return rows[self._usable(rows[:, : spaces.width(self.spaces[0])])]
 
-    def _levels(self, column: int) -> Array:
+    def _levels(self, column: int) -> NDArray:
         if self.whole[column]:
             met = np.unique(self.rows[:, column])
             return met[:: 1 + len(met) // _LEVELS]
@@ -132,10 +138,12 @@ def _names(states: Space, actions: Space) -> tuple[list[str], list[str]]:
 
 
 def _named(
-    names: list[str], space: Space, numbering: Numbering | None, rows: Array
+    names: list[str], space: Space, numbering: Numbering | None, rows: NDArray
 ) -> dict[str, Any]:
     if numbering and numbering.labels:
         return {names[0]: np.array(numbering.labels, object)[numbering.indices(rows)]}
+    if variables := variables_of(space):
+        return {name: variables.column(k, rows[:, k]) for k, name in enumerate(names)}
     kinds = [np.int64 if whole else float for whole in spaces.whole_columns(space)]
     return {
         name: column.astype(kind) for name, column, kind in zip(names, rows.T, kinds, strict=True)

@@ -1,5 +1,6 @@
 """The picture of a policy and its values, over one or two of the state's variables."""
 
+import enum
 import textwrap
 from typing import Any
 
@@ -10,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Array, Floats
+from edp_gym.aliases import Floats, NDArray
 from edp_gym.errors import ModelError, unknown
 from edp_gym.learning.policy_listing import PolicyTable
-from edp_gym.spaces.variables import number
+from edp_gym.spaces.domains import Column, written
 
 _MOST_CELLS = 4_000_000
 
@@ -28,22 +29,23 @@ def plot_policy(
 ) -> Figure:
     """Plot a policy. Variables neither drawn nor `fixed` take their modes in `visited`."""
     names, rows = table.state_names, table.rows
-    held = _held(names, fixed)
+    listed, held = table.listed[0], _held(names, fixed, table.listed[0])
     axes = _axes(names, rows, [name for name in (x, y) if name], held)
     if table.horizon and visited is not None:  # the first step's policy, unless told otherwise
         visited = np.column_stack([visited, np.zeros(len(visited))])
     held |= _commonest(rows, visited, held, axes)
-    where = ", ".join(f"{names[k]}={number(v)}" for k, v in sorted(held.items()))
+    where = ", ".join(f"{names[k]}={_text(listed.get(k), v)}" for k, v in sorted(held.items()))
     if not len(rows := table.slice(held)):
         raise ModelError(f"No state in use has {where}. Fix other values.")
     actions, values = table.answers(rows)
-    panels = [
-        *zip(table.action_names, actions.T, spaces.whole_columns(table.spaces[1]), strict=True)
-    ]
-    panels = [*panels[:3], ("value", values, False)]
+    kinds = spaces.whole_columns(table.spaces[1]), map(table.listed[1].get, range(actions.shape[1]))
+    panels = [*zip(table.action_names, actions.T, *kinds, strict=True)]
+    panels = [*panels[:3], ("value", values, False, None)]
     figure = Figure(figsize=(4.8 * len(panels), 4.2), layout="constrained")
     whole = table.whole
-    for ax, (title, column, discrete) in zip(figure.subplots(1, len(panels)), panels, strict=True):
+    for ax, (title, column, discrete, own) in zip(
+        figure.subplots(1, len(panels)), panels, strict=True
+    ):
         if len(axes) == 1:
             order = np.argsort(rows[:, axes[0]])
             style = {"drawstyle": "steps-mid"} if discrete else {}
@@ -53,14 +55,16 @@ def plot_policy(
             ax.set(ylabel=title)
             ax.yaxis.set_major_locator(MaxNLocator("auto", integer=discrete, min_n_ticks=1))
             ax.grid(alpha=0.3)
+            _label(ax.yaxis, own)
         else:
-            _map(ax, rows[:, axes], column, discrete)
+            _label(_map(ax, rows[:, axes], column, discrete).ax.yaxis, own)
             ax.set(ylabel=names[axes[1]])
         ax.set(title=title, xlabel=names[axes[0]])
         for axis, k in zip((ax.xaxis, ax.yaxis), axes, strict=False):
             axis.set_major_locator(
                 MaxNLocator("auto", integer=bool(whole[k]), min_n_ticks=1, steps=[1, 2, 5, 10])
             )
+            _label(axis, listed.get(k))
     if held:
         figure.suptitle(f"At {where}", wrap=True)
     if note:
@@ -68,7 +72,25 @@ def plot_policy(
     return figure
 
 
-def _held(names: list[str], fixed: dict[str, Any]) -> dict[int, float]:
+def _text(column: Column | None, entry: float) -> str:
+    value = column.value(entry) if column else entry
+    if isinstance(value, enum.Enum | str):
+        return (value.name if isinstance(value, enum.Enum) else value).replace("$", r"\$")
+    return f"{value:.4g}" if column and isinstance(value, float) else written(value)
+
+
+def _label(axis: Any, column: Column | None) -> None:
+    """Listed values are drawn at their indices."""
+    if column:
+        low, high = sorted(axis.get_view_interval())
+        shown = [k for k in range(column.size) if low <= k <= high]
+        ticks = shown[:: 1 + len(shown) // (9 if column.is_numeric else 25)]
+        texts = [_text(column, k) for k in ticks]
+        crowded = axis.axis_name == "x" and sum(map(len, texts)) > 40
+        axis.set_ticks(ticks, texts, **({"rotation": 45, "ha": "right"} if crowded else {}))
+
+
+def _held(names: list[str], fixed: dict[str, Any], listed: dict[int, Column]) -> dict[int, float]:
     """The fixed values by column. A tuple's name may fix all its items."""
     held: dict[int, float] = {}
     for name, value in fixed.items():
@@ -79,13 +101,16 @@ def _held(names: list[str], fixed: dict[str, Any]) -> dict[int, float]:
         ]
         if not items:
             raise unknown("state variable", name, names)
-        held |= dict(
-            zip(items, validation.finite_array(name, np.ravel(value), (len(items),)), strict=True)
-        )
+        given = np.ravel(np.array(value, object)).tolist()
+        for place, k in enumerate(items[: len(given)]):
+            if k in listed and (why := listed[k].fault(given[place])):
+                raise ModelError(f"{names[k]} is {written(given[place])}, {why}.")
+            given[place] = listed[k].index(given[place]) if k in listed else given[place]
+        held |= dict(zip(items, validation.finite_array(name, given, (len(items),)), strict=True))
     return held
 
 
-def _axes(names: list[str], rows: Array, asked: list[str], held: dict[int, float]) -> list[int]:
+def _axes(names: list[str], rows: NDArray, asked: list[str], held: dict[int, float]) -> list[int]:
     for name in asked:
         if name not in names:
             raise unknown("state variable", name, names)
@@ -98,7 +123,7 @@ def _axes(names: list[str], rows: Array, asked: list[str], held: dict[int, float
 
 
 def _commonest(
-    rows: Array, visited: Floats | None, held: dict[int, float], axes: list[int]
+    rows: NDArray, visited: Floats | None, held: dict[int, float], axes: list[int]
 ) -> dict[int, float]:
     rest = [k for k in range(rows.shape[1]) if k not in held and k not in axes]
     if not rest:
@@ -118,7 +143,7 @@ def _commonest(
     return dict(zip(rest, typical.tolist(), strict=True))
 
 
-def _map(ax: Any, places: Array, column: Array, discrete: bool) -> None:
+def _map(ax: Any, places: NDArray, column: NDArray, discrete: bool) -> Any:
     (xs, i), (ys, j) = (np.unique(axis, return_inverse=True) for axis in places.T)
     style: dict[str, Any] = {"cmap": "viridis"}
     low, high = (column.min(), column.max()) if discrete else (0, 0)
@@ -138,9 +163,10 @@ def _map(ax: Any, places: Array, column: Array, discrete: bool) -> None:
         drawn, ax=ax, ticks=MaxNLocator("auto", integer=discrete, min_n_ticks=1)
     )
     bar.minorticks_off()
+    return bar
 
 
-def _borders(centres: Array) -> Array:
+def _borders(centres: NDArray) -> NDArray:
     halves = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
     return np.concatenate(
         [

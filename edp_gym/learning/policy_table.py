@@ -1,6 +1,7 @@
 """Writes a policy as CSV."""
 
 import csv
+import enum
 import io
 from collections.abc import Iterator
 from pathlib import Path
@@ -45,7 +46,13 @@ def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> No
 def _by_variable(table: PolicyTable) -> Iterator[list[str]]:
     yield list(table.columns)
     for row in zip(*(column.tolist() for column in table.columns.values()), strict=True):
-        yield [str(x) if isinstance(x, int) else f"{x:.10g}" for x in row]
+        yield list(map(_cell, row))
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, enum.Enum | str):
+        return as_text(value.name if isinstance(value, enum.Enum) else value)
+    return str(value) if isinstance(value, int) else f"{value:.10g}"
 
 
 def _by_label(agent: Any, table: PolicyTable) -> Iterator[list[str]]:

@@ -6,7 +6,7 @@ import gymnasium as gym
 import numpy as np
 
 from edp_gym import spaces
-from edp_gym.aliases import Array, Bools, Env, Space
+from edp_gym.aliases import Bools, Env, NDArray, Space
 from edp_gym.conversion.envs import unlimited
 from edp_gym.criteria.horizon import Horizon
 from edp_gym.errors import ModelError, shown
@@ -55,7 +55,7 @@ class Encoding:
         if self.actions:
             self.action_space = gym.spaces.Discrete(self.actions.size)
 
-    def features(self, rows: Array, t: Any = 0) -> Array:
+    def features(self, rows: NDArray, t: Any = 0) -> NDArray:
         out, whole = np.zeros((len(rows), self._width), np.float32), rows[:, self._hot]
         if not ((whole >= self._low) & (whole <= self._high)).all() or np.isnan(rows).any():
             raise ModelError(f"The observation {shown(rows.tolist(), 200)} is outside its space.")
@@ -68,13 +68,13 @@ class Encoding:
             return np.column_stack([out, times.astype(np.float32)])
         return out
 
-    def action_rows(self, actions: Array) -> Array:
+    def action_rows(self, actions: NDArray) -> NDArray:
         if self.actions:
             return self.actions.rows(actions)
         return np.asarray(self._action_centre + self._action_radius * np.clip(actions, -1, 1))
 
 
-def _centre_and_radius(low: Array, high: Array) -> tuple[Array, Array]:
+def _centre_and_radius(low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
     bounded = np.isfinite(high - low) & (high > low)
     low, high = np.where(bounded, low, -1), np.where(bounded, high, 1)
     return (low + high) / 2, (high - low) / 2
@@ -88,8 +88,8 @@ class View(gym.Env[Any, Any]):
     A horizon takes the place of the env's time limit, and terminates the episode.
     """
 
-    def __init__(self, env: Env, encoding: Encoding) -> None:
-        self._env, self._encoding, self.replaced = env, encoding, 0
+    def __init__(self, env: Env, encoding: Encoding, gamma: float = 1.0) -> None:
+        self._env, self._encoding, self._gamma, self.replaced = env, encoding, gamma, 0
         if encoding.horizon:
             self._env = peel(env := unlimited(env))
         self.observation_space = encoding.observation_space
@@ -108,11 +108,11 @@ class View(gym.Env[Any, Any]):
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
+    ) -> tuple[NDArray, dict[str, Any]]:
         self._age = 0
         return self._observe(*env_api.reset(self._env, seed=seed, options=options)), {}
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+    def step(self, action: Any) -> tuple[NDArray, float, bool, bool, dict[str, Any]]:
         if self._mask is not None and not self._mask[action]:
             self.replaced += 1
             action = nearest_feasible(self._mask, action)
@@ -126,7 +126,8 @@ class View(gym.Env[Any, Any]):
             self.replaced + (self._replaces and "action" in info),
         )
         if horizon := self._encoding.horizon:
-            terminated = terminated or self._age >= horizon
+            if self._age >= horizon and not terminated:
+                reward, terminated = reward + self._gamma * self._final_reward(), True
             if truncated and not terminated:
                 Horizon(horizon, 1.0).warn_of_truncation()
         features = np.zeros(self.observation_space.shape or (), np.float32)
@@ -135,7 +136,11 @@ class View(gym.Env[Any, Any]):
         truncated = truncated or self._age >= self._limit
         return features, reward, terminated, truncated, {}
 
-    def _observe(self, observation: Any, info: dict[str, Any]) -> Array:
+    def _final_reward(self) -> float:
+        core = self._env.unwrapped
+        return core.final_reward() if isinstance(core, ProblemEnv) else 0.0
+
+    def _observe(self, observation: Any, info: dict[str, Any]) -> NDArray:
         key = self._key(observation)
         self._mask = self._masks.read(observation, info) if self._masks else None
         if self._mask is not None and not self._mask.any():

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.criteria.average import Average
 from edp_gym.criteria.discounted import Discounted
 from edp_gym.criteria.horizon import Horizon
@@ -18,7 +18,7 @@ from edp_gym.models.model import Model
 from edp_gym.models.noise import Noise
 
 # From values to the next values and the policy, or both players' policies.
-Backup: TypeAlias = Callable[[Floats], tuple[Array, ...]]
+Backup: TypeAlias = Callable[[Floats], tuple[NDArray, ...]]
 # A relative value goes this share of the way, which breaks periods and halves the noise's variance.
 _DAMPING = 0.5
 
@@ -33,7 +33,7 @@ class Rule:
         gain: the estimate, under average reward.
     """
 
-    tables: list[Array]
+    tables: list[NDArray]
     gain: float | None = None
     _saved: tuple[str, ...] = ()
 
@@ -68,7 +68,7 @@ class Rule:
     def load_state_dict(self, progress: dict[str, Any]) -> None:
         vars(self).update(progress)
 
-    def _outcomes(self, state: Ints, noise: Noise) -> tuple[Ints, Ints, Floats, Array]:
+    def _outcomes(self, state: Ints, noise: Noise) -> tuple[Ints, Ints, Floats, NDArray]:
         """A state's feasible actions, and for each its next states, rewards and terminations."""
         actions = np.flatnonzero(self.model.feasible[state])
         return actions, *self.model.transitions(state.repeat(len(actions)), actions, noise)
@@ -79,6 +79,7 @@ class BackwardInduction(Rule):
 
     def sweep(self, backup: Backup) -> None:
         self.tables = self.criterion.induct(backup, self.model.n_states)
+        self.criterion.where_reached(self.tables[0])
 
     def visit(self, state: Ints, noise: Noise) -> None:
         """One set of draws serves the state at all times."""
@@ -88,6 +89,8 @@ class BackwardInduction(Rule):
             return
         q = np.tile((rewards * noise.weights).sum(axis=1), (len(values), 1))
         weights = self.criterion.gamma * noise.weights * ~terminated
+        final = np.broadcast_to(self.criterion.final, values.shape[1])
+        q[-1] += (final[following] * weights).sum(axis=1)
         for k, row in enumerate(following):
             q[:-1, k] += (values[1:, row] * weights[k]).sum(axis=1)
         values[:, state[0]], policy[:, state[0]] = q.max(axis=1), actions[q.argmax(axis=1)]

@@ -7,11 +7,13 @@ import numpy as np
 
 from edp_gym.aliases import Floats
 from edp_gym.conversion.batch_policy import AgentPolicy
+from edp_gym.criteria.choosing import horizon_of
 from edp_gym.errors import ModelWarning
 from edp_gym.problems.problem import Problem
 from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.simulation.rollouts import play
-from edp_gym.spaces.variables import Variables, number
+from edp_gym.spaces.domains import written
+from edp_gym.spaces.variables import Variables
 
 # For each variable, the share of steps at its lowest and at its highest value.
 Edges: TypeAlias = dict[str, tuple[float, float]]
@@ -22,7 +24,7 @@ _CAREFUL, _ROUGH = 400_000, 40_000
 def visits(problem: Problem, agent: Any, steps: int, rough: bool) -> Floats:
     """The states of some seeded episodes from the start, as rows."""
     paths = min(max((_ROUGH if rough else _CAREFUL) // steps, 20), 2000)
-    simulator = ProblemSimulator(problem, compiles=not rough)
+    simulator = ProblemSimulator(problem, not rough, horizon_of(agent))
     policy = AgentPolicy(agent, simulator.observation_space, simulator.action_space, rng=None)
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
         played = play(simulator, policy, paths, steps, np.random.default_rng(0))
@@ -36,9 +38,9 @@ def edges(states: Variables, rows: Floats) -> Edges:
 
 def describe_edges(states: Variables, shares: Edges) -> str:
     parts = [
-        f"{column.name}={number(end)} {100 * share:.2g}%".replace("1e+02", "100")
+        f"{column.name}={written(column.value(end))} {100 * share:.2g}%".replace("1e+02", "100")
         for column in states.columns
         for end, share in zip((column.low, column.high), shares[column.name], strict=True)
-        if share
+        if share and column.is_numeric and column.values != (False, True)
     ]
     return f"Time at the edge of a range: {', '.join(parts) or 'none'}."

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.errors import ModelError
 from edp_gym.spaces.numbering import Numbering
 
@@ -14,7 +14,7 @@ class Outcomes(NamedTuple):
     """A table in coordinate form: entry j is of the state-action pair state · A + a = pairs[j]."""
 
     pairs: Ints
-    following: Array
+    following: NDArray
     probabilities: Floats
     rewards: Floats
     terminated: Bools

@@ -49,6 +49,8 @@ class Model(ABC):
         can_terminate: False if it is known that no episode terminates.
         independent: whether fresh noise always gives a fresh draw, as a certificate needs.
         assumptions: what a guarantee about this model takes on trust.
+        final_rewards: what each state pays when a horizon is reached, if anything.
+        semi_markov: whether its transitions have `durations`.
     """
 
     feasible: Bools
@@ -59,6 +61,8 @@ class Model(ABC):
     start_draws = 0
     possible_starts: Ints
     assumptions: tuple[str, ...] = ()
+    final_rewards: Floats | None = None
+    semi_markov = False
 
     def __init__(self, states: Numbering, actions: Numbering) -> None:
         self.states, self.actions = states, actions
@@ -79,6 +83,10 @@ class Model(ABC):
     @abstractmethod
     def transitions(self, states: Ints, actions: Ints, noise: Noise) -> Transitions:
         """Simulate each pair under each noise point."""
+
+    def durations(self, states: Ints, actions: Ints, noise: Noise) -> Floats:
+        """How long each of the same `transitions` takes."""
+        return np.ones((len(states), len(noise.weights)))
 
     @abstractmethod
     def rollouts(

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.compiler.kernels import kernel
 from edp_gym.criteria.criterion import Criterion, Solution
+from edp_gym.criteria.exact_scores import optimum
 from edp_gym.models.model import TERMINATED, Model
 from edp_gym.models.noise import Noise, merge
 from edp_gym.models.step_model import StepModel
@@ -30,7 +31,7 @@ class Entries(NamedTuple):
     """
 
     pointers: Ints
-    following: Array
+    following: NDArray
     statistics: Floats
 
     def places(self, pairs: Ints) -> Ints:
@@ -66,13 +67,19 @@ class Pool(ABC):
         """The empirical model's optimum, to a millionth of its size."""
         problem = self.expectation()
         backed_up, _ = problem.greedy_backup(guess, criterion.gamma)
-        found = criterion.optimise(problem, 1e-6 * criterion.size(guess, backed_up), backed_up)
+        tolerance = 1e-6 * criterion.size(guess, backed_up)
+        if problem.durations is None:
+            found = criterion.optimise(problem, tolerance, backed_up)
+        else:
+            found = optimum(criterion, problem, self.model.start, tolerance, guess)
         first = self.model.feasible.argmax(axis=1)  # a state met only just now has no samples yet
         return found._replace(policy=np.where(problem.feasible.any(axis=1), found.policy, first))
 
 
-def pool_for(model: Model) -> Pool:
+def pool_for(model: Model, gamma: float) -> Pool:
     """The pool that suits a model: noise if that repeats and the step is cheap to run again."""
+    if model.semi_markov:
+        return SemiMarkovPool(model, gamma)
     if (
         isinstance(model, StepModel)
         and model.distribution.support_size < math.inf
@@ -133,7 +140,8 @@ class TransitionPool(Pool):
             counts = np.rint(noise.weights * noise.draws)
             for batch, drawn in self.model.batches(noise, pairs):
                 for pool, found in parts.items():
-                    found.append((batch, *_update(pool.entries, batch, drawn, counts, slots)))
+                    kept = pool._as_kept(batch, drawn, noise)
+                    found.append((batch, *_update(pool.entries, batch, kept, counts, slots)))
                 if watch:
                     watch(batch, drawn, counts)
                 replaced = self.pointers[batch + 1] - self.pointers[batch]
@@ -143,6 +151,9 @@ class TransitionPool(Pool):
                 )
         for pool, found in parts.items():
             pool._replace(*(np.concatenate(column) for column in zip(*found, strict=True)))
+
+    def _as_kept(self, pairs: Ints, drawn: Transitions, noise: Noise) -> Transitions:
+        return drawn
 
     def _replace(self, pairs: Ints, lengths: Ints, following: Any, statistics: Floats) -> None:
         starts, sizes = self.pointers[:-1].copy(), np.diff(self.pointers)
@@ -158,7 +169,7 @@ class TransitionPool(Pool):
         """The pair of each entry."""
         return np.repeat(np.arange(len(self.pointers) - 1), np.diff(self.pointers))
 
-    def counts(self) -> Array:
+    def counts(self) -> NDArray:
         """The samples of each pair, as (S, A)."""
         counts = np.bincount(self.owners(), self.statistics[:, COUNT], self.model.feasible.size)
         return counts.reshape(self.model.feasible.shape)
@@ -166,7 +177,7 @@ class TransitionPool(Pool):
     def expectation(self) -> MatrixExpectation:
         owners, counts, terminated = self.owners(), self.counts(), self.following == TERMINATED
         shares = self.statistics[:, COUNT] / counts.ravel()[owners]
-        rewards: Array = np.bincount(owners, shares * self.statistics[:, MEAN], counts.size)
+        rewards: NDArray = np.bincount(owners, shares * self.statistics[:, MEAN], counts.size)
         return MatrixExpectation(
             self.pointers,
             np.maximum(self.following, 0),
@@ -178,6 +189,46 @@ class TransitionPool(Pool):
 
     def state_dict(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("pointers", "following", "statistics")}
+
+
+class SemiMarkovPool(TransitionPool):
+    """Also keeps, for each entry, the one duration that has the same effect as those drawn."""
+
+    def __init__(self, model: Model, gamma: float) -> None:
+        super().__init__(model)
+        self.gamma, self._times = gamma, _DurationPool(model)
+        self._times.rate = np.log(gamma)
+
+    def add(self, noise: Noise) -> None:
+        self.add_groups([(np.flatnonzero(self.model.feasible), noise)], also=self._times)
+
+    def expectation(self) -> MatrixExpectation:
+        table, means, rate = (
+            super().expectation(),
+            self._times.statistics[:, MEAN],
+            self._times.rate,
+        )
+        table.durations = np.log1p(np.maximum(rate * means, 1e-16 - 1)) / rate if rate else means
+        return table
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"durations": self._times.state_dict()}
+
+    def load_state_dict(self, progress: dict[str, Any]) -> None:
+        self._times.load_state_dict(progress["durations"])
+        super().load_state_dict({name: progress[name] for name in super().state_dict()})
+
+
+class _DurationPool(TransitionPool):
+    """Its "rewards" are the discounted lengths of the steps, at a `rate` of log γ."""
+
+    rate = 0.0
+
+    def _as_kept(self, pairs: Ints, drawn: Transitions, noise: Noise) -> Transitions:
+        times = self.model.durations(*np.divmod(pairs, self.model.n_actions), noise)
+        return drawn._replace(
+            rewards=np.expm1(self.rate * times) / self.rate if self.rate else times
+        )
 
 
 @kernel

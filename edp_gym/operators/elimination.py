@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.compiler.kernels import tiered_kernel
 
 Solver: TypeAlias = Callable[[Floats], Floats]
@@ -55,7 +55,7 @@ def as_numbered(moves: Any) -> Ordering:
     return min(band, full, key=lambda plan: plan.work)
 
 
-def unsigned(moves: Any) -> tuple[Array, Array]:
+def unsigned(moves: Any) -> tuple[NDArray, NDArray]:
     """A CSR matrix's pointers and columns, in the one dtype for which kernels are compiled."""
     return moves.indptr.astype(np.uint64), moves.indices.astype(np.int32, copy=False).view(
         np.uint32
@@ -63,7 +63,7 @@ def unsigned(moves: Any) -> tuple[Array, Array]:
 
 
 @tiered_kernel
-def _bandwidths(pointers: Array, columns: Array, reach: Array) -> None:
+def _bandwidths(pointers: NDArray, columns: NDArray, reach: NDArray) -> None:
     """Each column's bandwidths: from how far below, and how far above, its state is entered."""
     for state in range(len(pointers) - 1):
         for j in range(pointers[state], pointers[state + 1]):
@@ -143,8 +143,8 @@ def _triangular(moves: Any, upper: bool) -> Solver:
 
 @tiered_kernel
 def _substitute(
-    pointers: Array,
-    columns: Array,
+    pointers: NDArray,
+    columns: NDArray,
     weights: Floats,
     scales: Floats,
     right: Floats,

@@ -35,12 +35,14 @@ class Expectation(ABC):
         can_terminate: whether any state-action pair's successors weigh less than 1.
         memory: by γ, what one solver has learnt of its chains.
         relax_work: of `relax` with no sweeps, in the entries of a sweep. ∞ if there is none.
+        durations: in a semi-Markov table, by entry. The operators here know nothing of them.
     """
 
     feasible: Bools
     can_terminate: bool
     memory: dict[float, Any]
     relax_work = np.inf
+    durations: Floats | None = None
 
     def for_one_solver(self) -> "Expectation":
         """A copy of the operators that may cache results between one solver's calls."""

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.operators.pair_table import PairTable
 
@@ -128,7 +128,7 @@ def _without_dead_ends(table: PairTable, rows: Bools, goal: Any = False) -> Bool
 
 
 @tiered_kernel
-def _prune(pointers: Array, sources: Array, states: Ints, rows: Bools, exits: Ints) -> None:
+def _prune(pointers: NDArray, sources: NDArray, states: Ints, rows: Bools, exits: Ints) -> None:
     pending, count = np.empty(len(exits), np.int64), 0
     for state in range(len(exits)):
         if not exits[state]:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import linalg
 
-from edp_gym.aliases import Array, Floats
+from edp_gym.aliases import Floats, NDArray
 from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.operators.elimination import Solver, unsigned
 
@@ -57,7 +57,7 @@ def gauss_seidel(moves: Any) -> Solver:
 
 @tiered_kernel
 def _without_self_loops(
-    pointers: Array, columns: Array, weights: Floats
+    pointers: NDArray, columns: NDArray, weights: Floats
 ) -> tuple[Floats, Floats, float, float]:
     """The rows without self-loops, each state's holding time, and the flow up and down."""
     onward, scales = weights.copy(), np.empty(len(pointers) - 1)
@@ -77,12 +77,12 @@ def _without_self_loops(
 
 @tiered_kernel
 def _sweep(
-    pointers: Array,
-    columns: Array,
+    pointers: NDArray,
+    columns: NDArray,
     weights: Floats,
     scales: Floats,
     right: Floats,
-    order: Array,
+    order: NDArray,
     x: Floats,
 ) -> None:
     for state in order:
@@ -93,7 +93,7 @@ def _sweep(
 
 
 @tiered_kernel
-def _postorder(pointers: Array, columns: Array, weights: Floats) -> tuple[Array, float]:
+def _postorder(pointers: NDArray, columns: NDArray, weights: Floats) -> tuple[NDArray, float]:
     """A depth-first postorder of the states, and the share of weight on back edges."""
     size = len(pointers) - 1
     order, path = np.empty(size, np.uint32), np.empty(size, np.uint32)

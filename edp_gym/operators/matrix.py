@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.compiler.threads import in_threads
 from edp_gym.operators import sparse_rows
 from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation, change_between
@@ -23,8 +23,8 @@ class MatrixExpectation(Expectation):
 
     def __init__(
         self,
-        pointers: Array,
-        columns: Array,
+        pointers: NDArray,
+        columns: NDArray,
         weights: Floats,
         rewards: Floats,
         feasible: Bools,

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 
 # A row that falls short of 1 by less than this has been rounded, and does not terminate.
 _ROUNDING = 1e-12
@@ -77,7 +77,7 @@ class PairTable(NamedTuple):
     def backup(self, values: Floats, gamma: float = 1.0) -> Floats:
         return np.asarray(self.rewards + gamma * (self.moves @ values))
 
-    def best(self, scores: Array) -> Ints:
+    def best(self, scores: NDArray) -> Ints:
         """The first row of each state that has its highest score."""
         highest = np.full(self.n_states, -np.inf)
         np.maximum.at(highest, self.states, scores)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.compiler.intrinsics import attempt, borrow, multiply_add, natural, on_stack
 
 Step: TypeAlias = Callable[[Any, int, int, Floats], tuple[int, float, bool]]
@@ -150,7 +150,7 @@ def backup_by_draws(step: Step, dimension: int) -> Kernel:
 
 
 def _four_sums(
-    next_states: Array, rewards_by_lane: Floats, values: Floats, gamma: float, weights: Floats
+    next_states: NDArray, rewards_by_lane: Floats, values: Floats, gamma: float, weights: Floats
 ) -> tuple[float, float, float, float]:
     """Four interleaved sums, so that the latency of each hides behind the other three."""
     a = b = c = d = 0.0
@@ -292,7 +292,7 @@ def walk(step: Step, choose: Kernel, update: Kernel) -> Kernel:
     return run
 
 
-def first_above(cdf: Array, start: int, stop: int, u: float) -> int:
+def first_above(cdf: NDArray, start: int, stop: int, u: float) -> int:
     """Inverse transform: the first index in [start, stop) with cdf > u, or else the last."""
     stop -= 1
     while start < stop:

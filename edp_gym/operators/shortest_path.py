@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.errors import InfiniteTotalError
 from edp_gym.operators import graphs, linear
@@ -115,7 +115,7 @@ def backward_pass(table: PairTable, order: Ints) -> Optimum:
 def _pass(
     order: Ints,
     firsts: Ints,
-    rows: tuple[Array, Array, Floats],
+    rows: tuple[NDArray, NDArray, Floats],
     rewards: Floats,
     found: tuple[Floats, Ints, Floats],
 ) -> None:

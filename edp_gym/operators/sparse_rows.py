@@ -8,12 +8,12 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.compiler.intrinsics import prefetch
 from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.compiler.records import inlined
 
-Rows: TypeAlias = tuple[Array, Array, Array, Floats]
+Rows: TypeAlias = tuple[NDArray, NDArray, NDArray, Floats]
 # The prefetch distance in states. Too short hides no latency, and too long is evicted before use.
 _PREFETCH = 8
 
@@ -154,7 +154,7 @@ def tracked_greedy(
 
 
 @tiered_kernel
-def make_room(rows: Rows, n_actions: int) -> Array:
+def make_room(rows: Rows, n_actions: int) -> NDArray:
     """Offsets that give each state room for its longest row, followed by the total size."""
     starts, stops, _, _ = rows
     places = np.zeros(len(starts) // n_actions + 1, np.uint64)

@@ -21,15 +21,15 @@ def require_discrete(simulator: ProblemSimulator) -> None:
     """Raise `NotDiscreteError` unless enumeration seems to give what a real `Generator` does."""
     problem, probes = simulator.problem, simulator.probes
     kinds = {distribution.kind for step in probes.distributions for distribution in step}
-    if kinds & {distributions.NORMAL, distributions.GAMMA}:
+    if kinds & {distributions.NORMAL, distributions.GAMMA, distributions.BETA}:
         raise NotDiscreteError("it draws from a continuous distribution")
     rng, real = EnumeratingRng(*workspace(plain=True)), np.random.default_rng(0)
     for k, (row, move) in enumerate(zip(probes.states[::5], probes.actions[::5], strict=True)):
-        pair = problem.packed_states.build(row), problem.packed_actions.build(move)
+        pair = problem.packed_states.read(row), problem.packed_actions.read(move)
         outcomes = _outcomes(simulator, pair, rng, _PATHS if k < _PAIRS else 3)
         if outcomes is None or k >= _PAIRS:
             continue
-        drawn = Counter(simulator.transition_or_ruin(*pair, real) for _ in range(_DRAWS))
+        drawn = Counter(simulator.code.transition_or_ruin(*pair, real) for _ in range(_DRAWS))
         if any(_is_surprising(count, _DRAWS * outcomes[one]) for one, count in drawn.items()):
             raise NotDiscreteError(
                 f"it gives other outcomes under a real Generator, from {problem.pair_name(*pair)}"
@@ -41,7 +41,7 @@ def _outcomes(simulator: ProblemSimulator, pair: Any, rng: EnumeratingRng, paths
     found: Any = Counter()
     rng.begin()
     for _ in range(paths):
-        outcome = simulator.transition_or_ruin(*pair, rng)
+        outcome = simulator.code.transition_or_ruin(*pair, rng)
         found[outcome] += rng.weight()
         if not rng.advance():
             return found

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.aliases import Array
+from edp_gym.aliases import NDArray
 from edp_gym.compiler import startup
 from edp_gym.compiler.explanations import explain
 from edp_gym.compiler.kernels import fuse
@@ -50,7 +50,7 @@ class JitFallback:
             self._give_up(reason)
         return self.python(first, stop, *arguments)
 
-    def agrees(self, probe: Callable[[Run], Array]) -> bool:
+    def agrees(self, probe: Callable[[Run], NDArray]) -> bool:
         """Whether the results so far are valid: `probe` must agree compiled and in Python."""
         found = probe(self) if self.compiled else None
         if found is None or not self.compiled:

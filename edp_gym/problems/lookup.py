@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Array, Ints
+from edp_gym.aliases import Bools, Ints, NDArray
 from edp_gym.compiler.intrinsics import natural
 from edp_gym.compiler.kernels import fuse
 
@@ -17,12 +17,14 @@ class Lookup(NamedTuple):
     """A table from state codes to indices.
 
     `codes` are by index, and `used[0]` of them are in use. A slot has an index + 1, or 0.
+    `last` is empty, or marks the states that are met only at the horizon, and take no step.
     """
 
     codes: Ints
-    slots: Array
+    slots: NDArray
     used: Ints
     mode: int
+    last: Bools = np.zeros(0, bool)
 
 
 def whole(size: int) -> Lookup:
@@ -41,12 +43,12 @@ def subset(codes: Ints, size: float, room: int = 0) -> Lookup:
     return Lookup(padded, slots, count, HASHED)
 
 
-def _fill(codes: Ints, slots: Array, count: int) -> None:
+def _fill(codes: Ints, slots: NDArray, count: int) -> None:
     for index in range(count):
         slots[slot_of(codes, slots, int(codes[index]))] = index + 1
 
 
-def slot_of(codes: Ints, slots: Array, code: int) -> int:
+def slot_of(codes: Ints, slots: NDArray, code: int) -> int:
     """The slot that has this code, or else the empty one where it belongs."""
     mask = len(slots) - 1
     slot = (((code ^ (code >> 31)) * 0x1E3779B97F4A7C15) >> 31) & mask

@@ -16,12 +16,13 @@ from edp_gym.draws.tails import TAIL_CUT
 from edp_gym.errors import ModelError, TooManyStatesError
 from edp_gym.models.model import require_room
 from edp_gym.models.noise import Noise
+from edp_gym.models.probes import summary
 from edp_gym.models.step_model import ExactCost
 from edp_gym.models.user_step import UserStepModel
 from edp_gym.models.weighted_noise import expectation_under
 from edp_gym.operators import sampled
 from edp_gym.operators.expectation import Expectation
-from edp_gym.problems import lookup
+from edp_gym.problems import lookup, tabulation
 from edp_gym.problems.enumeration import (
     FEW_PATHS,
     Enumeration,
@@ -30,6 +31,7 @@ from edp_gym.problems.enumeration import (
 from edp_gym.problems.initial import initial_distribution
 from edp_gym.problems.lookup import HASHED, WHOLE, slot_of
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
+from edp_gym.problems.reachable import Reached, reach
 from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.problems.step_noise import StepNoise
 from edp_gym.simulation.simulator import States
@@ -57,6 +59,7 @@ class ProblemModel(UserStepModel):
 
     Args:
         plain: cut every distribution where sampling cuts it.
+        horizon: states that are reached only later need not be numbered, or be valid.
     """
 
     randomness_cure = RANDOMNESS_CURE
@@ -68,21 +71,23 @@ class ProblemModel(UserStepModel):
         most_states: int = MOST_STATES,
         one_off: bool = False,
         plain: bool = False,
+        horizon: int | None = None,
     ) -> None:
-        self.problem, self.one_off, simulator = problem, one_off, ProblemSimulator(problem)
-        self._plain = plain
+        self.problem, self.one_off, self.horizon, self._plain = problem, one_off, horizon, plain
+        simulator = ProblemSimulator(problem, horizon=horizon)
+        self.semi_markov = simulator.semi_markov
         self.step, self.reward_range = problem.step, problem.reward_range
-        self._simulator, self.numbered_under = simulator, simulator.version
+        self._simulator, self.numbered_under = simulator, simulator.code.version
         _require_finite(problem)
         every, actions = CodedNumbering(problem.states.space()), Numbering(problem.actions.space())
         require_room(1, actions.size, 100)
         first = initial_distribution(problem)
-        codes, self._gave_up = None, ""
+        reached, self._gave_up = Reached(None, None), ""
         if first:
             try:
                 known = lookup.subset(starts := every.indices(first.rows), every.size)
                 found = Enumeration(simulator, known, one_off, plain)
-                codes, self._enumeration = found.reach(starts, most_states), found
+                reached, self._enumeration = reach(found, starts, most_states), found
                 self._plain = found.plain
                 found.kernel.warn_if_slow()
             except NotDiscreteError as reason:
@@ -90,9 +95,9 @@ class ProblemModel(UserStepModel):
                     f" The search for the states that can be reached gave up, since {reason}. So "
                     "every state in the ranges counts, and this one may be out of reach."
                 )
-        if codes is None and every.size > most_states:
+        if reached.codes is None and every.size > most_states:
             raise _too_large(problem)
-        super().__init__(CodedNumbering(every.space, codes), actions)
+        super().__init__(CodedNumbering(every.space, *reached), actions)
         self.feasible = self._allowed(simulator)
         self._set_start(None)
         if first:
@@ -107,18 +112,40 @@ class ProblemModel(UserStepModel):
             raise ModelError(f"{self.problem.stuck(self.states.rows(state))}{self._gave_up}")
 
     def states_in_use(self) -> Ints:
-        stuck = ~self.feasible.any(axis=1)
-        return np.flatnonzero(~stuck) if stuck.any() else super().states_in_use()
+        idle = np.asarray(~self.feasible.any(axis=1))
+        idle[np.flatnonzero(self._known.last)] = True
+        return np.flatnonzero(~idle) if idle.any() else super().states_in_use()
 
     def _allowed(self, simulator: ProblemSimulator) -> Bools:
         out = np.empty((self.n_states, self.n_actions), bool)
-        simulator = (
-            simulator if out.size > _FEW_PAIRS else ProblemSimulator(self.problem, compiles=False)
-        )
-        for first in range(0, self.n_states, 2**17):
-            some = np.arange(first, min(first + 2**17, self.n_states))
+        out[:] = self.problem.actions.on_strides(self.actions.all_rows)
+        simulator = simulator if out.size > _FEW_PAIRS else simulator.anew(compiles=False)
+        for some in self._in_batches():
+            some = some[~self._known.last[some]] if len(self._known.last) else some
             out[some] = simulator.masks(States(self.states.rows(some)), self.actions)
         return out
+
+    def _in_batches(self) -> list[Ints]:
+        return np.split(np.arange(self.n_states), range(2**17, self.n_states, 2**17))
+
+    @functools.cached_property
+    def final_rewards(self) -> Floats | None:  # type: ignore[override]
+        if not self.problem.final_reward:
+            return None
+        few = self.n_states <= _FEW_PAIRS
+        pays = (self._simulator.anew(compiles=False) if few else self._simulator).final_rewards
+        return np.hstack([pays(self.states.rows(some)) for some in self._in_batches()])  # type: ignore[misc]
+
+    def durations(self, states: Ints, actions: Ints, noise: Noise) -> Floats:
+        pairs = self.states.rows(states), self.actions.rows(actions)
+        return self._simulator.at_points(*pairs, noise.points[None], 0 * states).durations  # type: ignore[no-any-return]
+
+    def behaviour(self, pairs: Ints) -> Floats:
+        timed = [self._simulator.behaviour(pairs)] if self.semi_markov else []
+        timed += (
+            [summary(self.final_rewards)] if self.horizon and self.final_rewards is not None else []
+        )
+        return np.concatenate([super().behaviour(pairs), *timed])
 
     @functools.cached_property
     def _known(self) -> lookup.Lookup:
@@ -126,7 +153,11 @@ class ProblemModel(UserStepModel):
             return found.known  # type: ignore[no-any-return]
         if self.states.codes is None:
             return lookup.whole(self.n_states)
-        return lookup.subset(self.states.codes, self.problem.states.size)
+        known, earliest = (
+            lookup.subset(self.states.codes, self.problem.states.size),
+            self.states.earliest,
+        )
+        return known if earliest is None else known._replace(last=earliest == self.horizon)
 
     @functools.cached_property
     def _enumeration(self) -> Enumeration:
@@ -143,30 +174,33 @@ class ProblemModel(UserStepModel):
         found = vars(self).get("_enumeration")
         if found and found.small:
             return self.one_off
-        plain = not (self._simulator.transition.obstacle or self._simulator.feasible.obstacle)
+        plain = not self._simulator.code.has_obstacle
         return plain and self._compiled is not False and (not found or found.kernel.compiled)
 
     def _capture(self) -> Capture:
-        now, before = ProblemSimulator(self.problem), self._simulator
+        now, before = self._simulator.anew(), self._simulator.code
         outlived = getattr(vars(self).get("_enumeration"), "small", False) and not self.can_be_kept
-        if outlived or now.version != before.version:
-            if now.frame != before.frame and not np.array_equal(self._allowed(now), self.feasible):
+        if outlived or now.code.version != before.version:
+            if now.code.frame != before.frame and not np.array_equal(
+                self._allowed(now), self.feasible
+            ):
                 raise ModelError(
                     "feasible has changed since this agent was built. Build a new one."
                 )
             self._simulator, self.step = now, self.problem.step
-            for name in ("_enumeration", "_table", "distribution", "_witness"):
+            for name in ("_enumeration", "_table", "distribution", "_witness", "final_rewards"):
                 vars(self).pop(name, None)
         elif not self.can_be_kept:
             vars(self).pop("_table", None)
-        return self._simulator.transition
+            vars(self).pop("final_rewards", None)
+        return self._simulator.code.transition
 
     def fingerprint(self) -> str:
         return self._simulator.fingerprint()
 
     def _adapt(self, code: Capture) -> sampled.Step:
-        self._data = self._known.codes, self._known.slots
-        return _numbered(self._simulator, self._known.mode)
+        self._data = self._known.codes, self._known.slots, self._known.last
+        return _numbered(self._simulator, self._known.mode, len(self._known.last) > 0)
 
     @functools.cached_property
     def distribution(self) -> StepNoise:  # type: ignore[override]
@@ -174,7 +208,7 @@ class ProblemModel(UserStepModel):
             found = self._enumeration if self.can_be_kept else None
             if found and found.cost.paths <= FEW_PATHS and found.kernel.compiled:
                 if found.logged_draws is None:
-                    found.survey(self.feasible)
+                    tabulation.survey(found, self.feasible)
                 return StepNoise(self._simulator.distribution.usual, found.logged_draws)
         return self._simulator.distribution
 
@@ -205,7 +239,12 @@ class ProblemModel(UserStepModel):
     def _noise_for_sweeps(self) -> Noise | None:
         found, cost = self._enumeration, self._enumeration.cost
         large = cost.entries * self.n_pairs > _LARGEST_TABLE
-        if found.ruinous or found.truncation > TAIL_CUT or not self.feasible.any(axis=1).all():
+        if (
+            self.semi_markov
+            or found.ruinous
+            or found.truncation > TAIL_CUT
+            or not self.feasible.any(axis=1).all()
+        ):
             return None
         return (
             self.distribution.full_support
@@ -218,7 +257,7 @@ class ProblemModel(UserStepModel):
         if noise := self._noise_for_sweeps():
             return expectation_under(self, noise)
         self.require_repeatable()
-        return self._enumeration.table(self.feasible)
+        return tabulation.table(self._enumeration, self.feasible)
 
     @property
     def truncation(self) -> int:
@@ -249,10 +288,10 @@ class ProblemModel(UserStepModel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._simulator = ProblemSimulator(self.problem)
+        self._simulator = ProblemSimulator(self.problem, horizon=self.horizon)
         if "distribution" in state:
             self._simulator.distribution = self.distribution
-        self._code = self._simulator.transition
+        self._code = self._simulator.code.transition
         self._step = self._adapt(self._code)
 
 
@@ -283,16 +322,22 @@ class _UnnumberedError(Exception):
     pass
 
 
-def _numbered(simulator: ProblemSimulator, mode: int) -> sampled.Step:
-    step, usual, states = simulator.transition, simulator.usual, simulator.problem.packed_states
+def _numbered(simulator: ProblemSimulator, mode: int, stops: bool) -> sampled.Step:
+    step, usual, states = (
+        simulator.code.transition,
+        simulator.usual,
+        simulator.problem.packed_states,
+    )
     decode, encode = states.decode, states.encode
     action_at = simulator.problem.packed_actions.at_index
 
     def numbered(data: Any, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
         codes, slots, drawn = borrow(data[0]), borrow(data[1]), on_stack(1)
+        if stops and borrow(data[2])[natural(state)]:
+            return state, 0.0, True
         drawn[0] = 0
         now = decode(state if mode == WHOLE else codes[natural(state)])
-        flat, reward, terminated = step(
+        flat, reward, terminated, _ = step(
             now, action_at(action), InverseTransformRng(drawn, w, usual)
         )
         if terminated:

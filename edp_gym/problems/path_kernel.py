@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.compiler.intrinsics import natural, unowned
 from edp_gym.draws.enumerating import EnumeratingRng
 from edp_gym.problems.lookup import DIRECT, WHOLE, Lookup, slot_of
@@ -19,20 +19,26 @@ _RECENT = 2**12
 class TransitionBuffer(NamedTuple):
     """The kernel's output: each pair's mean reward (−∞ if infeasible), and where its entries end.
 
-    An entry is a next state, or −1 for termination, with its probability. `recent` is scratch.
+    An entry is a next state, or −1 for termination, with its probability and duration. `recent` is
+    scratch.
     """
 
     rewards: Floats
     ends: Ints
-    following: Array
+    following: NDArray
     weights: Floats
+    durations: Floats
     recent: Ints
 
     @classmethod
     def room(cls, pairs: int, entries: int) -> "TransitionBuffer":
         by_pair = np.empty(pairs), np.empty(pairs, np.int64)
         return cls(
-            *by_pair, np.empty(entries, np.int32), np.empty(entries), np.zeros(_RECENT, np.int64)
+            *by_pair,
+            np.empty(entries, np.int32),
+            np.empty(entries),
+            np.empty(entries),
+            np.zeros(_RECENT, np.int64),
         )
 
 
@@ -46,9 +52,9 @@ class PathLimits(NamedTuple):
 
 def path_kernel(simulator: ProblemSimulator, step: Callable[..., Any]) -> Callable[..., Any]:
     """Build the kernel over pairs, state · A + action. It adds new states to the lookup."""
-    feasible, states = simulator.feasible, simulator.problem.packed_states
+    feasible, states = simulator.code.feasible, simulator.problem.packed_states
     decode, encode = states.decode, states.encode
-    action_at = simulator.problem.packed_actions.at_index
+    action_at, timed = simulator.problem.packed_actions.at_index, simulator.semi_markov
 
     def run(
         at: Ints,
@@ -61,10 +67,12 @@ def path_kernel(simulator: ProblemSimulator, step: Callable[..., Any]) -> Callab
         out: TransitionBuffer,
     ) -> tuple[int, int, int]:
         """Returns the first pair not done, the paths taken, and why it stopped."""
-        codes, slots, count, mode = known
+        codes, slots, count, mode, last = known
         rewards, ends, following = out.rewards, out.ends, unowned(out.following)
-        weights, recent = unowned(out.weights), unowned(out.recent)
-        rng = EnumeratingRng(unowned(work[0]), unowned(work[1]), unowned(work[2]), unowned(work[3]))
+        weights, recent, durations = unowned(out.weights), unowned(out.recent), out.durations
+        rng = EnumeratingRng(
+            unowned(work[0]), unowned(work[1]), unowned(work[2]), unowned(work[3]), unowned(work[4])
+        )
         size = taken = 0
         for pair in range(first, min(stop, first + len(ends))):
             index, choice = pair // len(usable), pair % len(usable)
@@ -73,10 +81,11 @@ def path_kernel(simulator: ProblemSimulator, step: Callable[..., Any]) -> Callab
             at[0], own, paths = pair, size, 0
             total = paid = absolute = largest = 0.0
             state, action = decode(index if mode == WHOLE else codes[index]), action_at(choice)
-            going = bool(usable[choice] and feasible(state, action))
+            going = not (len(last) and last[index])
+            going = going and bool(usable[choice] and feasible(state, action))
             rng.begin()
             while going:
-                flat, reward, terminated = step(state, action, rng)
+                flat, reward, terminated, duration = step(state, action, rng)
                 reached = code = -1 if terminated else encode(flat)
                 if mode != WHOLE and not terminated:
                     slot = natural(code if mode == DIRECT else slot_of(codes, slots, code))
@@ -88,13 +97,16 @@ def path_kernel(simulator: ProblemSimulator, step: Callable[..., Any]) -> Callab
                     reached = int(slots[slot]) - 1
                 # Paths that lead to the same state mostly share an entry.
                 weight, j = rng.weight(), natural(recent[reached & (_RECENT - 1)])
-                if own <= j < size and following[j] == reached:
+                same = own <= j < size and following[j] == reached
+                if same and (not timed or durations[j] == duration):
                     weights[j] += weight
                 elif size == len(weights):
                     return pair, taken, NO_ROOM_FOR_ENTRIES
                 else:
                     following[size], weights[size] = reached, weight
                     recent[reached & (_RECENT - 1)] = size
+                    if timed:
+                        durations[size] = duration
                     size += 1
                 paths, total, paid = paths + 1, total + weight, paid + weight * reward
                 absolute, largest = absolute + weight * abs(reward), max(largest, abs(reward))

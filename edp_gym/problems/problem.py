@@ -2,42 +2,64 @@
 
 import functools
 import inspect
-import math
-import numbers
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Array, Floats
+from edp_gym.aliases import Floats, NDArray
 from edp_gym.compiler.capture import Capture
 from edp_gym.draws.enumerating import UNLIKE_ITS_REPLAY, EnumeratingRng, replay
 from edp_gym.draws.generator import StepGenerator
 from edp_gym.draws.lazy_uniform import LazyUniform, NotDiscreteError
 from edp_gym.draws.methods import RngMethods
-from edp_gym.errors import MinusInfinityError, ModelError, describe, shown
-from edp_gym.models.user_step import is_flag, not_a_flag, require_no_randomness, reward_limits
-from edp_gym.problems.packing import Packing, ending_at_minus_infinity, finisher
-from edp_gym.spaces.variables import Variables, fault, number
+from edp_gym.errors import ModelError, describe, shown
+from edp_gym.models.user_step import require_no_randomness
+from edp_gym.problems.outcomes import (
+    Finish,
+    Rules,
+    bounds_finisher,
+    ending_at_minus_infinity,
+    fault_in,
+    finisher,
+    finite,
+)
+from edp_gym.problems.packing import Packing
+from edp_gym.spaces.domains import is_number
+from edp_gym.spaces.variables import Variables
 
 RANDOMNESS_CURE = "Take all randomness from rng."
+_FUNCTIONS = {
+    "step": ("state", "action", "rng"),
+    "start": ("rng",),
+    "feasible": ("state", "action"),
+    "action_bounds": ("state",),
+    "final_reward": ("state",),
+}
 
 
 class Problem:
     """A Markov decision process (MDP) given by ``step(state, action, rng)``, over named variables.
 
-    A *domain* is a `range`, an `Interval`, or a list of domains for a tuple.
+    A *domain* is a `range`, an `Interval`, a list of strings or of numbers, an `Enum` class,
+    `bool`, an `Array`, or a list of domains for a tuple.
 
     Args:
-        step: returns ``(next_state, reward)`` or ``(next_state, reward, terminated)``. The next
-            state is a tuple in the variables' order, and is ignored on termination. `rng` is a
-            NumPy `Generator`, and must be the only source of randomness.
+        step: returns ``(next_state, reward)``, then `terminated` if episodes end, and then perhaps
+            a dict of its own figures, which is the env's `info`. The next state is ignored on
+            termination. `rng` is a NumPy `Generator`, and must be the only source of randomness.
         states, actions: a domain, or a dict of named domains, which `step` gets as a named tuple.
         start: a state, or a function of `rng` that gives one. Uniform by default. If it is given
             and the draws are discrete, only the reachable states are enumerated.
         feasible: a function of (state, action) that says whether the action is allowed.
         reward_range: (lowest, highest) of any reward. A reward outside it is an error.
+        action_bounds: a function of the state that gives (low, high), both included. Each is shaped
+            like an action, or broadcasts to one. `feasible` is asked only about those within.
+        final_reward: a function of the state, which is paid when a horizon is reached.
+        duration: the name of the figure that says how long the step took, in a semi-Markov decision
+            process. A gain is then per unit of time, and what follows a step is discounted by
+            ``gamma ** duration``.
 
     >>> def step(state, order, rng):
     ...     demand = rng.poisson(5)
@@ -56,28 +78,37 @@ class Problem:
         start: Any = None,
         feasible: Callable[[Any, Any], Any] | None = None,
         reward_range: tuple[float, float] | None = None,
+        action_bounds: Callable[[Any], Any] | None = None,
+        final_reward: Callable[[Any], Any] | None = None,
+        duration: str | None = None,
     ) -> None:
         words = _parameters("step", step, "state", "action", "rng")
         self.step, self.start, self.feasible = step, start, feasible
+        self.action_bounds, self.final_reward, self.duration = action_bounds, final_reward, duration
         self.states = Variables(states, words[0], "states")
         self.actions = Variables(actions, words[1], "actions")
-        if not np.isfinite([self.actions.low, self.actions.high]).all():
-            raise ModelError("An action has an infinite Interval. Give it finite ends.")
+        if not action_bounds and not np.isfinite([self.actions.low, self.actions.high]).all():
+            raise ModelError(
+                "An action has an infinite Interval. Give it finite ends, or give action_bounds."
+            )
+        if not isinstance(duration, str | None):
+            raise ModelError(
+                f'duration is the name of a figure, such as "hours", not {shown(duration)}. End '
+                'the result of step with a dict of it, as {"hours": 2.5}.'
+            )
         self.reward_range = None
         if reward_range is not None:
             self.reward_range = validation.interval("reward_range", reward_range)
-        if feasible is not None:
-            _parameters("feasible", feasible, "state", "action")
-        if callable(start):
-            _parameters("start", start, "rng")
-        elif start is not None:
+        if start is not None and not callable(start):
             self.states.row(start, "start")
-        elif not np.isfinite([self.states.low, self.states.high]).all():
+        elif start is None and not np.isfinite([self.states.low, self.states.high]).all():
             raise ModelError(
                 "A state has an infinite Interval, so no start is uniform. Give start."
             )
-        for name in ("step", "start", "feasible"):
-            if callable(function := getattr(self, name)):
+        for name, parameters in _FUNCTIONS.items():
+            function = getattr(self, name)
+            if callable(function) or (function is not None and name != "start"):
+                _parameters(name, function, *parameters)
                 require_no_randomness(name, Capture(function), RANDOMNESS_CURE)
 
     @functools.cached_property
@@ -88,12 +119,16 @@ class Problem:
     def packed_actions(self) -> Packing:
         return Packing(self.actions)
 
-    @functools.cached_property
-    def finish(self) -> Callable[[Any], Any]:
-        return finisher(self.packed_states, *reward_limits(self.reward_range))
+    @property
+    def _rules(self) -> Rules:
+        return Rules(self.states, self.reward_range, self.duration)
 
     @functools.cached_property
-    def finish_or_ruin(self) -> Callable[[Any], Any]:
+    def finish(self) -> Finish:
+        return finisher(self.packed_states, self._rules)
+
+    @functools.cached_property
+    def finish_or_ruin(self) -> Finish:
         return ending_at_minus_infinity(self.finish, self.packed_states.example)
 
     def first_row(self, rng: Any) -> Floats:
@@ -108,10 +143,12 @@ class Problem:
         _refuse_pending(state)
         return self.states.row(state, "start")
 
+    # The methods below call the user's functions in Python, on rows or flat tuples.
+
     def transition(
         self, step: Callable[..., Any], state: Any, action: Any, rng: Any, finish: Any = None
     ) -> Any:
-        """(flat next state, reward, terminated), or an error in the user's words."""
+        """(flat next state, reward, terminated, duration), or an error in the user's words."""
         finish = finish or self.finish
         found = self._transition(step, finish, state, action, _generator(rng))
         path = replay(rng) if type(rng) is EnumeratingRng else None
@@ -121,7 +158,7 @@ class Problem:
 
     def _transition(self, step: Any, finish: Any, state: Any, action: Any, rng: Any) -> Any:
         try:
-            outcome = step(state, action, rng)
+            outcome = step(self.packed_states.build(state), self.packed_actions.build(action), rng)
         except NotDiscreteError:
             raise
         except Exception as error:
@@ -130,23 +167,81 @@ class Problem:
             raise ModelError(f"step failed from {where}: {describe(error)}.{ruin}") from error
         try:
             return finish(outcome)
+        except NotDiscreteError:
+            raise
         except Exception:  # `suppress` would slow every step
             pass
-        _refuse_pending(outcome)
-        self._refuse(outcome, self.pair_name(state, action))
+        _refuse_pending(outcome[:3] if isinstance(outcome, tuple) else outcome)
+        raise fault_in(outcome, self._rules, self.pair_name(state, action))
 
     def allows(self, feasible: Callable[..., Any], state: Any, action: Any) -> bool:
         try:
-            verdict = feasible(state, action)
+            verdict = feasible(self.packed_states.build(state), self.packed_actions.build(action))
         except Exception as error:
             where = self.pair_name(state, action)
             raise ModelError(f"feasible failed at {where}: {describe(error)}.") from error
-        if not isinstance(verdict, bool | numbers.Real | np.bool_):
-            where = self.pair_name(state, action)
-            raise ModelError(f"feasible must return True or False, not {shown(verdict)} ({where}).")
+        if not is_number(verdict):
+            where, cure = self.pair_name(state, action), " Use all." * hasattr(verdict, "all")
+            raise ModelError(
+                f"feasible must return True or False, not {shown(verdict)} ({where}).{cure}"
+            )
         return bool(verdict)
 
-    def stuck(self, row: Array) -> ModelError:
+    def at_state(self, name: str, function: Callable[..., Any], state: Any) -> tuple[float, ...]:
+        """The result of `action_bounds` or `final_reward`, as `state_finishers` makes it."""
+        try:
+            result = function(self.packed_states.build(state))
+        except Exception as error:
+            where = self.states.describe(state)
+            raise ModelError(f"{name} failed at {where}: {describe(error)}.") from error
+        try:
+            return self.state_finishers[name](result)  # type: ignore[no-any-return]
+        except Exception:
+            bounds = f"(low, high), each a number or shaped like ({', '.join(self.actions.names)})"
+            raise ModelError(
+                f"{name} must return {bounds if name == 'action_bounds' else 'a finite number'}, "
+                f"but at {self.states.describe(state)} it returned {shown(result, 200)}."
+            ) from None
+
+    @functools.cached_property
+    def state_finishers(self) -> dict[str, Finish]:
+        return {"action_bounds": bounds_finisher(self.packed_actions), "final_reward": finite}
+
+    def box(self, bounds: Floats) -> tuple[Floats, Floats]:
+        """The lowest and highest rows of action, from one result of `action_bounds` or a batch."""
+        slack = [column.slack * bool(column.values) for column in self.actions.columns]
+        low, high = np.split(np.asarray(bounds), 2, axis=-1)
+        low, high = self.actions.narrowed(low - slack, high + slack)
+        if np.isinf(high - low)[low <= high].any():
+            raise ModelError("An action's Interval is infinite, so action_bounds must be finite.")
+        return low, high
+
+    def box_at(self, state: Any) -> tuple[Floats, Floats]:
+        if not self.action_bounds:
+            return self.actions.low, self.actions.high
+        return self.box(np.array(self.at_state("action_bounds", self.action_bounds, state)))
+
+    def amounts_within(self, state: Any, action: Any) -> bool:
+        """Whether an action keeps its bounds. For an unsorted list, its box does not tell."""
+        assert self.action_bounds
+        ends = self.at_state("action_bounds", self.action_bounds, state)
+        return self.keeps_to(ends, self.packed_actions.amounts(action))
+
+    @functools.cached_property
+    def keeps_to(self) -> Callable[[Any, Any], bool]:
+        slacks = tuple(1.0 * column.slack for column in self.actions.columns)
+        numeric = tuple(column.is_numeric for column in self.actions.columns)
+
+        def keeps_to(ends: Any, amounts: Any) -> bool:
+            for k in range(len(slacks)):
+                low, high = ends[k] - slacks[k], ends[len(slacks) + k] + slacks[k]
+                if numeric[k] and not low <= amounts[k] <= high:
+                    return False
+            return True
+
+        return keeps_to
+
+    def stuck(self, row: NDArray) -> ModelError:
         unreached = ", or give start so that it is never reached" if self.start is None else ""
         return ModelError(
             f"There is no feasible action at {self.states.describe(row)}. Allow one, or end the "
@@ -154,50 +249,10 @@ class Problem:
         )
 
     def pair_name(self, state: Any, action: Any) -> str:
-        parts = (self.states, state), (self.actions, action)
-        return " with ".join(own.describe([x for _, x in own.match(it)]) for own, it in parts)
-
-    def _refuse(self, outcome: Any, where: str) -> NoReturn:
-        if not isinstance(outcome, tuple | list) or len(outcome) not in (2, 3):
-            raise ModelError(
-                "step must return (next_state, reward) or (next_state, reward, terminated), but "
-                f"from {where} it returned {shown(outcome)}."
-            )
-        following, reward = outcome[:2]
-        if isinstance(reward, numbers.Real) and reward == -math.inf and not self.reward_range:
-            raise MinusInfinityError(
-                f"The reward would be -inf, from {where}. Only exact solvers can allow for that. "
-                "Rule the action out with feasible, or make the reward finite."
-            )
-        if not isinstance(reward, numbers.Real | np.bool_) or not math.isfinite(reward):
-            raise ModelError(
-                f"The reward would be {number(reward)}, from {where}. It must be a finite number."
-            )
-        if len(outcome) == 3 and not is_flag(outcome[2]):
-            raise ModelError(f"From {where}, step returned {not_a_flag(shown(outcome[2]))}.")
-        low, high = reward_limits(self.reward_range)
-        if not low <= float(reward) <= high:
-            raise ModelError(
-                f"The reward would be {number(reward)}, outside reward_range={self.reward_range}, "
-                f"from {where}. Widen the range."
-            )
-        try:
-            pairs = self.states.match(following)
-        except ModelError as error:
-            raise ModelError(f"From {where}, the next {error}") from None
-        for column, value in pairs:
-            if why := fault(column, value):
-                cure = "Widen it, or clip it." if why.startswith("outside") else "Correct step."
-                raise ModelError(
-                    f"{column.name} would be {number(value)}, {why}, from {where}. {cure}"
-                )
-        raise ModelError(
-            f"From {where}, step returned {shown(tuple(outcome), 200)}. Return the next state in "
-            f"the order {', '.join(self.states.names)}, and terminated as a boolean."
-        )
+        return f"{self.states.describe(state)} with {self.actions.describe(action)}"
 
     def __getstate__(self) -> dict[str, Any]:
-        given = "step", "start", "feasible", "states", "actions", "reward_range"
+        given = *_FUNCTIONS, "states", "actions", "reward_range", "duration"
         return {name: getattr(self, name) for name in given}
 
     def __repr__(self) -> str:
@@ -232,5 +287,6 @@ def _generator(rng: Any) -> Any:
 def _refuse_pending(value: Any) -> None:
     if isinstance(value, LazyUniform):
         float(value)  # type: ignore[arg-type]
-    for item in value if isinstance(value, tuple | list) else ():
+    entries = value.flat if isinstance(value, np.ndarray) else ()
+    for item in value if isinstance(value, tuple | list) else entries:
         _refuse_pending(item)

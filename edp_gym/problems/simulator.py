@@ -2,29 +2,29 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.compiler.capture import Capture, Finished
-from edp_gym.compiler.intrinsics import alike, borrow, on_stack
 from edp_gym.compiler.threads import in_threads
 from edp_gym.draws.distributions import Distribution
-from edp_gym.draws.inverse_transform import InverseTransformRng, RecordingRng
+from edp_gym.draws.inverse_transform import RecordingRng
 from edp_gym.errors import ModelError
 from edp_gym.models.probes import probe_noise, summary
 from edp_gym.models.user_step import (
     WATCHED_WORK,
     no_global_draws,
-    require_no_randomness,
     unrepeatable,
 )
+from edp_gym.problems import row_kernels
 from edp_gym.problems.jit_fallback import JitFallback, Run
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
 from edp_gym.problems.step_noise import StepNoise, usual_distributions
+from edp_gym.problems.user_code import UserCode
 from edp_gym.simulation.simulator import BatchSimulator, Draws, States
+from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.numbering import Numbering
 
 # The steps of random play, the tries for a feasible action, and the steps replayed after a batch.
@@ -43,43 +43,21 @@ class Probes(NamedTuple):
 class ProblemSimulator(BatchSimulator):
     """Runs the user's functions on rows of numbers.
 
-    Attributes:
-        transition, feasible: the problem's `step` and `feasible`, for fusing into kernels. In
-            Python, their errors name the state.
-        version, frame: fingerprints of all the problem's code, and of all but its step.
-
     Args:
         compiles: False runs batches in Python, which is sooner done for a little work.
+        horizon: no episode is longer, so what would come later need not be valid.
     """
 
-    def __init__(self, problem: Problem, compiles: bool = True) -> None:
-        self.problem, self._compiles = problem, compiles
+    def __init__(self, problem: Problem, compiles: bool = True, horizon: int | None = None) -> None:
+        self.problem, self._compiles, self.horizon = problem, compiles, horizon
         self.observation_space, self.action_space = problem.states.space(), problem.actions.space()
         self._witnesses: list[tuple[Any, Any, list[float], Any]] = []
-        self.transition = Finished(problem.step, problem.finish)
-        self.feasible = Capture(problem.feasible or _always)
-        start = (
-            Capture(problem.start).fingerprint if callable(problem.start) else repr(problem.start)
-        )
-        self.frame = self.feasible.fingerprint + start
-        self.version = self.transition.fingerprint + self.frame
-        for name, code in (("step", self.transition), ("feasible", self.feasible)):
-            require_no_randomness(name, code, RANDOMNESS_CURE)
-        self._step = self.transition.python
-        self.transition.python = functools.partial(problem.transition, self._step)
-        self.feasible.python = functools.partial(problem.allows, self.feasible.python)
+        self.code, self.semi_markov = UserCode(problem), problem.duration is not None
 
-    @functools.cached_property
-    def transition_or_ruin(self) -> Finished:
-        """As `transition`, but it lets a reward of −∞ through, unless `reward_range` forbids it."""
-        problem = self.problem
-        if problem.reward_range:
-            return self.transition
-        own = self.transition.finished_by(problem.finish_or_ruin)
-        own.python = functools.partial(
-            problem.transition, self._step, finish=problem.finish_or_ruin
-        )
-        return own
+    def anew(self, compiles: bool | None = None) -> "ProblemSimulator":
+        """From the problem's code as it is now."""
+        compiles = self._compiles if compiles is None else compiles
+        return ProblemSimulator(self.problem, compiles, self.horizon)
 
     @functools.cached_property
     def probes(self) -> Probes:
@@ -92,25 +70,31 @@ class ProblemSimulator(BatchSimulator):
     def watched(self) -> Iterator[None]:
         """Refuse a step that remembers this block's calls, or draws from a global generator."""
         count = _WITNESSES if self._witnesses else _PROBES
-        with no_global_draws(self.transition, RANDOMNESS_CURE):
+        with no_global_draws(self.code.transition, RANDOMNESS_CURE):
             yield
         for state, action, uniforms, outcome in self._witnesses[:count]:
-            if self.transition_or_ruin(state, action, RecordingRng.replaying(uniforms)) != outcome:
+            again = self.code.transition_or_ruin(state, action, RecordingRng.replaying(uniforms))
+            if again != outcome:
                 raise unrepeatable(self.problem.pair_name(state, action), RANDOMNESS_CURE)
 
     def _random_play(self) -> Probes:
         problem, generator = self.problem, np.random.default_rng(0)
         found: list[tuple[Any, Any, list[Distribution]]] = []
-        row = None
+        row, began = None, 0
         for k in range(_PROBES):
-            if row is None or problem.start is None or k in (10, 30, 100):
-                row = problem.first_row(generator)
-            state, rng = problem.packed_states.build(row), RecordingRng(generator.random)
+            if (
+                row is None
+                or problem.start is None
+                or k in (10, 30, 100)
+                or k - began == self.horizon
+            ):
+                row, began = problem.first_row(generator), k
+            state, rng = problem.packed_states.read(row), RecordingRng(generator.random)
             if (move := self._any_action(state, generator)) is None:
                 row = None
                 continue
-            action = problem.packed_actions.build(move)
-            following, _, ended = outcome = self.transition_or_ruin(state, action, rng)
+            action = problem.packed_actions.read(move)
+            following, _, ended, _ = outcome = self.code.transition_or_ruin(state, action, rng)
             self._witnesses.append((state, action, rng.uniforms, outcome))
             found.append((row, move, rng.distributions))
             row = None if ended else following
@@ -122,15 +106,16 @@ class ProblemSimulator(BatchSimulator):
         return Probes(np.array(states, float), np.array(actions, float), list(distributions), scale)
 
     def _any_action(self, state: Any, generator: np.random.Generator) -> Floats | None:
-        actions, build = self.problem.actions, self.problem.packed_actions.build
-        for k in range(_TRIES):
+        actions, packed = self.problem.actions, self.problem.packed_actions
+        low, high = self.problem.box_at(state)
+        for k in range(_TRIES * bool((low <= high).all())):
             # Often only doing nothing is allowed, which chance may never pick.
             move = (
-                actions.sample(generator)
+                actions.between(low, high, generator.random(len(low)))
                 if k < _TRIES - 1
-                else np.array(self.problem.packed_actions.example)
+                else np.clip(packed.example, low, high)
             )
-            if actions.on_strides(move) and self.feasible(state, build(move)):
+            if actions.on_strides(move) and self.code.feasible(state, packed.read(move)):
                 return move
         return None
 
@@ -150,6 +135,11 @@ class ProblemSimulator(BatchSimulator):
     def compiled(self) -> bool:
         return self._simulating.compiled
 
+    @functools.cached_property
+    def typical_duration(self) -> float:  # type: ignore[override]
+        assert self.probes
+        return float(np.mean([outcome[3] for *_, outcome in self._witnesses])) or 1.0
+
     @property
     def stochastic(self) -> bool:
         return any(self.probes.distributions)
@@ -161,17 +151,29 @@ class ProblemSimulator(BatchSimulator):
         return States(np.tile(problem.first_row(rng), (count, 1)))
 
     def step(self, states: States, actions: Floats, uniforms: Floats, groups: Ints) -> Draws:
-        return self._simulate(states.rows, actions, self.distribution.quantiles(uniforms), groups)
+        actions = self.clipped(states, actions) if self._clips else actions
+        return self.at_points(states.rows, actions, self.distribution.quantiles(uniforms), groups)
 
-    def _simulate(self, rows: Floats, actions: Floats, points: Floats, groups: Ints) -> Draws:
+    def at_points(self, rows: Floats, actions: Floats, points: Floats, groups: Ints) -> Draws:
         out = Draws.zeros(len(rows), points.shape[1], rows.shape[1])
         arrays = (np.ascontiguousarray(array, float) for array in (rows, actions, points))
         self._spread(self._simulating, out.rewards.size, *arrays, groups, out)
         return out
 
+    @property
+    def _clips(self) -> bool:
+        """Bounds may lie between a grid's nodes, so the node next to one stands for the bound."""
+        return bool(self.problem.action_bounds) and not self.problem.actions.finite
+
     def masks(self, states: States, actions: Numbering) -> Bools:
-        usable = self.problem.actions.on_strides(actions.all_rows)
-        return self._feasible(states, actions.all_rows[None], np.tile(usable, (len(states), 1)))
+        nodes = actions.all_rows[None]
+        usable = np.tile(self.problem.actions.on_strides(actions.all_rows), (len(states), 1))
+        if self._clips and isinstance(actions, Grid):
+            low, high = (ends[:, None] for ends in self.box(states))
+            clipped = np.clip(nodes, low, high)
+            near = (np.abs(clipped - nodes) < actions.spacing * (1 - 1e-9)) & (low <= high)
+            nodes, usable = clipped, usable & near.all(axis=2)
+        return self._feasible(states, nodes, usable)
 
     def allows(self, states: States, actions: Floats) -> Bools:
         usable = np.array(self.problem.actions.on_strides(actions))[:, None]
@@ -179,25 +181,59 @@ class ProblemSimulator(BatchSimulator):
 
     def _feasible(self, states: States, actions: Floats, usable: Bools) -> Bools:
         out = np.array(usable, order="C")
-        if self.problem.feasible is not None:
+        if self.problem.feasible or self.problem.action_bounds:
             rows, actions = (np.array(a, float, order="C") for a in (states.rows, actions))
             self._spread(self._allowing, out.size, rows, actions, out)
         return out
+
+    def box(self, states: States) -> tuple[Floats, Floats]:
+        if not self.code.bounds:
+            return super().box(states)
+        return self.problem.box(self._at_states("action_bounds", states.rows))
+
+    def final_rewards(self, rows: Floats) -> Floats | None:
+        return self._at_states("final_reward", rows)[:, 0] if self.code.final_reward else None
+
+    def _at_states(self, name: str, rows: Floats) -> Floats:
+        kernel, width = self._state_kernels[name]
+        out = np.empty((len(rows), width))
+        self._spread(kernel, len(rows), np.array(rows, float, order="C"), out)
+        return out
+
+    @functools.cached_property
+    def _state_kernels(self) -> dict[str, tuple[JitFallback, int]]:
+        found, problem, rows = {}, self.problem, self.probes.states
+        widths = {"action_bounds": 2 * len(problem.actions.columns), "final_reward": 1}
+        for name, code in zip(widths, (self.code.bounds, self.code.final_reward), strict=True):
+
+            def trial(run: Run, width: int = widths[name]) -> Floats:
+                run(0, len(rows), rows, out := np.empty((len(rows), width)))
+                return out
+
+            if code:
+                kernel = row_kernels.of_states(code, problem.packed_states.read)
+                checked = JitFallback(kernel, getattr(problem, name), self._compiles)
+                found[name] = checked, widths[name]
+                # A final reward need be defined only where episodes can be at the horizon.
+                with contextlib.suppress(ModelError):
+                    checked.agrees(trial)
+        return found
 
     def dead_end(self, row: Floats) -> ModelError:
         return self.problem.stuck(row)
 
     def refresh(self) -> None:
-        if (now := ProblemSimulator(self.problem, self._compiles)).version != self.version:
+        if (now := self.anew()).code.version != self.code.version:
             self.__dict__ = vars(now)
 
     def fingerprint(self) -> str:
-        return ProblemSimulator(self.problem).version
+        return UserCode(self.problem).version
 
     def behaviour(self, pairs: Ints) -> Floats:
         rows, actions, *_ = self.probes
         points = probe_noise(self.distribution, 16).points[None]
-        return summary(*self._simulate(rows, actions, points, np.zeros(len(rows), int)))
+        draws = self.at_points(rows, actions, points, np.zeros(len(rows), int))
+        return summary(*draws[: 3 + self.semi_markov])
 
     def _spread(self, kernel: JitFallback, work: int, rows: Floats, *rest: Any) -> None:
         kernel.warn_if_slow()
@@ -205,25 +241,31 @@ class ProblemSimulator(BatchSimulator):
             in_threads(lambda a, b: kernel(a, b, rows, *rest), len(rows), work * kernel.compiled)
         kernel.warn_if_slow()
 
+    @property
+    def _readers(self) -> tuple[Run, Run]:
+        return self.problem.packed_states.read, self.problem.packed_actions.read
+
     @functools.cached_property
     def _allowing(self) -> JitFallback:
         problem, (rows, actions, *_) = self.problem, self.probes
-        kernel = _allowing(self.feasible, problem.packed_states.build, problem.packed_actions.build)
+        kernel = row_kernels.allowing(self.code.feasible, *self._readers)
 
         def trial(run: Run) -> Bools:
             out = np.ones((len(rows), min(len(rows), 10)), bool)
             run(0, len(rows), rows, actions[None, :10].copy(), out)
             return out
 
-        (checked := JitFallback(kernel, problem.feasible, self._compiles)).agrees(trial)
+        (
+            checked := JitFallback(
+                kernel, problem.feasible or problem.action_bounds, self._compiles
+            )
+        ).agrees(trial)
         return checked
 
     @functools.cached_property
     def _simulating(self) -> JitFallback:
         problem, (rows, actions, *_) = self.problem, self.probes
-        kernel = _simulating(
-            self.transition, problem.packed_states.build, problem.packed_actions.build, self.usual
-        )
+        kernel = row_kernels.simulating(self.code.transition, *self._readers, self.usual)
         points = probe_noise(self.distribution, 96).points
         points = np.resize(points, (-(-len(points) // 8), 8, points.shape[1]))
 
@@ -234,44 +276,3 @@ class ProblemSimulator(BatchSimulator):
 
         (checked := JitFallback(kernel, problem.step, self._compiles)).agrees(trial)
         return checked
-
-
-def _always(state: Any, action: Any) -> bool:
-    return True
-
-
-def _allowing(feasible: Run, state_of: Run, action_of: Run) -> Callable[..., None]:
-    def run(at: Ints, first: int, stop: int, rows: Floats, actions: Floats, out: Bools) -> None:
-        states, moves = borrow(rows), borrow(actions)
-        for k in range(first, stop):
-            at[0], state = k, state_of(states[k])
-            for j in range(out.shape[1]):
-                if out[k, j] and not feasible(state, action_of(moves[k % len(moves), j])):
-                    out[k, j] = False
-
-    return run
-
-
-def _simulating(step: Run, state_of: Run, action_of: Run, usual: Floats) -> Callable[..., None]:
-    def run(
-        at: Ints,
-        first: int,
-        stop: int,
-        rows: Floats,
-        actions: Floats,
-        points: Floats,
-        groups: Ints,
-        out: Draws,
-    ) -> None:
-        states, moves, noise, drawn = borrow(rows), borrow(actions), borrow(points), on_stack(1)
-        following, rewards, terminated = out
-        for k in range(first, stop):
-            at[0], state, action = k, state_of(states[k]), action_of(moves[k])
-            for i in range(noise.shape[1]):
-                drawn[0] = 0
-                rng = InverseTransformRng(drawn, noise[groups[k], i], usual)
-                flat, rewards[k, i], terminated[k, i] = step(state, action, rng)
-                for column, value in enumerate(alike(flat)):
-                    following[k, i, column] = value
-
-    return run

@@ -11,18 +11,18 @@ from edp_gym.spaces.numbering import Numbering
 _PATHS, _STEPS = 400, 50
 
 
-def fewest_states(simulator: ProblemSimulator, actions: Numbering) -> float:
+def fewest_states(simulator: ProblemSimulator, actions: Numbering, horizon: int | None) -> float:
     """Chao's lower bound on the number of species, from how often random play repeats a state."""
     rng = np.random.default_rng(0)
     states = simulator.start(_PATHS, rng)
     met = [states.rows]
     with contextlib.suppress(ModelError):  # the search will meet the fault, and say where it is
-        while len(met) < _STEPS and len(states):
+        while len(met) < min(horizon or _STEPS, _STEPS) and len(states):
             masks = simulator.masks(states, actions)
             states, masks = states[masks.any(axis=1)], masks[masks.any(axis=1)]
             moves = actions.all_rows[(rng.random(masks.shape) * masks).argmax(axis=1)]
             uniforms = rng.random((len(states), 1, simulator.dimension))
-            states, _, terminated, _ = simulator.advance(states, moves, uniforms)
+            states, _, terminated, *_ = simulator.advance(states, moves, uniforms)
             states = states[~terminated]
             met.append(states.rows)
     counts = np.unique(np.concatenate(met), axis=0, return_counts=True)[1]

@@ -69,6 +69,8 @@ class StepNoise(NoiseDistribution):
                 if distribution.n == 1
                 else scipy.special.gammaincinv(distribution.n, u)
             )
+        if distribution.kind == distributions.BETA:
+            return np.asarray(scipy.special.betaincinv(distribution.n, distribution.p, u))
         if distribution.kind == distributions.INTEGERS:
             return np.minimum(u * distribution.n // 1, distribution.n - 1)
         if distribution.kind == distributions.UNIFORM:

@@ -35,12 +35,21 @@ class Branching:
     def _untimed(self, states: States) -> States:
         return states.with_rows(self.criterion.split_time(states.rows)[0])
 
-    def _later(self, before: Floats, following: Floats, terminated: Bools) -> tuple[Floats, Bools]:
+    @property
+    def steps(self) -> int:
+        return steps_of(self.simulator, self.criterion)
+
+    def _later(self, before: Floats, draws: Draws) -> Draws:
+        """Draws from these rows, with the time, and with any final reward at the horizon."""
+        following, rewards, terminated, durations = draws
+        durations = durations if self.simulator.semi_markov else 1.0
         if not self.criterion.horizon:
-            return following, terminated
+            return Draws(following, rewards, terminated, durations)
         times = before[:, -1].reshape(-1, *[1] * (terminated.ndim - 1)) + 1
-        over = terminated | (times == self.criterion.horizon)
-        return self.criterion.with_time(following, times), over
+        ending = (times == self.criterion.horizon) & ~terminated
+        if ending.any() and (final := self.simulator.final_rewards(following[ending])) is not None:
+            rewards[ending] += self.criterion.gamma * final
+        return Draws(self.criterion.with_time(following, times), rewards, terminated | ending)
 
     def start(self, count: int, rng: np.random.Generator) -> States:
         states = self.simulator.start(count, rng)
@@ -53,11 +62,11 @@ class Branching:
         """One step from each pair."""
         states, actions, groups = pairs
         uniforms = rng.random((groups[-1] + 1, 1, self.simulator.dimension))[groups]
-        reached, rewards, terminated, truncated = self.simulator.advance(
-            self._untimed(states), actions, uniforms
-        )
-        rows, terminated = self._later(states.rows, reached.rows, terminated)
-        return StepResult(reached.with_rows(rows), rewards, terminated, truncated & ~terminated)
+        step = self.simulator.advance(self._untimed(states), actions, uniforms)
+        draws = Draws(step.states.rows, step.rewards, step.terminated, step.durations)
+        rows, rewards, terminated, durations = self._later(states.rows, draws)
+        truncated = step.truncated & ~terminated
+        return StepResult(step.states.with_rows(rows), rewards, terminated, truncated, durations)
 
     def map_draws(
         self, pairs: Pairs, n: int, rng: np.random.Generator, use: Callable[[Draws], _Result]
@@ -76,11 +85,8 @@ class Branching:
             own, part = groups[first : first + size], slice(first, first + size)
             u = (net + shifts[own[0] : own[-1] + 1]) % 1
             u = np.concatenate([u, np.nextafter(1, 0) - u], axis=1)[:, :n]
-            following, rewards, terminated = self.simulator.step(
-                self._untimed(states[part]), actions[part], u, own - own[0]
-            )
-            following, terminated = self._later(states.rows[part], following, terminated)
-            return use(Draws(following, rewards, terminated))
+            draws = self.simulator.step(self._untimed(states[part]), actions[part], u, own - own[0])
+            return use(self._later(states.rows[part], draws))
 
         firsts = range(0, len(states), size)
         # A step that runs in Python may not be safe in threads, and would gain nothing.
@@ -91,8 +97,16 @@ class Branching:
     ) -> Floats:
         """The empirical action value of each pair."""
         return np.concatenate(
-            self.map_draws(pairs, n, rng, lambda draws: Successors.of(draws).backup(values, gamma))
+            self.map_draws(
+                pairs, n, rng, lambda draws: Successors.of(draws, gamma).backup(values, gamma)
+            )
         )
+
+
+def steps_of(simulator: BatchSimulator, criterion: Criterion) -> int:
+    """About how many steps an episode takes to tell its score. A discount counts time."""
+    unit = simulator.typical_duration if criterion.is_discounted else 1
+    return max(round(criterion.steps() / unit), 1)
 
 
 @functools.cache

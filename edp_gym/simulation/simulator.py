@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edp_gym import spaces
-from edp_gym.aliases import Array, Bools, Floats, Ints, Space
+from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.errors import ModelError, shown
 from edp_gym.spaces.grids import Grid, action_grid, nearest_allowed
 from edp_gym.spaces.numbering import Numbering
@@ -40,7 +40,7 @@ class States:
     """A batch of states: a row of numbers for each and, from an env, an array of `Visit`s."""
 
     rows: Floats
-    visits: Array | None = None
+    visits: NDArray | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -66,15 +66,19 @@ class States:
 
 
 class Draws(NamedTuple):
-    """By state-action pair and noise point: the next row, the reward, and termination."""
+    """By state-action pair and noise point: the next row, reward, termination and duration."""
 
     following: Floats
     rewards: Floats
     terminated: Bools
+    durations: Any = 1.0
 
     @classmethod
     def zeros(cls, pairs: int, n: int, width: int) -> "Draws":
-        return cls(np.zeros((pairs, n, width)), np.zeros((pairs, n)), np.zeros((pairs, n), bool))
+        shape = pairs, n
+        return cls(
+            np.zeros((*shape, width)), np.zeros(shape), np.zeros(shape, bool), np.ones(shape)
+        )
 
 
 class StepResult(NamedTuple):
@@ -84,6 +88,7 @@ class StepResult(NamedTuple):
     rewards: Floats
     terminated: Bools
     truncated: Bools
+    durations: Any = 1.0
 
 
 class BatchSimulator(ABC):
@@ -95,12 +100,13 @@ class BatchSimulator(ABC):
         expensive: whether a step costs so much that it is better stored than drawn again, and
             better spent on more paths than on control variates.
         time_limit: the steps after which the env truncates an episode, if it may.
+        semi_markov: whether steps have durations other than 1.
     """
 
     observation_space: Space
     action_space: Space
     batch_size, expensive = sys.maxsize, False
-    time_limit = sys.maxsize
+    time_limit, semi_markov, typical_duration = sys.maxsize, False, 1.0
 
     @property
     @abstractmethod
@@ -126,11 +132,15 @@ class BatchSimulator(ABC):
 
     def advance(self, states: States, actions: Floats, uniforms: Floats) -> StepResult:
         """Take one step along each path. `uniforms` has shape (paths, 1, `dimension`)."""
-        following, rewards, terminated = self.step(
-            states, actions, uniforms, np.arange(len(states))
-        )
+        draws = self.step(states, actions, uniforms, np.arange(len(states)))
+        following, rewards, terminated = draws[0][:, 0], draws[1][:, 0], draws[2][:, 0]
+        durations = draws.durations[:, 0] if self.semi_markov else 1.0
         never = np.zeros(len(states), bool)
-        return StepResult(States(following[:, 0]), rewards[:, 0], terminated[:, 0], never)
+        return StepResult(States(following), rewards, terminated, never, durations)
+
+    def final_rewards(self, rows: Floats) -> Floats | None:
+        """What each state pays when a horizon is reached, if anything."""
+        return None
 
     def resume(self, truncated: States) -> States | None:
         """The same states at the start of new episodes, if the env can be put there."""
@@ -143,6 +153,17 @@ class BatchSimulator(ABC):
     @abstractmethod
     def allows(self, states: States, actions: Floats) -> Bools:
         """Whether each state's own action is feasible. One outside the space is an error."""
+
+    def box(self, states: States) -> tuple[Floats, Floats]:
+        """The lowest and the highest row of action in each state."""
+        low, high = (np.tile(end, (len(states), 1)) for end in spaces.limits(self.action_space))
+        return low, high
+
+    def clipped(self, states: States, actions: Floats) -> Floats:
+        low, high = self.box(states)
+        for row in states.rows[(low > high).any(axis=1)][:1]:
+            raise self.dead_end(row)
+        return np.asarray(np.clip(actions, low, high))
 
     def choices(self, states: States, actions: Numbering) -> Bools:
         """As `masks`, for states that episodes reach, which must each have an action."""
@@ -162,9 +183,10 @@ class BatchSimulator(ABC):
         allowed = self.allows(states, actions)
         if allowed.all():
             return actions
-        grid, actions = action_grid(self.action_space), actions.copy()
-        masks = self.choices(states[~allowed], grid)
-        actions[~allowed] = nearest_allowed(grid, masks, actions[~allowed])
+        if not (allowed := self.allows(states, actions := self.clipped(states, actions))).all():
+            grid, others = action_grid(self.action_space), states[~allowed]
+            nearest = nearest_allowed(grid, self.choices(others, grid), actions[~allowed])
+            actions[~allowed] = self.clipped(others, nearest)
         return actions
 
     def running(self) -> contextlib.AbstractContextManager[None]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import scipy
 
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.compiler.kernels import kernel
 from edp_gym.simulation.simulator import Draws
 
@@ -16,28 +16,38 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Successors(NamedTuple):
-    """By pair: its mean reward, and its share of draws that lead to each of `following`."""
+    """By pair: its mean reward, and its share of draws that lead to each of `following`.
+
+    If steps have durations, each share has the discount that goes beyond one factor of γ.
+    """
 
     rewards: Floats
     shares: Any
     following: Floats
+    durations: Floats
 
     @classmethod
-    def of(cls, draws: Draws) -> Self:
+    def of(cls, draws: Draws, gamma: float = 1.0) -> Self:
         pairs, n = draws.rewards.shape
         rows = draws.following.reshape(pairs * n, -1)
         firsts, places = distinct(rows, draws.terminated.ravel())
         ends = np.append(0, np.cumsum(n - draws.terminated.sum(axis=1)))
-        entries = np.full(ends[-1], 1 / n), places[places >= 0], ends
+        weights, durations = np.full(ends[-1], 1 / n), np.ones(pairs)
+        if np.ndim(draws.durations):
+            weights *= gamma ** (draws.durations[~draws.terminated] - 1)
+            durations = draws.durations.mean(axis=1)
+        entries = weights, places[places >= 0], ends
         shares = scipy.sparse.csr_array(entries, (pairs, len(firsts)))
-        return cls(draws.rewards.mean(axis=1), shares, rows[firsts])
+        return cls(draws.rewards.mean(axis=1), shares, rows[firsts], durations)
 
     def only(self, pairs: Bools) -> "Successors":
         shares = self.shares[pairs]
         reached, places = np.unique(shares.indices, return_inverse=True)
         entries = shares.data, places, shares.indptr
         shares = scipy.sparse.csr_array(entries, (shares.shape[0], len(reached)))
-        return Successors(self.rewards[pairs], shares, self.following[reached])
+        return Successors(
+            self.rewards[pairs], shares, self.following[reached], self.durations[pairs]
+        )
 
     def backup(self, values: ValueFunction, gamma: float) -> Floats:
         """The empirical action values."""
@@ -55,7 +65,7 @@ def distinct(rows: Floats, skipped: Bools) -> tuple[Ints, Ints]:
 
 
 @kernel
-def _hash(bits: Array, skipped: Bools, slots: Array, firsts: Ints, places: Ints) -> int:
+def _hash(bits: NDArray, skipped: Bools, slots: NDArray, firsts: Ints, places: Ints) -> int:
     count = 0
     for k in range(len(bits)):
         if skipped[k]:

@@ -61,8 +61,9 @@ def certify(
         values = policy
     asked = {"epsilon": epsilon, "reward_range": reward_range, "value_range": value_range}
     given = [name for name, setting in asked.items() if setting is not None]
-    task, tabular = Task(env), isinstance(policy, list | tuple | np.ndarray)
-    if values is None and (given or tabular or criterion.is_discounted) and task.is_finite:
+    task, tabular = Task(env).under(criterion), isinstance(policy, list | tuple | np.ndarray)
+    provable = values is None and not task.is_semi_markov(criterion)
+    if provable and (given or tabular or criterion.is_discounted) and task.is_finite:
         model = task.model()
         model.refresh()
         prover = Prover(Assumptions(model, criterion, reward_range, value_range), criterion, delta)
@@ -72,12 +73,12 @@ def certify(
         return prove(task, prover, policy, slack, budget, rng)
     if unusable := [name for name in given if name != "reward_range"]:
         raise ModelError(
-            f"{unusable[0]} is for proofs in every state, which need a finite problem and no "
-            "fitted values. Leave it out, for bounds from the start."
+            f"{unusable[0]} is for proofs in every state, which need a finite problem, and no "
+            "durations or fitted values. Leave it out, for bounds from the start."
         )
     validation.probability("delta", delta)
     as_policy(task, policy, criterion)  # so that a bad policy is refused before the training
-    if values is None and task.problem:
+    if provable and task.problem:
         values = FittedEVI(
             task, gamma=criterion.gamma, seed=int(rng.integers(2**31)), **criterion.keywords
         ).learn()

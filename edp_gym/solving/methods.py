@@ -125,8 +125,11 @@ class _Exact(Method[ModifiedPolicyIteration]):
         agent, model = self.agent, self.agent.model
         scores, lost = agent.values if agent.gain is None else agent.gain, np.isneginf(agent.values)
         scores, used = np.where(lost, -np.inf, scores), lost | model.feasible.any(axis=1)
+        used &= ~np.isnan(scores)
         # Tails are followed until they no longer move the tenth digit.
-        error = agent.error_bound + 1e-10 * bool(model.truncation) * np.abs(scores[~lost]).max()
+        error = agent.error_bound + 1e-10 * bool(model.truncation) * np.nanmax(
+            np.abs(scores[~lost])
+        )
         lower, upper = (np.where(used, scores + side * error, 0) for side in (-1, 1))
         assumptions = model.assumptions + tail_assumptions(model.truncation)
         claims = 0.0, 0, model.reward_range or (-math.inf, math.inf), assumptions
@@ -159,8 +162,11 @@ class _Pooled(Method[PooledEVI]):
     def _bound(self) -> Certificate | StartCertificate:
         agent, (criterion, _, _, delta, *ranges, most, _) = self.agent, self.request
         model, rng, proof = agent.model, evaluation_stream(agent.seed), None
-        if model.independent and self.proof_budget >= _TO_PROVE * model.n_pairs:
-            goal = _GOAL * float(np.abs(agent.values if agent.gain is None else agent.gain).max())
+        provable = model.independent and not self.task.is_semi_markov(criterion)
+        if provable and self.proof_budget >= _TO_PROVE * model.n_pairs:
+            goal = _GOAL * float(
+                np.nanmax(np.abs(agent.values if agent.gain is None else agent.gain))
+            )
             prover = Prover(Assumptions(model, criterion, *ranges), criterion, delta / 2)
             proof = prove(self.task, prover, agent, goal, self.proof_budget, rng)
             if proof.at_start[1] - proof.at_start[0] <= 2 * goal:
@@ -214,6 +220,7 @@ def choose(task: Task, request: Request) -> Method[Any]:
     if (most := request.max_samples) is not None:
         request = request._replace(max_samples=(most := validation.count("max_samples", most)))
     validation.probability("delta", request.delta)
+    task.under(request.criterion)
     request, tolerance = request._replace(reward_range=ranges.get("reward_range")), {}
     if request.tolerance is not None:
         tolerance["tolerance"] = validation.positive("tolerance", request.tolerance)

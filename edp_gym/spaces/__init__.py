@@ -1,6 +1,7 @@
 """Gymnasium spaces as rows of numbers, and as numbered points."""
 
 from edp_gym.spaces.rows import (
+    as_values,
     column_names,
     from_json,
     from_rows,
@@ -15,6 +16,7 @@ from edp_gym.spaces.rows import (
 )
 
 __all__ = [
+    "as_values",
     "column_names",
     "from_json",
     "from_rows",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import spaces
-from edp_gym.aliases import Array, Ints, Space
+from edp_gym.aliases import Ints, NDArray, Space
 from edp_gym.errors import ModelError
 from edp_gym.spaces.numbering import Numbering
 from edp_gym.spaces.variables import variables_of
@@ -15,12 +15,19 @@ MOST_CODES = 2**62
 
 
 class CodedNumbering(Numbering):
-    """A numbering of the points with these sorted `codes`, or with None, of every point."""
+    """A numbering of the points with these sorted `codes`, or with None, of every point.
 
-    def __init__(self, space: Space, codes: Ints | None = None) -> None:
+    Attributes:
+        earliest: the first time at which each state can be met, if the search for states stopped
+            at a horizon. Before that time, a state has no value.
+    """
+
+    def __init__(
+        self, space: Space, codes: Ints | None = None, earliest: Ints | None = None
+    ) -> None:
         variables = variables_of(space)
         assert variables
-        self.variables, self.codes = variables, codes
+        self.variables, self.codes, self.earliest = variables, codes, earliest
         super().__init__(space)
 
     def _lay_out(self) -> int:
@@ -31,11 +38,11 @@ class CodedNumbering(Numbering):
     def _place_values(self) -> Ints:
         return np.append(np.cumprod(self.shape[:0:-1], dtype=np.int64)[::-1], 1)
 
-    def indices(self, rows: Array) -> Ints:
+    def indices(self, rows: NDArray) -> Ints:
         """The index of each row, or −1 for a point that is not numbered."""
         self._require_inside(rows)
         for row in rows[~self.variables.on_strides(rows)][:1]:
-            self.variables.row(row, "what was given")
+            self.variables.checked(row, "what was given")
         codes: Ints = ((rows - self.low) // self.variables.strides).astype(
             np.int64
         ) @ self._place_values
@@ -46,17 +53,27 @@ class CodedNumbering(Numbering):
 
     def _first_index(self, key: tuple[Any, ...]) -> int:
         if (index := super()._first_index(key)) < 0:
-            raise ModelError(
-                f"No episode from start reaches {self.variables.describe(key)}, so it is not "
-                "numbered. To number every state, leave start out."
-            )
+            raise self.unreached(key)
         return index
 
-    def rows(self, indices: Array | int) -> Array:
+    def unreached(self, row: Any, t: int | None = None) -> ModelError:
+        state = self.variables.describe(row)
+        if t is None:
+            return ModelError(
+                f"No episode from start reaches {state}, so it is not numbered. To number every "
+                "state, leave start out."
+            )
+        return ModelError(
+            f"No episode from start reaches {state} by time {t}. Give the time as well, as in "
+            "predict(observation, t) or value(observation, t)."
+        )
+
+    def rows(self, indices: NDArray | int) -> NDArray:
         codes = np.asarray(indices if self.codes is None else self.codes[indices])
         return np.asarray(
             codes[..., None] // self._place_values % self.shape * self.variables.strides + self.low
         )
 
     def to_json(self) -> dict[str, Any]:
-        return {"space": spaces.to_json(self.space), "codes": self.codes}
+        timed = {} if self.earliest is None else {"earliest": self.earliest}
+        return {"space": spaces.to_json(self.space), "codes": self.codes} | timed

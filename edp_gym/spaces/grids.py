@@ -6,7 +6,7 @@ import numpy as np
 from gymnasium.spaces import Box
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Array, Bools, Ints, Space
+from edp_gym.aliases import Bools, Ints, NDArray, Space
 from edp_gym.errors import ModelError, shown
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
 from edp_gym.spaces.variables import variables_of
@@ -47,7 +47,7 @@ class Grid(Numbering):
         self.spacing = np.where(spans > 0, spans, 1) / np.maximum(np.array(self.shape) - 1, 1)
         return int(np.prod(self.shape, dtype=object))
 
-    def coordinates(self, rows: Array) -> Array:
+    def coordinates(self, rows: NDArray) -> NDArray:
         """Positions in units of the spacing, clipped to the grid."""
         if rows.shape[1] != len(self.low) or not np.isfinite(rows).all():
             raise ModelError(
@@ -55,14 +55,14 @@ class Grid(Numbering):
             )
         return np.asarray(np.clip((rows - self.low) / self.spacing, 0, np.array(self.shape) - 1))
 
-    def indices(self, rows: Array) -> Ints:
+    def indices(self, rows: NDArray) -> Ints:
         digits = np.rint(self.coordinates(rows)).astype(np.int64)
         return np.asarray(np.ravel_multi_index(tuple(digits.T), self.shape), dtype=np.int64)
 
     def index(self, point: Any) -> int:
         return self._first_index(self.key(point))
 
-    def rows(self, indices: Array | int) -> Array:
+    def rows(self, indices: NDArray | int) -> NDArray:
         digits = self._digits(indices)
         return np.asarray(np.minimum(self.low + digits * self.spacing, self.high))
 
@@ -78,11 +78,11 @@ class CylinderGrid(Grid):
         super().__init__(Box(-np.inf, np.inf, (2,)), bins, bounds)
         self.space, self.key = space, spaces.key_function(space)
 
-    def coordinates(self, rows: Array) -> Array:
+    def coordinates(self, rows: NDArray) -> NDArray:
         angles = np.arctan2(rows[:, 1], rows[:, 0])
         return super().coordinates(np.stack([angles, rows[:, 2]], axis=1))
 
-    def rows(self, indices: Array | int) -> Array:
+    def rows(self, indices: NDArray | int) -> NDArray:
         angles, speeds = np.moveaxis(super().rows(indices), -1, 0)
         return np.stack([np.cos(angles), np.sin(angles), speeds], axis=-1)
 
@@ -106,7 +106,7 @@ def coarse_actions(space: Space, bins: Any = None) -> Numbering:
     return action_grid(space, usual if bins is None else bins)
 
 
-def nearest_allowed(actions: Numbering, allowed: Bools, rows: Array) -> Array:
+def nearest_allowed(actions: Numbering, allowed: Bools, rows: NDArray) -> NDArray:
     """For each row of action, the nearest of those in `actions` that its row of `allowed` has."""
     if not isinstance(actions, Grid):
         return actions.rows(nearest_feasible(allowed, actions.indices(rows)))

@@ -7,11 +7,11 @@ import numpy as np
 import scipy
 
 from edp_gym import validation
-from edp_gym.aliases import Array
+from edp_gym.aliases import NDArray
 from edp_gym.spaces.grids import Grid
 
 
-def interpolation(grid: Grid, rows: Array) -> Any:
+def interpolation(grid: Grid, rows: NDArray) -> Any:
     """The sparse matrix that takes values at the nodes to multilinear values at `rows`."""
     position, shape = grid.coordinates(rows), np.array(grid.shape)
     below = np.maximum(np.minimum(position.astype(np.int64), shape - 2), 0)

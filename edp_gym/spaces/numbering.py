@@ -9,8 +9,9 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Array, Bools, Floats, Ints, Space
+from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.errors import ModelError, TooManyStatesError, excerpt, shown
+from edp_gym.spaces.domains import written
 from edp_gym.spaces.variables import variables_of
 
 
@@ -41,20 +42,20 @@ class Numbering:
                 f"The space {shown(self.space, 120)} is too large to enumerate, or is not discrete."
             )
         self.shape = tuple(int(n) for n in self.high - self.low + 1)
-        if isinstance(self.space, Discrete):
+        if isinstance(self.space, Discrete) and not getattr(variables_of(self.space), "listed", 0):
             self._plain = range(int(self.space.start), int(self.space.start) + int(size))
         return int(size)
 
-    def indices(self, rows: Array) -> Ints:
+    def indices(self, rows: NDArray) -> Ints:
         """The index of each row."""
         self._require_inside(rows)
         digits = (rows - self.low).astype(np.int64)
         return np.asarray(np.ravel_multi_index(tuple(digits.T), self.shape), dtype=np.int64)
 
-    def rows(self, indices: Array | int) -> Array:
+    def rows(self, indices: NDArray | int) -> NDArray:
         return np.asarray(self._digits(indices) + self.low)
 
-    def _digits(self, indices: Array | int) -> Array:
+    def _digits(self, indices: NDArray | int) -> NDArray:
         # NumPy 2.4 unravels a column of over 8,192 indices wrongly, so it is given them flat.
         digits = np.stack(np.unravel_index(np.ravel(indices), self.shape), axis=-1)
         return digits.reshape(*np.shape(indices), len(self.shape))
@@ -69,6 +70,8 @@ class Numbering:
             return point - self._plain.start
         try:
             key = self.key(self._flat(point))
+        except ModelError:
+            raise
         except (TypeError, ValueError, LookupError):
             raise ModelError(
                 f"{shown(point, 200)} is not a point of {shown(self.space, 120)}."
@@ -104,12 +107,13 @@ class Numbering:
         """How messages refer to an index."""
         if self.labels:
             return repr(self.labels[index])
-        row = [f"{entry:.12g}" for entry in self.rows(int(index))]
-        if (variables := variables_of(self.space)) and len(row) > 1:
-            return f"({excerpt(variables.describe(self.rows(int(index))), 200)})"
+        entries, variables = self.rows(int(index)), variables_of(self.space)
+        if variables and len(entries) > 1:
+            return f"({excerpt(variables.describe(entries), 200)})"
+        row = [written(variables.columns[0].value(x) if variables else x) for x in entries]
         return row[0] if len(row) == 1 else f"({excerpt(', '.join(row), 100)})"
 
-    def _require_inside(self, rows: Array) -> None:
+    def _require_inside(self, rows: NDArray) -> None:
         if rows.dtype.kind not in "iubf" or rows.shape[1] != len(self.low):
             raise ModelError(
                 f"{shown(rows[0].tolist())} is not a point of {shown(self.space, 120)}."
@@ -117,7 +121,7 @@ class Numbering:
         inside = ((rows >= self.low) & (rows <= self.high) & (rows % 1 == 0)).all(axis=1)
         if not inside.all():
             if variables := variables_of(self.space):
-                variables.row(rows[~inside][0], "what was given")
+                variables.checked(rows[~inside][0], "what was given")
             raise ModelError(
                 f"{shown(rows[~inside][0].squeeze().tolist())} is outside {shown(self.space, 120)}."
             )
@@ -160,12 +164,12 @@ class OpenNumbering(Numbering):
         full.meet(self._met)
         return full
 
-    def indices(self, rows: Array) -> Ints:
+    def indices(self, rows: NDArray) -> Ints:
         """The index of each row, or −1 for one never met."""
         self._require_inside(rows)
         return np.array([self._indices.get(tuple(row), -1) for row in rows.tolist()], np.int64)
 
-    def rows(self, indices: Array | int) -> Array:
+    def rows(self, indices: NDArray | int) -> NDArray:
         rows = np.array([self._met[index] for index in np.ravel(indices)], dtype=np.int64)
         return rows.reshape((*np.shape(indices), len(self.low)))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
-from edp_gym.aliases import Array, Floats, Space
+from edp_gym.aliases import Floats, NDArray, Space
 from edp_gym.errors import ModelError, shown
 from edp_gym.spaces.variables import Variables, variables_of
 
@@ -49,7 +49,7 @@ def width(space: Space) -> int:
     return sum(math.prod(leaf.shape) for leaf in _leaves(space))
 
 
-def whole_columns(space: Space) -> Array:
+def whole_columns(space: Space) -> NDArray:
     """Which columns take only whole values."""
     if variables := variables_of(space):
         return np.asarray(variables.strides > 0)
@@ -58,11 +58,15 @@ def whole_columns(space: Space) -> Array:
 
 
 def is_discrete(space: Space) -> bool:
+    if variables := variables_of(space):
+        return variables.finite
     return all(leaf.dtype.kind in "iub" for leaf in _leaves(space))
 
 
 def limits(space: Space) -> tuple[Floats, Floats]:
     """The lowest and highest value of each column, infinite where there is no limit."""
+    if variables := variables_of(space):
+        return variables.low.copy(), variables.high.copy()
     if isinstance(space, spaces.Discrete):
         return np.array([space.start], float), np.array([space.start + space.n - 1], float)
     pairs = []
@@ -93,9 +97,16 @@ def n_points(space: Space) -> float:
 
 def key_function(space: Space) -> Callable[[Any], tuple[Any, ...]]:
     """A fast function from one point to its row, as a tuple that can key a dict."""
+    if (variables := variables_of(space)) and variables.listed:
+        return functools.partial(_key_of_values, space)
     if parts := [(key, key_function(part)) for key, part in _parts(space)]:
         return functools.partial(_key_of_parts, parts)
     return _key_of_number if isinstance(space, spaces.Discrete) else _key_of_array
+
+
+def _key_of_values(space: Space, point: Any) -> tuple[Any, ...]:
+    [row] = to_rows(space, point)[0].tolist()
+    return tuple(row)
 
 
 def _key_of_parts(parts: list[Any], point: Any) -> tuple[Any, ...]:
@@ -110,30 +121,45 @@ def _key_of_array(point: Any) -> tuple[Any, ...]:
     return tuple(np.asarray(point).ravel().tolist())
 
 
-def to_rows(space: Space, points: Any) -> tuple[Array, bool]:
-    """The rows of one point or of a batch, and whether it was a batch."""
+def to_rows(space: Space, points: Any, from_env: bool = True) -> tuple[NDArray, bool]:
+    """The rows of one point or of a batch, and whether it was a batch.
+
+    A `Problem`'s values will do for points. `from_env` is as for `Variables.rows`.
+    """
     if variables := variables_of(space):
         points = variables.flat(points)
     try:
-        return _to_rows(space, points)
+        if not variables or not variables.listed:
+            return _to_rows(space, points)
+        table = np.array(points, object)
+        many = len(variables.columns) == table.ndim == 1 < table.size
+        table, batched = (table[:, None], True) if many else _as_table(space, table)
+        return variables.rows(table, from_env), batched
+    except ModelError:
+        raise
     except (TypeError, ValueError, LookupError):
+        form = f"({', '.join(variables.names)})" if variables else shown(space, 120)
         raise ModelError(
-            f"{shown(points, 200)} is neither a point of {shown(space, 120)} nor a batch of "
-            "such points. Note that env.reset() returns the pair (observation, info)."
+            f"{shown(points, 200)} is neither a point of {form} nor a batch of such points. Note "
+            "that env.reset() returns the pair (observation, info)."
         ) from None
 
 
-def _to_rows(space: Space, points: Any) -> tuple[Array, bool]:
+def _as_table(space: Space, array: NDArray) -> tuple[NDArray, bool]:
+    shape = space.shape or ()
+    if array.shape == shape or (array.ndim == 0 and shape == (1,)):
+        return array.reshape(1, -1), False
+    if array.shape[1:] != shape:
+        raise ValueError
+    return array.reshape(len(array), width(space)), True
+
+
+def _to_rows(space: Space, points: Any) -> tuple[NDArray, bool]:
     parts = _parts(space)
     if not parts:
-        array, shape = np.asarray(points), space.shape or ()
-        if array.dtype.kind not in "iubf":
+        if (array := np.asarray(points)).dtype.kind not in "iubf":
             raise TypeError
-        if array.shape == shape or (array.ndim == 0 and shape == (1,)):
-            return array.reshape(1, -1), False
-        if array.shape[1:] != shape:
-            raise ValueError
-        return array.reshape(len(array), width(space)), True
+        return _as_table(space, array)
     if not isinstance(points, tuple | Mapping):
         each = [_as_single(space, point) for point in points]
         if all(row is not None for row in each):
@@ -144,7 +170,7 @@ def _to_rows(space: Space, points: Any) -> tuple[Array, bool]:
     return np.concatenate(rows, axis=1), any(batched)
 
 
-def _as_single(space: Space, point: Any) -> Array | None:
+def _as_single(space: Space, point: Any) -> NDArray | None:
     try:
         rows, batched = _to_rows(space, point)
     except (TypeError, ValueError, LookupError):
@@ -152,14 +178,24 @@ def _as_single(space: Space, point: Any) -> Array | None:
     return None if batched else rows
 
 
-def from_rows(space: Space, rows: Array) -> Any:
+def from_rows(space: Space, rows: NDArray) -> Any:
     """One point from a row, or a batch from a matrix of rows, laid out as in vector envs."""
+    if (variables := variables_of(space)) and variables.listed:
+        rows = variables.points(rows)
     parts = _parts(space)
     if not parts:
         return rows.reshape(rows.shape[:-1] + (space.shape or ())).astype(space.dtype)[()]
     pieces = np.split(rows, np.cumsum([width(part) for _, part in parts])[:-1], axis=-1)
     points = {key: from_rows(part, piece) for (key, part), piece in zip(parts, pieces, strict=True)}
     return points if isinstance(space, spaces.Dict) else tuple(points.values())
+
+
+def as_values(space: Space, rows: NDArray) -> Any:
+    """As `from_rows`, but with a `Problem`'s own labels, listed values and arrays."""
+    variables = variables_of(space)
+    return (
+        variables.values(rows) if variables and not variables.is_plain else from_rows(space, rows)
+    )
 
 
 def to_json(space: Space, named: bool = True) -> dict[str, Any]:

@@ -15,7 +15,7 @@ def numbering_from_json(saved: dict[str, Any]) -> Numbering:
         numbering.meet(saved["met"])
         return numbering
     if "codes" in saved:
-        return CodedNumbering(space, saved["codes"])
+        return CodedNumbering(space, saved["codes"], saved.get("earliest"))
     if "bins" in saved:
         kind = CylinderGrid if "cylinder" in saved else Grid
         return kind(space, saved["bins"], saved["bounds"])

@@ -1,7 +1,7 @@
 """A `Problem` as a Gymnasium env."""
 
 import functools
-from typing import Any
+from typing import Any, Self
 
 import gymnasium as gym
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from edp_gym import spaces
 from edp_gym.aliases import Bools, Floats
 from edp_gym.errors import ModelError
+from edp_gym.problems.outcomes import figures_of
 from edp_gym.problems.problem import Problem
 from edp_gym.spaces.grids import action_grid, nearest_allowed
 from edp_gym.spaces.numbering import Numbering
@@ -19,7 +20,7 @@ class ProblemEnv(gym.Env[Any, Any]):
 
     It has the hook, ``reset(options={"state": observation})``, and masks if the actions are
     finite. An infeasible action is never played: the nearest feasible one takes its place, and
-    ``info["action"]`` says which that was.
+    ``info["action"]`` says which that was. `info` also has the step's own figures.
     """
 
     def __init__(self, problem: Problem, max_episode_steps: int | None = None) -> None:
@@ -29,6 +30,14 @@ class ProblemEnv(gym.Env[Any, Any]):
         self._elapsed_steps = 0
         if problem.actions.finite:
             self.action_masks = self._allowed
+
+    def __copy__(self) -> Self:
+        """The copy's masks are for its own state."""
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        if vars(self).get("action_masks") == self._allowed:
+            other.action_masks = other._allowed
+        return other
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -45,69 +54,73 @@ class ProblemEnv(gym.Env[Any, Any]):
         return point if point.shape else int(point)
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        problem, state, info = self.problem, self._now(), {}
-        move = self._row_of(action)
-        if not self._allows(state, move):
-            if not (allowed := self._allowed()).any():
-                raise problem.stuck(self.state)
-            move = nearest_allowed(self._grid, allowed[None], move[None])[0]
+        problem, state, info = self.problem, self._now(), dict[str, Any]()
+
+        def finish(outcome: Any) -> Any:
+            info.update(figures_of(outcome))
+            return problem.finish(outcome)
+
+        if not np.array_equal(move := self._played(asked := self._row_of(action)), asked):
             info["action"] = spaces.from_rows(self.action_space, move)
-        chosen = problem.packed_actions.build(move)
-        next_state, reward, terminated = problem.transition(
-            problem.step, state, chosen, self.np_random
+        following, reward, terminated, _ = problem.transition(
+            problem.step, state, move, self.np_random, finish
         )
         self._elapsed_steps += 1
         truncated = (
             self.max_episode_steps is not None and self._elapsed_steps >= self.max_episode_steps
         )
-        return (
-            self._enter(self.state if terminated else next_state),
-            reward,
-            terminated,
-            truncated,
-            info,
-        )
+        return self._enter(state if terminated else following), reward, terminated, truncated, info
+
+    def final_reward(self) -> float:
+        """What the current state would pay at a horizon. A time limit is none, and pays nothing."""
+        pays = self.problem.final_reward
+        return self.problem.at_state("final_reward", pays, self._now())[0] if pays else 0.0
 
     def _now(self) -> Any:
         if self.state is None:
             raise gym.error.ResetNeeded("Call reset() first.")
-        return self.problem.packed_states.build(self.state)
+        return self.state
 
     def _row_of(self, action: Any) -> Floats:
         actions = self.problem.actions
+        if actions.listed and not actions.finite and self.action_space.contains(action):
+            return actions.nearest(action)
         rows, _ = spaces.to_rows(self.action_space, action)
+        if len(rows) != 1:
+            raise ModelError(f"step takes one action, not {len(rows)}.")
         row = np.clip(rows[0].astype(float), actions.low, actions.high)
         # A network's float32 may pass an end by a rounding error.
-        if (
-            len(rows) != 1
-            or not (
-                np.abs(row - rows[0]) <= 1e-6 * (1 + np.abs(row)) * (actions.strides == 0)
-            ).all()
-        ):
-            actions.row(action, "the action")
-            raise ModelError(f"step takes one action, not {len(rows)}.")
+        if not (np.abs(row - rows[0]) <= 1e-6 * (1 + np.abs(row)) * (actions.strides == 0)).all():
+            actions.checked(rows[0], "the action")
         return np.asarray(row)
 
-    def _allows(self, state: Any, move: Floats) -> bool:
-        problem = self.problem
-        return bool(problem.actions.on_strides(move)) and (
-            problem.feasible is None
-            or problem.allows(problem.feasible, state, problem.packed_actions.build(move))
+    def _played(self, move: Floats) -> Floats:
+        problem, (low, high) = self.problem, self.problem.box_at(self._now())
+        move = np.clip(move, low, high) if problem.action_bounds else move
+        if self._allows(move[None], low, high)[0]:
+            return move
+        nodes = np.clip(self._grid.all_rows, low, high)
+        if not (allowed := self._allows(nodes, low, high)).any():
+            raise problem.stuck(self.state)
+        return np.asarray(
+            np.clip(nearest_allowed(self._grid, allowed[None], move[None])[0], low, high)
         )
 
     @functools.cached_property
     def _grid(self) -> Numbering:
         return action_grid(self.action_space)
 
-    @functools.cached_property
-    def _choices(self) -> Floats:
-        return self._grid.rows(np.arange(self._grid.size))
-
     def _allowed(self) -> Bools:
         """Which actions are feasible in the current state."""
-        problem, state = self.problem, self._now()
-        allowed: Bools = problem.actions.on_strides(self._choices)
-        if problem.feasible is not None:
-            moves = map(problem.packed_actions.build, self._choices[allowed].tolist())
-            allowed[allowed] = [problem.allows(problem.feasible, state, move) for move in moves]
+        return self._allows(self._grid.all_rows, *self.problem.box_at(self._now()))
+
+    def _allows(self, moves: Floats, low: Floats, high: Floats) -> Bools:
+        problem = self.problem
+        allowed: Bools = problem.actions.on_strides(moves)
+        if problem.action_bounds:
+            allowed &= ((low <= moves) & (moves <= high)).all(axis=1)
+        tests = [problem.amounts_within] * bool(problem.action_bounds and problem.actions.listed)
+        tests += [functools.partial(problem.allows, problem.feasible)] if problem.feasible else []
+        for test in tests:
+            allowed[allowed] = [test(self.state, move) for move in moves[allowed].tolist()]
         return allowed

@@ -196,7 +196,11 @@ big.cumsum()[1]; real.copy()[0]; big.astype(np.float64)[0]; (real < y)[0]; (real
 (real >= i)[0]; (big == j)[0]; (real != y)[0]; (big + x)[0]; (real - big)[0]; (big * j)[0]
 (big / j)[0]; (big // j)[0]; (big % j)[0]; (real ** 2)[0]; real @ np.ones(2); (-big)[0]
 np.clip(i, 0, 9); np.clip(x, 0, 0.5)
-((big > 0) & (real > 0))[0]; (big | j)[0]; (big ^ j)[0]; (~(big > 0))[0]"""
+((big > 0) & (real > 0))[0]; (big | j)[0]; (big ^ j)[0]; (~(big > 0))[0]
+np.ones_like(real)[1]; np.argsort(big)[0]; np.hstack([big, x, [j]])[2]; np.append(big, y)[2]
+np.round(real)[0]; np.round(x); np.array_equal(big, real); len(np.flatnonzero(big)); abs(real)[0]
+big.reshape(1, 2)[0, 1]; big.ravel()[1]; big @ real; (np.ones((3, 2)) @ big)[2]; (big ** 2)[0]
+big.clip(None, j)[0]; (big - (real > 0))[1]; np.minimum(real, big > 0)[0]; (real + (1, 2))[1]"""
 
 
 def test_arrays():
@@ -220,6 +224,18 @@ def total(values):
 def pushed(items, item):
     items.append(item)
     return items
+def shifted(values):
+    alias = values + 0
+    values = alias
+    alias[1:] += alias[:-1]
+    alias[:1] = alias[1:]
+    return values
+def lagged(values):
+    now = before = values + 1
+    for k in range(3):
+        before, now = now, now * 2 + k
+    return before[0] - now[1]
+COSTS = {"a": {"low": 1, "high": 2}, "b": {"low": 3, "high": 4}}
 """
 OVER_CONTAINERS = """sum((i, j, True)); sum([x, 1.0]); min((i, j)); max([i, j]); any((i, j))
 all((i, x)); any([i > 0, j > 0]); all(big); sorted([i, j])[0]; sorted({i, j})[-1]; len({i, j})
@@ -229,7 +245,10 @@ list((i, j)).count(1); (i, j).index(i); [i, j].pop(); [i, j].copy()[j]; {0: x, 1
 sum([a * b for a, b in zip((i, 2), (3, 4))]); sum([k * v for k, v in enumerate((i, 1))])
 len(range(i, j)); tuple([i, j])[1]; (i > 0) is True; doubled(i > 0); doubled(big[0] > 0)
 scaled(single[0]); scaled(x, by=single[1]); total(single); doubled(pushed([i > 9], big[0] > 0)[1])
-int(single[0] * 10); single[0] > 0.1; ~(x > 0); ~(real[0] > 0); (i > 0) + (real[0] > 0) + 1"""
+int(single[0] * 10); single[0] > 0.1; ~(x > 0); ~(real[0] > 0); (i > 0) + (real[0] > 0) + 1
+shifted(real)[0] + shifted(big)[1]; lagged(real)
+COSTS["a" if i else "b"]["high" if j > 0 else "low"]; ("a" if i else "b") in ("b", "c")
+{"u": 1, "v": x}["u" if i else "v"]; ("u", "v").index("v" if j else "u"); dict(u=i, v=x)["u"]"""
 
 
 def test_containers_and_helpers():
@@ -247,8 +266,8 @@ def test_containers_and_helpers():
         ("np.uint64(i) + 1", "uint64"),
         ("-byte[0]", "small NumPy integer"),
         ("[v for v in {i, j}][0]", "loop over a set"),
-        ("{0: 1, 1: x}[1]", "dict of mixed types"),
-        ("(big ** j)[0]", "integer arrays"),
+        ("{i: 1, j: x}[1]", "dict of mixed types"),
+        ("(big ** j)[0]", "power of an integer array"),
         ("hash(x)", "hash is not compiled"),
     ],
 )

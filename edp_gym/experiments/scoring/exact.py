@@ -39,6 +39,7 @@ class ExactScorer(Scorer):
     """Only `mean_reward` is simulated, by the model's compiled rollouts."""
 
     def __init__(self, task: Task, model: StepModel, criterion: Criterion) -> None:
+        criterion = criterion.on(model)
         self._task, self._model, self._criterion = task, model, criterion
         self._limit = time_limit(task.env)
         self._last: tuple[Ints, Floats, Scores] | None = None

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Array, Bools, Ints
+from edp_gym.aliases import Bools, Ints, NDArray
 from edp_gym.errors import ModelError
 
 PERIODS = {"day": 1, "week": 7, "month": 28}  # with the fewest days of each
@@ -33,12 +33,12 @@ class Calendar(NamedTuple):
     period: str
     slots: Ints
     periods: Ints
-    starts: Array
+    starts: NDArray
     lengths: Ints
     closed: tuple[str, ...] = ()
 
     @classmethod
-    def of_slots(cls, period: str, slots: Ints, starts: Array) -> "Calendar":
+    def of_slots(cls, period: str, slots: Ints, starts: NDArray) -> "Calendar":
         return cls(period, slots, np.arange(len(starts)), starts, np.ones(len(starts), np.int64))
 
 
@@ -103,7 +103,7 @@ def _weekdays(days: Ints) -> Ints:
     return (days + 3) % 7
 
 
-def _longer(dates: Array, period: str) -> tuple[Ints, Array]:
+def _longer(dates: NDArray, period: str) -> tuple[Ints, NDArray]:
     """Each date's week or month, and where those start and the last one ends."""
     if period == "month":
         firsts, step = dates.astype("datetime64[M]"), 1
@@ -113,7 +113,7 @@ def _longer(dates: Array, period: str) -> tuple[Ints, Array]:
     return periods, firsts[0] + step * np.arange(periods[-1] + 2)
 
 
-def _lengths(edges: Array, own: Spacing, open_days: Bools) -> Ints:
+def _lengths(edges: NDArray, own: Spacing, open_days: Bools) -> Ints:
     if own.period == "day":
         return np.asarray(np.busday_count(edges[:-1], edges[1:], open_days))
     return np.diff(edges).astype(np.int64) // own.days

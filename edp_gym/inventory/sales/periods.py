@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Array, Bools, Floats, Ints
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.errors import ModelError
 from edp_gym.inventory.sales.calendars import Calendar
 
@@ -16,7 +16,7 @@ _WHOLE = 0.9
 
 class Summed(NamedTuple):
     values: Floats
-    starts: Array
+    starts: NDArray
     notes: list[str]
     warnings: list[str]
 

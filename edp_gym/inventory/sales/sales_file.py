@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edp_gym import storage
-from edp_gym.aliases import Array, Floats, Ints
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.errors import ModelError, excerpt
 from edp_gym.files import numerals
 from edp_gym.files.sheets import SheetFile, cell_at
@@ -24,7 +24,7 @@ class History(NamedTuple):
     """One series, oldest first. `notes` say what was done, and `warnings` what was guessed."""
 
     values: Floats
-    starts: Array | None
+    starts: NDArray | None
     skipped: list[Skipped]
     notes: list[str]
     warnings: list[str]

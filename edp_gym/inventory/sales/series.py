@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from edp_gym.aliases import Array, Ints
+from edp_gym.aliases import Ints, NDArray
 from edp_gym.errors import ModelError, unknown
 from edp_gym.files.sheets import cell_at, plain_name
 from edp_gym.inventory.sales import cells, headings
@@ -39,7 +39,7 @@ class _LabelColumn(NamedTuple):
     name: str
     heading: Any
     codes: Ints
-    labels: Array
+    labels: NDArray
 
 
 def split(
@@ -74,7 +74,7 @@ def split(
     return Split([column.name for column in used], named, pooled, names)  # type: ignore[arg-type]
 
 
-def _labels(column: list[Any], time_codes: Ints | None) -> tuple[Ints, Array]:
+def _labels(column: list[Any], time_codes: Ints | None) -> tuple[Ints, NDArray]:
     """A code for each row, and each code's label."""
     raw, distinct = pd.factorize(np.array(column, object))
     labels = np.array([" ".join(cells.label(cell).split()) or BLANK for cell in distinct], object)

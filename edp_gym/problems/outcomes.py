@@ -1,0 +1,197 @@
+"""Reads what a step returns, for Python and compiled code alike, and says what is wrong with it."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from edp_gym.compiler.intrinsics import within
+from edp_gym.compiler.libraries import overloaded
+from edp_gym.compiler.records import typed
+from edp_gym.errors import MinusInfinityError, ModelError, shown
+from edp_gym.models.user_step import is_flag, not_a_flag, reward_limits
+from edp_gym.problems.packing import BadOutcomeError, Packing
+from edp_gym.spaces.domains import is_number, written
+from edp_gym.spaces.variables import Variables
+
+Finish = Callable[[Any], Any]
+
+
+class Rules(NamedTuple):
+    """What a step's result must keep to."""
+
+    states: Variables
+    reward_range: tuple[float, float] | None
+    duration: str | None
+
+
+def finisher(states: Packing, rules: Rules) -> Finish:
+    """From whatever a step returns to (flat next state, reward, terminated, duration), checked."""
+    flatten, example, name = states.flatten, states.example, rules.duration
+    lowest, highest = reward_limits(rules.reward_range)
+
+    def finish(outcome: Any) -> Any:
+        reward, terminated, duration = 1.0 * outcome[1], _ends(outcome), _duration(outcome, name)
+        if not within(reward, lowest, highest) or not (0 <= duration < math.inf or terminated):
+            raise BadOutcomeError
+        flat = example if terminated else flatten(outcome[0])
+        return flat, float(reward), terminated, duration if 0 <= duration < math.inf else 0.0
+
+    return finish
+
+
+def ending_at_minus_infinity(finish: Finish, example: Any) -> Finish:
+    """`finish`, but a reward of −∞ is let through. Nothing after it matters, so it terminates."""
+
+    def finish_or_ruin(outcome: Any) -> Any:
+        return (example, -math.inf, True, 1.0) if outcome[1] == -math.inf else finish(outcome)
+
+    return finish_or_ruin
+
+
+def bounds_finisher(actions: Packing) -> Finish:
+    """From the result of `action_bounds` to one tuple of floats: the lows, and then the highs."""
+    spread = actions.spread
+
+    def finish(bounds: Any) -> Any:
+        low, high = bounds
+        ends = spread(low) + spread(high)
+        for end in ends:
+            if math.isnan(end):
+                raise BadOutcomeError
+        return ends
+
+    return finish
+
+
+def finite(reward: Any) -> tuple[float]:
+    if not math.isfinite(1.0 * reward):
+        raise BadOutcomeError
+    return (float(1.0 * reward),)
+
+
+def figures_of(outcome: Any) -> Mapping[Any, Any]:
+    return outcome[-1] if len(outcome) > 2 and isinstance(outcome[-1], Mapping) else {}
+
+
+@overloaded
+def _ends(outcome: Any) -> bool:
+    count = len(outcome)
+    if count == 2 or (count := count - isinstance(outcome[-1], Mapping)) == 2:
+        return False
+    if count != 3 or not is_flag(outcome[2]):
+        raise BadOutcomeError
+    return bool(outcome[2])
+
+
+@typed(_ends)
+def _ends_compiled(outcome: Any) -> Any:
+    def flagged(outcome: Any) -> bool:
+        if not is_flag(outcome[2]):
+            raise BadOutcomeError
+        return bool(outcome[2])
+
+    def listed(outcome: Any) -> bool:
+        if len(outcome) > 3 or (len(outcome) == 3 and not is_flag(outcome[2])):
+            raise BadOutcomeError
+        return len(outcome) == 3 and bool(outcome[2])
+
+    if not hasattr(outcome, "count"):
+        return listed
+    count = len(outcome) - (len(outcome) > 2 and hasattr(outcome[-1], "keys"))
+    return {2: lambda outcome: False, 3: flagged}.get(count)
+
+
+@overloaded
+def _duration(outcome: Any, name: str | None) -> float:
+    """It is NaN if the figure is missing."""
+    return 1.0 if name is None else float(1.0 * figures_of(outcome).get(name, math.nan))
+
+
+@typed(_duration, prefer_literal=True)
+def _duration_compiled(outcome: Any, name: Any) -> Any:
+    if str(name) == "none":
+        return lambda outcome, name: 1.0
+    if not hasattr(name, "literal_value"):
+        return None
+    if name.literal_value not in (keys := getattr(outcome[-1], "keys", ())):
+        return lambda outcome, name: math.nan
+    k = keys.index(name.literal_value)
+    return lambda outcome, name: 1.0 * outcome[-1]._items[k]
+
+
+def fault_in(outcome: Any, rules: Rules, where: str) -> ModelError:
+    """The error for a result that `finish` refused. `where` names the state and the action."""
+    listed = isinstance(outcome, tuple | list) and len(outcome) > 1
+    count = len(outcome) - isinstance(outcome[-1], Mapping) if listed else 0
+    if count not in (2, 3) or (count == 3 and isinstance(outcome[2], Mapping)):
+        return ModelError(
+            "step must return (next_state, reward), then terminated if it has that, and then a "
+            f"dict of its own figures, if any. From {where} it returned {shown(outcome, 200)}."
+        )
+    if count == 3 and not is_flag(outcome[2]):
+        figure = ', or give a figure in a dict, as {"hours": 2.5}'
+        return ModelError(f"From {where}, step returned {not_a_flag(shown(outcome[2]))}{figure}.")
+    return (
+        _fault_in_reward(outcome[1], rules.reward_range, where)
+        or _fault_in_duration(figures_of(outcome), rules.duration, where)
+        or _fault_in_state(outcome[0], rules.states, where)
+        or ModelError(
+            f"From {where}, step returned {shown(tuple(outcome), 200)}. Return the next state in "
+            f"the order {', '.join(rules.states.names)}, and terminated as a boolean."
+        )
+    )
+
+
+def _fault_in_reward(reward: Any, declared: Any, where: str) -> ModelError | None:
+    if isinstance(reward, numbers.Real) and reward == -math.inf and not declared:
+        return MinusInfinityError(
+            f"The reward would be -inf, from {where}. Only exact solvers can allow for that. "
+            "Rule the action out with feasible, or make the reward finite."
+        )
+    if not is_number(reward) or not math.isfinite(reward):
+        cure = " Add up its entries, with sum." * isinstance(reward, np.ndarray)
+        return ModelError(
+            f"The reward would be {written(reward)}, from {where}. It must be a finite "
+            f"number.{cure}"
+        )
+    low, high = reward_limits(declared)
+    if low <= float(reward) <= high:
+        return None
+    return ModelError(
+        f"The reward would be {written(reward)}, outside reward_range={declared}, from {where}. "
+        "Widen the range."
+    )
+
+
+def _fault_in_duration(figures: Any, name: str | None, where: str) -> ModelError | None:
+    if name is None:
+        return None
+    if name not in figures:
+        return ModelError(
+            f"duration={name!r} names one of the step's own figures, but from {where} it gave "
+            f"{list(figures) or 'none'}. End its result with a dict, as {{{name!r}: 2.5}}."
+        )
+    if is_number(value := figures[name]) and 0 <= value < math.inf:
+        return None
+    return ModelError(
+        f"The duration {name!r} would be {written(value)}, from {where}. It must be a finite "
+        "number, and at least 0."
+    )
+
+
+def _fault_in_state(following: Any, states: Variables, where: str) -> ModelError | None:
+    try:
+        pairs = states.match(following)
+    except ModelError as error:
+        return ModelError(f"From {where}, the next {error}")
+    for column, value in pairs:
+        if why := column.fault(value):
+            cure = "Widen it, or clip it." if why.startswith("outside") else "Correct step."
+            cure = "List it, or correct step." if column.values else cure
+            return ModelError(
+                f"{column.name} would be {written(value)}, {why}, from {where}. {cure}"
+            )
+    return None

@@ -1,0 +1,87 @@
+"""A `Problem`'s functions as they are now, in the form that kernels call: on flat tuples."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from edp_gym.compiler.capture import Capture, Finished
+from edp_gym.models.user_step import require_no_randomness
+from edp_gym.problems.packing import Packing, calling
+from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
+
+
+class _OnFlatTuples(Capture):
+    """`python` is the `Problem`'s own way to call `code`, whose errors name the state."""
+
+    def __init__(
+        self, code: Capture, python: Callable[..., Any], *packings: Packing, rng: bool
+    ) -> None:
+        super().__init__(calling(code, *packings, rng=rng))
+        self.seeds, self.randomness, self.python = code.seeds, code.randomness, python
+
+
+class UserCode:
+    """Each function is None if the problem lacks it.
+
+    Attributes:
+        transition: gives (next state, reward, terminated, duration).
+        bounds, final_reward: give a tuple of floats for a state.
+        feasible: heeds the bounds too.
+        version, frame: fingerprints of all the code, and of what decides the states' actions.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._both = problem, (problem.packed_states, problem.packed_actions)
+        self._step = Finished(problem.step, problem.finish)
+        self.transition = self._transition(self._step, problem.finish)
+        self.bounds, self.final_reward = map(self._of_state, ("action_bounds", "final_reward"))
+        own = Capture(problem.feasible or _always)
+        python = functools.partial(problem.allows, own.python) if problem.feasible else _always
+        self.feasible: Capture = _OnFlatTuples(own, python, *self._both, rng=False)
+        named = {"step": self.transition, "feasible": self.feasible}
+        named |= {"action_bounds": self.bounds, "final_reward": self.final_reward}  # type: ignore[dict-item]
+        for name, code in named.items():
+            if code:
+                require_no_randomness(name, code, RANDOMNESS_CURE)
+        self.has_obstacle = any(code and code.obstacle for code in named.values())
+        if self.bounds:
+            self.feasible = Capture(_within(self.bounds, self.feasible, problem))
+        start = problem.start
+        self.frame = self.feasible.fingerprint + (
+            Capture(start).fingerprint if callable(start) else repr(start)
+        )
+        final = self.final_reward.fingerprint if self.final_reward else ""
+        self.version = self.transition.fingerprint + self.frame + final
+
+    def _transition(self, step: Finished, finish: Any) -> Capture:
+        python = functools.partial(self._problem.transition, step.python, finish=finish)
+        return _OnFlatTuples(step, python, *self._both, rng=True)
+
+    @functools.cached_property
+    def transition_or_ruin(self) -> Capture:
+        """As `transition`, but it lets a reward of −∞ through, unless `reward_range` forbids it."""
+        if self._problem.reward_range:
+            return self.transition
+        finish = self._problem.finish_or_ruin
+        return self._transition(self._step.finished_by(finish), finish)
+
+    def _of_state(self, name: str) -> Capture | None:
+        problem = self._problem
+        if (function := getattr(problem, name)) is None:
+            return None
+        code = Finished(function, problem.state_finishers[name])
+        python = functools.partial(problem.at_state, name, code.python)
+        return _OnFlatTuples(code, python, problem.packed_states, rng=False)
+
+
+def _always(state: Any, action: Any) -> bool:
+    return True
+
+
+def _within(bounds: Capture, feasible: Capture, problem: Problem) -> Callable[..., Any]:
+    amounts, keeps_to = problem.packed_actions.amounts, problem.keeps_to
+
+    def allowed(state: Any, action: Any) -> bool:
+        return keeps_to(bounds(state), amounts(action)) and bool(feasible(state, action))
+
+    return allowed
