@@ -5,6 +5,7 @@ first takes `room` for its result. Once they are inlined, LLVM sees each length 
 unrolls the loops, and keeps the entries in registers.
 """
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -176,6 +177,22 @@ def constant(value: int | None, kinds: tuple[Any, ...], dtype: Any) -> Any:
 
 
 typed(abs)(lambda x: (lambda x: np.abs(x)) if isinstance(x, types.Array) else None)
+
+
+def _with_a_tuple(function: Any) -> None:
+    """NumPy makes an array of a tuple or a list that meets one."""
+
+    @typed(function)
+    def choose(a: Any, b: Any) -> Any:
+        if not (is_vector(a) and is_vector(b)) or isinstance(a, types.Array) == isinstance(
+            b, types.Array
+        ):
+            return None
+        return lambda a, b: function(array_of(no_room(), a), array_of(no_room(), b))
+
+
+for _name in ("add", "sub", "mul", "truediv", "lt", "le", "gt", "ge", "eq", "ne"):
+    _with_a_tuple(getattr(operator, _name))
 
 
 @typed(array_of)

@@ -2,6 +2,7 @@
 
 import dis
 import functools
+import itertools
 import types
 from typing import NamedTuple, TypeAlias
 
@@ -63,6 +64,16 @@ def reads(code: types.CodeType) -> Reads:
             keywords = constant if isinstance(constant, tuple) else ()
             names.update(word for word in keywords if isinstance(word, str))
     return Reads(frozenset(paths), frozenset(names), frozenset(imports), catches, ",".join(texts))
+
+
+def compared_strings(function: object) -> set[str]:
+    """The strings that a function's own code tests for equality, as in ``mode == "off"``."""
+    code = getattr(function, "__code__", None)
+    pairs = itertools.pairwise(dis.get_instructions(code) if code else ())
+    constants = (
+        a.argval for a, b in pairs if a.opname == "LOAD_CONST" and b.argval in ("==", "!=")
+    )
+    return {constant for constant in constants if isinstance(constant, str)}
 
 
 def never_terminates(step: object) -> bool:

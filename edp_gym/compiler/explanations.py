@@ -9,6 +9,7 @@ from edp_gym.compiler.libraries import UnlikePythonError
 from edp_gym.errors import describe, excerpt
 
 _HINTS = {
+    r">>> \w+\([^\n]*axis=": "Do without axis, by a loop over the rows",
     r"Unknown attribute '(\w+)' of type Module": "Make {} a number, tuple, array or plain function",
     r"Can't unify return type|Cannot unify": "Keep to one type and length on every branch",
     r"getitem\((?:Named)?Tuple": "To index a tuple by a variable, make its items of one type",
@@ -33,6 +34,8 @@ def explain(error: BaseException) -> str:
     ]
     cause = informative[1] if informative[0].startswith("No implementation") else informative[0]
     cause = re.sub(r" of type Module.*|_[0-9a-f]{8}_[0-9a-f]{32}", "", excerpt(cause, 160))
+    cause = re.sub(r"Module\(<module 'captured_\w+'>\)", "a table or an object", cause)
+    cause = re.sub(r"SeriesData\(.*", "a Series, ...)", cause)
     if informative[0].startswith("No implementation"):
         cause = f"it has no {cause}"
     hints = (

@@ -9,14 +9,14 @@ import numpy as np
 
 from edp_gym.aliases import NDArray
 from edp_gym.compiler import rebuilding
-from edp_gym.compiler.intrinsics import ConstantDict
+from edp_gym.compiler.intrinsics import ConstantDict, Label
 from edp_gym.compiler.rebuilding import Builder, Part
-from edp_gym.compiler.records import record, typed
+from edp_gym.compiler.records import inlined, record, typed
 
 
 @record
 class SeriesData:
-    """A Series as compiled code has it. `keys` is its index if that is of integers, or empty."""
+    """A Series as compiled code has it. `keys` is its index of integers or of labels, or empty."""
 
     __slots__ = ("iloc", "keys", "values")
 
@@ -32,16 +32,14 @@ def is_frame_or_series(value: Any) -> bool:
 def captured(value: Any, visit: Callable[[Any], Part]) -> Part:
     values = visit(value.to_numpy())
     if value.ndim == 1:
-        index = value.index.to_numpy()
-        usable = index.dtype.kind == "i" and value.index.is_unique
-        keys = visit(index.astype(np.int64) if usable else np.zeros(0, np.int64))
+        keys = visit(_keys(value.index))
         return Part(
             f"Series({keys.text}, {values.text})",
             lambda to: SeriesData(*map(to.build, (values, keys, values))) if to.compiled else value,
             values.obstacle,
         )
     columns = {name: value[name] for name in value.columns} if value.columns.is_unique else {}
-    by_name = visit(columns)
+    by_name, index = visit(columns), visit(_keys(value.index))
 
     def make(to: Builder) -> Any:
         if not to.compiled:
@@ -51,12 +49,22 @@ def captured(value: Any, visit: Callable[[Any], Part]) -> Part:
         vars(module).update({k: own for k, own in named.items() if not hasattr(type(value), k)})
         module.loc = to.new_module()
         module.loc.frame = module.frame = module
+        module.loc.index, module.loc.names = to.build(index), _keys(value.columns)
         vars(module).update({} if values.obstacle else {"values": to.build(values)})
         return module
 
     return Part(
-        f"DataFrame({by_name.text}, {values.text})", make, rebuilding.first_obstacle([by_name])
+        f"DataFrame({by_name.text}, {index.text}, {values.text})",
+        make,
+        rebuilding.first_obstacle([by_name]),
     )
+
+
+def _keys(index: Any) -> NDArray:
+    if index.is_unique and index.dtype.kind == "i":
+        return np.asarray(index, np.int64)
+    labelled = index.is_unique and all(isinstance(key, str) for key in index)
+    return np.array([Label(key).word for key in index] if labelled else [], np.int64)
 
 
 def is_captured(kind: Any) -> bool:
@@ -73,14 +81,13 @@ typed(len)(lambda data: (lambda data: len(data.values)) if is_captured(data) els
 def _by_index(series: Any, key: Any) -> Any:
     from numba import types
 
-    def search(series: Any, key: Any) -> Any:
-        keys = series.keys
-        if len(keys) and 0 <= key - keys[0] < len(keys) and keys[key - keys[0]] == key:
-            return series.values[key - keys[0]]
-        for k in range(len(keys)):
-            if keys[k] == key:
-                return series.values[k]
-        raise KeyError
+    from edp_gym.compiler.labels import LabelType, word_of
+
+    def by_number(series: Any, key: Any) -> Any:
+        return series.values[_place(series.keys, key)]
+
+    def by_label(series: Any, key: Any) -> Any:
+        return series.values[_place(series.keys, word_of(key))]
 
     def filtered(series: Any, key: Any) -> Any:
         if len(key) != len(series.values):
@@ -90,7 +97,37 @@ def _by_index(series: Any, key: Any) -> Any:
 
     if getattr(series, "kind", None) is not SeriesData:
         return None
-    return search if isinstance(key, types.Integer) else filtered if _is_mask(key) else None
+    if isinstance(key, types.Integer | LabelType):
+        return by_label if isinstance(key, LabelType) else by_number
+    return filtered if _is_mask(key) else None
+
+
+@inlined
+def _place(keys: NDArray, key: int) -> int:
+    if len(keys) and 0 <= key - keys[0] < len(keys) and keys[key - keys[0]] == key:
+        return int(key - keys[0])
+    for k in range(len(keys)):
+        if keys[k] == key:
+            return k
+    raise KeyError
+
+
+@typed(operator.getitem, prefer_literal=True)
+def _row_at(table: Any, key: Any) -> Any:
+    """``frame.loc[row]`` and ``frame.loc[row, column]``."""
+    loc: Any = getattr(table, "pymod", None)
+    pair = getattr(key, "count", 0) == 2
+    if not hasattr(loc, "names") or hasattr(key[0] if pair else key, "ndim"):
+        return None
+    if pair and (column := loc.frame.by_key.get(getattr(key[1], "literal_value", None))):
+        return lambda table, key: column[key[0]]
+    if not hasattr(loc.frame, "values"):
+        return None
+    places, names, values = np.arange(len(loc.index)), loc.names, loc.frame.values
+    rows: Any = SeriesData(places, loc.index, places)
+    if pair:
+        return lambda table, key: table[key[0]][key[1]]
+    return lambda table, key: SeriesData(values[rows[key]], names, values[rows[key]])
 
 
 def _is_mask(kind: Any) -> bool:

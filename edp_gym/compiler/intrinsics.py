@@ -1,5 +1,6 @@
 """Compiler intrinsics with their Python fallbacks. `startup` lists their compiled forms."""
 
+import hashlib
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,11 @@ class Label(str):
     """A string that compiled code holds as an integer, and can only compare."""
 
     __slots__ = ()
+
+    @property
+    def word(self) -> int:
+        """That integer, which is 63 bits of a hash."""
+        return int.from_bytes(hashlib.sha256(self.encode()).digest()[:8]) >> 1
 
 
 class ConstantDict:

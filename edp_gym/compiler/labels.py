@@ -1,6 +1,5 @@
 """Numba types for labels, and for dicts with constant keys. Neither allocates anything."""
 
-import hashlib
 import operator
 from typing import Any
 
@@ -25,7 +24,7 @@ _WORD = ir.IntType(64)
 
 
 class LabelType(types.Type):  # type: ignore[misc]
-    """A string, as 63 bits of its hash."""
+    """A string, as its `Label.word`."""
 
     def __init__(self) -> None:
         super().__init__("label")
@@ -38,7 +37,7 @@ class _LiteralLabel(types.Literal, LabelType):  # type: ignore[misc]
 
 
 def _hashed(label: str) -> Any:
-    return _WORD(int.from_bytes(hashlib.sha256(label.encode()).digest()[:8]) >> 1)
+    return _WORD(Label(label).word)
 
 
 types.Literal.ctor_map[Label] = _LiteralLabel

@@ -51,7 +51,10 @@ def _drop_messages(code: Any) -> None:
 
 
 def _with_columns(code: Any, statement: Any) -> Iterator[Any]:
-    """Some rows of a DataFrame are compiled as a dict, so ``rows.name`` becomes a look-up."""
+    """Some rows of a DataFrame are compiled as a dict, and one as a Series.
+
+    So ``rows.name`` becomes a look-up.
+    """
     value: Any = getattr(statement, "value", None)
     rows: Any = definition(code, value.value) if is_expression(value, "getattr") else None
     frame = (

@@ -57,6 +57,20 @@ def _clip(a: Any, b: Any, c: Any) -> Any:
     return entry_by_entry((a, b, c), entry, dtype_of(a, *limits))
 
 
+def _extreme(function: Any) -> None:
+    def choose(a: Any, b: Any) -> Any:
+        entry = "function({a}, {b})"
+        return broadcasts([a, b]) and entry_by_entry(
+            (a, b), entry, dtype_of(a, b), function=function
+        )
+
+    _stands_for(function)(choose)
+
+
+_extreme(np.minimum)
+_extreme(np.maximum)
+
+
 @_stands_for(np.round)
 def _round(a: Any) -> Any:
     entry = (

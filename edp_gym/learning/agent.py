@@ -216,11 +216,13 @@ class Agent(Certified, ABC):
         episode_start: Any = None,
         deterministic: bool = False,
         action_masks: Any = None,
+        *,
+        t: Any = None,
     ) -> tuple[Any, Any]:
         """The action for one observation, or actions for a batch, with SB3's signature.
 
         The second result is None, or the `state` to pass next time if the agent `remembers`. Under
-        a horizon that carries the time, and a whole number may be given in its place.
+        a horizon that carries the time, which is 0 without it. Or give the time as `t`.
         """
         rows, batched = spaces.to_rows(self.observation_space, observation)
         if action_masks is None and self.needs_masks and spaces.is_discrete(self.action_space):
@@ -228,7 +230,7 @@ class Agent(Certified, ABC):
         masks = None if action_masks is None else self._as_masks(action_masks, len(rows))
         times, horizon = np.zeros(1, np.int64), horizon_of(self)
         if horizon:
-            times, state = read_clock(state, episode_start, len(rows), horizon)
+            times, state = read_clock(state if t is None else t, episode_start, len(rows), horizon)
         now = PredictContext(state, episode_start, masks, times)
         self._require_known(rows, times)
         actions, state = self._decide(rows, now, deterministic)

@@ -10,7 +10,7 @@ import numpy as np
 from edp_gym.compiler.intrinsics import within
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
-from edp_gym.errors import MinusInfinityError, ModelError, shown
+from edp_gym.errors import MinusInfinityError, ModelError, shown, unknown
 from edp_gym.models.user_step import is_flag, not_a_flag, reward_limits
 from edp_gym.problems.packing import BadOutcomeError, Packing
 from edp_gym.spaces.domains import is_number, written
@@ -169,10 +169,12 @@ def _fault_in_reward(reward: Any, declared: Any, where: str) -> ModelError | Non
 def _fault_in_duration(figures: Any, name: str | None, where: str) -> ModelError | None:
     if name is None:
         return None
+    if figures and name not in figures:
+        return unknown(f"figure in duration, from {where}:", name, list(map(str, figures)))
     if name not in figures:
         return ModelError(
             f"duration={name!r} names one of the step's own figures, but from {where} it gave "
-            f"{list(figures) or 'none'}. End its result with a dict, as {{{name!r}: 2.5}}."
+            f"none. End its result with a dict, as {{{name!r}: 2.5}}."
         )
     if is_number(value := figures[name]) and 0 <= value < math.inf:
         return None

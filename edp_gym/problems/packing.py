@@ -48,10 +48,11 @@ class Packing:
             kind(min(max(0, c.low), c.high)) for kind, c in zip(kinds, columns, strict=True)
         )
         self.read = self._listing(f"{kind.__name__}(x[{k}])" for k, kind in enumerate(kinds))
+        self._expression = self._nested(self._layout, map(self._value, itertools.count()))
         self.build = self._define(f"return {self.expression('x')}")
         self.flatten = self._flattener()
         self.amounts = self._listing(
-            f"1.0 * {self._value(k, 'x')}" if c.is_numeric else "0.0" for k, c in enumerate(columns)
+            f"1.0 * {self._value(k)}" if c.is_numeric else "0.0" for k, c in enumerate(columns)
         )
         self.spread = self._listing(self._spreading(self._layout, "x"))
         if variables.finite:
@@ -77,11 +78,11 @@ class Packing:
 
     def expression(self, flat: str) -> str:
         """Code, for `scope`, of the user's value. `flat` names a flat tuple or a row."""
-        return self._nested(self._layout, (self._value(k, flat) for k in itertools.count()))
+        return self._expression.replace("(x[", f"({flat}[")
 
-    def _value(self, k: int, flat: str) -> str:
+    def _value(self, k: int) -> str:
         column = self._columns[k]
-        entry = f"{'int' if column.stride else 'float'}({flat}[{k}])"
+        entry = f"{'int' if column.stride else 'float'}(x[{k}])"
         if not column.values:
             return entry
         if isinstance(first := column.values[0], str | enum.Enum):

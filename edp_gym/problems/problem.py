@@ -1,5 +1,6 @@
 """`Problem`, a user's definition of an MDP, and one checked transition of it in Python."""
 
+import difflib
 import functools
 import inspect
 from collections.abc import Callable
@@ -9,12 +10,13 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats, NDArray
+from edp_gym.compiler.bytecode import compared_strings
 from edp_gym.compiler.capture import Capture
 from edp_gym.draws.enumerating import UNLIKE_ITS_REPLAY, EnumeratingRng, replay
 from edp_gym.draws.generator import StepGenerator
 from edp_gym.draws.lazy_uniform import LazyUniform, NotDiscreteError
 from edp_gym.draws.methods import RngMethods
-from edp_gym.errors import ModelError, describe, shown
+from edp_gym.errors import ModelError, describe, shown, warn
 from edp_gym.models.user_step import require_no_randomness
 from edp_gym.problems.outcomes import (
     Finish,
@@ -110,6 +112,18 @@ class Problem:
             if callable(function) or (function is not None and name != "start"):
                 _parameters(name, function, *parameters)
                 require_no_randomness(name, Capture(function), RANDOMNESS_CURE)
+                self._warn_of_misspelling(name, compared_strings(function))
+
+    def _warn_of_misspelling(self, name: str, compared: set[str]) -> None:
+        """A test for a label that no variable has is never true, and raises no error."""
+        columns = self.states.columns + self.actions.columns
+        labels = [value for column in columns for value in column.values if type(value) is str]
+        for text in sorted(compared.difference(labels)):
+            for label in difflib.get_close_matches(text, labels, 1, 0.7):
+                if label not in compared:
+                    warn(
+                        f"{name} tests for {text!r}, which is not a label. Did you mean {label!r}?"
+                    )
 
     @functools.cached_property
     def packed_states(self) -> Packing:

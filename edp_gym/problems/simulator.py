@@ -32,12 +32,16 @@ _PROBES, _TRIES, _WITNESSES = 300, 200, 4
 
 
 class Probes(NamedTuple):
-    """Pairs that episodes can meet, the distributions that each asked for, and mean |reward|."""
+    """Pairs that episodes can meet, the distributions that each asked for, and mean |reward|.
+
+    `all_pairs` has those beyond a horizon too, since saved agents have their `behaviour`.
+    """
 
     states: Floats
     actions: Floats
     distributions: list[list[Distribution]]
     reward_scale: float
+    all_pairs: tuple[Floats, Floats]
 
 
 class ProblemSimulator(BatchSimulator):
@@ -80,30 +84,32 @@ class ProblemSimulator(BatchSimulator):
     def _random_play(self) -> Probes:
         problem, generator = self.problem, np.random.default_rng(0)
         found: list[tuple[Any, Any, list[Distribution]]] = []
-        row, began = None, 0
+        row, age, ages = None, 0, []
         for k in range(_PROBES):
-            if (
-                row is None
-                or problem.start is None
-                or k in (10, 30, 100)
-                or k - began == self.horizon
-            ):
-                row, began = problem.first_row(generator), k
+            if row is None or problem.start is None or k in (10, 30, 100):
+                row, age = problem.first_row(generator), 0
             state, rng = problem.packed_states.read(row), RecordingRng(generator.random)
-            if (move := self._any_action(state, generator)) is None:
-                row = None
-                continue
-            action = problem.packed_actions.read(move)
-            following, _, ended, _ = outcome = self.code.transition_or_ruin(state, action, rng)
-            self._witnesses.append((state, action, rng.uniforms, outcome))
-            found.append((row, move, rng.distributions))
-            row = None if ended else following
+            try:
+                move = self._any_action(state, generator)
+                action = None if move is None else problem.packed_actions.read(move)
+                outcome = action and self.code.transition_or_ruin(state, action, rng)
+            except ModelError:
+                if not self.horizon or age < self.horizon:
+                    raise
+                outcome = None
+            if outcome:
+                self._witnesses.append((state, action, rng.uniforms, outcome))
+                found.append((row, move, rng.distributions))
+                ages.append(age)
+            row, age = None if not outcome or outcome[2] else outcome[0], age + 1
         if not found:
             raise problem.stuck(problem.first_row(generator))
-        states, actions, distributions = zip(*found, strict=True)
+        rows, moves, distributions = zip(*found, strict=True)
         sizes = np.abs([outcome[1] for *_, outcome in self._witnesses])
         scale = float(np.where(np.isfinite(sizes), sizes, 0).mean())
-        return Probes(np.array(states, float), np.array(actions, float), list(distributions), scale)
+        states, actions = np.array(rows, float), np.array(moves, float)
+        valid = np.array(ages) < (self.horizon or np.inf)
+        return Probes(states[valid], actions[valid], list(distributions), scale, (states, actions))
 
     def _any_action(self, state: Any, generator: np.random.Generator) -> Floats | None:
         actions, packed = self.problem.actions, self.problem.packed_actions
@@ -230,10 +236,15 @@ class ProblemSimulator(BatchSimulator):
         return UserCode(self.problem).version
 
     def behaviour(self, pairs: Ints) -> Floats:
-        rows, actions, *_ = self.probes
         points = probe_noise(self.distribution, 16).points[None]
-        draws = self.at_points(rows, actions, points, np.zeros(len(rows), int))
-        return summary(*draws[: 3 + self.semi_markov])
+
+        def of(rows: Floats, actions: Floats) -> Floats:
+            draws = self.at_points(rows, actions, points, np.zeros(len(rows), int))
+            return summary(*draws[: 3 + self.semi_markov])
+
+        with contextlib.suppress(ModelError):
+            return of(*self.probes.all_pairs)
+        return of(self.probes.states, self.probes.actions)
 
     def _spread(self, kernel: JitFallback, work: int, rows: Floats, *rest: Any) -> None:
         kernel.warn_if_slow()

@@ -65,7 +65,7 @@ class CodedNumbering(Numbering):
             )
         return ModelError(
             f"No episode from start reaches {state} by time {t}. Give the time as well, as in "
-            "predict(observation, t) or value(observation, t)."
+            "predict(observation, t=3) or value(observation, t=3)."
         )
 
     def rows(self, indices: NDArray | int) -> NDArray:

@@ -173,7 +173,7 @@ def layout_of(domain: Any, name: str, argument: str) -> Any:
     if isinstance(domain, Array):
         return _array(layout_of(domain.domains, name, argument), name, argument)
     items = _items(domain)
-    if items and not any(map(_is_value, items)):
+    if items is not None and not any(map(_is_value, items)):
         return [layout_of(part, f"{name}[{k}]", argument) for k, part in enumerate(items)]
     if items and all(map(_is_value, items)):
         return _listed(items, name, argument)

@@ -236,6 +236,8 @@ def lagged(values):
         before, now = now, now * 2 + k
     return before[0] - now[1]
 COSTS = {"a": {"low": 1, "high": 2}, "b": {"low": 3, "high": 4}}
+import pandas
+TABLE = pandas.DataFrame({"low": [1, 2], "high": [0.5, 4]}, index=["a", "b"])
 """
 OVER_CONTAINERS = """sum((i, j, True)); sum([x, 1.0]); min((i, j)); max([i, j]); any((i, j))
 all((i, x)); any([i > 0, j > 0]); all(big); sorted([i, j])[0]; sorted({i, j})[-1]; len({i, j})
@@ -248,7 +250,9 @@ scaled(single[0]); scaled(x, by=single[1]); total(single); doubled(pushed([i > 9
 int(single[0] * 10); single[0] > 0.1; ~(x > 0); ~(real[0] > 0); (i > 0) + (real[0] > 0) + 1
 shifted(real)[0] + shifted(big)[1]; lagged(real)
 COSTS["a" if i else "b"]["high" if j > 0 else "low"]; ("a" if i else "b") in ("b", "c")
-{"u": 1, "v": x}["u" if i else "v"]; ("u", "v").index("v" if j else "u"); dict(u=i, v=x)["u"]"""
+{"u": 1, "v": x}["u" if i else "v"]; ("u", "v").index("v" if j else "u"); dict(u=i, v=x)["u"]
+TABLE.loc["a" if i else "b"].high; TABLE.loc["a" if i else "b", "low"]; TABLE.low["b"]
+TABLE.loc["a", "low" if j else "high"]; len(TABLE.loc[TABLE.low > i, "high"])"""
 
 
 def test_containers_and_helpers():

@@ -26,6 +26,7 @@ DISCRETE = {
     "binomial": st.tuples(st.integers(0, 400), st.just(0) | CHANCE),
     "geometric": st.tuples(CHANCE),
     "negative_binomial": st.tuples(SIZE, st.floats(0.2, 1)),
+    "hypergeometric": st.tuples(st.integers(9, 90), st.integers(0, 50), st.integers(0, 9)),
     "random": st.just(()),
     "uniform": st.tuples(st.floats(-2, 0), st.floats(0.5, 3)),
 }
@@ -35,6 +36,9 @@ CONTINUOUS = {
     "lognormal": st.tuples(PLACE, CHANCE),
     "exponential": st.tuples(SIZE),
     "gamma": st.tuples(SIZE, SIZE),
+    "beta": st.tuples(st.floats(0.5, 9), st.floats(0.5, 9)),
+    "weibull": st.tuples(SIZE),
+    "triangular": st.tuples(st.floats(-2, 0), CHANCE, st.floats(1, 3)),
 }
 EVERY = DISCRETE | CONTINUOUS
 
@@ -50,7 +54,8 @@ def enumerated(run):
 
 
 def test_every_method_is_tested():
-    assert set(EVERY) == set(NAMES)
+    """The two that give vectors are in test_compiled_draws.py."""
+    assert {*EVERY, "multinomial", "multivariate_normal"} == set(NAMES)
 
 
 @pytest.mark.parametrize("method", DISCRETE)
@@ -89,8 +94,9 @@ def test_a_draw_is_the_inverse_transform_of_its_uniform(method, data):
 
 @pytest.mark.parametrize("method", CONTINUOUS)
 def test_a_continuous_draw_is_not_enumerated(method):
+    shapes = {"gamma": (2,), "beta": (2, 2), "weibull": (2,), "triangular": (0, 1, 2)}
     with pytest.raises(NotDiscreteError):
-        enumerated(lambda rng: getattr(rng, method)(*[2.0] * (method == "gamma")))
+        enumerated(lambda rng: getattr(rng, method)(*shapes.get(method, ())))
 
 
 def test_a_loop_on_a_coin_is_cut_where_nothing_is_left():

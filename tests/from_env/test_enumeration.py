@@ -66,7 +66,7 @@ def test_a_disaster_of_one_in_a_million_counts():
     [
         (lambda env: env.np_random.normal() < -1.2816, "continuous distribution"),
         (lambda env: int(10 * env.np_random.random()) == 0, "used as a number"),
-        (lambda env: env.np_random.beta(1, 1) < 0.1, "calls beta"),
+        (lambda env: env.np_random.power(1) < 0.1, "calls power"),
         (
             lambda env: type(env.np_random) is np.random.Generator and env.np_random.random() < 0.5,
             "natural play disagrees",

@@ -283,7 +283,7 @@ def test_a_bayesian_bandit_needs_no_clipping(tmp_path):
     agent.save(tmp_path / "agent")
     agent = Agent.load(tmp_path / "agent")
     assert agent.value([20, 0, 0, 9], t=29) == pytest.approx(21 / 22)
-    assert agent.predict([0, 3, 1, 0], 4)[0] == 1
+    assert agent.predict([0, 3, 1, 0], t=4)[0] == 1
     with pytest.raises(ModelError, match=r"reaches counts\[0\]=0, .* by time 0. Give the time"):
         agent.predict([0, 3, 1, 0])
     with pytest.raises(ModelError, match=r"would be 31, outside range\(31\)"):
@@ -383,6 +383,11 @@ def test_an_agent_and_the_env_agree_on_listed_values(domain, value):
     assert agent.plot().axes
 
 
+def test_a_misspelt_label_is_warned_of():
+    with pytest.warns(ModelWarning, match="tests for 'clam', .* Did you mean 'calm'"):
+        Problem(lambda sea, a, rng: (sea, sea == "clam"), ["calm", "rough"], range(2))
+
+
 def test_continuous_actions_keep_to_bounds_between_the_grids_nodes():
     narrow = Problem(
         lambda x, a, rng: (x, a),
@@ -402,7 +407,7 @@ def test_continuous_actions_keep_to_bounds_between_the_grids_nodes():
         ([1.5, 1.5], "has 1.5 twice"),
         ([0, np.inf], "must be finite"),
         ({"a", "b"}, "write sorted"),
-        ([], "a domain is a range"),
+        ([range(2), 3], "a domain is a range"),
         (Array([range(2), ["a", "b"]]), "mixes labels and numbers"),
         (Array([range(2)] * 2, 2), "has one dimension"),
     ],
@@ -421,7 +426,7 @@ def test_a_malformed_domain_is_named(states, complaint):
         ((("a", [0, 0]), np.ones(2)), {}, "Add up its entries"),
         ((("a", [0, 0]), 0, {}, True), {}, "then terminated if it has that, and then a dict"),
         ((("a", [0, 0]), 0, 2.5), {}, "give a figure in a dict"),
-        ((("a", [0, 0]), 0, {"hour": 1}), {"duration": "hours"}, r"it gave \['hour'\]"),
+        ((("a", [0, 0]), 0, {"hour": 1}), {"duration": "hours"}, "Did you mean 'hour'"),
         ((("a", [0, 0]), 0, {"hours": -1}), {"duration": "hours"}, "would be -1.* at least 0"),
         ((("a", [0, 0]), 0), {"action_bounds": lambda s: 1}, r"must return \(low, high\)"),
         ((("a", [0, 0]), 0), {"action_bounds": lambda s: (1, 0)}, "no feasible action at mode='a'"),

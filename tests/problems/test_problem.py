@@ -178,7 +178,7 @@ def test_errors_speak_the_users_names():
         (lambda s, a, rng: s.x, "must return"),
         (lambda s, a, rng: ((s.x,), 0), r"a tuple \(x, y\)"),
         (lambda s, a, rng: ((0.5, 0), 0), "x would be 0.5"),
-        (lambda s, a, rng: (s, rng.beta(1, 2)), "calls beta, whose outcomes are not enumerated"),
+        (lambda s, a, rng: (s, rng.pareto(2)), "calls pareto, whose outcomes are not enumerated"),
         (lambda s, a, rng: (s, rng.poisson(2, size=3)), "must be a finite number"),
         (lambda s, a, rng: (s, rng.poisson(-1)), "lam < 0"),
         (lambda s, a, rng: (s, np.random.rand()), "randomness from rng"),  # noqa: NPY002
@@ -196,7 +196,6 @@ def test_a_fault_of_the_step_is_named(step, words):
     ("arguments", "words"),
     [
         ({"states": 5}, r"Write range\(5\)"),
-        ({"states": ["low", "high"]}, "a range of their indices"),
         ({"states": {"a b": range(2)}}, "Rename it"),
         ({"states": range(0)}, "empty"),
         ({"start": 9}, r"outside range\(3\)"),

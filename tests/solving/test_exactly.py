@@ -177,7 +177,7 @@ CLAIMS = pd.Series([1.0] * 999 + [-1000.0])
         (lambda: counting(itertools.count(), 3), "has a memory"),
         (lambda: lambda s, a, rng: (s, CLAIMS.sample().iloc[0]), "global generator"),
         (lambda: lambda s, a, rng: (s, -1.0, 0.5), "0.5 as its third value"),
-        (lambda: lambda s, a, rng: (s, -1.0, {"lost": 0}), "third value"),
+        (lambda: lambda s, a, rng: (s, -1.0, "lost"), "third value"),
     ],
 )
 def test_what_no_route_can_allow_for_is_refused_on_each(states, make, words):
