@@ -11,6 +11,7 @@ from .async_evi import AsyncEVI
 from .certified_evi import CertifiedEVI
 from .epi import EPI
 from .evi import EVI
+from .fitted_epi import FittedEPI
 from .fitted_evi import FittedEVI
 from .grid_evi import GridEVI
 from .minimax_evi import MinimaxEVI
@@ -38,6 +39,7 @@ __all__ = [
     "AsyncEVI",
     "CertifiedEVI",
     "FiniteAgent",
+    "FittedEPI",
     "FittedEVI",
     "GridEVI",
     "MaskablePPO",

@@ -18,6 +18,7 @@ from edp_gym.evaluation.intervals import Estimate, allowing_for_skew, within_lim
 from edp_gym.evaluation.monte_carlo import MonteCarlo, Returns
 from edp_gym.progress import counting_steps
 from edp_gym.spaces.grids import coarse_actions
+from edp_gym.spaces.projection import has_small_grid
 
 # The relaxation's work, over the budget of the policy's own paths. More narrows the upper bound.
 _RELAXING = 16
@@ -120,7 +121,9 @@ def _dual_bound(
         raise OutOfReachError("information relaxation does not allow for durations")
     if (residuals := evaluator.residuals()) is None:
         raise OutOfReachError("it needs a value function. Pass an agent as values")
-    actions, criterion = coarse_actions(evaluator.simulator.action_space), evaluator.criterion
+    if not has_small_grid(space := evaluator.simulator.action_space):
+        raise OutOfReachError("there are too many actions to try in each state")
+    actions, criterion = coarse_actions(space), evaluator.criterion
     if actions.size > _MOST_ACTIONS:
         raise OutOfReachError(f"there are {actions.size:,} actions to try in each state")
     relaxed = relaxed_scores(residuals, actions, budget, rng)

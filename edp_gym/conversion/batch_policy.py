@@ -15,6 +15,7 @@ from edp_gym.models.model import Model
 from edp_gym.problems.problem import Problem
 from edp_gym.simulation.simulator import BatchSimulator, States
 from edp_gym.spaces.numbering import Numbering
+from edp_gym.spaces.projection import can_be_numbered
 from edp_gym.spaces.variables import variables_of
 
 
@@ -32,7 +33,7 @@ class BatchPolicy(ABC):
     def __init__(self, source: Any, observation_space: Space, action_space: Space) -> None:
         self.source, self._states, self._actions = source, observation_space, action_space
         self.is_users_code = is_users_code(source)
-        finite = spaces.is_discrete(action_space)
+        finite = can_be_numbered(action_space)
         self._numbering = Numbering(action_space) if finite else None
 
     @abstractmethod

@@ -24,6 +24,7 @@ from edp_gym.problems.problem import Problem
 from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.simulation.simulator import BatchSimulator
 from edp_gym.spaces.numbering import Numbering
+from edp_gym.spaces.projection import can_be_numbered
 from edp_gym.to_env.model_env import ModelEnv
 
 # Those who can do without a `Problem`'s model look for no more states and pairs than this.
@@ -183,6 +184,8 @@ class Task:
             return self._chosen
         if not self.has_discrete_spaces:
             return "its states or actions are continuous"
+        if not can_be_numbered(self.env.action_space):
+            return "it has too many actions to enumerate"
         try:
             most = min(FEW_STATES, _FEW_PAIRS // Numbering(self.env.action_space).size)
             if native := self._native(most):

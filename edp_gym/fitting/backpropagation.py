@@ -1,4 +1,4 @@
-"""Backpropagation and Adam for a small ReLU network, as one kernel.
+"""Backpropagation and Adam for a small network, as one kernel.
 
 At this size most of PyTorch's step is overhead. docs/benchmarks.md compares the two.
 """
@@ -24,12 +24,14 @@ class TrainingSet(NamedTuple):
 
     SQUARED_ERROR fits the targets, with the weights. CROSS_ENTROPY fits their log-odds. For
     ADVANTAGES a target is an action's gap to the best, and its weight is 1 if it is feasible.
+    If `smooth`, the units are squareplus (Barron, 2021), x + √(x² + 1), and otherwise ReLU.
     """
 
     inputs: NDArray
     targets: NDArray
     weights: NDArray
     loss: int
+    smooth: bool = False
 
 
 @kernel
@@ -75,12 +77,20 @@ def _backpropagate(
         for j in range(inputs.shape[1]):
             inputs[i, j] = examples.inputs[k, j]
     for depth, layer in enumerate(layers):
-        _forward(activations[depth], layer, activations[depth + 1], depth < len(layers) - 1)
+        _forward(
+            activations[depth],
+            layer,
+            activations[depth + 1],
+            depth < len(layers) - 1,
+            examples.smooth,
+        )
     _loss_gradient(activations[-1], examples, batch, errors[-1])
     for depth in range(len(layers) - 1, -1, -1):
         _gradient(activations[depth], errors[depth + 1], gradients[depth])
         if depth:
-            _backward(errors[depth + 1], layers[depth], activations[depth], errors[depth])
+            _backward(
+                errors[depth + 1], layers[depth], activations[depth], errors[depth], examples.smooth
+            )
 
 
 @inlined
@@ -99,11 +109,14 @@ def _layers(flat: NDArray, sizes: Ints) -> list[NDArray]:
 
 
 @shared
-def _forward(inputs: NDArray, layer: NDArray, out: NDArray, hidden: bool) -> None:
+def _forward(inputs: NDArray, layer: NDArray, out: NDArray, hidden: bool, smooth: bool) -> None:
     np.dot(inputs, layer[:-1], out)
     bias, floor = layer[-1], _ZERO if hidden else np.float32(-np.inf)
     for i in range(len(out)):
-        for j in range(len(bias)):
+        for j in range(len(bias) * (hidden and smooth)):
+            x = out[i, j] + bias[j]
+            out[i, j] = x + np.sqrt(x * x + _ONE)
+        for j in range(len(bias) * (not (hidden and smooth))):
             out[i, j] = max(out[i, j] + bias[j], floor)
 
 
@@ -118,10 +131,15 @@ def _gradient(inputs: NDArray, errors: NDArray, out: NDArray) -> None:
 
 
 @shared
-def _backward(errors: NDArray, layer: NDArray, activations: NDArray, out: NDArray) -> None:
+def _backward(
+    errors: NDArray, layer: NDArray, activations: NDArray, out: NDArray, smooth: bool
+) -> None:
     np.dot(errors, layer[:-1].T, out)
     for i in range(len(out)):
-        for j in range(out.shape[1]):
+        for j in range(out.shape[1] * smooth):
+            square = activations[i, j] * activations[i, j]
+            out[i, j] *= np.divide(square + square, square + _ONE)
+        for j in range(out.shape[1] * (not smooth)):
             out[i, j] = out[i, j] if activations[i, j] > 0 else _ZERO
 
 
@@ -137,7 +155,7 @@ def _adam(
 
 @shared
 def _loss_gradient(outputs: NDArray, examples: TrainingSet, batch: Ints, out: NDArray) -> None:
-    _, targets, weights, loss = examples
+    _, targets, weights, loss, _ = examples
     for i, k in enumerate(batch):
         if loss == ADVANTAGES:
             _advantage_gradient(outputs[i], targets[k], weights[k], out[i])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym.aliases import Floats, Ints, NDArray
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.fitting.backpropagation import TrainingSet, train
 
 _BATCH, _IN_CACHE = 128, 1024
@@ -27,12 +27,30 @@ class TrainingSchedule(NamedTuple):
         return cls(1000, 3e-3 * (1 - 0.9 * late), 0.8 * late)
 
 
+class Encoding(NamedTuple):
+    """What a network sees of a state besides its numbers, by column.
+
+    Attributes:
+        origins: it sees log(x − origin) too, unless this is NaN.
+        firsts, counts: it sees which of so many integers x is, as a one-hot vector.
+        labelled: it sees nothing else of these, whose order means nothing.
+    """
+
+    origins: Floats
+    firsts: Floats
+    counts: Ints
+    labelled: Bools
+
+
 @dataclasses.dataclass
 class Network:
-    """ReLU layers on ``(row − centre) / scale``, and then a linear one.
+    """Hidden layers on ``(row − centre) / scale``, and then a linear one.
 
     Under a `horizon` a row ends with the time. Values change fastest near the end, so the layers
     also see the logarithm of the time that is left.
+
+    Attributes:
+        smooth: as for a `TrainingSet`. Differences between nearby rows are then more accurate.
     """
 
     sizes: Ints
@@ -40,19 +58,38 @@ class Network:
     centre: Floats
     scale: Floats
     horizon: int | None
+    smooth: bool = False
+    encoding: Encoding | None = None
+
+    def __post_init__(self) -> None:
+        self.encoding = self.encoding and Encoding(*self.encoding)  # it is saved as a list
 
     @classmethod
     def new(
-        cls, shape: tuple[int, int, int], horizon: int | None, rng: np.random.Generator
+        cls,
+        shape: tuple[int, int, int],
+        horizon: int | None,
+        rng: np.random.Generator,
+        smooth: bool = False,
+        encoding: Encoding | None = None,
     ) -> Self:
         """`shape` is the width of a state, of a layer and of the result, which starts as 0."""
-        inputs, width, outputs = shape[0] + 2 * bool(horizon), *shape[1:]
+        numbers, width, outputs = shape[0] + 2 * bool(horizon), *shape[1:]
+        numbers += (
+            int(np.isfinite(encoding.origins).sum() - encoding.labelled.sum()) if encoding else 0
+        )
+        inputs = numbers + (int(encoding.counts.sum()) if encoding else 0)
         sizes = np.array([inputs, width, width, outputs], np.int64)
         parameters = np.zeros((sizes[:-1] + 1) @ sizes[1:], np.float32)
-        network = cls(sizes, parameters, np.zeros(inputs), np.ones(inputs), horizon)
-        for layer in network.layers[:-1]:
-            layer[:-1] = rng.normal(0, np.sqrt(2 / (len(layer) - 1)), layer[:-1].shape)
-            layer[-1] = rng.normal(0, 0.5, layer.shape[1])
+        network = cls(
+            sizes, parameters, np.zeros(numbers), np.ones(numbers), horizon, smooth, encoding
+        )
+        for layer, fan_in in zip(
+            network.layers, (max(numbers, 1), width * (4 if smooth else 1)), strict=False
+        ):
+            layer[:-1] = rng.normal(0, np.sqrt(2 / fan_in), layer[:-1].shape)
+            layer[-1] = rng.normal(0, 1 if smooth else 0.5, layer.shape[1])
+        network.layers[0][numbers:-1] *= 0.1
         return network
 
     @property
@@ -65,21 +102,46 @@ class Network:
         return layers
 
     def _extended(self, rows: NDArray) -> NDArray:
-        if not self.horizon:
-            return rows
-        return np.column_stack([rows, np.log(np.maximum(self.horizon - rows[:, -1], 1))])
+        parts = [rows]
+        if own := self.encoding:
+            logged = np.flatnonzero(np.isfinite(own.origins))
+            parts = (
+                [np.delete(rows, np.flatnonzero(own.labelled), axis=1)]
+                if own.labelled.any()
+                else parts
+            )
+            parts.append(np.log(np.maximum(rows[:, logged] - own.origins[logged], 1e-300)))
+        if self.horizon:
+            parts.append(np.log(np.maximum(self.horizon - rows[:, -1:], 1)))
+        return np.hstack(parts) if parts[1:] else rows
 
     def _inputs(self, rows: NDArray, precision: Any = np.float32) -> NDArray:
-        scaled: NDArray = (self._extended(rows) - self.centre) / self.scale
-        return scaled.clip(-_FARTHEST, _FARTHEST).astype(precision, order="C", copy=False)
+        out, numbers = np.zeros((len(rows), self.sizes[0]), precision), len(self.centre)
+        scaled = (self._extended(rows) - self.centre) / self.scale
+        out[:, :numbers] = scaled.clip(-_FARTHEST, _FARTHEST, out=scaled)
+        if own := self.encoding:
+            for k in np.flatnonzero(own.counts):
+                places = (rows[:, k] - own.firsts[k]).astype(np.int64) + numbers
+                out[np.arange(len(rows)), places], numbers = 1, numbers + own.counts[k]
+        return out
 
     def features(self, rows: NDArray, precision: Any = np.float32) -> NDArray:
         """What the last layer sees."""
+        if len(rows) > _IN_CACHE:
+            firsts = range(0, len(rows), _IN_CACHE)
+            return np.concatenate(
+                [self.features(rows[k : k + _IN_CACHE], precision) for k in firsts]
+            )
         activations = self._inputs(rows, precision)
         for layer in self.layers[:-1]:
             activations = activations @ layer[:-1]
             activations += layer[-1]
-            np.maximum(activations, 0, out=activations)
+            if self.smooth:
+                root = np.square(activations)
+                root += 1
+                activations += np.sqrt(root, out=root)
+            else:
+                np.maximum(activations, 0, out=activations)
         return activations
 
     def __call__(self, rows: NDArray, precision: Any = np.float32) -> Floats:
@@ -92,11 +154,11 @@ class Network:
         self, examples: TrainingSet, schedule: TrainingSchedule, rng: np.random.Generator
     ) -> None:
         """Go on from the present parameters. The inputs are rows, not yet scaled."""
-        rows, *tables, loss = examples
+        rows, *tables, loss, _ = examples
         self.rescale(rows)
         targets, weights = (np.ascontiguousarray(table, np.float32) for table in tables)
         batches = rng.integers(len(rows), size=(schedule.steps, _BATCH))
-        scaled = TrainingSet(self._inputs(rows), targets, weights, loss)
+        scaled = TrainingSet(self._inputs(rows), targets, weights, loss, self.smooth)
         train(self.parameters, self.sizes, scaled, batches, schedule.rate)
 
     def rescale(self, rows: NDArray) -> None:

@@ -19,6 +19,10 @@ class PolicyNetwork:
     scores: Network
     feasible: Network
 
+    @classmethod
+    def from_saved(cls, saved: dict[str, Any]) -> "PolicyNetwork":
+        return cls(**{name: Network(**own) for name, own in saved.items()})
+
     @property
     def is_masked(self) -> bool:
         """Whether any action has been seen to be infeasible."""

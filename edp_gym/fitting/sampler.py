@@ -46,7 +46,7 @@ class StateSampler:
         if actions.size > _MOST_ACTIONS:
             raise ModelError(
                 f"There are {actions.size:,} actions, and FittedEVI backs up each, so it takes "
-                f"{_MOST_ACTIONS:,} at most. Use fewer action_bins or a coarser range, or PPO."
+                f"{_MOST_ACTIONS:,} at most. Use FittedEPI (fitted-epi), or fewer action_bins."
             )
         self.simulator, self.actions = simulator.generative(actions), actions
         self._criterion, self._branching = criterion, Branching(self.simulator, criterion)
@@ -84,7 +84,7 @@ class StateSampler:
         if horizon := self._criterion.horizon:  # values change fastest near the end
             moved = rng.random(len(visited)) < 0.25
             visited.rows[moved, -1] = horizon - np.floor((horizon + 1) ** rng.random(moved.sum()))
-        typical = self._rows[~_outlying(self._rows, self._quartiles[:, :-1])]
+        typical = self._rows[~outlying(self._rows, self._quartiles[:, :-1])]
         old = rng.permutation(typical)[: count // 2]
         self._rows = np.concatenate([old, rng.permutation(visited.rows)[: count - len(old)]])
         masks, pairs = self._every_action(States(self._rows))
@@ -179,7 +179,7 @@ class StateSampler:
         longest = np.inf if self._criterion.horizon else self._branching.steps
         lifetime = min(self._steps + 10, longest) if self._steps > _STEPS else _FIRST_LIFETIME
         loss = np.minimum(rewards, self._quartiles[0, -1])[:, None]
-        astray = _outlying(rows, self._quartiles[:, :-1]) & _outlying(loss, self._quartiles[:, -1:])
+        astray = outlying(rows, self._quartiles[:, :-1]) & outlying(loss, self._quartiles[:, -1:])
         return (luck * lifetime < 1) | astray
 
     def state_dict(self) -> dict[str, Any]:
@@ -202,8 +202,8 @@ class StateSampler:
 _SAVED = "_walkers", "_rows", "_clock", "_usual"
 
 
-def _outlying(rows: Floats, quartiles: Floats) -> Bools:
+def outlying(rows: Floats, quartiles: Floats, ranges: float = _OUTLYING) -> Bools:
     """Whether each row is far outside the quartiles, in a column where those differ."""
     low, high = quartiles
     beyond = np.maximum(low - rows, rows - high)
-    return np.asarray(((beyond > _OUTLYING * (high - low)) & (high > low)).any(axis=1))
+    return np.asarray(((beyond > ranges * (high - low)) & (high > low)).any(axis=1))

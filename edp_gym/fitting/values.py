@@ -1,6 +1,7 @@
 """A fitted value function, whose last layer is solved for rather than trained."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
@@ -17,16 +18,23 @@ _DAMPING = 0.8  # so that a periodic chain settles
 
 @dataclasses.dataclass
 class ValueNetwork:
-    """``level + unit · network(rows)``."""
+    """``level + unit · network(rows)``. Under a horizon, `level` may be an array by time."""
 
     network: Network
-    level: float = 0.0
+    level: Any = 0.0
     unit: float = 1.0
 
     def __call__(self, rows: NDArray) -> Floats:
-        return self.level + self.unit * self.network(rows)[:, 0]
+        return np.asarray(self.level_at(rows) + self.unit * self.network(rows)[:, 0])
 
-    def _basis(self, rows: NDArray) -> Floats:
+    def faded(self, share: float) -> "ValueNetwork":
+        """With the differences between states smaller by this share."""
+        return dataclasses.replace(self, unit=self.unit * (1 - share))
+
+    def level_at(self, rows: NDArray) -> Any:
+        return self.level[rows[:, -1].astype(np.int64)] if np.ndim(self.level) else self.level
+
+    def basis(self, rows: NDArray) -> Floats:
         """The last layer multiplies these."""
         return np.column_stack([self.network.features(rows), np.ones(len(rows))])
 
@@ -42,9 +50,9 @@ class ValueNetwork:
             successors: the successors of those actions.
             relative: take the mean gain off each backup.
         """
-        basis = self._basis(rows)
+        basis = self.basis(rows)
         ahead = np.concatenate(
-            parallel_map(lambda part: part.shares @ self._basis(part.following), successors)
+            parallel_map(lambda part: part.shares @ self.basis(part.following), successors)
         )
         later = self.level * ahead[:, -1] + self.unit * (ahead @ self.network.layers[-1][:, 0])
         targets = np.concatenate([part.rewards for part in successors]) + gamma * later
@@ -79,16 +87,25 @@ class ValueNetwork:
     def fit(
         self, rows: Floats, targets: Floats, schedule: TrainingSchedule, rng: np.random.Generator
     ) -> None:
-        level, last = float(targets.mean()), self.network.layers[-1]
+        level: Any = float(targets.mean())
+        last = self.network.layers[-1]
         unit = max(float(targets.std()), 1e-6 * abs(level), 1e-6 * self.unit * last.any()) or 1.0
-        self.level, self.unit, scaled = level, unit, (targets - level) / unit
+        if np.ndim(self.level):  # the trend over time would dwarf the differences between states
+            times = rows[:, -1].astype(np.int64)
+            counts = np.bincount(times, minlength=len(self.level))
+            level = np.bincount(times, targets, len(counts)) / np.maximum(counts, 1)
+            level = np.interp(np.arange(len(counts)), np.flatnonzero(counts), level[counts > 0])
+            unit = max(float(np.std(targets - level[times])), 1e-4 * unit)
+        self.level, self.unit = level, unit
+        scaled = (targets - self.level_at(rows)) / unit
         examples = TrainingSet(rows, scaled[:, None], np.ones((len(rows), 1)), SQUARED_ERROR)
         # Large weights that cancel would make training erratic, so it starts from small ones.
         self.network.rescale(rows)
-        last[:, 0] = _least_squares(self._basis(rows), 10 * _RIDGE) @ scaled
+        ridge = _RIDGE * (10 if self.network.smooth else 1)  # smooth features are more alike
+        last[:, 0] = _least_squares(self.basis(rows), 10 * ridge) @ scaled
         self.network.train(examples, schedule, rng)
-        basis = self._basis(rows)
-        last[:, 0] += _least_squares(basis) @ (scaled - basis @ last[:, 0])
+        basis = self.basis(rows)
+        last[:, 0] += _least_squares(basis, ridge) @ (scaled - basis @ last[:, 0])
 
 
 def _least_squares(basis: Floats, ridge: float = _RIDGE) -> Floats:

@@ -14,6 +14,7 @@ from edp_gym.from_env import env_api
 from edp_gym.from_env.masks import Masks
 from edp_gym.from_env.wrappers import peel, time_limit
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
+from edp_gym.spaces.projection import can_be_numbered, rounded, strides_of
 from edp_gym.to_env.problem_env import ProblemEnv
 
 _WIDEST_ONE_HOT = 4096
@@ -25,7 +26,7 @@ class Encoding:
     Observations: integers one-hot, bounded reals on [−1, 1], and the rest as they are.
     Under a horizon the time comes last, on [−1, 1] too.
 
-    Actions: any finite space as `Discrete`, and a real `Box` on [−1, 1].
+    Actions: up to a million as `Discrete`, and others on [−1, 1], with integers rounded.
     """
 
     def __init__(
@@ -42,11 +43,10 @@ class Encoding:
         self.observation_space = gym.spaces.Box(
             -np.inf, np.inf, (self._width + bool(horizon),), np.float32
         )
-        self.actions = Numbering(action_space) if spaces.is_discrete(action_space) else None
+        self.actions = Numbering(action_space) if can_be_numbered(action_space) else None
         low, high = spaces.limits(action_space)
-        if not self.actions and (
-            spaces.whole_columns(action_space).any() or np.isinf(high - low).any()
-        ):
+        self._lowest, self._strides = low, strides_of(action_space)
+        if not self.actions and np.isinf(high - low).any():
             raise ModelError(
                 f"SB3 needs finite or bounded real actions, not {shown(action_space, 120)}."
             )
@@ -71,7 +71,8 @@ class Encoding:
     def action_rows(self, actions: NDArray) -> NDArray:
         if self.actions:
             return self.actions.rows(actions)
-        return np.asarray(self._action_centre + self._action_radius * np.clip(actions, -1, 1))
+        rows = self._action_centre + self._action_radius * np.clip(actions, -1, 1)
+        return rounded(rows, self._lowest, self._strides)
 
 
 def _centre_and_radius(low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:

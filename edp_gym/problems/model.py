@@ -302,6 +302,8 @@ def _require_finite(problem: Problem) -> None:
                 f"This method needs finite states and actions, but {column.name} is an Interval. "
                 "Use GridEVI (grid-evi) or FittedEVI (fitted-evi), or make it a range."
             )
+    if problem.actions.size > 2**40:
+        raise ModelError("There are too many actions to try each. Use FittedEPI (fitted-epi).")
     if problem.states.size > MOST_CODES:
         raise _too_large(problem)
 

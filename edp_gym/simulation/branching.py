@@ -58,6 +58,15 @@ class Branching:
     def choices(self, states: States, actions: Numbering) -> Bools:
         return self.simulator.choices(self._untimed(states), actions)
 
+    def masks(self, rows: Floats, actions: Numbering) -> Bools:
+        return self.choices(States(rows), actions)
+
+    def box(self, rows: Floats) -> tuple[Floats, Floats]:
+        return self.simulator.box(self._untimed(States(rows)))
+
+    def projected(self, rows: Floats, proposals: Floats, low: Floats, high: Floats) -> Floats:
+        return self.simulator.projected(self._untimed(States(rows)), proposals, low, high)
+
     def advance(self, pairs: Pairs, rng: np.random.Generator) -> StepResult:
         """One step from each pair."""
         states, actions, groups = pairs

@@ -18,6 +18,7 @@ from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.errors import ModelError, shown
 from edp_gym.spaces.grids import Grid, action_grid, nearest_allowed
 from edp_gym.spaces.numbering import Numbering
+from edp_gym.spaces.projection import has_small_grid, pulled_back
 
 
 @dataclasses.dataclass(slots=True)
@@ -183,11 +184,31 @@ class BatchSimulator(ABC):
         allowed = self.allows(states, actions)
         if allowed.all():
             return actions
+        low, high = self.box(states)
         if not (allowed := self.allows(states, actions := self.clipped(states, actions))).all():
-            grid, others = action_grid(self.action_space), states[~allowed]
+            others = states[~allowed]
+            if not has_small_grid(self.action_space):
+                actions[~allowed] = self.projected(
+                    others, actions[~allowed], low[~allowed], high[~allowed]
+                )
+                return actions
+            grid = action_grid(self.action_space)
             nearest = nearest_allowed(grid, self.choices(others, grid), actions[~allowed])
             actions[~allowed] = self.clipped(others, nearest)
         return actions
+
+    def projected(self, states: States, proposals: Floats, low: Floats, high: Floats) -> Floats:
+        """Feasible actions, from proposals that are in the `box` but need not be whole."""
+        found, stuck = pulled_back(
+            self.action_space,
+            lambda some, actions: self.allows(states[some], actions),
+            proposals,
+            low,
+            high,
+        )
+        for row in states.rows[stuck][:1]:
+            raise self.dead_end(row)
+        return found
 
     def running(self) -> contextlib.AbstractContextManager[None]:
         """Steps are taken within this context."""

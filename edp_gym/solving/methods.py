@@ -13,7 +13,7 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from edp_gym import spaces, validation
-from edp_gym.agents import CertifiedEVI, FittedEVI, ModifiedPolicyIteration, PooledEVI
+from edp_gym.agents import CertifiedEVI, FittedEPI, FittedEVI, ModifiedPolicyIteration, PooledEVI
 from edp_gym.certificates.assumptions import Assumptions
 from edp_gym.certificates.certificate import Certificate
 from edp_gym.certificates.policy_proof import prove
@@ -38,6 +38,8 @@ _ROUNDS, _MOST_DRAWS, _MOST_ENTRIES = 10, 10_000, 1e7
 # With fewer draws of each pair, pooling loses to fitting, and a proof is all but empty.
 _TO_POOL, _TO_PROVE = 20, 500
 _MOST_BACKUPS = 1e8  # of pairs, to tell what a time limit costs
+_SHORT_HORIZON, _FEW_ACTIONS = 20, 128
+_SAMPLES_PER_STATE = 1200  # about what FittedEPI draws in all, for each state of its batch
 _GOAL = 0.005  # of the largest score
 
 
@@ -195,8 +197,7 @@ class _Fitted(Method[FittedEVI]):
     name, kind = "fitted-evi", FittedEVI
 
     def __init__(self, task: Task, request: Request, why: str) -> None:
-        reason = f"Fitting values (FittedEVI), since {why}."
-        super().__init__(task, request, reason)
+        super().__init__(task, request, f"Fitting values (FittedEVI), since {why}.")
         if not spaces.is_discrete(self.agent.action_space):
             self.reason += (
                 f" It chooses among {self.agent.model.actions.size:,} actions on an even grid, "
@@ -209,6 +210,29 @@ class _Fitted(Method[FittedEVI]):
         agent, most = self.agent, self.request.max_samples
         spare = most and max(most - agent.samples, most // 4, 1)
         return self._bounds_at_start(self.request.delta, evaluation_stream(agent.seed), spare)
+
+
+class _FittedPolicy(Method[FittedEPI]):
+    """Its schedule must be gone through, so a budget of samples sets the size of each iteration."""
+
+    name, kind = "fitted-epi", FittedEPI
+    _bound = _Fitted._bound  # type: ignore[assignment]
+
+    def __init__(self, task: Task, request: Request, why: str) -> None:
+        most, settings = request.max_samples, {}
+        if most:
+            settings["batch"] = int(np.clip(3 * most / 4 / _SAMPLES_PER_STATE, 256, 2**17))
+        reason = f"Fitting a policy and its values (FittedEPI), since {why}."
+        super().__init__(task, request, reason, **settings)
+        self.iterations = int(self.agent.default_budget().iterations)
+
+
+def _fitted(task: Task, request: Request, why: str) -> Method[Any]:
+    """Value iteration is for envs, and for short episodes with few actions, such as options."""
+    criterion = request.criterion
+    brief = criterion.needs_termination or (criterion.horizon or math.inf) <= _SHORT_HORIZON
+    few = spaces.n_points(task.env.action_space) <= _FEW_ACTIONS
+    return (_FittedPolicy if task.problem and not (brief and few) else _Fitted)(task, request, why)
 
 
 def choose(task: Task, request: Request) -> Method[Any]:
@@ -231,7 +255,7 @@ def choose(task: Task, request: Request) -> Method[Any]:
         certified.samples = most
         return certified
     if isinstance(model := task.best_model(), str):
-        return _Fitted(task, request, model)
+        return _fitted(task, request, model)
     size = f"{len(model.states_in_use()):,} states"
     why = "its draws cannot be enumerated"
     if isinstance(model, StepModel):
@@ -247,7 +271,7 @@ def choose(task: Task, request: Request) -> Method[Any]:
         draws = _MOST_ENTRIES / model.n_pairs
     indexed = isinstance(task.env.observation_space, Discrete) and not task.problem
     if draws < _TO_POOL and not indexed:
-        return _Fitted(task, request, f"{why}, and its {size} are too many to sample each often")
+        return _fitted(task, request, f"{why}, and its {size} are too many to sample each often")
     n = max(int(draws / _ROUNDS), 1)
     reason = f"Pooling samples (PooledEVI), since {why}, but its {size} can each be sampled."
     pooled = _Pooled(task, request, reason, n=n, noise="stratified")

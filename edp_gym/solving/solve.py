@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar
 
-from edp_gym.agents import CertifiedEVI, FittedEVI, ModifiedPolicyIteration, PooledEVI
+from edp_gym.agents import CertifiedEVI, FittedEPI, FittedEVI, ModifiedPolicyIteration, PooledEVI
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
 from edp_gym.progress import hidden
 from edp_gym.solving.methods import Method, Request, choose
 
-Solved: TypeAlias = ModifiedPolicyIteration | PooledEVI | FittedEVI | CertifiedEVI
+Solved: TypeAlias = ModifiedPolicyIteration | PooledEVI | FittedEPI | FittedEVI | CertifiedEVI
 _Result = TypeVar("_Result")
 
 
@@ -31,8 +31,8 @@ def solve(
 ) -> Solved:
     """Return a trained agent, whose `certificate` bounds its score and the best possible.
 
-    Without `epsilon` it uses the first of modified policy iteration, `PooledEVI` and `FittedEVI`
-    that the problem allows, with a bounded amount of work.
+    Without `epsilon` it uses the first of modified policy iteration, `PooledEVI` and a fitted
+    method that the problem allows, with a bounded amount of work.
 
     With `epsilon` it samples until a policy is, with probability 1 − δ, within ε of optimal in
     every state. If `max_samples` runs out first, the certificate holds for a wider gap,

@@ -13,14 +13,15 @@ from edp_gym.problems.outcomes import figures_of
 from edp_gym.problems.problem import Problem
 from edp_gym.spaces.grids import action_grid, nearest_allowed
 from edp_gym.spaces.numbering import Numbering
+from edp_gym.spaces.projection import can_be_numbered, has_small_grid, pulled_back
 
 
 class ProblemEnv(gym.Env[Any, Any]):
     """Runs the problem's own `step` with `np_random`. An observation is the state, made flat.
 
-    It has the hook, ``reset(options={"state": observation})``, and masks if the actions are
-    finite. An infeasible action is never played: the nearest feasible one takes its place, and
-    ``info["action"]`` says which that was. `info` also has the step's own figures.
+    It has the hook, ``reset(options={"state": observation})``, and masks if there are up to a
+    million actions. An infeasible action is never played: a feasible one near it takes its place,
+    and ``info["action"]`` says which that was. `info` also has the step's own figures.
     """
 
     def __init__(self, problem: Problem, max_episode_steps: int | None = None) -> None:
@@ -28,7 +29,7 @@ class ProblemEnv(gym.Env[Any, Any]):
         self.observation_space, self.action_space = problem.states.space(), problem.actions.space()
         self.state: Any = None
         self._elapsed_steps = 0
-        if problem.actions.finite:
+        if can_be_numbered(self.action_space):
             self.action_masks = self._allowed
 
     def __copy__(self) -> Self:
@@ -98,6 +99,17 @@ class ProblemEnv(gym.Env[Any, Any]):
         problem, (low, high) = self.problem, self.problem.box_at(self._now())
         move = np.clip(move, low, high) if problem.action_bounds else move
         if self._allows(move[None], low, high)[0]:
+            return move
+        if not has_small_grid(self.action_space):
+            [move], stuck = pulled_back(
+                self.action_space,
+                lambda _, moves: self._allows(moves, low, high),
+                move[None],
+                low[None],
+                high[None],
+            )
+            if len(stuck):
+                raise problem.stuck(self.state)
             return move
         nodes = np.clip(self._grid.all_rows, low, high)
         if not (allowed := self._allows(nodes, low, high)).any():

@@ -19,7 +19,7 @@ from problems import Forest, HookedForest, forest, puterman
 ALL = {name: pkgutil.resolve_name(home) for name, home in registry.AGENTS.items()}
 OURS = [name for name, kind in ALL.items() if not issubclass(kind, SB3Agent)]
 ENVS = {"sac": "Pendulum-v1", "grid-evi": "Pendulum-v1", "newsvendor-evi": "edp/Newsvendor-v0"}
-ENVS |= {"fitted-evi": "Pendulum-v1"}
+ENVS |= {"fitted-evi": "Pendulum-v1", "fitted-epi": "edp/SerialSystem-v0"}
 ENVS |= dict.fromkeys(["shapley", "minimax-evi", "minimax-q"], "edp/RandomGame-v0")
 FINITE = [name for name in ALL if name not in ENVS]
 QUICK = {
@@ -27,6 +27,7 @@ QUICK = {
     "maskable-ppo": {"n_steps": 64},
     "grid-evi": {"bins": 5},
     "fitted-evi": {"width": 8, "action_bins": 3},
+    "fitted-epi": {"width": 8, "batch": 256},
     "dqn": {"learning_starts": 20},
     "sac": {"policy_kwargs": {"net_arch": [8]}, "batch_size": 8},
 }
@@ -132,6 +133,7 @@ EVERY = [
     "pooled-evi",
     "async-evi",
     "fitted-evi",
+    "fitted-epi",
     "q-learning",
     "dqn",
     "ppo",

@@ -47,7 +47,7 @@ def test_examples_with_a_published_answer(name, criterion, known):
         ("airline_seats", None, 60, False, "mpi"),
         ("machine_failures", 0.99, None, False, "mpi"),
         ("put", 1, None, False, "fitted-evi"),
-        ("battery", 0.98, None, False, "fitted-evi"),
+        ("battery", 0.98, None, False, "fitted-epi"),
     ],
 )
 def test_the_method_for_each_other_example(name, gamma, horizon, average, method):

@@ -1,0 +1,225 @@
+"""A policy for vector and continuous actions, which is improved one coordinate at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+
+from edp_gym.aliases import Bools, Floats
+from edp_gym.fitting.backpropagation import SQUARED_ERROR, TrainingSet
+from edp_gym.fitting.improvement import IMITATION, ActionValues, ImprovablePolicy, Training
+from edp_gym.fitting.limits import Limits
+from edp_gym.fitting.network import Network, TrainingSchedule
+from edp_gym.fitting.policy import PolicyNetwork
+from edp_gym.fitting.walkers import Behaviour
+
+# The longest move, in probes, and the multiples of Newton's step that are tried.
+_LONGEST, _MULTIPLES = 2, np.array([0.25, 0.5, 1.0])
+
+
+@dataclasses.dataclass
+class Actor(ImprovablePolicy):
+    """It gives each coordinate as a fraction of the way from its lower bound to its upper.
+
+    Attributes:
+        network, centre, unit: the fractions are ``centre + unit · network(rows)``.
+        probes: how far, as a fraction, each coordinate is tried above and below.
+        margin: the fraction that is kept from each bound, if the step fails at one.
+        gate: chooses between that action and doing nothing. A fixed cost puts a jump between the
+            two, which no small step would cross.
+        strides: of each coordinate, or 0 for a float.
+    """
+
+    network: Network
+    centre: Floats
+    unit: Floats
+    probes: Floats
+    margin: float
+    gate: PolicyNetwork | None
+    strides: Floats
+
+    def _fractions(self, rows: Floats, precision: Any = np.float32) -> Floats:
+        return np.asarray(self.centre + self.unit * self.network(rows, precision))
+
+    def actions(self, limits: Limits, rows: Floats, fractions: Floats, box: Any = None) -> Floats:
+        """Feasible ones."""
+        low, high = box or limits.box(rows)
+        fractions = fractions.clip(
+            self.margin * (self.strides == 0), 1 - self.margin * (self.strides == 0)
+        )
+        return limits.projected(rows, low + fractions * (high - low), low, high)
+
+    @staticmethod
+    def nothing(box: Any) -> Floats:
+        """The fractions of the action that is nearest to 0."""
+        low, high = box
+        return np.asarray((np.clip(0, low, high) - low) / np.where(high > low, high - low, 1))
+
+    def _floor(self, fractions: Floats, box: Any) -> Floats:
+        """Past a gate, some coordinate is above its bound, so the fixed cost is always paid."""
+        floor = np.zeros(fractions.shape)
+        if self.gate:
+            ticks = np.where(self.strides > 0, self.strides / np.maximum(box[1] - box[0], 1), 1e-5)
+            first = np.where((box[1] > box[0]) & (self.nothing(box) == 0), fractions, -np.inf)
+            floor = ticks * (first == first.max(axis=1, keepdims=True)) * np.isfinite(first)
+        return floor
+
+    def _acts(self, rows: Floats, precision: Any = np.float32) -> Bools:
+        return self.gate(rows, None, precision) == 0 if self.gate else np.ones(len(rows), bool)
+
+    def __call__(self, limits: Limits, rows: Floats, precision: Any = np.float32) -> Floats:
+        box, acts = limits.box(rows), self._acts(rows, precision)
+        own = self._fractions(rows, precision)
+        fractions = np.where(
+            acts[:, None], np.maximum(own, self._floor(own, box)), self.nothing(box)
+        )
+        return self.actions(limits, rows, fractions, box)
+
+    def behaviour(self, limits: Limits, count: int, rng: np.random.Generator) -> Behaviour:
+        sizes = np.geomspace(0.3, 2, count)[:, None] * self.probes
+        chances, waiting = np.geomspace(0.002, 0.1, count), np.zeros(count)
+
+        def behave(rows: Floats) -> tuple[Floats, Floats, Bools]:
+            box, acts, own = limits.box(rows), self._acts(rows), self._fractions(rows)
+            own = np.maximum(own, self._floor(own, box))
+            other = own.clip(0, 1) + sizes * rng.standard_normal(own.shape)
+            flips = np.zeros(count, bool)
+            if self.gate:
+                waiting[:] = np.where(
+                    rng.random(count) < 2 * chances, rng.zipf(2, count).clip(1, 8), waiting - 1
+                )
+                flips = np.where(acts, waiting > 0, rng.random(count) < chances / 4)
+            both = (
+                self.actions(limits, rows, np.where(does[:, None], x, self.nothing(box)), box)
+                for does, x in ((acts, own), (acts ^ flips, other))
+            )
+            return *both, flips  # type: ignore[return-value]
+
+        return behave
+
+    def with_networks(self, new: Callable[[int], Network]) -> Self:
+        gate = self.gate and PolicyNetwork(new(2), new(2))
+        return dataclasses.replace(self, network=new(len(self.probes)), gate=gate)
+
+    def imitate(
+        self, limits: Limits, rows: Floats, actions: Floats, rng: np.random.Generator
+    ) -> None:
+        low, high = limits.box(rows)
+        acts = (actions != np.clip(0, low, high)).any(axis=1) | (not self.gate)
+        fractions = (actions - low) / np.maximum(high - low, 1e-300)
+        self._fit(rows, fractions, (high > low) * (acts[:, None] + 1e-6), IMITATION, rng)
+        self.probes = np.clip(self.unit / 3, 1e-3, self.probes.max())
+        if self.gate:
+            self.gate.fit(rows, np.column_stack([acts, ~acts]).astype(float), IMITATION, rng)
+
+    @property
+    def backups(self) -> int:
+        return 2 * len(self.probes) + 1 + len(_MULTIPLES) + bool(self.gate)
+
+    def improvement(
+        self,
+        limits: Limits,
+        rows: Floats,
+        q: ActionValues,
+        progress: float,
+        rng: np.random.Generator,
+    ) -> Training:
+        low, high = box = limits.box(rows)
+        spans, raw, d = np.maximum(high - low, 1e-300), self._fractions(rows), len(self.probes)
+
+        def tried(fractions: Floats) -> Floats:
+            """The action values of candidates, which are by state, candidate and coordinate."""
+            owners = np.arange(len(rows)).repeat(fractions.shape[1])
+            bounds = low[owners], high[owners]
+            actions = self.actions(limits, rows[owners], fractions.reshape(-1, d), bounds)
+            return q(rows, actions, owners).reshape(len(rows), -1)
+
+        # A whole coordinate is probed by whole steps, around the action that is taken.
+        ticks = np.minimum(self.strides / spans, 1)
+        own = _rounded(raw.clip(floor := self._floor(raw, box), 1), ticks)
+        sizes = np.maximum(_rounded(self.probes + 0 * own, ticks), ticks)
+        above, below = np.minimum(sizes, 1 - own), np.minimum(sizes, own - floor)
+        moves = [
+            np.zeros((len(rows), 1, d)),
+            above[:, None] * np.eye(d),
+            -below[:, None] * np.eye(d),
+        ]
+        here, up, down = np.split(tried(own[:, None] + np.hstack(moves)), [1, 1 + d], axis=1)
+        weights, idle = np.ones(len(rows)), self.nothing(box)
+        if self.gate:
+            nothing = tried(idle[:, None])[:, 0]
+            gains = here[:, 0] - nothing
+            weights = 0.05 + 1 / (
+                1 + np.exp(np.clip(-4 * gains / (np.abs(gains).mean() or 1) - 2, -30, 30))
+            )
+        steps = _newton_steps(here, up, down, above, below, weights) * (high > low)
+        steps = steps.clip(-_LONGEST * sizes, _LONGEST * sizes)
+        gained = weights @ tried(
+            np.maximum(own[:, None] + _MULTIPLES[:, None] * steps[:, None], floor[:, None])
+        )
+        steps *= _MULTIPLES[gained.argmax()]
+        # Beyond a bound that it presses against, the network is left free.
+        pressing = ((raw <= 0) & (steps <= 0)) | ((raw >= 1) & (steps >= 0))
+        targets = np.where(pressing, raw.clip(-0.5, 1.5), raw.clip(0, 1) + steps)
+        importance = weights[:, None] * np.where(pressing, 0.01, 1) * (high > low)
+
+        typical = (
+            (importance * np.abs(own - idle)).sum(axis=0) / (importance.sum(axis=0) + 1e-9) / 2
+        )
+
+        def train(schedule: TrainingSchedule, rng: np.random.Generator) -> None:
+            self._fit(
+                rows, raw + (1 - schedule.inertia / 2) * (targets - raw), importance, schedule, rng
+            )
+            moved = np.sqrt((importance * steps**2).sum(axis=0) / (importance.sum(axis=0) + 1e-9))
+            least = np.interp(progress, [0, 1], [0.4, 0.1]) * np.maximum(self.unit, typical)
+            self.probes = np.clip(
+                0.7 * self.probes + 0.3 * np.maximum(1.5 * moved, least),
+                1e-6,
+                np.minimum(0.25, 1.2 * self.probes),
+            )
+            if self.gate:
+                self.gate.fit(rows, np.column_stack([here[:, 0], nothing]), schedule, rng)
+
+        return train
+
+    def _fit(
+        self,
+        rows: Floats,
+        targets: Floats,
+        weights: Floats,
+        schedule: TrainingSchedule,
+        rng: np.random.Generator,
+    ) -> None:
+        totals, last = weights.sum(axis=0) + 1e-9, self.network.layers[-1]
+        centre = (weights * targets).sum(axis=0) / totals
+        unit = np.maximum(
+            np.sqrt((weights * (targets - centre) ** 2).sum(axis=0) / totals), self.probes / 2
+        )
+        last *= self.unit / unit
+        last[-1] += (self.centre - centre) / unit
+        self.centre, self.unit = centre, unit
+        examples = TrainingSet(
+            rows, (targets - centre) / unit, weights / weights.mean(), SQUARED_ERROR
+        )
+        self.network.train(examples, schedule, rng)
+
+
+def _rounded(fractions: Floats, ticks: Floats) -> Floats:
+    return np.where(ticks > 0, np.round(fractions / np.maximum(ticks, 1e-300)) * ticks, fractions)
+
+
+def _newton_steps(
+    here: Floats, up: Floats, down: Floats, above: Floats, below: Floats, weights: Floats
+) -> Floats:
+    """Each state's slope over the mean curvature. A state's own would be too noisy."""
+    slopes = (up - down) / np.maximum(above + below, 1e-12)
+    inside = weights[:, None] * ((above > 1e-12) & (below > 1e-12))
+    bends = (here - down) / np.maximum(below, 1e-12) + (here - up) / np.maximum(above, 1e-12)
+    curvature = 2 * (inside * bends).sum(axis=0) / ((inside * (above + below)).sum(axis=0) + 1e-300)
+    # Where the action values are straight or convex, a typical step is the size of a probe.
+    size = np.sqrt(weights @ slopes**2 / weights.sum()) / (
+        weights @ np.maximum(above, below) / weights.sum() + 1e-300
+    )
+    return np.asarray(slopes / np.maximum(np.maximum(curvature, size / 2), 1e-300))

@@ -1,0 +1,108 @@
+"""An agent that approximates its values with a neural network, from a batched simulator."""
+
+import dataclasses
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from edp_gym import spaces, validation
+from edp_gym.aliases import Bools, Floats, NDArray
+from edp_gym.compiler.threads import one_blas_thread
+from edp_gym.conversion.task import Task
+from edp_gym.criteria.choosing import EVERY_CRITERION
+from edp_gym.errors import ModelError, shown, warn
+from edp_gym.fitting.network import Network
+from edp_gym.fitting.values import ValueNetwork
+from edp_gym.learning.agent import Budget, IterativeAgent, PredictContext
+from edp_gym.learning.bounded_agent import BoundedAgent
+from edp_gym.learning.kept_samples import KeepsSamples
+from edp_gym.learning.policy_listing import PolicyTable, VisitedStatesTable
+from edp_gym.simulation.simulator import BatchSimulator
+from edp_gym.spaces.variables import variables_of
+
+
+class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
+    """`_visited` has the states that it last learnt from."""
+
+    _criteria, _semi_markov = EVERY_CRITERION, True
+    _saved = ("gain", "_visited")
+    _values: ValueNetwork
+    _visited: Floats
+
+    def _take_spaces(self, task: Task, width: int) -> None:
+        self._task, self.width = task, validation.at_most("width", width, 1024)
+        self.observation_space, self.action_space = (
+            task.env.observation_space,
+            task.env.action_space,
+        )
+        validation.at_most("The size of an observation", spaces.width(self.observation_space), 1000)
+
+    @property
+    def _sampled(self) -> BatchSimulator:
+        return self.model.simulator  # type: ignore[no-any-return]
+
+    def _begin(self) -> None:
+        self._sampled.refresh()
+        super()._begin()
+
+    def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
+        with one_blas_thread():
+            super()._run(goal, go_on)
+
+    @property
+    def fitted_values(self) -> ValueNetwork:
+        return self._values
+
+    def _inputs(self, rows: NDArray, t: Any) -> Floats:
+        variables = variables_of(self.observation_space)
+        if not np.isfinite(rows).all():
+            raise ModelError(f"{shown(rows.tolist(), 200)} is not finite, so it is no observation.")
+        if variables:
+            inside = ((variables.low <= rows) & (rows <= variables.high)).all(axis=1)
+            for row in rows[~(inside & variables.on_strides(rows))]:
+                variables.checked(row, "the state")
+        return np.asarray(self._criterion.with_time(rows, t))
+
+    @property
+    def needs_masks(self) -> bool:
+        """An env has masks only for the state that it is in."""
+        return not hasattr(self, "model") or self._sampled.expensive
+
+    @abstractmethod
+    def _choose(self, rows: NDArray, t: Any, masks: Bools | None) -> NDArray: ...
+
+    def _warn_of_estimating(self) -> None:
+        warn(
+            "The agent estimates which actions are feasible, and may be wrong. To be sure, "
+            "pass action_masks to predict, or load the agent with its Problem."
+        )
+
+    def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
+        return self._choose(observations, t, None)
+
+    def _decide(
+        self, rows: NDArray, now: PredictContext, deterministic: bool
+    ) -> tuple[NDArray, Any]:
+        return self._choose(rows, (self._when(now.times) or (0,))[0], now.masks), None
+
+    def _value(self, observations: NDArray, t: Any = 0) -> Floats:
+        with one_blas_thread():
+            return self._values(self._inputs(observations, t))
+
+    def tabulate_policy(self, named: Any = None) -> PolicyTable:
+        """The action and value in each state of the last training batch."""
+        return VisitedStatesTable(self, self._visited, self._usable)
+
+    @abstractmethod
+    def _usable(self, rows: Floats) -> Bools:
+        """Whether each state has a feasible action, as far as that is known."""
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"values": dataclasses.asdict(self._values)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        values = state["values"]
+        self._values = ValueNetwork(**values | {"network": Network(**values["network"])})
