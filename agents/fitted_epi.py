@@ -6,6 +6,7 @@ import numpy as np
 
 from edp_gym.compiler.threads import parallel_map
 from edp_gym.fitting import td_lambda
+from edp_gym.fitting.improvement import Training
 from edp_gym.fitting.stages import ITERATIONS
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.rollout_agent import RolloutAgent
@@ -42,7 +43,7 @@ class FittedEPI(RolloutAgent):
         q = functools.partial(td_lambda.action_values, ahead, model, gain, stage.draws, seed)
         fit_policy = policy.improvement(model, rows, q, stage.progress, self.rng)
 
-        fits = fit_policy, functools.partial(values.fit, paths.rows, targets)
+        fits: list[Training] = [fit_policy, functools.partial(values.fit, paths.rows, targets)]
         streams = map(np.random.default_rng, self.rng.integers(2**63, size=2))
         jobs = list(zip(fits, streams, strict=True))
         parallel_map(lambda job: job[0](stage.schedule, job[1]), jobs)

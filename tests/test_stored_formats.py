@@ -63,3 +63,10 @@ def test_a_stored_study_opens_whole_and_is_not_run_again(cli, version):
         last
     )
     assert np.any(EVI.load(f"{run}/agent.npz").values)
+
+
+def test_stored_labels_and_arrays_are_themselves():
+    agent = Agent.load(STORED / "v4/labelled.npz")
+    assert agent.predict(("off", 2.5, [1, 1]))[0].name == "GO"
+    assert agent.value(("off", 2.5, [1, 1])) == pytest.approx(8)
+    assert agent.to_frame().price.unique().tolist() == [-0.5, 2.5]

@@ -12,6 +12,7 @@ from edp_gym.conversion.policies import as_policy
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import warn
+from edp_gym.evaluation.deviations import Deviations, deviations
 from edp_gym.evaluation.exact_gains import exact_gains
 from edp_gym.evaluation.information_relaxation import OutOfReachError, relaxed_scores
 from edp_gym.evaluation.intervals import Estimate, allowing_for_skew, within_limits
@@ -23,6 +24,7 @@ from edp_gym.spaces.projection import has_small_grid
 # The relaxation's work, over the budget of the policy's own paths. More narrows the upper bound.
 _RELAXING = 16
 _STARTS, _MOST_ACTIONS = 50_000, 10_000
+_POOR = 0.01  # the share of the score that other actions must gain, for a warning
 _ROUNDING = 1e-6  # networks work in single precision
 
 
@@ -64,6 +66,8 @@ def bounds_at_start(
             upper = _checked(evaluator, found, paths, None if incomplete else estimate)
         except OutOfReachError as why:
             reasons.append(_lacking("upper", ceiling, why))
+            if tested := _tested(evaluator, budget, rng):
+                reasons, samples = [*reasons, _verdict(tested, score)], samples + tested.samples
     return StartCertificate(
         (max(lower, floor), min(upper, ceiling)),
         delta,
@@ -74,6 +78,29 @@ def bounds_at_start(
         _claim(criterion, values, returns),
         tuple(reasons),
         evaluator.assumptions(" and of ".join(counts)),
+    )
+
+
+def _tested(evaluator: MonteCarlo, budget: float, rng: np.random.Generator) -> Deviations | None:
+    simulator, [policy] = evaluator.simulator, evaluator.policies
+    if simulator.expensive or evaluator.semi_markov or getattr(policy.source, "remembers", False):
+        return None
+    affordable = min(budget, 1e6 if policy.is_users_code else 6e6)
+    return deviations(simulator, evaluator.criterion, policy, affordable, rng)
+
+
+def _verdict(tested: Deviations, score: float) -> str:
+    found = f"{tested.gain:.3g} ± {2 * tested.error:.2g}"
+    if tested.gain - 2 * tested.error > _POOR * abs(score) and tested.gain > 3 * tested.error:
+        warn(
+            f"The policy can be improved: on its own rollouts, other actions gain {found}, against "
+            f"a score of {score:.4g}. Try FittedEPI with start_from, or with a larger batch."
+        )
+    if tested.gain <= 2 * tested.error:
+        return f"A test of other actions, on the policy's own rollouts, found no gain ({found})."
+    return (
+        f"A test of other actions, on the policy's own rollouts, found a gain of {found}. That "
+        "adds up what each step would gain alone, and is not a bound."
     )
 
 

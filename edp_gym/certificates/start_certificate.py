@@ -12,7 +12,8 @@ class StartCertificate:
     Attributes:
         score, margin: the policy's simulated score, and the half-width of its own interval.
         claimed: what the fitted values say that it is, if there are any.
-        reasons: why a side is infinite, or only what the rewards' range gives.
+        reasons: why a side is infinite, or only what the rewards' range gives, and what a test of
+            other actions then found.
         assumptions: what it takes on trust, besides the model.
     """
 

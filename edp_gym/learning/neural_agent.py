@@ -3,7 +3,7 @@
 import dataclasses
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     """`_visited` has the states that it last learnt from."""
 
     _criteria, _semi_markov = EVERY_CRITERION, True
-    _saved = ("gain", "_visited")
+    _saved: ClassVar[tuple[str, ...]] = ("gain", "_visited")
     _values: ValueNetwork
     _visited: Floats
 

@@ -236,7 +236,8 @@ class RolloutAgent(NeuralAgent):
                 PolicyNetwork.from_saved(saved["network"]), Numbering(self.action_space)
             )
         gate = saved["gate"] and PolicyNetwork.from_saved(saved["gate"])
-        return Actor(**saved | {"network": Network(**saved["network"]), "gate": gate})
+        networks: dict[str, Any] = {"network": Network(**saved["network"]), "gate": gate}
+        return Actor(**saved | networks)
 
 
 def _as_dict(part: Any) -> dict[str, Any] | None:

@@ -193,7 +193,16 @@ def _narrower(simulated: StartCertificate, proof: Certificate) -> StartCertifica
     )
 
 
-class _Fitted(Method[FittedEVI]):
+class _Simulated(Method[_Agent]):
+    """Its bounds are by Monte Carlo, from the start."""
+
+    def _bound(self) -> StartCertificate:
+        agent, most = self.agent, self.request.max_samples
+        spare = most and max(most - agent.samples, most // 4, 1)
+        return self._bounds_at_start(self.request.delta, evaluation_stream(agent.seed), spare)
+
+
+class _Fitted(_Simulated[FittedEVI]):
     name, kind = "fitted-evi", FittedEVI
 
     def __init__(self, task: Task, request: Request, why: str) -> None:
@@ -206,17 +215,11 @@ class _Fitted(Method[FittedEVI]):
         self.samples = request.max_samples and max(3 * request.max_samples // 4, 1)
         self.iterations = int(self.agent.default_budget().iterations)
 
-    def _bound(self) -> StartCertificate:
-        agent, most = self.agent, self.request.max_samples
-        spare = most and max(most - agent.samples, most // 4, 1)
-        return self._bounds_at_start(self.request.delta, evaluation_stream(agent.seed), spare)
 
-
-class _FittedPolicy(Method[FittedEPI]):
+class _FittedPolicy(_Simulated[FittedEPI]):
     """Its schedule must be gone through, so a budget of samples sets the size of each iteration."""
 
     name, kind = "fitted-epi", FittedEPI
-    _bound = _Fitted._bound  # type: ignore[assignment]
 
     def __init__(self, task: Task, request: Request, why: str) -> None:
         most, settings = request.max_samples, {}

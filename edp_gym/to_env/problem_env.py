@@ -110,7 +110,7 @@ class ProblemEnv(gym.Env[Any, Any]):
             )
             if len(stuck):
                 raise problem.stuck(self.state)
-            return move
+            return np.asarray(move)
         nodes = np.clip(self._grid.all_rows, low, high)
         if not (allowed := self._allows(nodes, low, high)).any():
             raise problem.stuck(self.state)

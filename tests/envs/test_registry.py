@@ -35,5 +35,5 @@ def test_the_hook_and_the_masks(env_id):
         if isinstance(env.action_space, gym.spaces.Discrete):
             mask = env.get_wrapper_attr("action_masks")()
             assert (mask.shape, mask.any()) == ((env.action_space.n,), True)
-    with pytest.raises(ModelError, match="outside"):
+    with pytest.raises(ModelError, match=r"outside|is not in"):
         env.reset(options={"state": wanted + 100_000})
