@@ -2,8 +2,6 @@
 
 from typing import Any
 
-from gymnasium.spaces import Discrete
-
 from edp_gym import spaces
 from edp_gym.conversion.envs import unlimited
 from edp_gym.conversion.kinds import require_env
@@ -54,13 +52,7 @@ def as_grid_model(task: Task, bins: Any, bounds: Any, action_bins: Any) -> GridM
 
 
 def as_sampler(task: Task, criterion: Criterion, action_bins: Any) -> StateSampler:
-    if not task.problem:
-        if isinstance(task.env.observation_space, Discrete):
-            raise ModelError(
-                "This env's observation is a bare index, which says nothing of how states are "
-                "alike. Use PooledEVI (pooled-evi), or give the observation as a vector."
-            )
-        if action_bins is None:
-            action_bins = classic_control.preset(task.env).action_bins
+    if not task.problem and action_bins is None:
+        action_bins = classic_control.preset(task.env).action_bins
     actions = coarse_actions(task.env.action_space, action_bins)
     return StateSampler(task.simulator(), criterion, actions)

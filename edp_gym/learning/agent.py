@@ -101,7 +101,7 @@ class Agent(Certified, ABC):
         if task.is_semi_markov(criterion) and not self._semi_markov:
             raise ModelError(
                 f"{type(self).__name__} takes every step to last as long, so it cannot allow for a "
-                "duration. Use solve, PooledEVI (pooled-evi) or FittedEVI (fitted-evi)."
+                "duration. Use solve, PooledEVI (pooled-evi) or FittedEPI (fitted-epi)."
             )
 
     @classmethod

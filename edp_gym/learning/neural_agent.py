@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from edp_gym import spaces, validation
 from edp_gym.aliases import Bools, Floats, NDArray
@@ -32,6 +33,11 @@ class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     _visited: Floats
 
     def _take_spaces(self, task: Task, width: int) -> None:
+        if not task.problem and isinstance(task.env.observation_space, Discrete):
+            raise ModelError(
+                "This env's observation is a bare index, which says nothing of how states are "
+                "alike. Use PooledEVI (pooled-evi), or give the observation as a vector."
+            )
         self._task, self.width = task, validation.at_most("width", width, 1024)
         self.observation_space, self.action_space = (
             task.env.observation_space,

@@ -284,7 +284,7 @@ class Enumeration:
 def too_many_states(most_states: int) -> TooManyStatesError:
     return TooManyStatesError(
         f"More than {most_states:,} states can be reached, which is too many to visit in "
-        "every sweep. Narrow the ranges, or use FittedEVI (fitted-evi)."
+        "every sweep. Narrow the ranges, or use FittedEPI (fitted-epi)."
     )
 
 

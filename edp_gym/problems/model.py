@@ -300,7 +300,7 @@ def _require_finite(problem: Problem) -> None:
         if not column.stride:
             raise ModelError(
                 f"This method needs finite states and actions, but {column.name} is an Interval. "
-                "Use GridEVI (grid-evi) or FittedEVI (fitted-evi), or make it a range."
+                "Use FittedEPI (fitted-epi) or GridEVI (grid-evi), or make it a range."
             )
     if problem.actions.size > 2**40:
         raise ModelError("There are too many actions to try each. Use FittedEPI (fitted-epi).")
@@ -316,7 +316,7 @@ def _too_large(problem: Problem) -> ModelError:
     )
     return TooManyStatesError(
         f"The ranges hold about 10^{len(str(problem.states.size)) - 1} states, too many to "
-        f"visit in every sweep. {fewer}, or use FittedEVI (fitted-evi)."
+        f"visit in every sweep. {fewer}, or use FittedEPI (fitted-epi)."
     )
 
 

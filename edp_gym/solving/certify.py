@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.agents import FittedEVI
 from edp_gym.certificates.assumptions import Assumptions
 from edp_gym.certificates.certificate import Certificate
 from edp_gym.certificates.policy_proof import prove
@@ -18,6 +17,7 @@ from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
 from edp_gym.errors import ModelError
 from edp_gym.evaluation.monte_carlo import evaluation_stream
+from edp_gym.solving.methods import fitted_kind
 
 _SAMPLES_PER_PAIR = 10_000
 
@@ -44,7 +44,7 @@ def certify(
     is within `epsilon` of the policy's estimated shortfall, or `max_samples` runs out. With
     neither, the budget is 10,000 samples for each pair.
 
-    The rest get a `StartCertificate`, which has bounds from the start. So does a `FittedEVI`, and
+    The rest get a `StartCertificate`, which has bounds from the start. So does a fitted agent, and
     any policy that is given `values`.
 
     Args:
@@ -53,7 +53,7 @@ def certify(
         gamma, horizon, average: by default the agent's.
         reward_range, value_range: as for `solve`.
         values: an agent whose values narrow the bounds from the start. Bad values cannot make them
-            wrong. By default a `FittedEVI` is trained for that, unless the policy is one.
+            wrong. By default a fitted agent is trained for that, unless the policy is one.
     """
     criterion, rng = criterion_for(policy, gamma, horizon, average), evaluation_stream(seed)
     most = None if max_samples is None else validation.count("max_samples", max_samples)
@@ -79,7 +79,7 @@ def certify(
     validation.probability("delta", delta)
     as_policy(task, policy, criterion)  # so that a bad policy is refused before the training
     if provable and task.problem:
-        values = FittedEVI(
+        values = fitted_kind(task, criterion)(
             task, gamma=criterion.gamma, seed=int(rng.integers(2**31)), **criterion.keywords
         ).learn()
     declared = None if reward_range is None else validation.interval("reward_range", reward_range)

@@ -230,12 +230,16 @@ class _FittedPolicy(_Simulated[FittedEPI]):
         self.iterations = int(self.agent.default_budget().iterations)
 
 
-def _fitted(task: Task, request: Request, why: str) -> Method[Any]:
+def fitted_kind(task: Task, criterion: Criterion) -> type[FittedEPI | FittedEVI]:
     """Value iteration is for envs, and for short episodes with few actions, such as options."""
-    criterion = request.criterion
     brief = criterion.needs_termination or (criterion.horizon or math.inf) <= _SHORT_HORIZON
     few = spaces.n_points(task.env.action_space) <= _FEW_ACTIONS
-    return (_FittedPolicy if task.problem and not (brief and few) else _Fitted)(task, request, why)
+    return FittedEPI if task.problem and not (brief and few) else FittedEVI
+
+
+def _fitted(task: Task, request: Request, why: str) -> Method[Any]:
+    by_policy = fitted_kind(task, request.criterion) is FittedEPI
+    return (_FittedPolicy if by_policy else _Fitted)(task, request, why)
 
 
 def choose(task: Task, request: Request) -> Method[Any]:
