@@ -13,7 +13,7 @@ ONLY ?= $(filter-out timing shapes,$(basename $(notdir $(wildcard $(BENCHMARKS)/
 # Installing compiles no bytecode, which is quick as long as Python may cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test test-all quick lint docs bench compatibility .venv-newest .venv-lowest
+.PHONY: install demo test short-tests test-all quick lint docs bench compatibility .venv-newest .venv-lowest
 
 install: $(READY)
 
@@ -67,7 +67,11 @@ quick: lint
 # Two processes fill two cores, so the libraries' own threads would only wait for each other.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --quiet --numprocesses 2 --dist worksteal
 
-test: lint
+# Linting uses one core, so the tests begin beside it.
+test: $(READY)
+	$(MAKE) --no-print-directory --jobs 2 lint short-tests
+
+short-tests: $(READY)
 	$(PYTEST) -m "not long"
 
 test-all: lint

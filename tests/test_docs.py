@@ -15,9 +15,8 @@ import edp_gym
 from edp_gym.cli import app
 
 ROOT = Path(__file__).parents[1]
-PAGES = pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda page: page.name
-)
+FILES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = pytest.mark.parametrize("page", FILES, ids=lambda page: page.name)
 
 
 def commands(block):
@@ -27,7 +26,10 @@ def commands(block):
             yield words[1:]
 
 
-@PAGES
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(f, id=f.name, marks=[pytest.mark.long] * (f.stem == "gallery")) for f in FILES],
+)
 def test_the_examples_run(page, cli):
     Path("scripts").symlink_to(ROOT / "scripts")
     scope = {}

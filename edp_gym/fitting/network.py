@@ -127,7 +127,7 @@ class Network:
 
     def features(self, rows: NDArray, precision: Any = np.float32) -> NDArray:
         """What the last layer sees."""
-        if len(rows) > _IN_CACHE:
+        if self.smooth and len(rows) > _IN_CACHE:  # it passes over each layer five times
             firsts = range(0, len(rows), _IN_CACHE)
             return np.concatenate(
                 [self.features(rows[k : k + _IN_CACHE], precision) for k in firsts]

@@ -40,7 +40,8 @@ def test_a_horizon_with_named_actions():
     assert (agent.predict(5, 19)[0], agent.predict(1, 5)[0]) == (4, 10)
 
 
-@pytest.mark.parametrize("unit", [1e-6, pytest.param(1e6, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
 def test_continuous_actions_in_any_units(unit):
     """With cost x² + u² and x′ = x + u + noise, the best gain is −φ·variance, for the golden φ."""
 

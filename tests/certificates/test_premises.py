@@ -6,9 +6,12 @@ import pytest
 
 from edp_gym import Interval, ModelError, ModelWarning, Problem, certify, compare_policies, solve
 from edp_gym.agents import FittedEVI
+from edp_gym.conversion.task import Task
 from edp_gym.criteria import average
+from edp_gym.criteria.total import Total
 from edp_gym.evaluation.intervals import allowing_for_skew, within_limits
 from edp_gym.evaluation.settling import Settling
+from edp_gym.solving.methods import Request, choose
 
 
 def wear(life, ages):
@@ -123,7 +126,7 @@ def test_a_skewed_cost_on_few_paths_is_missed_no_more_than_allowed(draw, mean, i
     assert np.mean(found[:, 0] - found[:, 1] > mean) < 0.025 + 2 * np.sqrt(0.025 / runs)
 
 
-def test_continuous_actions_are_given_as_the_reason(capsys):
+def test_continuous_actions_are_given_as_the_reason():
     problem = Problem(
         lambda s, a, rng: (0, -abs(a - 0.525), True), range(2), Interval(0, 1), start=0
     )
@@ -132,5 +135,4 @@ def test_continuous_actions_are_given_as_the_reason(capsys):
     assert "actions are continuous" in found.reasons[0]
     rules = compare_policies(problem, lambda s: 0.525, lambda s: 0.5, gamma=1, max_samples=100)
     assert rules.improvement == pytest.approx(0.025)
-    solve(problem, gamma=1, max_samples=2000, progress_bar=False)
-    assert "21 actions" in capsys.readouterr().out
+    assert "21 actions" in choose(Task(gym.make("Pendulum-v1")), Request(Total())).reason

@@ -21,7 +21,9 @@ def test_perishable_inventory_has_the_published_policy():
     assert (agent.policy.reshape(11, 11)[:9, :9].T == [3, 3, 3, 2, 1, 0, 0, 0, 0]).all()
 
 
-@pytest.mark.parametrize(("life", "expected"), [(3, -1479.059), (5, -1477.165)])
+@pytest.mark.parametrize(
+    ("life", "expected"), [(3, -1479.059), pytest.param(5, -1477.165, marks=pytest.mark.long)]
+)
 def test_perishable_inventory_under_fifo_and_evi_within_a_thousandth(life, expected):
     env = gym.make("edp/PerishableInventory-v0", life=life, issue="fifo")
     optimal = ModifiedPolicyIteration(env, gamma=0.99, tolerance=1e-4).learn().values
