@@ -83,10 +83,11 @@ test-all: lint
 .venv-lowest: INTERPRETER = $(OLDEST_PYTHON)
 .venv-lowest: RESOLUTION = lowest-direct
 
-# Torch is several GB, so it and SB3 are left out, along with the two tests that need them.
+# Torch is several GB, so it and SB3 are left out, along with the tests that need them.
 LEFT_OUT := torch stable-baselines3 sb3-contrib
 NEEDS_TORCH := test_sb3_gives_the_users_own_feasible_actions \
-	test_the_commands_take_a_problem_from_a_file
+	test_the_commands_take_a_problem_from_a_file \
+	test_sb3_trains_on_listed_values_and_is_paid_the_final_reward
 
 .venv-newest .venv-lowest:
 	$(INTERPRETER) -m venv --clear $@
@@ -98,6 +99,6 @@ NEEDS_TORCH := test_sb3_gives_the_users_own_feasible_actions \
 compatibility: .venv-newest .venv-lowest
 	status=0; for venv in $^; do echo "== $$venv"; \
 		NUMBA_CACHE_DIR=$(CURDIR)/$$venv/cache $$venv/bin/pytest --quiet --numprocesses 2 \
-			$(addprefix --deselect tests/problems/test_problem.py::,$(NEEDS_TORCH)) \
+			-k 'test$(foreach name,$(NEEDS_TORCH), and not $(name))' \
 			tests/compiler tests/draws tests/problems || status=1; \
 	done; exit $$status

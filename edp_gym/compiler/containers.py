@@ -156,11 +156,11 @@ def part(op: Operation, operands: list[Classes], kinds: list[Any], result: Any) 
     if isinstance(owner, RecordType):  # a Series
         return of_type(result, numpys=True)
     if isinstance(owner, types.Module):  # a captured object, dict or DataFrame
+        if hasattr(owner.pymod, "frame"):
+            return of_type(result, numpys=True)
         known = getattr(owner.pymod, key, None) if op.function is getattr else owner.pymod
         if op.function is operator.getitem and isinstance(key, str):
             known = owner.pymod.by_key.get(key)
-        if hasattr(owner.pymod, "frame"):
-            return of_type(result, numpys=True)
         return fitted(of_value(known), result) or of_type(result)
     if isinstance(owner, DictType):
         if isinstance(whole, tuple) and key in owner.keys:

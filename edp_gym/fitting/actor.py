@@ -83,7 +83,9 @@ class Actor(ImprovablePolicy):
         def behave(rows: Floats) -> tuple[Floats, Floats, Bools]:
             box, acts, own = limits.box(rows), self._acts(rows), self._fractions(rows)
             own = np.maximum(own, self._floor(own, box))
-            other = own.clip(0, 1) + sizes * rng.standard_normal(own.shape)
+            # Noise that a bound clips would push one way, and might drive the state off.
+            room = np.minimum(own, 1 - own).clip(0) / 1.5 + 0.03 * sizes
+            other = own.clip(0, 1) + np.minimum(sizes, room) * rng.standard_normal(own.shape)
             flips = np.zeros(count, bool)
             if self.gate:
                 waiting[:] = np.where(
@@ -172,14 +174,18 @@ class Actor(ImprovablePolicy):
             self._fit(
                 rows, raw + (1 - schedule.inertia / 2) * (targets - raw), importance, schedule, rng
             )
-            moved = np.sqrt((importance * steps**2).sum(axis=0) / (importance.sum(axis=0) + 1e-9))
+            moved = np.sqrt(
+                (importance * ((own + steps).clip(0, 1) - own) ** 2).sum(axis=0)
+                / (importance.sum(axis=0) + 1e-9)
+            )
             least = np.interp(progress, [0, 1], [0.4, 0.1]) * np.maximum(self.unit, typical)
             self.probes = np.clip(
                 0.7 * self.probes + 0.3 * np.maximum(1.5 * moved, least),
                 1e-6,
-                np.minimum(0.25, 1.2 * self.probes),
+                np.minimum(0.1, 1.2 * self.probes),
             )
             if self.gate:
+                self.gate.scores.confine(rows)
                 self.gate.fit(rows, np.column_stack([here[:, 0], nothing]), schedule, rng)
 
         return train

@@ -89,6 +89,7 @@ class FinitePolicy(ImprovablePolicy):
         owners, chosen = np.nonzero(masks := limits.masks(rows, self.actions))
         found = np.full(masks.shape, -np.inf)
         found[masks] = q(rows, self.actions.all_rows[chosen], owners)
+        self.network.scores.confine(rows)  # one wrong choice far out can trap a path for ever
         return lambda schedule, rng: self.network.fit(rows, found, schedule, rng)
 
     def with_networks(self, new: Callable[[int], Network]) -> Self:

@@ -51,6 +51,7 @@ class Network:
 
     Attributes:
         smooth: as for a `TrainingSet`. Differences between nearby rows are then more accurate.
+        ranges: the lowest and highest of each column that it sees, if it must not extrapolate.
     """
 
     sizes: Ints
@@ -60,6 +61,7 @@ class Network:
     horizon: int | None
     smooth: bool = False
     encoding: Encoding | None = None
+    ranges: Floats | None = None
 
     def __post_init__(self) -> None:
         self.encoding = self.encoding and Encoding(*self.encoding)  # it is saved as a list
@@ -102,7 +104,7 @@ class Network:
         return layers
 
     def _extended(self, rows: NDArray) -> NDArray:
-        parts = [rows]
+        parts = [rows := rows if self.ranges is None else rows.clip(*self.ranges)]
         if own := self.encoding:
             logged = np.flatnonzero(np.isfinite(own.origins))
             parts = (
@@ -160,6 +162,16 @@ class Network:
         batches = rng.integers(len(rows), size=(schedule.steps, _BATCH))
         scaled = TrainingSet(self._inputs(rows), targets, weights, loss, self.smooth)
         train(self.parameters, self.sizes, scaled, batches, schedule.rate)
+
+    def confine(self, rows: NDArray) -> None:
+        """Beyond nearly all of these rows, give what it gives at their edge."""
+        low, high = np.quantile(rows, [0.001, 0.999], axis=0)
+        # A rare category or a late time is no outlier.
+        free = (np.ptp(rows, axis=0) <= 4) & (rows % 1 == 0).all(axis=0)
+        free[-1] |= bool(self.horizon)
+        if self.encoding:
+            free[np.flatnonzero(self.encoding.counts)] = True
+        self.ranges = np.where(free, [[-np.inf], [np.inf]], [low, high])
 
     def rescale(self, rows: NDArray) -> None:
         """Only where the rows have moved far, since each change must be learnt again."""

@@ -9,6 +9,7 @@ from edp_gym.simulation.branching import Branching
 
 ITERATIONS = 48
 _MOST_SWEEPS, _LEAST_STEP = 20, 0.5
+_FIRST_LIFETIME, _FIRST_FADING = 2, 0.2
 
 
 class Stage(NamedTuple):
@@ -40,8 +41,8 @@ class Stage(NamedTuple):
         fading, lifetime = 0.0, np.inf
         if not criterion.horizon:
             longest = branching.steps / 3 if criterion.is_discounted else 1e4
-            fading = 0.2 * 0.002**progress * (progress < 0.7)
-            lifetime = max(min(12 * 1.3 ** min(iteration, 50), longest), 1)
+            fading = _FIRST_FADING * (4e-4 / _FIRST_FADING) ** progress * (progress < 0.7)
+            lifetime = max(min(_FIRST_LIFETIME * 1.3 ** min(iteration, 50), longest), 1)
         return cls(
             progress, draws, sweeps, step_size, fading, lifetime, TrainingSchedule.at(progress)
         )
