@@ -39,7 +39,7 @@ class FittedEPI(RolloutAgent):
         self.gain = gain if self._criterion.has_gain else None
 
         seed, rows = int(self.rng.integers(2**31)), self._states_to_improve(paths, stage)
-        ahead = values.faded(stage.fading)
+        ahead = values.cautious(stage.fading, paths.rows)
         q = functools.partial(td_lambda.action_values, ahead, model, gain, stage.draws, seed)
         fit_policy = policy.improvement(model, rows, q, stage.progress, self.rng)
 

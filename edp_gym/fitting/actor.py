@@ -116,6 +116,11 @@ class Actor(ImprovablePolicy):
             self.gate.fit(rows, np.column_stack([acts, ~acts]).astype(float), IMITATION, rng)
 
     @property
+    def first_lifetime(self) -> int:
+        """A constant action soon drives a state off, but a fixed cost takes longer to repay."""
+        return super().first_lifetime if self.gate else 3
+
+    @property
     def backups(self) -> int:
         return 2 * len(self.probes) + 1 + len(_MULTIPLES) + bool(self.gate)
 

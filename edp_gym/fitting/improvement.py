@@ -42,6 +42,11 @@ class ImprovablePolicy(ABC):
     ) -> Training:
         """Search the actions at these states. What is returned fits the policy to the findings."""
 
+    @property
+    def first_lifetime(self) -> int:
+        """The mean steps of a walker, in the first iteration."""
+        return 12
+
     @abstractmethod
     def with_networks(self, new: Callable[[int], Network]) -> Self:
         """The same before any training, from a maker of networks with so many outputs."""

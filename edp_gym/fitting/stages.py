@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edp_gym.fitting.improvement import FinitePolicy, ImprovablePolicy
 from edp_gym.fitting.network import TrainingSchedule
 from edp_gym.simulation.branching import Branching
 
 ITERATIONS = 48
 _MOST_SWEEPS, _LEAST_STEP = 20, 0.5
-_FIRST_LIFETIME, _FIRST_FADING = 2, 0.2
 
 
 class Stage(NamedTuple):
@@ -22,7 +22,8 @@ class Stage(NamedTuple):
         step_size: the share of the way that the values go. Less of it averages out more noise.
         fading: a further discount on the differences between states, which is annealed to 0. A
             long view of a poor policy has huge values, and they would be extrapolated wildly.
-        lifetime: the mean steps of a walker. The first policies may lead far astray.
+        lifetime: the mean steps of a walker. The first policies may lead far astray, but it
+            must soon pass 1 / `fading`, or the values would rest on states that are never met.
     """
 
     progress: float
@@ -34,15 +35,23 @@ class Stage(NamedTuple):
     schedule: TrainingSchedule
 
     @classmethod
-    def at(cls, iteration: int, branching: Branching) -> "Stage":
+    def at(cls, iteration: int, branching: Branching, policy: ImprovablePolicy) -> "Stage":
         progress, criterion = min(iteration / (ITERATIONS - 1), 1), branching.criterion
         draws = (4 if progress < 0.6 else 8) if branching.simulator.stochastic else 1
         sweeps, step_size = min(1 + iteration, _MOST_SWEEPS), max(2 / (2 + iteration), _LEAST_STEP)
         fading, lifetime = 0.0, np.inf
         if not criterion.horizon:
             longest = branching.steps / 3 if criterion.is_discounted else 1e4
-            fading = _FIRST_FADING * (4e-4 / _FIRST_FADING) ** progress * (progress < 0.7)
-            lifetime = max(min(_FIRST_LIFETIME * 1.3 ** min(iteration, 50), longest), 1)
+            step_size = 1.0 if isinstance(policy, FinitePolicy) else step_size
+            fading = 0.2 * 0.002**progress * (progress < 0.7)
+            lifetime = max(
+                min(
+                    policy.first_lifetime * 2 ** min(iteration, 50),
+                    12 * 1.3 ** min(iteration, 50),
+                    longest,
+                ),
+                1,
+            )
         return cls(
             progress, draws, sweeps, step_size, fading, lifetime, TrainingSchedule.at(progress)
         )

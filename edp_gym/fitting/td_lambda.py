@@ -10,7 +10,7 @@ from edp_gym.fitting.values import ValueNetwork
 from edp_gym.fitting.walkers import Paths
 from edp_gym.simulation.branching import Branching, Pairs
 from edp_gym.simulation.simulator import Draws, States
-from edp_gym.simulation.successors import Successors
+from edp_gym.simulation.successors import Successors, ValueFunction
 
 # λ. Nearer to 1, errors in the values count for less, and the noise of a path for more.
 _TRACE, _RIDGE = 0.9, 1e-4
@@ -38,15 +38,21 @@ def evaluate(
     criterion, rows, gamma = branching.criterion, paths.rows, branching.criterion.gamma
     n, sweeps, fading = stage.draws, stage.sweeps, stage.fading
 
+    basis, weights = values.basis(rows), values.network.layers[-1][:, 0]
+    best = (basis @ weights).max()
+
     def expected(draws: Draws) -> Floats:
+        """As in `ValueNetwork.cautious`, no next state is worth more than all that were met."""
         found = Successors.of(draws, gamma)
-        levels = found.shares @ (values.level_at(found.following) + np.zeros(len(found.following)))
-        ahead = gamma * (found.shares @ values.basis(found.following))
-        return np.column_stack([found.rewards + gamma * levels, found.durations, ahead])
+        ahead = values.basis(found.following)
+        excess = (1 - fading) * values.unit * np.maximum(ahead @ weights - best, 0)
+        rewards = found.rewards + gamma * (
+            found.shares @ (values.level_at(found.following) - excess)
+        )
+        return np.column_stack([rewards, found.durations, gamma * (found.shares @ ahead)])
 
     pairs = Pairs(States(rows), paths.actions, np.arange(len(rows)))
     table = np.concatenate(branching.map_draws(pairs, n, rng, expected))
-    basis, weights = values.basis(rows), values.network.layers[-1][:, 0]
     # The first column is the residual, and the others are its derivatives in the weights.
     middle = basis.mean(axis=0)
     ahead = table[:, 2:] - fading * (table[:, 2:] - table[:, -1:] * middle)
@@ -92,7 +98,7 @@ def advantages(
 
 
 def action_values(
-    values: ValueNetwork,
+    values: ValueFunction,
     branching: Branching,
     gain: float,
     n: int,

@@ -1,6 +1,7 @@
 """A fitted value function, whose last layer is solved for rather than trained."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,9 +28,13 @@ class ValueNetwork:
     def __call__(self, rows: NDArray) -> Floats:
         return np.asarray(self.level_at(rows) + self.unit * self.network(rows)[:, 0])
 
-    def faded(self, share: float) -> "ValueNetwork":
-        """With the differences between states smaller by this share."""
-        return dataclasses.replace(self, unit=self.unit * (1 - share))
+    def cautious(self, fading: float, rows: Floats) -> Callable[[Floats], Floats]:
+        """With differences between states smaller by a share, and none above the best of `rows`.
+
+        A policy would otherwise seek out the states where the network extrapolates upwards.
+        """
+        unit, best = self.unit * (1 - fading), self.network(rows).max()
+        return lambda some: self.level_at(some) + unit * np.minimum(self.network(some)[:, 0], best)
 
     def level_at(self, rows: NDArray) -> Any:
         return self.level[rows[:, -1].astype(np.int64)] if np.ndim(self.level) else self.level

@@ -93,7 +93,9 @@ class RolloutAgent(NeuralAgent):
 
     @property
     def _stage(self) -> Stage:
-        return Stage.at(self.iterations + _HEAD_START * (self._rule is not None), self.model)
+        return Stage.at(
+            self.iterations + _HEAD_START * (self._rule is not None), self.model, self._policy
+        )
 
     def _roll_out(self, stage: Stage) -> Paths:
         count, steps = len(self._walkers.rows), horizon_of(self) or _STEPS

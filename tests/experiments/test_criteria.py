@@ -15,6 +15,7 @@ from edp_gym.experiments.scoring.simulated import SimulatedScorer
 from problems import gambler, putermans_inventory, scalars, swapping
 
 
+@pytest.mark.long
 def test_compare_under_average_reward(cli, monkeypatch):
     monkeypatch.setattr("edp_gym.criteria.average.Average.steps", lambda self: 100)  # for plots
     agents = "--agent mpi --agent evi --agent q-learning --agent ppo --agent-arg n_steps=64"
