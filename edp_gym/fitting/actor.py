@@ -111,7 +111,7 @@ class Actor(ImprovablePolicy):
         acts = (actions != np.clip(0, low, high)).any(axis=1) | (not self.gate)
         fractions = (actions - low) / np.maximum(high - low, 1e-300)
         self._fit(rows, fractions, (high > low) * (acts[:, None] + 1e-6), IMITATION, rng)
-        self.probes = np.clip(self.unit / 3, 1e-3, self.probes.max())
+        self.probes = np.clip(self.unit / 3, 0.02, 0.1)
         if self.gate:
             self.gate.fit(rows, np.column_stack([acts, ~acts]).astype(float), IMITATION, rng)
 

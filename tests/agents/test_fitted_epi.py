@@ -74,7 +74,7 @@ def test_a_rule_acts_until_it_is_beaten(tmp_path):
     with pytest.warns(ModelWarning, match="start_from, which cannot be saved"):
         agent.save(tmp_path / "agent")
     idle = FittedEPI(env, average=True, start_from=lambda s: (0, 0, 0), **SMALL)
-    assert idle.learn(iterations=4).predict(state)[0].any()
+    assert idle.learn(iterations=8).predict(state)[0].any()
 
 
 def test_an_env_is_refused_with_the_cure():
