@@ -1,7 +1,7 @@
 """Plain `solve` on large problems, against known scores. Give names to run only those, and seeds.
 
-The last four played no part in choosing FittedEPI's defaults. Two of them are small enough for
-`solve` to enumerate, so that agent is asked for by name.
+`portfolio` and `fixed` played no part in choosing FittedEPI's defaults. The last two are small
+enough for `solve` to enumerate, so that agent is asked for by name.
 """
 
 import math
