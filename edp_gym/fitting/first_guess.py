@@ -89,11 +89,8 @@ def _has_fixed_cost(branching: Branching, actor: Actor, rows: Floats) -> bool:
 def encoding_for(branching: Branching, paths: Paths) -> Encoding:
     """Logarithms of what has a floor, and one-hot vectors of what jumps about like a category."""
     space = branching.simulator.observation_space
-    (low, high), strides, variables = spaces.limits(space), strides_of(space), variables_of(space)
-    width = len(low)
-    labelled = np.array(
-        [not c.is_numeric for c in variables.columns] if variables else [False] * width
-    )
+    (low, high), strides = spaces.limits(space), strides_of(space)
+    width, labelled = len(low), Encoding.of_labels(space).labelled
     rows = paths.rows.reshape(*paths.carries.shape, -1)[..., :width]
     centred = rows - rows.mean(axis=(0, 1))
     persistence = (centred[1:] * centred[:-1]).sum(axis=(0, 1)) / (

@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym.aliases import Bools, Floats, Ints, NDArray
+from edp_gym import spaces
+from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.fitting.backpropagation import TrainingSet, train
+from edp_gym.spaces.variables import variables_of
 
 _BATCH, _IN_CACHE = 128, 1024
 _FARTHEST = 1e6  # in units of the scale, so that single precision never overflows
@@ -40,6 +42,15 @@ class Encoding(NamedTuple):
     firsts: Floats
     counts: Ints
     labelled: Bools
+
+    @classmethod
+    def of_labels(cls, space: Space) -> Self:
+        """Each label as a category, and numbers as they are."""
+        (low, high), variables = spaces.limits(space), variables_of(space)
+        columns = variables.columns if variables else ()
+        labelled = np.array([not column.is_numeric for column in columns] or [False] * len(low))
+        counts = np.where(labelled, high - low + 1, 0).astype(np.int64)
+        return cls(np.full(len(low), np.nan), low, counts, labelled)
 
 
 @dataclasses.dataclass

@@ -12,7 +12,7 @@ from edp_gym.conversion.sources import as_sampler
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError, shown
-from edp_gym.fitting.network import Network, TrainingSchedule
+from edp_gym.fitting.network import Encoding, Network, TrainingSchedule
 from edp_gym.fitting.policy import PolicyNetwork
 from edp_gym.fitting.sampler import StateSampler
 from edp_gym.fitting.values import ValueNetwork
@@ -47,8 +47,10 @@ class FittedAgent(NeuralAgent):
 
     def _forget(self) -> None:
         inputs, horizon = spaces.width(self.observation_space), horizon_of(self)
+        labels = Encoding.of_labels(self.observation_space)
+        encoding = labels if labels.labelled.any() else None
         values, scores, feasible = (
-            Network.new((inputs, self.width, outputs), horizon, self.rng)
+            Network.new((inputs, self.width, outputs), horizon, self.rng, encoding=encoding)
             for outputs in (1, len(self._moves), len(self._moves))
         )
         self._values, self._policy = ValueNetwork(values), PolicyNetwork(scores, feasible)

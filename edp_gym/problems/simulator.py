@@ -26,9 +26,11 @@ from edp_gym.problems.user_code import UserCode
 from edp_gym.simulation.simulator import BatchSimulator, Draws, States
 from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.numbering import Numbering
+from edp_gym.workers import sampling
 
 # The steps of random play, the tries for a feasible action, and the steps replayed after a batch.
 _PROBES, _TRIES, _WITNESSES = 300, 200, 4
+_BLOCK = 32  # transitions that go to a worker together. Fewer share the work more evenly
 
 
 class Probes(NamedTuple):
@@ -57,6 +59,16 @@ class ProblemSimulator(BatchSimulator):
         self.observation_space, self.action_space = problem.states.space(), problem.actions.space()
         self._witnesses: list[tuple[Any, Any, list[float], Any]] = []
         self.code, self.semi_markov = UserCode(problem), problem.duration is not None
+
+    # Workers are sent a copy of this version, and find no numbered states.
+    feasible = None
+
+    @property
+    def version(self) -> str:
+        return self.code.version
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ProblemSimulator, (self.problem, self._compiles, self.horizon)
 
     def anew(self, compiles: bool | None = None) -> "ProblemSimulator":
         """From the problem's code as it is now."""
@@ -161,6 +173,16 @@ class ProblemSimulator(BatchSimulator):
         return self.at_points(states.rows, actions, self.distribution.quantiles(uniforms), groups)
 
     def at_points(self, rows: Floats, actions: Floats, points: Floats, groups: Ints) -> Draws:
+        if self.compiled or not sampling.workers_in_use() or not len(rows):
+            return self.simulate_block((rows, actions, points, groups))
+        size, blocks = max(_BLOCK // points.shape[1], 1), []
+        for some in (slice(k, k + size) for k in range(0, len(rows), size)):
+            used, places = np.unique(groups[some], return_inverse=True)
+            blocks.append((rows[some], actions[some], points[used], places))
+        return Draws(*map(np.concatenate, zip(*sampling.simulate(self, blocks), strict=True)))
+
+    def simulate_block(self, block: tuple[Floats, Floats, Floats, Ints]) -> Draws:
+        rows, actions, points, groups = block
         out = Draws.zeros(len(rows), points.shape[1], rows.shape[1])
         arrays = (np.ascontiguousarray(array, float) for array in (rows, actions, points))
         self._spread(self._simulating, out.rewards.size, *arrays, groups, out)

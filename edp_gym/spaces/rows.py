@@ -129,6 +129,8 @@ def to_rows(space: Space, points: Any, from_env: bool = True) -> tuple[NDArray, 
     if variables := variables_of(space):
         points = variables.flat(points)
     try:
+        if variables and space.shape == (1,) and np.ndim(points) == 1 < np.size(points):
+            points = np.reshape(points, (-1, 1))  # a batch of one variable's values
         if not variables or not variables.listed:
             return _to_rows(space, points)
         table = np.array(points, object)

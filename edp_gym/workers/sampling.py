@@ -21,14 +21,15 @@ _TASKS_FOR_EACH_WORKER = 2
 
 class SlowModel(Protocol):
     def simulate_block(self, block: Any) -> tuple[Any, ...]:
-        """Simulate a block from its seeds. The next states come first, with −1 on termination."""
+        """Simulate a block from its noise. Next states come first: rows, or indices and −1."""
 
     @property
     def version(self) -> object:
         """A version, which changes whenever the workers need a new copy."""
 
     @property
-    def feasible(self) -> Any: ...
+    def feasible(self) -> Any:
+        """By state index and action, or None if states are not numbered."""
 
 
 @contextlib.contextmanager
@@ -109,10 +110,11 @@ def _work(key: str, copy: bytes, blocks: Sequence[Any]) -> list[Any]:
     if key not in _received:
         _received.clear()
         model = pickle.loads(copy)
-        _received[key] = model, np.append(model.feasible.any(axis=1), True)
+        feasible = model.feasible
+        _received[key] = model, None if feasible is None else np.append(feasible.any(axis=1), True)
     (model, known), results = _received[key], list[Any]([None] * len(blocks))
     for k, block in enumerate(blocks):
         with contextlib.suppress(Exception):
             result = model.simulate_block(block)
-            results[k] = result if known[result[0]].all() else None
+            results[k] = result if known is None or known[result[0]].all() else None
     return results

@@ -141,7 +141,8 @@ PROBLEMS = {
 
 
 def run(name, seed):
-    (env, criterion, known), began = PROBLEMS[name](), time.perf_counter()
+    env, criterion, known = PROBLEMS[name]()
+    began, used = time.perf_counter(), time.process_time()
     if name in ("fixed", "crossing"):
         agent = FittedEPI(env, **criterion, seed=seed).learn()
     else:
@@ -150,7 +151,8 @@ def run(name, seed):
     print(
         f"{name}, seed {seed}: {found.score:.6g} ± {found.margin:.2g}, "
         f"{(found.score - known) / abs(known):+.2%} against {known:.6g}, in "
-        f"{time.perf_counter() - began:.0f} s and {peak_gigabytes():.2f} GB",
+        f"{time.perf_counter() - began:.0f} s, {time.process_time() - used:.0f} CPU s and "
+        f"{peak_gigabytes():.2f} GB",
         *found.reasons[1:],
         sep="\n  ",
         flush=True,

@@ -134,3 +134,16 @@ def test_distinct_rows_are_numpys():
     assert len(firsts) == len(np.unique(rows[~skipped], axis=0))
     assert (rows[firsts[places[~skipped]]] == rows[~skipped]).all()
     assert (places[skipped] == -1).all()
+
+
+def test_the_order_of_labels_means_nothing_to_the_networks():
+    """The best action alternates along the list, which no smooth function of the index follows."""
+    names = [f"kind {k}" for k in range(60)]
+    odd = tuple(names[1::2])
+
+    def step(kind, guess, rng):
+        return kind, float((kind in odd) == guess), True
+
+    agent = FittedEVI(Problem(step, names, range(2)), gamma=1, seed=0, width=8)
+    agent.learn(iterations=1)
+    assert [agent.predict(name)[0] for name in names] == [0, 1] * 30

@@ -5,8 +5,8 @@ import numpy as np
 import psutil
 import pytest
 
-from edp_gym import ModelError, ModelWarning, Simulator, solve, use_workers
-from edp_gym.agents import EVI, PooledEVI
+from edp_gym import Interval, ModelError, ModelWarning, Problem, Simulator, solve, use_workers
+from edp_gym.agents import EVI, FittedEPI, PooledEVI
 from problems import Forest, HookedForest, forest_step
 from studies import results, write_study
 
@@ -81,3 +81,20 @@ def test_an_env_that_cannot_travel_is_sampled_here_with_a_warning(scheduler):
 def test_jobs_and_a_scheduler_exclude_each_other():
     with pytest.raises(ModelError, match="not both"), use_workers(2, scheduler="127.0.0.1:1"):
         pass
+
+
+@pytest.mark.filterwarnings("ignore:step runs in Python")
+def test_fitted_epi_learns_the_same_on_dask(scheduler, tmp_path):
+    def step(x, u, rng):
+        (tmp_path / str(os.getpid())).touch()
+        return min(max(x + u + rng.normal(), -9), 9), -x * x - u * u
+
+    def actions():
+        problem = Problem(step, Interval(-9, 9), Interval(-3, 3), start=0.0)
+        agent = FittedEPI(problem, gamma=0.5, seed=0, width=8, batch=64).learn(iterations=1)
+        return agent.predict(np.linspace(-2, 2, 9))[0]
+
+    alone = actions()
+    with use_workers(scheduler=scheduler):
+        np.testing.assert_array_equal(actions(), alone)
+    assert len(list(tmp_path.iterdir())) > 1
