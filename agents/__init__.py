@@ -9,6 +9,7 @@ from edp_gym.learning.finite_agent import FiniteAgent
 from .actor_critic import ActorCritic
 from .async_evi import AsyncEVI
 from .certified_evi import CertifiedEVI
+from .constrained_policy_iteration import ConstrainedPolicyIteration
 from .epi import EPI
 from .evi import EVI
 from .fitted_epi import FittedEPI
@@ -38,6 +39,7 @@ __all__ = [
     "Agent",
     "AsyncEVI",
     "CertifiedEVI",
+    "ConstrainedPolicyIteration",
     "FiniteAgent",
     "FittedEPI",
     "FittedEVI",

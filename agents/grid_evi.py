@@ -11,6 +11,7 @@ from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.sources import as_grid_model
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.exact_scores import default_tolerance
+from edp_gym.exporting import tables
 from edp_gym.learning.agent import Budget, IterativeAgent
 from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.learning.finite_agent import TableAgent
@@ -142,6 +143,10 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
     @property
     def needs_masks(self) -> bool:
         return not hasattr(self, "model") or self._sampled.expensive
+
+    def _chooser(self) -> tuple[Any, list[str]]:
+        needs = tables.functions_of(self._simulated_problem)
+        return tables.on_grid(self, self.q, not self.needs_masks), needs
 
     def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         assert isinstance(self.states, Grid)

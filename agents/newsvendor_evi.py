@@ -10,6 +10,7 @@ from edp_gym.aliases import Floats, NDArray
 from edp_gym.conversion.kinds import unchanged
 from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
+from edp_gym.exporting.choosers import Ordering
 from edp_gym.learning.agent import Budget, IterativeAgent
 from edp_gym.models.newsvendor.model import NewsvendorModel
 from edp_gym.models.newsvendor.order_rule import OrderRule
@@ -85,6 +86,9 @@ class NewsvendorEVI(IterativeAgent):
 
     def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         return self.rule(self.problem.checked_levels(observations))
+
+    def _chooser(self) -> tuple[Any, list[str]]:
+        return Ordering(self.rule), []
 
     def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         return -self.cost_to_go(self.problem.checked_levels(observations[:, 0]))

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from edp_gym.evaluation.comparison import compare_policies as compare_policies
     from edp_gym.evaluation.exact import exploitability as exploitability
     from edp_gym.evaluation.exact import policy_values as policy_values
+    from edp_gym.evaluation.sample_paths import simulate as simulate
     from edp_gym.files.transition_table import read_table as read_table
     from edp_gym.from_env.hook import ResetToState as ResetToState
     from edp_gym.from_env.reveal import Reveal as Reveal
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from edp_gym.solving.solve import solve as solve
     from edp_gym.spaces.domains import Array as Array
     from edp_gym.spaces.domains import Interval as Interval
+    from edp_gym.tuning.tune import tune as tune
     from edp_gym.workers.sampling import use_workers as use_workers
 
 # Loaded on first use, so that registering the envs does not import Numba or SciPy.
@@ -59,7 +61,9 @@ _HOMES = {
     "policy_values": "evaluation.exact",
     "read_demand": "inventory.sales.read_demand",
     "read_table": "files.transition_table",
+    "simulate": "evaluation.sample_paths",
     "solve": "solving.solve",
+    "tune": "tuning.tune",
     "use_workers": "workers.sampling",
     "write_policy": "learning.policy_table",
 }

@@ -23,6 +23,7 @@ AGENTS = {
     "vi": "edp_gym.agents:ValueIteration",
     "pi": "edp_gym.agents:PolicyIteration",
     "mpi": "edp_gym.agents:ModifiedPolicyIteration",
+    "constrained-pi": "edp_gym.agents:ConstrainedPolicyIteration",
     "evi": "edp_gym.agents:EVI",
     "epi": "edp_gym.agents:EPI",
     "async-evi": "edp_gym.agents:AsyncEVI",

@@ -1,10 +1,12 @@
 """Small problems with known answers, and plain solvers that share no code with the package."""
 
+import csv
+
 import gymnasium as gym
 import numpy as np
 from scipy import stats
 
-from edp_gym import Interval, Problem, Simulator, TabularMDP
+from edp_gym import Interval, Problem, Simulator, TabularMDP, read_table
 
 FOREST_VALUES = [26.244, 29.484, 33.484]  # γ = 0.9
 PUTERMAN_VALUES = [-8.571429, -20]  # γ = 0.95
@@ -162,3 +164,48 @@ def battery():
     return Problem(
         step, states, range(-1, 2), start=(0, 5.0), feasible=lambda s, a: 0 <= s.charge + a <= 3
     )
+
+
+def shop(capacity=12):
+    """Lost sales with a fixed cost and no lead time. The demand is binomial, with a mean of 3."""
+
+    def step(stock, order, rng):
+        demand = rng.binomial(6, 0.5)
+        left, lost = max(stock + order - demand, 0), max(demand - stock - order, 0)
+        return left, -(left + 4 * lost + 5 * (order > 0)), {"lost": lost, "left": left}
+
+    levels = range(capacity + 1)
+    return Problem(step, levels, levels, start=0, action_bounds=lambda x: (0, capacity - x))
+
+
+def shop_tables(capacity=12):
+    """The same as P, and the mean reward and figures. They are NaN for an infeasible order."""
+    size, demands = capacity + 1, np.arange(7)
+    moves, means = np.zeros((size, size, size)), np.full((3, size, size), np.nan)
+    chances = stats.binom.pmf(demands, 6, 0.5)
+    for stock, order in np.argwhere(np.add.outer(range(size), range(size)) < size):
+        left, lost = (stock + order - demands).clip(0), (demands - stock - order).clip(0)
+        np.add.at(moves[stock, order], left, chances)
+        means[:, stock, order] = [-(left + 4 * lost + 5 * (order > 0)), lost, left] @ chances
+    return moves, dict(zip(("reward", "lost", "left"), means, strict=True))
+
+
+def chain_score(moves, paid, gamma=1.0, horizon=None, average=False):
+    """By state, for one transition matrix and its mean rewards."""
+    if average:
+        return np.linalg.matrix_power((moves + np.eye(len(paid))) / 2, 2**14) @ paid
+    if horizon:
+        return sum(np.linalg.matrix_power(gamma * moves, t) for t in range(horizon)) @ paid
+    return np.linalg.solve(np.eye(len(paid)) - gamma * moves, paid)
+
+
+def labelled_forest(folder, ages, acts):
+    with (folder / "forest.csv").open("w", encoding="utf-8", newline="") as file:
+        csv.writer(file).writerows(
+            [["state", "action", "next_state", "probability", "reward"]]
+            + [
+                [ages[s], acts[a], ages[n], FOREST_P[s, a, n], FOREST_R[s, a]]
+                for s, a, n in np.argwhere(FOREST_P)
+            ]
+        )
+    return read_table(folder / "forest.csv")

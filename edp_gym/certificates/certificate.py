@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 from edp_gym.aliases import Floats
+from edp_gym.display import Rows, confidence_rows, html_table
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,6 +42,21 @@ class Certificate:
         """The policy is within this of optimal in every state."""
         differ = self.upper != self.lower  # both are −∞ where no policy can avoid a dead end
         return float((self.upper[differ] - self.lower[differ]).max(initial=0))
+
+    def rows(self) -> Rows:
+        gap = rounded(self.gap, math.ceil, 4 if self.delta else 1)
+        return [
+            (
+                f"{self.score_name or 'value'} from the start".capitalize(),
+                f"{between(self.at_start)}, as is the best possible",
+            ),
+            ("Gap to the optimum", f"at most {gap:.4g}, in every state"),
+            *[("Rewards", "from {:g} to {:g}".format(*self.reward_range))] * bool(self.delta),
+            *confidence_rows(self.delta, self.samples, self.assumptions, "at least"),
+        ]
+
+    def _repr_html_(self) -> str:
+        return html_table(self.rows())
 
     def __str__(self) -> str:
         (low, high), gap = self.reward_range, rounded(self.gap, math.ceil, 4 if self.delta else 1)

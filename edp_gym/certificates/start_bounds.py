@@ -13,9 +13,10 @@ from edp_gym.conversion.task import Task
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import warn
 from edp_gym.evaluation.deviations import Deviations, deviations
+from edp_gym.evaluation.estimates import score_estimate
 from edp_gym.evaluation.exact_gains import exact_gains
 from edp_gym.evaluation.information_relaxation import OutOfReachError, relaxed_scores
-from edp_gym.evaluation.intervals import Estimate, allowing_for_skew, within_limits
+from edp_gym.evaluation.intervals import Estimate, allowing_for_skew
 from edp_gym.evaluation.monte_carlo import MonteCarlo, Returns
 from edp_gym.progress import counting_steps
 from edp_gym.spaces.grids import coarse_actions
@@ -25,7 +26,6 @@ from edp_gym.spaces.projection import has_small_grid
 _RELAXING = 16
 _STARTS, _MOST_ACTIONS = 50_000, 10_000
 _POOR = 0.01  # the share of the score that other actions must gain, for a warning
-_ROUNDING = 1e-6  # networks work in single precision
 
 
 def bounds_at_start(
@@ -52,7 +52,7 @@ def bounds_at_start(
     floor, ceiling = evaluator.score_range
     with one_blas_thread(), counting_steps("Bounding the policy"):
         [returns] = evaluator.run_long_enough(budget, rng)
-        score, below, above = estimate = _estimate(evaluator, returns, delta)
+        score, below, above = estimate = score_estimate(evaluator, returns, delta)
         lower, upper, reasons, samples = score - below, math.inf, [], returns.samples
         counts = [] if evaluator.score_limits else [f"{len(returns.scores):,}"]
         if incomplete := evaluator.incomplete(returns):
@@ -108,18 +108,6 @@ def _lacking(side: str, limit: float, why: object) -> str:
     if math.isfinite(limit):
         return f"The {side} bound is only that of the rewards' range, since {why}."
     return f"There is no {side} bound, since {why}."
-
-
-def _estimate(evaluator: MonteCarlo, returns: Returns, delta: float) -> Estimate:
-    """The policy's own score, with room for what the episodes leave out."""
-    if limits := evaluator.score_limits:
-        mean, below, above = within_limits(returns.scores, delta, *limits)
-        least, most = (evaluator.criterion.remainder * end - returns.tail for end in limits)
-    else:
-        mean, below, above = allowing_for_skew(returns.scores, delta)
-        least, most = -abs(returns.tail), abs(returns.tail)
-    bias = returns.drift + _ROUNDING * max(abs(mean), abs(returns.start_values[0]))
-    return Estimate(mean + returns.tail, below - least + bias, above + most + bias)
 
 
 def _checked(evaluator: MonteCarlo, found: float, paths: int, own: Estimate | None) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 
 from edp_gym.certificates.certificate import between
+from edp_gym.display import Rows, confidence_rows, html_table
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,6 +32,18 @@ class StartCertificate:
     def gap(self) -> float:
         """The policy is within this of optimal, from the start."""
         return self.at_start[1] - self.at_start[0]
+
+    def rows(self) -> Rows:
+        margin = f" ± {self.margin:.2g}, simulated" * bool(self.samples)
+        return [
+            (f"{self.score_name} from the start".capitalize(), f"{self.score:.6g}{margin}"),
+            ("That, and the best possible", between(self.at_start)),
+            *(("Note", text) for text in self.reasons),
+            *confidence_rows(self.delta, self.samples, self.assumptions),
+        ]
+
+    def _repr_html_(self) -> str:
+        return html_table(self.rows())
 
     def __str__(self) -> str:
         claim = "" if self.claimed is None else f", where the values claim {self.claimed:.6g}"

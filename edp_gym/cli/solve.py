@@ -12,6 +12,7 @@ from edp_gym.errors import ModelError
 
 if TYPE_CHECKING:
     from edp_gym.experiments.run_folder import RunFolder
+    from edp_gym.solving.methods import Method
 
 _Range = tuple[float, float] | None
 _LONGEST_TABLE = 500_000
@@ -48,7 +49,7 @@ def solve(
     from edp_gym.experiments import choices, loading, study
     from edp_gym.experiments.preflight import Prepared
     from edp_gym.experiments.run import Run
-    from edp_gym.solving.methods import Method, Request
+    from edp_gym.solving.methods import Request
     from edp_gym.solving.solve import solve_with
 
     [choice] = choices.env_choices([env], env_arg or [])
@@ -56,7 +57,7 @@ def solve(
     if out:
         study.require_empty(out)
 
-    def record(method: Method[Any]) -> tuple[Method[Any], "RunFolder", bool]:
+    def record(method: "Method[Any]") -> tuple["Method[Any]", "RunFolder", bool]:
         if method.reason:
             print(method.reason, file=sys.stderr if json else sys.stdout, flush=True)
         agent = choices.choose(method.name, method.settings)
@@ -76,6 +77,8 @@ def solve(
         table = _write_table(agent, folder.path / "policy.csv") if epsilon is None else None
         result |= {"gap": proof.gap, **dataclasses.asdict(proof), "table": table}
         result |= {"policy": vars(agent).get("policy"), "reason": method.reason or None}
+        handed = _hand_over(method, env, folder.path) if out and not interrupted else {}
+        result |= handed
         if not json:
             print(proof)
             output.print_notes([folder])
@@ -84,9 +87,25 @@ def solve(
                 print(f"The policy's table is {table}")
             elif hasattr(agent, "policy"):
                 print(f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv")
+            for name, path in handed.items():
+                print(f"The policy's {name} is {path}")
     if json:
         output.print_json(result)
     raise typer.Exit(output.exit_status([folder], interrupted))
+
+
+def _hand_over(method: "Method[Any]", title: str, folder: Path) -> dict[str, Path]:
+    """The exported module, if the agent can have one, and the page."""
+    from edp_gym.experiments.reports.policy_page import write_page
+
+    made, notes = {"module": folder / "policy.py", "page": folder / "policy.html"}, [method.reason]
+    try:
+        method.agent.export(made["module"])
+        notes.append("policy.py, beside this page, gives its actions. That needs only NumPy.")
+    except ModelError as error:
+        notes.append(f"There is no {made.pop('module').name}. {error}")
+    write_page(made["page"], title, method.task, method.agent, method.request.criterion, notes)
+    return made
 
 
 def _write_table(agent: Any, path: Path) -> Path | None:

@@ -1,5 +1,6 @@
 """The policy adapter: an agent, an SB3 model, a function or a table as batched actions."""
 
+import functools
 import inspect
 from abc import ABC, abstractmethod
 from typing import Any
@@ -8,15 +9,18 @@ import numpy as np
 
 from edp_gym import spaces
 from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
+from edp_gym.conversion import flat_policies
+from edp_gym.conversion.flat_policies import Act
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env.masks import by_entry
 from edp_gym.models.model import Model
 from edp_gym.problems.problem import Problem
 from edp_gym.simulation.simulator import BatchSimulator, States
+from edp_gym.spaces.codes import CodedNumbering
 from edp_gym.spaces.numbering import Numbering
 from edp_gym.spaces.projection import can_be_numbered
-from edp_gym.spaces.variables import variables_of
+from edp_gym.spaces.variables import Variables, variables_of
 
 
 class BatchPolicy(ABC):
@@ -26,13 +30,16 @@ class BatchPolicy(ABC):
         source: the policy as it was given.
         uses_masks: whether it should be told the feasible actions.
         memory: the recurrent state that its last answer left, if any.
+        timed: whether its action depends on the time.
+        strict: whether an infeasible action is an error, rather than replaced by the nearest.
     """
 
-    uses_masks, memory = False, None
+    uses_masks, memory, strict = False, None, False
 
     def __init__(self, source: Any, observation_space: Space, action_space: Space) -> None:
         self.source, self._states, self._actions = source, observation_space, action_space
-        self.is_users_code = is_users_code(source)
+        self.is_users_code, self.timed = is_users_code(source), bool(horizon_of(source))
+        self._low, self._high = spaces.limits(action_space)
         finite = can_be_numbered(action_space)
         self._numbering = Numbering(action_space) if finite else None
 
@@ -54,7 +61,35 @@ class BatchPolicy(ABC):
             again = self.ask(states[some], t, None if masks is None else masks[some])
             for k in some[~np.isclose(again, actions[some], 1e-4, 1e-4).all(axis=1)]:
                 raise varies(shown(states.rows[k].tolist(), 200))
+        if self.strict:
+            inside = (self._low <= actions) & (actions <= self._high)
+            allowed = inside.all(axis=1) if variables_of(self._actions) else np.ones(1, bool)
+            allowed = simulator.allows(states, actions) if allowed.all() else allowed
+            for k in np.flatnonzero(~allowed)[:1]:
+                raise self.forbidden(states.rows[k], actions[k])
         return actions
+
+    def forbidden(self, state: Floats, action: Floats) -> ModelError:
+        where, what = (
+            spaces.describe(self._states, state, "state"),
+            spaces.describe(self._actions, action, "action"),
+        )
+        return ModelError(
+            f"At {where}, the policy takes {what}, which is not feasible there. Keep its actions "
+            "within the bounds, as with min and max."
+        )
+
+    def on_flat_tuples(self, problem: Problem) -> tuple[Act, Any] | None:
+        """A form that can be compiled with the problem's step, and its data, if there is one."""
+        return None
+
+    def _from_table(self, problem: Problem, states: Any, table: Ints) -> tuple[Act, Any] | None:
+        if not isinstance(states, CodedNumbering) or not _alike(states.variables, problem.states):
+            return None
+        if "_act" not in vars(self):
+            self._act = flat_policies.from_table(problem)
+        codes = np.zeros(0, np.int64) if states.codes is None else states.codes
+        return self._act, (codes, np.atleast_2d(table))
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -80,6 +115,8 @@ class BatchPolicy(ABC):
         inside = np.clip(actions, variables.low, variables.high)
         # A network's float32 may pass an end by a rounding error.
         fine = np.isclose(actions, inside, 1e-6, 1e-6) & (inside % 1 * variables.strides == 0)
+        if self.strict:  # then `act` names the state too
+            return np.where(fine, inside, actions)
         for action in actions[~fine.all(axis=1)]:
             variables.checked(action, "the policy's action")
         return inside
@@ -102,6 +139,17 @@ class AgentPolicy(BatchPolicy):
         if (key := (states.rows.tobytes(), when, mask)) not in self._answers:
             self._answers[key] = np.asarray(self.source.actions_at(states.rows, t, masks), float)
         return self._answers[key]
+
+    def on_flat_tuples(self, problem: Problem) -> tuple[Act, Any] | None:
+        if self._table is None or not _alike(
+            variables_of(self.source.action_space), problem.actions
+        ):
+            return None
+        return self._from_table(problem, self.source.states, self._table)
+
+    @functools.cached_property
+    def _table(self) -> Ints | None:
+        return getattr(self.source, "action_table", lambda: None)()
 
 
 class PredictPolicy(BatchPolicy):
@@ -141,14 +189,41 @@ class PredictPolicy(BatchPolicy):
 
 
 class FunctionPolicy(BatchPolicy):
-    """A function of one observation or, given the `problem`, of a state as its step gets it."""
+    """A function of one observation or, given the `problem`, of a state as its step gets it.
 
-    def __init__(self, function: Any, *both: Space, problem: Problem | None) -> None:
+    It is given the time too, if it has an argument `t` with no default.
+
+    Args:
+        parameters: the domains of further arguments. `choose` sets their values.
+    """
+
+    def __init__(
+        self,
+        function: Any,
+        *both: Space,
+        problem: Problem | None,
+        parameters: Variables | None = None,
+    ) -> None:
         super().__init__(function, *both)
         self._problem, self._width = problem, spaces.width(self._actions)
+        self._function, self._parameters, self._row = function, parameters, np.zeros(0)
+        tuned = parameters is not None and "t" in parameters.layout
+        self.timed = not tuned and default_of_t(function) is inspect.Parameter.empty
+
+    def choose(self, row: Floats) -> None:
+        assert self._parameters
+        self._row, values = np.array(row, float), self._parameters.values(row)._asdict()
+        self.source = functools.partial(self._function, **values)
+
+    def on_flat_tuples(self, problem: Problem) -> tuple[Act, Any] | None:
+        if "_flat" not in vars(self):
+            how = not self._problem, self.timed, self._parameters
+            self._flat = flat_policies.from_function(self._function, problem, *how)
+        return self._flat and (self._flat, self._row)
 
     def ask(self, states: States, t: int, masks: Bools | None) -> Floats:
-        chosen = list(map(self.source, self._observations(states)))
+        function = functools.partial(self.source, t=t) if self.timed else self.source
+        chosen = list(map(function, self._observations(states)))
         variables = variables_of(self._actions)
         numbers = None if variables and variables.listed else _as_array(chosen)
         if numbers is None or numbers.size != len(chosen) * self._width:
@@ -171,11 +246,27 @@ class TablePolicy(BatchPolicy):
 
     def __init__(self, table: Ints, model: Model) -> None:
         super().__init__(table, model.states.space, model.actions.space)
-        self._model = model
+        self._model, self.timed = model, table.ndim == 2
+
+    def on_flat_tuples(self, problem: Problem) -> tuple[Act, Any] | None:
+        return self._from_table(problem, self._model.states, self.source)
 
     def ask(self, states: States, t: int, masks: Bools | None) -> Floats:
         stage = self.source[t] if self.source.ndim == 2 else self.source
         return self._model.actions.rows(stage[self._model.states.indices(states.rows)])
+
+
+def default_of_t(function: Any) -> Any:
+    """That of an argument `t` after the first, or None if there is no such argument."""
+    try:
+        _, *rest = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    return next((own.default for own in rest if own.name == "t"), None)
+
+
+def _alike(own: Variables | None, other: Variables) -> bool:
+    return own is not None and own.to_json()["layout"] == other.to_json()["layout"]
 
 
 def _as_array(chosen: list[Any]) -> NDArray | None:

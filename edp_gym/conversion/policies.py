@@ -14,6 +14,7 @@ from edp_gym.conversion.batch_policy import (
     FunctionPolicy,
     PredictPolicy,
     TablePolicy,
+    default_of_t,
     is_users_code,
     varies,
 )
@@ -21,13 +22,14 @@ from edp_gym.conversion.strategies import as_strategy
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.criteria.criterion import Criterion
-from edp_gym.errors import ModelError, shown
+from edp_gym.errors import ModelError, shown, warn
 from edp_gym.models.fixed_opponent import FixedOpponent
 from edp_gym.models.game import Game
 from edp_gym.models.model import Model
 from edp_gym.operators.responses import uniform
 from edp_gym.simulation.simulator import States
 from edp_gym.simulation.successors import ValueFunction
+from edp_gym.spaces.variables import Variables
 
 _BATCH = 4096  # states asked about at once. More would take a network's inputs much memory
 
@@ -56,11 +58,24 @@ def as_policy(
     _require_spaces_of(policy, task)
     both = task.env.observation_space, task.env.action_space
     if not hasattr(policy, "predict"):
-        problem = task.problem if task.given is task.problem else None
-        return FunctionPolicy(policy, *both, problem=problem)
+        fixed = "t" in getattr(policy, "keywords", ())
+        if (
+            criterion.horizon
+            and not fixed
+            and type(default_of_t(policy)) is int
+            and not default_of_t(policy)
+        ):
+            warn("The policy's t has a default, so it is not given the time. For that, remove it.")
+        return as_rule(task, policy)
     if hasattr(policy, "actions_at") and not policy.remembers and not is_users_code(policy):
         return AgentPolicy(policy, *both, rng=rng if mixed else None)
     return PredictPolicy(policy, *both)
+
+
+def as_rule(task: Task, function: Any, parameters: Variables | None = None) -> FunctionPolicy:
+    both = task.env.observation_space, task.env.action_space
+    problem = task.problem if task.given is task.problem else None
+    return FunctionPolicy(function, *both, problem=problem, parameters=parameters)
 
 
 def _can_be_asked(policy: Any) -> bool:
@@ -77,11 +92,11 @@ def _checked_table(model: Model, table: Any, criterion: Criterion) -> Ints:
 def policy_table(task: Task, model: Model, policy: Any, criterion: Criterion) -> Ints:
     """A feasible action index for each state of `model`, and for each time if that matters."""
     if _can_be_asked(policy):
-        policy = tabulate(as_policy(task, policy, criterion), model)
+        policy = tabulate(as_policy(task, policy, criterion), model, criterion)
     return _checked_table(model, policy, criterion)
 
 
-def tabulate(policy: BatchPolicy, model: Model) -> Ints:
+def tabulate(policy: BatchPolicy, model: Model, criterion: Criterion) -> Ints:
     """As `policy_table`, but the actions need not be feasible."""
 
     def ask(states: Ints, t: int) -> Ints:
@@ -94,7 +109,7 @@ def tabulate(policy: BatchPolicy, model: Model) -> Ints:
             found.append(model.actions.indices(actions))
         return np.concatenate(found)
 
-    source, used, horizon = policy.source, model.states_in_use(), horizon_of(policy.source)
+    source, used, horizon = policy.source, model.states_in_use(), stages_of(policy, criterion)
     validation.require_memory(16.0 * (horizon or 1) * model.n_states, "Its table", "Simulate it.")
     table = np.tile(model.feasible.argmax(axis=1), (horizon or 1, 1))
     for t, stage in enumerate(table):
@@ -105,6 +120,13 @@ def tabulate(policy: BatchPolicy, model: Model) -> Ints:
         if len(other := again[ask(again, 0) != table[0, again]]):
             raise varies(model.states.name(other[0]))
     return np.asarray(table if horizon else table[0])
+
+
+def stages_of(policy: BatchPolicy, criterion: Criterion) -> int | None:
+    """The times for which a policy needs a table each, unless one serves for all."""
+    if policy.timed and not criterion.horizon:
+        raise ModelError(f"This policy takes t, so it needs a horizon rather than {criterion}.")
+    return criterion.horizon if policy.timed else None
 
 
 def strategy_of(game: Game, policy: Any, criterion: Criterion) -> Floats:

@@ -4,17 +4,20 @@ import contextlib
 import functools
 from typing import Any
 
+import numpy as np
+
 from edp_gym import spaces
-from edp_gym.aliases import Env
+from edp_gym.aliases import Env, Floats
 from edp_gym.conversion.envs import playable, unlimited
 from edp_gym.conversion.kinds import native_model, native_problem, require_heeded
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.draws.lazy_uniform import NotDiscreteError
-from edp_gym.errors import ModelError, TooManyStatesError, warn
+from edp_gym.errors import ModelError, TooManyStatesError, shown, unknown, warn
 from edp_gym.from_env.env_model import EnvModel, EnvWithModel
 from edp_gym.from_env.env_simulator import EnvSimulator
 from edp_gym.from_env.model_finder import ModelFinder
 from edp_gym.from_env.numbered_env import MAX_STATES
+from edp_gym.from_env.repaid import Repaid
 from edp_gym.from_env.wrappers import require_fixed_statistics, time_limit
 from edp_gym.models.batch_simulator import ModelSimulator
 from edp_gym.models.model import Model
@@ -22,6 +25,7 @@ from edp_gym.models.step_model import StepModel
 from edp_gym.problems.model import MOST_STATES, ProblemModel
 from edp_gym.problems.problem import Problem
 from edp_gym.problems.simulator import ProblemSimulator
+from edp_gym.simulation.figures import Objective
 from edp_gym.simulation.simulator import BatchSimulator
 from edp_gym.spaces.numbering import Numbering
 from edp_gym.spaces.projection import can_be_numbered
@@ -63,6 +67,15 @@ class Task:
         task._exact, task._too_many, task._horizon = self._exact, self._too_many, self._horizon
         return task
 
+    def with_objective(self, objective: Objective) -> "Task":
+        """The same dynamics and policies, under another reward."""
+        if objective.reward and not objective.figures:
+            return self
+        if not self.problem:
+            return Task(Repaid(unlimited(self.env), objective))
+        problem = self.problem.with_objective(objective)
+        return Task(problem if self.given is self.problem else playable(problem))
+
     def under(self, criterion: Criterion) -> "Task":
         """Itself, once it is told what is maximised. Refuses what that would leave unheeded."""
         require_heeded(self.given, criterion)
@@ -99,14 +112,31 @@ class Task:
         """Whether its states and actions can be numbered, as far as that is quick to tell."""
         return self.table(FEW_STATES) is not None if self.problem else self.has_discrete_spaces
 
-    def simulator(self, batched: bool = True) -> BatchSimulator:
+    def simulator(self, batched: bool = True, compiles: bool = True) -> BatchSimulator:
         """Unless it is `batched`, a table or a `Simulator` plays one episode after another."""
         if self.problem:
-            return ProblemSimulator(self.problem, horizon=self._horizon)
+            return ProblemSimulator(self.problem, compiles, self._horizon)
         if batched and (model := native_model(self.env)):
             return ModelSimulator(model)
         require_fixed_statistics(self.env)
         return EnvSimulator(unlimited(self.env), time_limit(self.env))
+
+    def row_of(self, state: Any, what: str) -> Floats:
+        """From a `Problem`'s values, a table's label or an observation."""
+        if self.problem and self.given is self.problem:
+            return self.problem.states.row(state, what)
+        labels = self.native_model and self.native_model.states.labels
+        if labels and isinstance(state, str):
+            if state not in labels:
+                raise unknown("state", state, labels)
+            state = labels.index(state)
+        rows, _ = spaces.to_rows(space := self.env.observation_space, state)
+        low, high = spaces.limits(space)
+        if len(rows) != 1 or not ((low <= rows) & (rows <= high)).all():
+            raise ModelError(
+                f"{what} must be one point of {shown(space, 120)}, not {shown(state)}."
+            )
+        return np.asarray(rows[0], float)
 
     @property
     def native_model(self) -> StepModel | None:

@@ -1,6 +1,5 @@
 """Average reward: Odoni's bounds, and relative value iteration made aperiodic."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -22,10 +21,10 @@ _STALL_SWEEPS = 150
 _EPISODE_STEPS, _MOST_STEPS = 2000, 128_000
 
 
-def hann(t: int, first: int, stop: int) -> float:
+def hann(t: Any, first: int, stop: int) -> Any:
     """A Hann window. With sharp ends, a weekly cycle's odd days would bias the mean."""
     span = stop - first
-    return (first <= t < stop) * 2 * math.sin(math.pi * (t - first) / span) ** 2 / span
+    return ((first <= t) & (t < stop)) * 2 * np.sin(np.pi * (t - first) / span) ** 2 / span
 
 
 class _GainBracket(Bracket):
@@ -63,7 +62,7 @@ class Average(Bracketed):
     def score_range(self, low: float, high: float) -> tuple[float, float]:
         return min(low, 0), max(high, 0)
 
-    def weight(self, t: int) -> float:
+    def weight(self, t: Any) -> Any:
         return hann(t, self._steps // 4, self._steps)
 
     def value_range(self, low: float, high: float) -> tuple[float, float]:

@@ -96,7 +96,7 @@ class Criterion(ABC):
         """The range of an episode's score, if rewards are between these and it may terminate."""
         return self.value_range(low, high)
 
-    def weight(self, t: int) -> float:
+    def weight(self, t: Any) -> Any:
         """The weight of the reward at time `t`, in the score of a simulated episode."""
         return self.gamma**t
 

@@ -43,6 +43,11 @@ class Horizon(Criterion):
         own.earliest = getattr(model.states, "earliest", None)
         return own
 
+    def without_final(self) -> Self:
+        own = copy.copy(self)
+        own.final = 0.0
+        return own
+
     def where_reached(self, values: Floats) -> Floats:
         """Values by time, or at time 0, with NaN where there is none."""
         if self.earliest is not None:

@@ -1,19 +1,25 @@
 """Exact policy evaluation, in an MDP and in a game."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
+from edp_gym.conversion.figure_means import NoExactMeansError, require_name
 from edp_gym.conversion.games import as_game
 from edp_gym.conversion.policies import policy_table, strategy_of
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for, refusal
-from edp_gym.criteria.exact_scores import default_tolerance, policy_scores
+from edp_gym.criteria.criterion import Criterion
+from edp_gym.criteria.exact_scores import default_tolerance
 from edp_gym.errors import warn
+from edp_gym.evaluation.estimates import REWARD, estimate_of
+from edp_gym.evaluation.exact_evaluator import ExactEvaluator
+from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.models.game import GAME_CRITERIA, guaranteed
-from edp_gym.operators.dead_ends import WithDeadEnds
+from edp_gym.models.step_model import StepModel
 
 
 def policy_values(
@@ -24,25 +30,54 @@ def policy_values(
     horizon: int | None = None,
     average: bool = False,
     tolerance: float | None = None,
-) -> Floats:
+    of: str | None = None,
+    seed: int | None = None,
+) -> Any:
     """A policy's exact score from each state, within `tolerance`: v^π, or the gain.
 
     Args:
         policy: an array of action indices, an agent, or a function of one observation, or of
-            a `Problem`'s state. Under a horizon the array may be by time and state.
+            a `Problem`'s state. Under a horizon the array may be by time and state, and the
+            function may take the time, as `t`.
         gamma, horizon, average: by default the agent's. Under ``gamma=1``, a total that is not
             finite is ±∞ or NaN, with a warning.
         tolerance: by default 10⁻¹⁰ of a typical reward.
+        of: the name of one of the step's own figures, which takes the place of the reward, or
+            "reward". A step that lacks it counts as 0. Where the problem cannot be enumerated,
+            the result is one float: a Monte Carlo estimate from the start, which prints as such
+            and has a 95% `interval`.
+        seed: for that estimate.
     """
     criterion = criterion_for(policy, gamma, horizon, average)
     task = Task(env).under(criterion)
-    model = task.exact_model()
     tolerance = None if tolerance is None else validation.positive("tolerance", tolerance)
-    model.refresh()
-    problem, table = model.expectation(), policy_table(task, model, policy, criterion)
-    found = policy_scores(criterion.on(model), problem, table, tolerance)
+    if of is None:
+        return _by_state(ExactEvaluator(task, criterion, task.exact_model()), policy, tolerance)
+    require_name(of)
+    with contextlib.suppress(NoExactMeansError):
+        if exact := exact_evaluator(task, criterion):
+            if of == REWARD:
+                return _by_state(exact, policy, tolerance)
+            found = _by_state(exact.of(of), policy, tolerance)
+            undefined = np.isnan(exact.means(of)).any(axis=1) | (exact.ruinous & np.isinf(found))
+            return np.where(undefined, np.nan, found)
+    return estimate_of(task, criterion, policy, of, 0.05, evaluation_stream(seed))
+
+
+def exact_evaluator(task: Task, criterion: Criterion) -> ExactEvaluator | None:
+    """Where `solve` would be exact."""
+    if not task.problem and not task.native_model:
+        return ExactEvaluator.if_affordable(task, criterion)
+    model = task.best_model()
+    small = isinstance(model, StepModel) and model.is_solved_exactly(criterion)
+    return ExactEvaluator(task, criterion, model) if small else None  # type: ignore[arg-type]
+
+
+def _by_state(exact: ExactEvaluator, policy: Any, tolerance: float | None) -> Floats:
+    model, problem, criterion = exact.model, exact.problem, exact.criterion
+    found = exact.scores(policy_table(exact.task, model, policy, criterion), tolerance)
     finite = np.isfinite(found.scores)
-    ruinous = isinstance(problem, WithDeadEnds) and np.isneginf(found.scores[~finite]).all()
+    ruinous = exact.ruinous and np.isneginf(found.scores[~finite]).all()
     if ruinous or (criterion.horizon and not finite.all()):
         return found.scores
     if not finite.all():

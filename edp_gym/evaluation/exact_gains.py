@@ -7,12 +7,9 @@ import numpy as np
 
 from edp_gym.conversion.policies import policy_table
 from edp_gym.conversion.task import Task
-from edp_gym.criteria.criterion import Criterion, Solution
-from edp_gym.criteria.exact_scores import optimum, policy_scores
-from edp_gym.draws.tails import tail_assumptions
+from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError
-
-_MOST_STATES = 300_000
+from edp_gym.evaluation.exact_evaluator import ExactEvaluator
 
 
 class ExactGains(NamedTuple):
@@ -24,29 +21,17 @@ class ExactGains(NamedTuple):
 
 def exact_gains(task: Task, criterion: Criterion, policies: Sequence[Any]) -> ExactGains | None:
     """A policy of None is the optimal one. There is no result unless each has a table."""
-    if not criterion.has_gain or not task.has_discrete_spaces:
+    exact = ExactEvaluator.if_affordable(task, criterion) if criterion.has_gain else None
+    if exact is None or exact.model.start_observed:
         return None
-    model = task.table(_MOST_STATES)
-    if model is None and not task.problem:
-        model = None if isinstance(found := task.quickly_enumerated(), str) else found
-    if model is None or model.n_states > _MOST_STATES or model.start_observed:
-        return None
-
-    def solved(policy: Any) -> Solution:
-        if policy is None:
-            return optimum(criterion, model.expectation(), model.start)
-        table = policy_table(task, model, policy, criterion)
-        return policy_scores(criterion, model.expectation(), table)
-
     try:
-        model.refresh()
-        cost = model.exact_cost
-        if not (cost.is_small(False, 1) or cost.is_small(model.compiled, 1)):
-            return None
-        solutions = list(map(solved, policies))
+        solutions = [
+            exact.optimum()
+            if policy is None
+            else exact.scores(policy_table(task, exact.model, policy, criterion))
+            for policy in policies
+        ]
     except ModelError:  # a policy may be undefined in states that it never meets
         return None
-    bounds = [model.at_start(s.scores - s.error, s.scores + s.error) for s in solutions]
-    if not np.isfinite(bounds).all():
-        return None
-    return ExactGains(bounds, model.assumptions + tail_assumptions(model.truncation))
+    bounds = list(map(exact.bounds, solutions))
+    return ExactGains(bounds, exact.assumptions) if np.isfinite(bounds).all() else None

@@ -20,7 +20,7 @@ from edp_gym.evaluation.settling import Settling
 from edp_gym.models.user_step import reward_limits
 from edp_gym.progress import count_step
 from edp_gym.simulation.branching import Branching, Pairs, steps_of
-from edp_gym.simulation.rollouts import Timestep, play
+from edp_gym.simulation.rollouts import final_rewards, play
 
 _FEWEST_PATHS, _MOST_PATHS = 30, 100_000
 # Longer episodes may take this many budgets or, by whether steps are expensive, this many steps.
@@ -165,7 +165,10 @@ class MonteCarlo:
         backups: np.random.Generator | None = None,
         time_limit: int = 0,
     ) -> Returns:
-        """`noise` is for the paths, and `backups` for the control variate."""
+        """`noise` is for the paths, and `backups` for the control variate.
+
+        With no `backups` there is no test of settling either, and whole paths may be compiled.
+        """
         controls = backups and self._controls and not self.score_limits
         criterion, residuals = self.criterion, self.residuals() if controls else None
         rewards, controlled, totals, lengths, start_values, spans = np.zeros((6, paths))
@@ -179,12 +182,13 @@ class MonteCarlo:
             )
         width = 2 + spaces.width(self.simulator.observation_space)
         settling = Settling(paths, steps, width) if criterion.has_gain and backups else None
+        at_once = not (backups or self.values or time_limit)
         with (
             self.simulator.running(),
             global_generators_kept(),
             warnings.catch_warnings(action="ignore", category=ModelWarning),  # of unmet states
         ):
-            for step in play(self.simulator, policy, paths, most, noise, until):
+            for step in play(self.simulator, policy, paths, most, noise, until, None, at_once):
                 t, own, (_, paid, terminated, truncated, durations) = (
                     step.t,
                     step.paths,
@@ -193,13 +197,14 @@ class MonteCarlo:
                 count_step(len(own))
                 self._require_in_range(paid)
                 weight = criterion.weight(step.times) * (step.times < steps if until else 1)
-                weighted, residual = weight * (paid + self._at_horizon(step)), paid
-                rewards[own] += weighted
+                final = criterion.gamma * final_rewards(self.simulator, criterion, step)
+                weighted, residual = weight * (paid + final), paid
+                np.add.at(rewards, own, weighted)
                 late += np.sum(weighted * (steps <= 2 * step.times) * (step.times < steps)) / paths
                 lengths[own], going[own], cut = t + 1, ~terminated, cut or step.cut
                 if self.semi_markov:
-                    spans[own] += weight * durations
-                if t < time_limit:
+                    np.add.at(spans, own, weight * durations)
+                if time_limit and t < time_limit:
                     totals[own] += paid * counting[own]
                     counting[own] &= ~truncated
                 if self.values and (residuals or t == 0):
@@ -225,15 +230,6 @@ class MonteCarlo:
         return Returns(
             rewards, totals, lengths, start_values, samples, tail, unterminated, cut, *steady
         )
-
-    def _at_horizon(self, step: Timestep) -> Floats | float:
-        """Any final reward, as of the last step."""
-        if step.t + 1 != self.criterion.horizon:
-            return 0.0
-        going, final = ~step.reached.terminated, np.zeros(len(step.paths))
-        paid = self.simulator.final_rewards(step.reached.states.rows[going])
-        final[going] = 0 if paid is None else paid
-        return self.criterion.gamma * final
 
     def _require_in_range(self, rewards: Floats) -> None:
         if self.reward_range:

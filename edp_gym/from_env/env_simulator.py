@@ -17,6 +17,7 @@ from edp_gym.from_env.masks import Masks
 from edp_gym.from_env.replay_check import ReplayCheck
 from edp_gym.from_env.restoring import way_back
 from edp_gym.from_env.wrappers import layers, peel, time_limit, unrendered
+from edp_gym.simulation.figures import as_columns, numeric
 from edp_gym.simulation.simulator import BatchSimulator, Draws, States, StepResult, Visit
 from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.numbering import Numbering
@@ -62,19 +63,35 @@ class EnvSimulator(BatchSimulator):
         return self._enter(*env_api.reset(self._core, seed=seed))
 
     def advance(self, states: States, actions: Floats, uniforms: Floats) -> StepResult:
-        observation, reward, terminated, truncated, info = env_api.step(
+        observation, reward, terminated, truncated, self._info = env_api.step(
             self._core, self._action(actions[0])
         )
-        reached = states if terminated else self._enter(observation, info)
+        reached = states if terminated else self._enter(observation, self._info)
         flags = np.array([[terminated], [truncated and not terminated]])
         return StepResult(reached, np.array([reward]), flags[0], flags[1])
 
+    def figures(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
+        return as_columns([numeric(self._info)])
+
+    def start_at(self, row: Floats, count: int, rng: np.random.Generator) -> States:
+        self.start(count, rng)
+        observation = spaces.from_rows(self.observation_space, row)
+        if (placed := self._placed(observation, self._row(observation)[None])) is None:
+            raise ModelError(
+                f"The env cannot be started at {shown(observation)}, since it does not heed "
+                'reset(options={"state": ...}). Give it that hook, as ResetToState does, or leave '
+                "start out."
+            )
+        return placed
+
     def resume(self, truncated: States) -> States | None:
+        return self._placed(_visit(truncated).observation, truncated.rows)
+
+    def _placed(self, observation: Any, rows: Floats) -> States | None:
         with contextlib.suppress(Exception):
-            observation = _visit(truncated).observation
-            resumed = self._enter(*self._core.reset(options={"state": observation}))
-            if np.array_equal(resumed.rows, truncated.rows):
-                return resumed
+            placed = self._enter(*self._core.reset(options={"state": observation}))
+            if np.array_equal(placed.rows, rows):
+                return placed
         return None
 
     def step(self, states: States, actions: Floats, uniforms: Floats, groups: Ints) -> Draws:

@@ -47,7 +47,8 @@ class BySnapshot:
         return self._copier.dump()
 
     def restore(self, visit: Visit) -> Info:
-        assert visit.snapshot
+        if visit.snapshot is None:
+            raise ModelError(f"The env must be put in a state that it has not met. {HOOK_CURE}")
         self._copier.restore(visit.snapshot)
         return {}
 

@@ -4,19 +4,23 @@ import math
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym import spaces, validation
+from edp_gym import spaces, storage, validation
 from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.policies import has_memory
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_of, refusal
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.discounted import Discounted
-from edp_gym.errors import ModelError, shown
+from edp_gym.display import html_table
+from edp_gym.errors import ModelError, excerpt, shown
+from edp_gym.exporting import tables
 from edp_gym.from_env.masks import joint_mask, mask_in
+from edp_gym.learning.action_values import ActionValues
 from edp_gym.learning.certified import Certified
 from edp_gym.learning.clock import read_clock
 from edp_gym.learning.policy_listing import PolicyTable
@@ -69,6 +73,7 @@ class Agent(Certified, ABC):
     _semi_markov: ClassVar[bool] = False  # whether it allows for a `Problem`'s duration
     _simulated_problem: Problem | None = None
     _pays_at_end = False
+    _action_values: tuple[float, ActionValues] | None = None
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         agent = super().__new__(cls)
@@ -288,6 +293,31 @@ class Agent(Certified, ABC):
         self._require_known(rows, t)
         return float(self.values_at(rows, t)[0])
 
+    def action_values(self, state: Any, t: int = 0) -> "pandas.Series[float]":
+        """By feasible action: the score of taking it at time `t`, and then following the policy.
+
+        The Series is named "Q" where the problem can be enumerated, and is then exact. Otherwise it
+        is named "estimated Q". Where actions are continuous or over 2,000, it has the agent's own,
+        and those that differ from it in one coordinate. Under average reward they are relative.
+        """
+        labels = getattr(getattr(self, "states", None), "labels", None)
+        if labels and isinstance(state, str):
+            state = labels.index(validation.one_of("state", state, labels))
+        rows, _ = spaces.to_rows(self.observation_space, state)
+        if len(rows) != 1:
+            raise ModelError(f"action_values takes one state, not a batch of {len(rows)}.")
+        horizon = horizon_of(self)
+        t = validation.at_most("t", t, horizon - 1, minimum=0) if horizon else 0
+        self._require_known(rows, t)
+        self.values_at(rows, t)  # it refuses what is no state
+        if self._action_values is None or self._action_values[0] != self.gamma:
+            self._action_values = self.gamma, ActionValues(self, self._own_task())
+        return self._action_values[1](rows[0].astype(float), t)
+
+    def _own_task(self) -> Task | None:
+        """What it learns from, if that can be asked about any state."""
+        return Task(self._simulated_problem) if self._simulated_problem else None
+
     def _final_reward(self, row: NDArray) -> float:
         if (problem := self._simulated_problem) and problem.final_reward:
             return problem.at_state("final_reward", problem.final_reward, row)[0]
@@ -336,6 +366,27 @@ class Agent(Certified, ABC):
 
         return pandas.DataFrame(self.tabulate_policy().columns)
 
+    def export(self, path: storage.PathLike) -> None:
+        """Write the policy for those who lack edp-gym: a ``.csv`` table, or a ``.py`` module.
+
+        The module needs only NumPy, and its ``policy(state)`` gives the actions of a deterministic
+        `predict`, with labels as text. Its docstring names any further arguments: `t` under a
+        horizon, and the `feasible` or `action_bounds` that a fitted policy needs.
+        """
+        from edp_gym.exporting.module import write_module
+        from edp_gym.learning.policy_table import write_policy
+
+        if Path(path).suffix.lower() == ".py":
+            write_module(Path(path), self, *self._chooser())
+        elif Path(path).suffix.lower() == ".csv":
+            write_policy(self, path)
+        else:
+            raise ModelError(f"Name a module .py, or a table .csv, and not {Path(path).name!r}.")
+
+    def _chooser(self) -> tuple[Any, list[str]]:
+        """One of `exporting.choosers`, and the arguments that it needs."""
+        return tables.listed(self), []
+
     def plot(self, x: str | None = None, y: str | None = None, **fixed: Any) -> "Figure":
         """The policy and the values, over two of the state's variables: by default the first two.
 
@@ -366,6 +417,18 @@ class Agent(Certified, ABC):
         assert self._simulated_problem
         steps = min(self._criterion.episode_length(max(self._criterion.steps(), 20)), 4000)
         return visits(self._simulated_problem, self, steps, rough)
+
+    def _repr_html_(self) -> str:
+        both = (self.observation_space, "state"), (self.action_space, "action")
+        names = (excerpt(", ".join(spaces.column_names(*own)), 200) for own in both)
+        return html_table(
+            [
+                ("Agent", f"{type(self).__name__}, with {self._criterion}"),
+                *zip(("State", "Action"), names, strict=True),
+                ("Learnt from", f"{self.samples:,} samples, in {self.iterations:,} iterations"),
+                *(self._certificate.rows() if self._certificate else ()),
+            ]
+        )
 
     def __repr__(self) -> str:
         counts = f"samples={self.samples}, iterations={self.iterations}"

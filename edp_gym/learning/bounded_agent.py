@@ -26,6 +26,9 @@ class BoundedAgent(Agent):
         self.keep_certificate(found)
         return found
 
+    def _own_task(self) -> Task | None:
+        return self._task
+
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         def learnt() -> bool:
             self._drop_certificate()

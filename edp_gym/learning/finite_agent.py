@@ -10,10 +10,12 @@ from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.criteria.criterion import Solution
 from edp_gym.errors import ModelError, warn
+from edp_gym.exporting import tables
 from edp_gym.learning.agent import Agent, Budget, IterativeAgent
 from edp_gym.learning.saving import OtherStatesError
 from edp_gym.models.model import Model
 from edp_gym.spaces.codes import CodedNumbering
+from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.numbering import Numbering
 from edp_gym.spaces.stored import numbering_from_json
 
@@ -81,6 +83,24 @@ class TableAgent(Agent):
                 "learn for longer."
             )
         return indices, known
+
+    def action_table(self) -> Ints | None:
+        """Action indices by state, and by time if that matters, with −1 where it has no answer.
+
+        It is None for an agent that does more than look its actions up.
+        """
+        if type(self)._act is not TableAgent._act or type(self)._decide is not Agent._decide:
+            return None
+        table = self._times()[1] if horizon_of(self) else self.policy
+        return np.where(self.feasible.any(axis=1), table, -1)
+
+    def _chooser(self) -> tuple[Any, list[str]]:
+        if not isinstance(self.states, Grid):
+            return super()._chooser()
+        bounded = isinstance(self.actions, Grid) and "action_bounds" in tables.functions_of(
+            self._simulated_problem
+        )
+        return tables.on_grid(self, None, False), ["action_bounds"] * bounded
 
     def _require_known(self, rows: NDArray, times: Any) -> None:
         if isinstance(self.states, CodedNumbering) and self.states.earliest is not None:
@@ -177,6 +197,9 @@ class FiniteAgent(TableAgent, IterativeAgent):
     def _criterion(self) -> Any:
         criterion = super()._criterion
         return criterion.on(self.model) if hasattr(self, "model") else criterion
+
+    def _own_task(self) -> Task | None:
+        return Task(self.model) if hasattr(self, "model") else None
 
     def _make_model(self, task: Task) -> Model:
         return task.model()

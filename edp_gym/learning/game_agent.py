@@ -8,6 +8,7 @@ import numpy as np
 from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.games import as_game
 from edp_gym.conversion.task import Task
+from edp_gym.errors import ModelError
 from edp_gym.learning.finite_agent import TableAgent
 from edp_gym.models.model import Model
 from edp_gym.operators.responses import uniform
@@ -34,6 +35,16 @@ class GameAgent(TableAgent):
     def _make_model(self, task: Task) -> Model:
         self.game = as_game(task.given)
         return self.game.joint
+
+    def _own_task(self) -> Task | None:
+        raise ModelError(
+            "In a game, an action's value depends on the opponent's. See values and policy."
+        )
+
+    def _chooser(self) -> tuple[Any, list[str]]:
+        raise ModelError(
+            "A game agent's policy is mixed. Export its probabilities, as a .csv file."
+        )
 
     def _set_tables(self, states: Numbering, actions: Numbering, feasible: Bools) -> None:
         super()._set_tables(states, self.game.actions, feasible)

@@ -14,6 +14,7 @@ from edp_gym.compiler.threads import one_blas_thread
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, shown, warn
+from edp_gym.exporting.tables import functions_of
 from edp_gym.fitting.network import Network
 from edp_gym.fitting.values import ValueNetwork
 from edp_gym.learning.agent import Budget, IterativeAgent, PredictContext
@@ -84,6 +85,13 @@ class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
             "The agent estimates which actions are feasible, and may be wrong. To be sure, "
             "pass action_masks to predict, or load the agent with its Problem."
         )
+
+    def _needs(self, constrained: bool) -> list[str]:
+        """The arguments of an exported policy. `constrained` says if it has met any limit."""
+        if self._simulated_problem:
+            return functions_of(self._simulated_problem)
+        own = ["feasible", "action_bounds"] if variables_of(self.action_space) else ["action_masks"]
+        return own * constrained
 
     def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         return self._choose(observations, t, None)

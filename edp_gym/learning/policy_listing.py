@@ -11,6 +11,7 @@ from edp_gym import spaces, validation
 from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError
+from edp_gym.spaces.columns import distinct_names, named_columns
 from edp_gym.spaces.numbering import Numbering
 from edp_gym.spaces.variables import variables_of
 
@@ -53,7 +54,7 @@ class PolicyTable:
     def _name(self, agent: Any) -> None:
         self._agent, self.horizon = agent, horizon_of(agent)
         self.spaces: tuple[Space, Space] = agent.observation_space, agent.action_space
-        self.state_names, self.action_names = _names(*self.spaces)
+        self.state_names, self.action_names = distinct_names(*self.spaces, ["value"])
         self.whole = spaces.whole_columns(self.spaces[0])
         self.listed = [getattr(variables_of(space), "listed", {}) for space in self.spaces]
         if self.horizon:
@@ -86,12 +87,14 @@ class PolicyTable:
         """One for each variable, and `value`. A table's labels stand in for their numbers."""
         actions, values = self.answers(self.rows)
         width = spaces.width(self.spaces[0])
-        found = _named(self.state_names[:width], self.spaces[0], self.states, self.rows[:, :width])
+        found = named_columns(
+            self.state_names[:width], self.spaces[0], self.states, self.rows[:, :width]
+        )
         if self.horizon:
             found[self.state_names[-1]] = self.rows[:, -1].astype(np.int64)
         return (
             found
-            | _named(self.action_names, self.spaces[1], self.actions, actions)
+            | named_columns(self.action_names, self.spaces[1], self.actions, actions)
             | {"value": values}
         )
 
@@ -124,27 +127,3 @@ class VisitedStatesTable(PolicyTable):
             return met[:: 1 + len(met) // _LEVELS]
         low, high = np.quantile(self.rows[:, column], [0.002, 0.998])
         return np.unique(np.linspace(low, high, _LEVELS))
-
-
-def _names(states: Space, actions: Space) -> tuple[list[str], list[str]]:
-    """A name that would stand twice says what it belongs to."""
-    own = spaces.column_names(states, "state"), spaces.column_names(actions, "action")
-    everything = [*own[0], *own[1], "value"]
-    first, second = (
-        [f"{word}.{name}" if everything.count(name) > 1 else name for name in names]
-        for word, names in zip(("state", "action"), own, strict=True)
-    )
-    return first, second
-
-
-def _named(
-    names: list[str], space: Space, numbering: Numbering | None, rows: NDArray
-) -> dict[str, Any]:
-    if numbering and numbering.labels:
-        return {names[0]: np.array(numbering.labels, object)[numbering.indices(rows)]}
-    if variables := variables_of(space):
-        return {name: variables.column(k, rows[:, k]) for k, name in enumerate(names)}
-    kinds = [np.int64 if whole else float for whole in spaces.whole_columns(space)]
-    return {
-        name: column.astype(kind) for name, column, kind in zip(names, rows.T, kinds, strict=True)
-    }

@@ -94,7 +94,9 @@ class Saveable:
             missing = sorted(set(saved["unsaved_settings"]) - set(settings))
             build: Callable[..., Self] = kind
             agent = (
-                kind._blank(saved) if env is None else build(env, **saved["settings"] | settings)
+                kind._blank(saved)
+                if env is None
+                else build(kind._source_for(env, saved["state"]), **saved["settings"] | settings)
             )
             if agent.criterion_keywords != saved.get("criterion", {}):
                 raise ModelError(
@@ -119,6 +121,11 @@ class Saveable:
                 f"{kind.__name__}.load(path, env, {missing[0]}=...)."
             )
         return agent
+
+    @classmethod
+    def _source_for(cls, env: Any, state: dict[str, Any]) -> Any:
+        """What a saved agent learnt from, given the user's env."""
+        return env
 
     @classmethod
     def _saved_class(cls, name: str, source: object) -> type[Self]:

@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+from edp_gym.conversion.task import Task
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import TableAgent
 from edp_gym.models.walks import Walk
@@ -29,6 +30,10 @@ class TrajectoryAgent(TableAgent):
     @abstractmethod
     def _advance(self, steps: int) -> None:
         """Take this many steps on `self._walk`, and bring `values` and `policy` up to date."""
+
+    def _own_task(self) -> Task | None:
+        model = self._walk.model if hasattr(self, "_walk") else None
+        return super()._own_task() or (Task(model) if model else None)
 
     def _begin(self) -> None:
         self._walk.begin()

@@ -11,6 +11,7 @@ from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler.autotuning import Autotuner, Run
 from edp_gym.compiler.kernels import fuse
 from edp_gym.compiler.threads import in_threads
+from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, describe
 from edp_gym.models.model import Model, Rollouts, require_room
 from edp_gym.models.noise import Noise, NoiseDistribution, uniforms
@@ -59,6 +60,11 @@ class StepModel(Model):
     def exact_work(self) -> float:
         """The calls of the step function that an exact sweep takes."""
         return self.n_pairs * self.distribution.support_size
+
+    def is_solved_exactly(self, criterion: Criterion) -> bool:
+        """Whether exact methods are affordable. It compiles only if that decides the matter."""
+        cost, sweeps = self.exact_cost, criterion.stages
+        return cost.is_small(False, sweeps) or cost.is_small(self.compiled, sweeps)
 
     @property
     def exact_cost(self) -> ExactCost:

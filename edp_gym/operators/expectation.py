@@ -55,6 +55,10 @@ class Expectation(ABC):
     def _with_memory(self) -> "Expectation":
         return copy.copy(self)
 
+    def with_rewards(self, rewards: Floats) -> "Expectation":
+        """The same transitions, with these mean rewards by state and action."""
+        return _Repaid(self, rewards)
+
     def relax(self, values: Floats, gamma: float, sweeps: int) -> float:
         """Gauss-Seidel in place: greedy sweeps, and then `sweeps` of the greedy policy.
 
@@ -88,6 +92,41 @@ class Expectation(ABC):
 
     @abstractmethod
     def chain(self, policy: Ints) -> Chain: ...
+
+
+class _Repaid(Expectation):
+    """Operators that have their rewards built in, plus the difference to others."""
+
+    def __init__(self, base: Expectation, rewards: Floats) -> None:
+        self._base, self.feasible, self.can_terminate = base, base.feasible, base.can_terminate
+        own = base.action_values(np.zeros(len(rewards)), 0.0)
+        self._more = np.where(base.feasible, rewards - own, 0)
+
+    def enumerated(self, allowed: Bools) -> PairTable:
+        table = self._base.enumerated(allowed)
+        more = self._more[table.states, table.actions] * allowed[table.states, table.actions]
+        return table._replace(rewards=table.rewards + more)
+
+    def action_values(self, values: Floats, gamma: float) -> Floats:
+        return self._base.action_values(values, gamma) + self._more
+
+    def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
+        q = self.action_values(values, gamma)
+        return np.where(self.feasible.any(axis=1), q.max(axis=1), 0), q.argmax(axis=1)
+
+    def chain(self, policy: Ints) -> Chain:
+        return _RepaidChain(self._base.chain(policy), self._more[np.arange(len(policy)), policy])
+
+
+class _RepaidChain(Chain):
+    def __init__(self, base: Chain, more: Floats) -> None:
+        self._base, self._more, self.entries = base, more, base.entries
+
+    def backup(self, values: Floats, gamma: float) -> Floats:
+        return self._base.backup(values, gamma) + self._more
+
+    def moves(self) -> Any:
+        return self._base.moves()
 
 
 @tiered_kernel

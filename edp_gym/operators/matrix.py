@@ -1,5 +1,6 @@
 """Exact Bellman operators on a sparse matrix."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,11 @@ class MatrixExpectation(Expectation):
     def from_sparse(cls, matrix: Any, rewards: Floats, feasible: Bools) -> "MatrixExpectation":
         leaks = bool((matrix.sum(axis=1)[feasible.ravel()] < 1 - 1e-13).any())
         return cls(matrix.indptr, matrix.indices, matrix.data, rewards, feasible, leaks)
+
+    def with_rewards(self, rewards: Floats) -> Expectation:
+        other = copy.copy(self)
+        other.rewards = np.where(self.feasible, rewards, -np.inf)
+        return other
 
     def matrix(self) -> Any:
         """The transition matrix, as a SciPy CSR array."""

@@ -34,6 +34,7 @@ from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
 from edp_gym.problems.reachable import Reached, reach
 from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.problems.step_noise import StepNoise
+from edp_gym.simulation.figures import Objective
 from edp_gym.simulation.simulator import States
 from edp_gym.spaces.codes import MOST_CODES, CodedNumbering
 from edp_gym.spaces.numbering import Numbering
@@ -258,6 +259,14 @@ class ProblemModel(UserStepModel):
             return expectation_under(self, noise)
         self.require_repeatable()
         return tabulation.table(self._enumeration, self.feasible)
+
+    def figure_means(self, name: str) -> Floats:
+        """By state and action. Raises `NotDiscreteError` if it rests on a continuous draw."""
+        paying = self.problem.with_objective(Objective.of(name, one_step=True))
+        found = Enumeration(
+            ProblemSimulator(paying, horizon=self.horizon), self._known, True, self._plain
+        )
+        return np.nan_to_num(tabulation.table(found, self.feasible).rewards, neginf=0)
 
     @property
     def truncation(self) -> int:

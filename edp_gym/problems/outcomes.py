@@ -12,7 +12,9 @@ from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
 from edp_gym.errors import MinusInfinityError, ModelError, shown, unknown
 from edp_gym.models.user_step import is_flag, not_a_flag, reward_limits
+from edp_gym.problems.figures import figure, figures_of, reader
 from edp_gym.problems.packing import BadOutcomeError, Packing
+from edp_gym.simulation.figures import Objective, not_a_figure, numeric
 from edp_gym.spaces.domains import is_number, written
 from edp_gym.spaces.variables import Variables
 
@@ -25,6 +27,7 @@ class Rules(NamedTuple):
     states: Variables
     reward_range: tuple[float, float] | None
     duration: str | None
+    objective: Objective | None = None
 
 
 def finisher(states: Packing, rules: Rules) -> Finish:
@@ -32,14 +35,35 @@ def finisher(states: Packing, rules: Rules) -> Finish:
     flatten, example, name = states.flatten, states.example, rules.duration
     lowest, highest = reward_limits(rules.reward_range)
 
+    def timed(outcome: Any) -> float:
+        return figure(outcome, name, -1, math.nan)
+
+    duration_of = _one if name is None else timed
+
     def finish(outcome: Any) -> Any:
-        reward, terminated, duration = 1.0 * outcome[1], _ends(outcome), _duration(outcome, name)
+        reward, terminated, duration = 1.0 * outcome[1], _ends(outcome), duration_of(outcome)
         if not within(reward, lowest, highest) or not (0 <= duration < math.inf or terminated):
             raise BadOutcomeError
         flat = example if terminated else flatten(outcome[0])
         return flat, float(reward), terminated, duration if 0 <= duration < math.inf else 0.0
 
-    return finish
+    return _rewarded(finish, rules.objective, example) if rules.objective else finish
+
+
+def _rewarded(finish: Finish, objective: Objective, example: Any) -> Finish:
+    own, weights, once = objective.reward, tuple(objective.figures.values()), objective.one_step
+    read = reader(list(objective.figures), 0.0)
+
+    def rewarded(outcome: Any) -> Any:
+        (flat, reward, terminated, duration), figures = finish(outcome), read(outcome)
+        reward *= own
+        for k in range(len(weights)):
+            reward += weights[k] * figures[k]
+        if not math.isfinite(reward):
+            raise BadOutcomeError
+        return example if once else flat, reward, terminated or once, duration
+
+    return rewarded
 
 
 def ending_at_minus_infinity(finish: Finish, example: Any) -> Finish:
@@ -72,10 +96,6 @@ def finite(reward: Any) -> tuple[float]:
     return (float(1.0 * reward),)
 
 
-def figures_of(outcome: Any) -> Mapping[Any, Any]:
-    return outcome[-1] if len(outcome) > 2 and isinstance(outcome[-1], Mapping) else {}
-
-
 @overloaded
 def _ends(outcome: Any) -> bool:
     count = len(outcome)
@@ -104,22 +124,8 @@ def _ends_compiled(outcome: Any) -> Any:
     return {2: lambda outcome: False, 3: flagged}.get(count)
 
 
-@overloaded
-def _duration(outcome: Any, name: str | None) -> float:
-    """It is NaN if the figure is missing."""
-    return 1.0 if name is None else float(1.0 * figures_of(outcome).get(name, math.nan))
-
-
-@typed(_duration, prefer_literal=True)
-def _duration_compiled(outcome: Any, name: Any) -> Any:
-    if str(name) == "none":
-        return lambda outcome, name: 1.0
-    if not hasattr(name, "literal_value"):
-        return None
-    if name.literal_value not in (keys := getattr(outcome[-1], "keys", ())):
-        return lambda outcome, name: math.nan
-    k = keys.index(name.literal_value)
-    return lambda outcome, name: 1.0 * outcome[-1]._items[k]
+def _one(outcome: Any) -> float:
+    return 1.0
 
 
 def fault_in(outcome: Any, rules: Rules, where: str) -> ModelError:
@@ -137,6 +143,7 @@ def fault_in(outcome: Any, rules: Rules, where: str) -> ModelError:
     return (
         _fault_in_reward(outcome[1], rules.reward_range, where)
         or _fault_in_duration(figures_of(outcome), rules.duration, where)
+        or _fault_in_figures(figures_of(outcome), rules.objective, where)
         or _fault_in_state(outcome[0], rules.states, where)
         or ModelError(
             f"From {where}, step returned {shown(tuple(outcome), 200)}. Return the next state in "
@@ -182,6 +189,14 @@ def _fault_in_duration(figures: Any, name: str | None, where: str) -> ModelError
         f"The duration {name!r} would be {written(value)}, from {where}. It must be a finite "
         "number, and at least 0."
     )
+
+
+def _fault_in_figures(figures: Any, objective: Objective | None, where: str) -> ModelError | None:
+    found = numeric(figures)
+    for name in objective.figures if objective else ():
+        if not math.isfinite(found.get(name, math.nan if name in figures else 0)):
+            return not_a_figure(name, figures.get(name, found.get(name)), f"from {where}")
+    return None
 
 
 def _fault_in_state(following: Any, states: Variables, where: str) -> ModelError | None:

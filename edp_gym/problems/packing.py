@@ -40,7 +40,7 @@ class Packing:
 
     def __init__(self, variables: Variables) -> None:
         self._layout, self._columns = variables.layout, (columns := variables.columns)
-        self._tag = "action" if variables.is_action else "state"
+        self._tag = variables.argument.removesuffix("s")
         self.scope: dict[str, Any] = {"__name__": __name__, "inf": math.inf}
         self.scope |= {f.__name__: f for f in _USED}
         kinds = [int if column.stride else float for column in columns]
@@ -79,6 +79,12 @@ class Packing:
     def expression(self, flat: str) -> str:
         """Code, for `scope`, of the user's value. `flat` names a flat tuple or a row."""
         return self._expression.replace("(x[", f"({flat}[")
+
+    def fields(self, flat: str) -> dict[str, str]:
+        """As `expression`, for each of a dict of domains."""
+        leaves = map(self._value, itertools.count())
+        parts = {name: self._nested(part, leaves) for name, part in self._layout.items()}
+        return {name: code.replace("(x[", f"({flat}[") for name, code in parts.items()}
 
     def _value(self, k: int) -> str:
         column = self._columns[k]

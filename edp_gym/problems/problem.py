@@ -1,5 +1,6 @@
 """`Problem`, a user's definition of an MDP, and one checked transition of it in Python."""
 
+import copy
 import difflib
 import functools
 import inspect
@@ -28,6 +29,7 @@ from edp_gym.problems.outcomes import (
     finite,
 )
 from edp_gym.problems.packing import Packing
+from edp_gym.simulation.figures import Objective
 from edp_gym.spaces.domains import is_number
 from edp_gym.spaces.variables import Variables
 
@@ -70,6 +72,8 @@ class Problem:
     ...     return (min(left + state.arriving, 30), order), -cost
     >>> shop = Problem(step, {"stock": range(31), "arriving": range(13)}, actions=range(13))
     """
+
+    _objective: Objective | None = None
 
     def __init__(
         self,
@@ -135,7 +139,14 @@ class Problem:
 
     @property
     def _rules(self) -> Rules:
-        return Rules(self.states, self.reward_range, self.duration)
+        return Rules(self.states, self.reward_range, self.duration, self._objective)
+
+    def with_objective(self, objective: Objective) -> "Problem":
+        """The same dynamics, with a reward that weighs the step's own figures."""
+        other = copy.copy(self)
+        other._objective, other.reward_range = objective, None
+        other.final_reward = self.final_reward if objective.reward else None
+        return other
 
     @functools.cached_property
     def finish(self) -> Finish:
@@ -266,7 +277,7 @@ class Problem:
         return f"{self.states.describe(state)} with {self.actions.describe(action)}"
 
     def __getstate__(self) -> dict[str, Any]:
-        given = *_FUNCTIONS, "states", "actions", "reward_range", "duration"
+        given = *_FUNCTIONS, "states", "actions", "reward_range", "duration", "_objective"
         return {name: getattr(self, name) for name in given}
 
     def __repr__(self) -> str:

@@ -1,11 +1,13 @@
 """Kernels that call a `Problem`'s functions on batches of rows, as `JitFallback` runs them."""
 
 from collections.abc import Callable
+from typing import Any
 
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.compiler.intrinsics import alike, borrow, on_stack
 from edp_gym.draws.inverse_transform import InverseTransformRng
 from edp_gym.problems.jit_fallback import Run
+from edp_gym.problems.packing import BadOutcomeError
 from edp_gym.simulation.simulator import Draws
 
 
@@ -53,5 +55,42 @@ def simulating(step: Run, state_of: Run, action_of: Run, usual: Floats) -> Calla
                 flat, rewards[k, i], terminated[k, i], durations[k, i] = step(state, action, rng)
                 for column, value in enumerate(alike(flat)):
                     following[k, i, column] = value
+
+    return run
+
+
+def following(
+    step: Run, feasible: Run, act: Run, state_of: Run, usual: Floats
+) -> Callable[..., None]:
+    """Whole paths, with the policy compiled in. Arrays are by path, and then by step."""
+
+    def run(
+        at: Ints,
+        first: int,
+        stop: int,
+        t: int,
+        data: Any,
+        rows: Floats,
+        points: Floats,
+        actions: Floats,
+        lengths: Ints,
+        out: Draws,
+    ) -> None:
+        noise, drawn = borrow(points), on_stack(1)
+        reached, rewards, terminated, durations = out
+        for k in range(first, stop):
+            at[0], state = k, state_of(rows[k])
+            for i in range(noise.shape[1]):
+                action, drawn[0], lengths[k] = act(state, t + i, data), 0, i + 1
+                if not feasible(state, action):
+                    raise BadOutcomeError
+                rng = InverseTransformRng(drawn, noise[k, i], usual)
+                state, rewards[k, i], terminated[k, i], durations[k, i] = step(state, action, rng)
+                for column, value in enumerate(alike(state)):
+                    reached[k, i, column] = value
+                for column, value in enumerate(alike(action)):
+                    actions[k, i, column] = value
+                if terminated[k, i]:
+                    break
 
     return run

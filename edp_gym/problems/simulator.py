@@ -19,17 +19,19 @@ from edp_gym.models.user_step import (
     unrepeatable,
 )
 from edp_gym.problems import row_kernels
+from edp_gym.problems.figure_kernel import FigureKernel
 from edp_gym.problems.jit_fallback import JitFallback, Run
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
 from edp_gym.problems.step_noise import StepNoise, usual_distributions
 from edp_gym.problems.user_code import UserCode
-from edp_gym.simulation.simulator import BatchSimulator, Draws, States
+from edp_gym.simulation.simulator import BatchSimulator, Draws, States, Stretch
 from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.numbering import Numbering
 from edp_gym.workers import sampling
 
 # The steps of random play, the tries for a feasible action, and the steps replayed after a batch.
 _PROBES, _TRIES, _WITNESSES = 300, 200, 4
+_FEW_PATHS = 8  # so few are sooner run in Python one by one than side by side
 _BLOCK = 32  # transitions that go to a worker together. Fewer share the work more evenly
 
 
@@ -58,6 +60,7 @@ class ProblemSimulator(BatchSimulator):
         self.problem, self._compiles, self.horizon = problem, compiles, horizon
         self.observation_space, self.action_space = problem.states.space(), problem.actions.space()
         self._witnesses: list[tuple[Any, Any, list[float], Any]] = []
+        self._following: dict[Run, JitFallback] = {}
         self.code, self.semi_markov = UserCode(problem), problem.duration is not None
 
     # Workers are sent a copy of this version, and find no numbered states.
@@ -187,6 +190,46 @@ class ProblemSimulator(BatchSimulator):
         arrays = (np.ascontiguousarray(array, float) for array in (rows, actions, points))
         self._spread(self._simulating, out.rewards.size, *arrays, groups, out)
         return out
+
+    def follow(self, actor: Any, states: States, t: int, uniforms: Floats) -> Stretch | None:
+        if (flat := actor.on_flat_tuples(self.problem)) is None:
+            return None
+        (act, data), (count, steps, _) = flat, uniforms.shape
+        rows, points = np.array(states.rows, float), self.distribution.quantiles(uniforms)
+
+        def paths(run: Run, count: int, steps: int, threads: bool = False) -> Stretch:
+            actions = np.zeros((count, steps, len(self.problem.actions.columns)))
+            out = Stretch(actions, Draws.zeros(count, steps, rows.shape[1]), np.zeros(count, int))
+            some = np.ascontiguousarray(points[:count, :steps])
+            given = t, data, rows, some, actions, out.lengths, out.draws
+            in_threads(lambda a, b: run(a, b, *given), count, count * steps * threads)
+            return out
+
+        def trial(run: Run) -> Floats:
+            found = paths(run, min(count, 8), min(steps, 25))
+            return np.concatenate([np.ravel(part) for part in (found.actions, *found.draws)])
+
+        # Step by step, the same fault is met again and is named, or the action is replaced.
+        with contextlib.suppress(Exception):
+            if (kernel := self._following.get(act)) is None:
+                code, read = self.code, self.problem.packed_states.read
+                made = row_kernels.following(code.transition, code.feasible, act, read, self.usual)
+                (kernel := JitFallback(made, self.problem.step, self._compiles)).agrees(trial)
+                self._following[act] = kernel
+            if kernel.compiled or count <= _FEW_PATHS:
+                return paths(kernel, count, steps, kernel.compiled)
+        return None
+
+    @property
+    def follows_compiled(self) -> bool:
+        return any(kernel.compiled for kernel in self._following.values())
+
+    def figures(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
+        return self._figures(states.rows, actions, self.distribution.quantiles(uniforms))
+
+    @functools.cached_property
+    def _figures(self) -> FigureKernel:
+        return FigureKernel(self.problem, self.code, self.usual, self._compiles)
 
     @property
     def _clips(self) -> bool:

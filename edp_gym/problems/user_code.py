@@ -62,7 +62,10 @@ class UserCode:
         """As `transition`, but it lets a reward of −∞ through, unless `reward_range` forbids it."""
         if self._problem.reward_range:
             return self.transition
-        finish = self._problem.finish_or_ruin
+        return self.finished_by(self._problem.finish_or_ruin)
+
+    def finished_by(self, finish: Any) -> Capture:
+        """As `transition`, with another reader of the step's result."""
         return self._transition(self._step.finished_by(finish), finish)
 
     def _of_state(self, name: str) -> Capture | None:

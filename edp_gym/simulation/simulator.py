@@ -18,7 +18,7 @@ from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.errors import ModelError, shown
 from edp_gym.spaces.grids import Grid, action_grid, nearest_allowed
 from edp_gym.spaces.numbering import Numbering
-from edp_gym.spaces.projection import has_small_grid, pulled_back
+from edp_gym.spaces.projection import has_small_grid, pulled_back, strides_of
 
 
 @dataclasses.dataclass(slots=True)
@@ -92,6 +92,14 @@ class StepResult(NamedTuple):
     durations: Any = 1.0
 
 
+class Stretch(NamedTuple):
+    """Many steps of some paths, by path and then by step. Each path has `lengths` of them."""
+
+    actions: Floats
+    draws: Draws
+    lengths: Ints
+
+
 class BatchSimulator(ABC):
     """Steps rows of states with rows of actions, on noise that is given as uniforms.
 
@@ -138,6 +146,25 @@ class BatchSimulator(ABC):
         durations = draws.durations[:, 0] if self.semi_markov else 1.0
         never = np.zeros(len(states), bool)
         return StepResult(States(following), rewards, terminated, never, durations)
+
+    def follow(self, actor: Any, states: States, t: int, uniforms: Floats) -> Stretch | None:
+        """Many steps in one call, if the policy can be compiled with the step and all goes well.
+
+        `uniforms` has shape (paths, steps, `dimension`).
+        """
+        return None
+
+    @property
+    def follows_compiled(self) -> bool:
+        """Whether `follow` has run as machine code."""
+        return False
+
+    def figures(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
+        """The own figures of the steps just taken, with NaN where a step lacks one."""
+        return {}
+
+    def start_at(self, row: Floats, count: int, rng: np.random.Generator) -> States:
+        return States(np.tile(row, (count, 1)))
 
     def final_rewards(self, rows: Floats) -> Floats | None:
         """What each state pays when a horizon is reached, if anything."""
@@ -200,7 +227,7 @@ class BatchSimulator(ABC):
     def projected(self, states: States, proposals: Floats, low: Floats, high: Floats) -> Floats:
         """Feasible actions, from proposals that are in the `box` but need not be whole."""
         found, stuck = pulled_back(
-            self.action_space,
+            strides_of(self.action_space),
             lambda some, actions: self.allows(states[some], actions),
             proposals,
             low,

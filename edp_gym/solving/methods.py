@@ -40,6 +40,7 @@ _TO_POOL, _TO_PROVE = 20, 500
 _MOST_BACKUPS = 1e8  # of pairs, to tell what a time limit costs
 _SHORT_HORIZON, _FEW_ACTIONS = 20, 128
 _SAMPLES_PER_STATE = 1200  # about what FittedEPI draws in all, for each state of its batch
+_BRIEF_BATCH = 2**13
 _GOAL = 0.005  # of the largest score
 
 
@@ -54,6 +55,7 @@ class Request(NamedTuple):
     value_range: tuple[float, float] | None = None
     max_samples: int | None = None
     tolerance: float | None = None
+    brief: bool = False  # it is one of many, so a fitted policy gets a smaller batch
 
 
 class Method(ABC, Generic[_Agent]):
@@ -162,7 +164,7 @@ class _Pooled(Method[PooledEVI]):
     proof_budget = 0.0
 
     def _bound(self) -> Certificate | StartCertificate:
-        agent, (criterion, _, _, delta, *ranges, most, _) = self.agent, self.request
+        agent, (criterion, _, _, delta, *ranges, most, _, _) = self.agent, self.request
         model, rng, proof = agent.model, evaluation_stream(agent.seed), None
         provable = model.independent and not self.task.is_semi_markov(criterion)
         if provable and self.proof_budget >= _TO_PROVE * model.n_pairs:
@@ -225,6 +227,8 @@ class _FittedPolicy(_Simulated[FittedEPI]):
         most, settings = request.max_samples, {}
         if most:
             settings["batch"] = int(np.clip(3 * most / 4 / _SAMPLES_PER_STATE, 256, 2**17))
+        elif request.brief and task.simulator().compiled:
+            settings["batch"] = _BRIEF_BATCH
         reason = f"Fitting a policy and its values (FittedEPI), since {why}."
         super().__init__(task, request, reason, **settings)
         self.iterations = int(self.agent.default_budget().iterations)
@@ -266,8 +270,7 @@ def choose(task: Task, request: Request) -> Method[Any]:
     size = f"{len(model.states_in_use()):,} states"
     why = "its draws cannot be enumerated"
     if isinstance(model, StepModel):
-        cost, sweeps = model.exact_cost, request.criterion.stages
-        if cost.is_small(False, sweeps) or cost.is_small(model.compiled, sweeps):
+        if model.is_solved_exactly(request.criterion):
             reason = f"Solving exactly, since all transitions of the {size} can be enumerated."
             return _Exact(task, request, reason, **tolerance)
         why = model.why_not_exact

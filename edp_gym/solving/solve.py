@@ -1,15 +1,32 @@
 """`solve`: from a problem to a policy with bounds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
-from edp_gym.agents import CertifiedEVI, FittedEPI, FittedEVI, ModifiedPolicyIteration, PooledEVI
+from edp_gym.agents import (
+    CertifiedEVI,
+    ConstrainedPolicyIteration,
+    FittedEPI,
+    FittedEVI,
+    ModifiedPolicyIteration,
+    PooledEVI,
+)
+from edp_gym.constraints.multipliers import checked_limits
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
 from edp_gym.progress import hidden
+from edp_gym.solving.constrained import solve_within
 from edp_gym.solving.methods import Method, Request, choose
 
-Solved: TypeAlias = ModifiedPolicyIteration | PooledEVI | FittedEPI | FittedEVI | CertifiedEVI
+Solved: TypeAlias = (
+    ModifiedPolicyIteration
+    | PooledEVI
+    | FittedEPI
+    | FittedEVI
+    | CertifiedEVI
+    | ConstrainedPolicyIteration
+)
+_WHAT_NEXT = "The policy's table is agent.to_frame(), and its picture agent.plot()."
 _Result = TypeVar("_Result")
 
 
@@ -26,6 +43,7 @@ def solve(
     value_range: tuple[float, float] | None = None,
     max_samples: int | None = None,
     tolerance: float | None = None,
+    at_most: Mapping[str, float] | None = None,
     progress_bar: bool | None = None,
     verbose: bool = True,
 ) -> Solved:
@@ -46,26 +64,37 @@ def solve(
             Under a horizon it is for the first step alone.
         max_samples: with `epsilon`, a cap. Without it, about how many a sampling method draws.
         tolerance: of an exact solution. By default 10⁻¹⁰ of a typical reward.
+        at_most: limits on the step's own figures, from the start and under the same criterion, as
+            in ``{"lost": 0.05}``. The policy keeps them, or an error says how near it came. The
+            certificate then runs up to the Lagrangian dual bound, and `prices` has the multipliers.
         progress_bar: by default there is one without `epsilon`, if `verbose`.
         verbose: whether to show progress and, without `epsilon`, print the method and the result.
     """
     criterion, prints = criterion_for(None, gamma, horizon, average), verbose and epsilon is None
+    bar = prints if progress_bar is None else progress_bar
+    limits = {} if at_most is None else checked_limits(at_most)
+
+    def say(text: str) -> None:
+        if prints:
+            print(text, flush=True)
 
     def train(method: Method[Solved]) -> Solved:
-        if prints:
-            print(method.reason, flush=True)
-        bar = prints if progress_bar is None else progress_bar
+        say(method.reason)
         method.agent.learn(method.samples, iterations=method.iterations, progress_bar=bar)
-        found = method.finish()
-        if prints:
-            print(f"{found}\nThe policy's table is agent.to_frame(), and its picture agent.plot().")
+        method.finish()
         return method.agent
 
     request = Request(
         criterion, seed, epsilon, delta, reward_range, value_range, max_samples, tolerance
     )
     with hidden(not (verbose or progress_bar)):
-        return solve_with(env, request, train)
+        agent: Solved = (
+            solve_within(Task(env), request, limits, say, bar)
+            if limits
+            else solve_with(env, request, train)
+        )
+    say(f"{agent.certificate}\n{_WHAT_NEXT}")
+    return agent
 
 
 def solve_with(env: Any, request: Request, train: Callable[[Method[Any]], _Result]) -> _Result:

@@ -3,6 +3,7 @@
 from edp_gym.spaces.rows import (
     as_values,
     column_names,
+    describe,
     from_json,
     from_rows,
     is_discrete,
@@ -18,6 +19,7 @@ from edp_gym.spaces.rows import (
 __all__ = [
     "as_values",
     "column_names",
+    "describe",
     "from_json",
     "from_rows",
     "is_discrete",

@@ -38,7 +38,7 @@ def can_be_numbered(space: Space) -> bool:
 
 
 def pulled_back(
-    space: Space,
+    strides: Floats,
     allows: Callable[[Ints, Floats], Bools],
     proposals: Floats,
     low: Floats,
@@ -52,7 +52,6 @@ def pulled_back(
     Args:
         allows: says which of some actions are feasible, given the places of their proposals.
     """
-    strides = strides_of(space)
 
     def whole(some: Ints, actions: Floats) -> Floats:
         return np.asarray(rounded(actions, low[some], strides).clip(low[some], high[some]))

@@ -247,3 +247,12 @@ def column_names(space: Space, word: str) -> list[str]:
     if isinstance(space, spaces.Dict):
         return [name for key, part in _parts(space) for name in column_names(part, str(key))]
     return [word] if width(space) == 1 else [f"{word}[{k}]" for k in range(width(space))]
+
+
+def describe(space: Space, row: NDArray, word: str) -> str:
+    """A point as messages give it. `word` is for a space that has no names."""
+    if variables := variables_of(space):
+        return variables.describe(row)
+    return (
+        f"{word} {shown(np.asarray(row, int if is_discrete(space) else float).squeeze().tolist())}"
+    )

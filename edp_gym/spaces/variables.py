@@ -59,7 +59,7 @@ class Variables:
         self.listed = {k: column for k, column in enumerate(self.columns) if column.values}
         arrays = [node for node in nodes_of(self.layout) if isinstance(node, ArrayLayout)]
         self.is_plain = not self.listed and all(array is self.layout for array in arrays)
-        self.is_action = argument == "actions"
+        self.argument, self.is_action = argument, argument == "actions"
         self._indexed = self.is_action and self.finite and bool(self.listed)
         self._numbers = {k: self._in_points(column) for k, column in self.listed.items()}
 

@@ -9,7 +9,7 @@ import numpy as np
 from edp_gym import spaces
 from edp_gym.aliases import Bools, Floats
 from edp_gym.errors import ModelError
-from edp_gym.problems.outcomes import figures_of
+from edp_gym.problems.figures import figures_of
 from edp_gym.problems.problem import Problem
 from edp_gym.spaces.grids import action_grid, nearest_allowed
 from edp_gym.spaces.numbering import Numbering
@@ -102,7 +102,7 @@ class ProblemEnv(gym.Env[Any, Any]):
             return move
         if not has_small_grid(self.action_space):
             [move], stuck = pulled_back(
-                self.action_space,
+                problem.actions.strides,
                 lambda _, moves: self._allows(moves, low, high),
                 move[None],
                 low[None],

@@ -55,7 +55,7 @@ class ExactScorer(Scorer):
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
         model, used = self._model, self._model.states_in_use()
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
-            policy = tabulate(as_policy(self._task, agent, self._criterion), model)
+            policy = tabulate(as_policy(self._task, agent, self._criterion), model, self._criterion)
             estimate = np.zeros(model.n_states)
             estimate[used] = agent.values_at(model.states.rows(used))
         for stage in np.atleast_2d(policy):  # in a state that it never met, the env would do this

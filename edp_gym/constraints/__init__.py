@@ -1,0 +1,1 @@
+"""Limits on figures, which are kept by a search over Lagrange multipliers."""

@@ -1,0 +1,143 @@
+"""Exact scores and action values in a finite model, of its reward or of the step's own figures."""
+
+import copy
+import itertools
+from collections.abc import Iterator
+from typing import Any, Self
+
+import numpy as np
+
+from edp_gym.aliases import Floats, Ints
+from edp_gym.conversion.figure_means import figure_means
+from edp_gym.conversion.task import Task
+from edp_gym.criteria.criterion import Criterion, Solution
+from edp_gym.criteria.exact_scores import optimum, policy_scores
+from edp_gym.criteria.horizon import Horizon
+from edp_gym.draws.tails import tail_assumptions
+from edp_gym.errors import ModelError
+from edp_gym.models.model import Model
+from edp_gym.operators.dead_ends import WithDeadEnds
+from edp_gym.simulation.figures import Objective
+
+# Where simulation would do too, no more states than this are looked for.
+_MOST_STATES = 300_000
+
+
+class ExactEvaluator:
+    """Policies are tables of action indices by state and, under a horizon, perhaps by time."""
+
+    def __init__(self, task: Task, criterion: Criterion, model: Model) -> None:
+        model.refresh()
+        self.task, self.model = task, model
+        self.problem, self.criterion = model.expectation(), criterion.on(model)
+        self._means: dict[str, Floats] = {}
+
+    @classmethod
+    def if_affordable(cls, task: Task, criterion: Criterion) -> Self | None:
+        if not task.under(criterion).has_discrete_spaces:
+            return None
+        model = task.table(_MOST_STATES)
+        if model is None and not task.problem:
+            model = None if isinstance(found := task.quickly_enumerated(), str) else found
+        if model is None or model.n_states > _MOST_STATES:
+            return None
+        try:
+            model.refresh()
+            return cls(task, criterion, model) if model.is_solved_exactly(criterion) else None
+        except ModelError:
+            return None
+
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        return self.model.assumptions + tail_assumptions(self.model.truncation)
+
+    def means(self, name: str) -> Floats:
+        """A figure's mean in one step, by state and action. It is NaN where play cannot go."""
+        if name not in self._means:
+            self._means[name] = figure_means(self.task, self.criterion, self.model, name)
+        return self._means[name]
+
+    def with_objective(self, objective: Objective) -> Self:
+        other, feasible = copy.copy(self), self.problem.feasible
+        rewards = np.zeros(feasible.shape)
+        for name, weight in objective.figures.items():
+            rewards += weight * np.nan_to_num(self.means(name))
+        if objective.reward:
+            rewards += np.where(feasible, self.problem.action_values(np.zeros(len(feasible)), 0), 0)
+        elif isinstance(self.criterion, Horizon):
+            other.criterion = self.criterion.without_final()
+        other.problem = self.problem.with_rewards(rewards)
+        return other
+
+    def of(self, name: str) -> Self:
+        return self.with_objective(Objective.of(name))
+
+    def scores(self, table: Ints, tolerance: float | None = None, guess: Any = None) -> Solution:
+        return policy_scores(self.criterion, self.problem, table, tolerance, guess)
+
+    def solution(self, table: Ints) -> Solution:
+        """As `scores`, but under a horizon it has the values at every time."""
+        found, criterion = self.scores(table), self.criterion
+        if not isinstance(criterion, Horizon):
+            return found
+        stages = zip(self.action_values(table), table[::-1], strict=True)
+        values = np.array([self._taken(q, actions) for q, actions in stages][::-1])
+        return Solution(criterion.where_reached(values), table, found.error)
+
+    def optimum(self, guess: Floats | None = None) -> Solution:
+        return optimum(self.criterion, self.problem, self.model.start, None, guess)
+
+    def from_start(self, found: Solution) -> float:
+        firsts = self.model.start > 0
+        return float(self.model.start[firsts] @ found.scores[firsts])
+
+    def bounds(self, found: Solution) -> tuple[float, float]:
+        return self.model.at_start(found.scores - found.error, found.scores + found.error)
+
+    def action_values(self, table: Ints) -> Iterator[Floats]:
+        """Q^π by state and action: under a horizon, for each time from the last back."""
+        criterion: Any = self.criterion
+        problem, states = self.problem, np.arange(self.model.n_states)
+        if not criterion.horizon:
+            found = self.scores(table)
+            yield self._backed_up(
+                found.values, np.zeros(len(states)) if found.gains is None else found.gains
+            )
+            return
+        values = criterion.final + np.zeros(len(states))
+        for actions in np.broadcast_to(table, (criterion.horizon, len(states)))[::-1]:
+            yield (q := problem.action_values(values, criterion.gamma))
+            values = self._taken(q, actions)
+
+    def _taken(self, q: Floats, actions: Ints) -> Floats:
+        values = q[np.arange(len(q)), actions]
+        return values if self.ruinous else np.nan_to_num(values, neginf=0)
+
+    @property
+    def ruinous(self) -> bool:
+        """Whether a state with no action is worth −∞, rather than out of use."""
+        return isinstance(self.problem, WithDeadEnds)
+
+    def _backed_up(self, values: Floats, gains: Floats) -> Floats:
+        problem: Any = self.problem
+        gamma, gains = self.criterion.gamma, np.nan_to_num(gains, neginf=0)[:, None]
+        if problem.durations is None:
+            return np.asarray(problem.action_values(values, gamma) - gains)
+        ahead, times = problem.matrix().copy(), problem.matrix().copy()
+        ahead.data *= gamma**problem.durations
+        times.data *= problem.durations
+        ahead.eliminate_zeros()
+        later, spent = (
+            part.reshape(problem.feasible.shape) for part in (ahead @ values, times.sum(axis=1))
+        )
+        return np.asarray(problem.rewards + later - gains * spent)
+
+    def visits(self, table: Ints) -> Iterator[Floats]:
+        """The probability of being in each state at each time, from the start."""
+        now, last = self.model.start, None
+        for t in itertools.count():
+            yield now
+            actions = table[min(t, len(table) - 1)] if table.ndim == 2 else table
+            if last is None or (table.ndim == 2 and not np.array_equal(actions, last)):
+                moves, last = self.problem.enumerated_chain(actions).moves.T.tocsr(), actions
+            now = moves @ now

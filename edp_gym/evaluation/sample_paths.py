@@ -1,0 +1,130 @@
+"""`simulate`: a policy's sample paths as a table."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from edp_gym import validation
+from edp_gym.aliases import NDArray
+from edp_gym.compiler.threads import one_blas_thread
+from edp_gym.conversion.policies import as_policy
+from edp_gym.conversion.task import Task
+from edp_gym.criteria.choosing import criterion_for, criterion_of, horizon_of
+from edp_gym.criteria.criterion import Criterion
+from edp_gym.draws.global_generators import global_generators_kept
+from edp_gym.errors import ModelError, warn
+from edp_gym.evaluation.monte_carlo import evaluation_stream
+from edp_gym.simulation.rollouts import Timestep, final_rewards, play
+from edp_gym.simulation.simulator import BatchSimulator
+from edp_gym.spaces.columns import distinct_names, named_columns
+
+if TYPE_CHECKING:
+    import pandas
+
+_OWN = "path", "t", "reward", "terminated", "final_reward"
+# Python takes about as long for so many transitions as compiling does. A step of the whole batch
+# costs as much as so many more.
+_FEW_TRANSITIONS, _OVERHEAD = 40_000, 8
+
+
+def simulate(
+    env: Any,
+    policy: Any,
+    *,
+    steps: int,
+    paths: int = 1,
+    start: Any = None,
+    seed: int | None = None,
+) -> "pandas.DataFrame":
+    """A policy's sample paths, with a row for each step.
+
+    The columns are `path`, `t`, the state's and the action's variables, `reward`, `terminated`,
+    and the step's own figures or the numbers in the env's `info`. A figure is NaN where a step
+    lacks it. A `Problem`'s `final_reward` has a column too, which is 0 but for the last step.
+
+    A path ends after `steps` steps or at termination, whatever the env's time limit. With the same
+    `seed` and `paths`, any two policies meet the same noise.
+
+    Args:
+        policy: anything that `certify` takes. A function may also take the time, as `t`.
+        start: the first state of every path. An env needs the hook for that.
+    """
+    steps, paths = validation.count("steps", steps), validation.draws("paths", paths, 400)
+    task = Task(env)
+    return sample_paths(task, policy, steps, paths, start, evaluation_stream(seed))
+
+
+def sample_paths(
+    task: Task, policy: Any, steps: int, paths: int, start: Any, rng: np.random.Generator
+) -> "pandas.DataFrame":
+    import pandas
+
+    criterion = _criterion(task, policy, steps)
+    actor = as_policy(task.under(criterion), policy, criterion, rng.spawn(1)[0])
+    actor.strict = not hasattr(policy, "predict")
+    simulator = task.simulator(compiles=steps * (paths + _OVERHEAD) > _FEW_TRANSITIONS)
+    first = None if start is None else task.row_of(start, "start")
+    with simulator.running(), global_generators_kept(), one_blas_thread():
+        played = play(simulator, actor, paths, steps, rng, start=first, at_once=True)
+        found = _joined(list(_records(simulator, criterion, played)))
+    order = np.argsort(found["path",], kind="stable")
+    found = {key: column.take(order, axis=0) for key, column in found.items()}
+    both, model = (simulator.observation_space, simulator.action_space), task.native_model
+    names, columns = distinct_names(*both, _OWN), {name: found[name,] for name in _OWN[:2]}
+    for k, part in enumerate(("states", "actions")):
+        columns |= named_columns(names[k], both[k], getattr(model, part, None), found[part,])
+    pays = bool(task.problem and task.problem.final_reward)
+    columns |= {name: found[name,] for name in _OWN[2 : 4 + pays]}
+    for key in (key for key in found if len(key) == 2):
+        columns[".".join(key) if key[1] in columns else key[1]] = found[key]
+    return pandas.DataFrame(columns, copy=False)
+
+
+def _criterion(task: Task, policy: Any, steps: int) -> Criterion:
+    """It says when time is up. An agent's is its own."""
+    horizon = horizon_of(policy) or (len(policy) if _rank(policy) == 2 else None)
+    if horizon and steps > horizon:
+        raise ModelError(f"This policy is for a horizon of {horizon}, so steps must be no more.")
+    if hasattr(policy, "criterion_keywords"):
+        return criterion_for(policy, None, None, False)
+    if (task.problem and task.problem.duration) or _rank(policy) == 1:
+        return criterion_of(gamma=1)
+    return criterion_of(horizon=horizon or steps)
+
+
+def _rank(policy: Any) -> int:
+    return np.ndim(policy) if isinstance(policy, list | tuple | np.ndarray) else 0
+
+
+def _records(
+    simulator: BatchSimulator, criterion: Criterion, played: Iterator[Timestep]
+) -> Iterator[dict[tuple[str, ...], NDArray]]:
+    """A figure's key has two parts, since it may have the name of any other column."""
+    size, limit = 0, 1e7
+    for step in played:
+        if step.cut:
+            warn("The env cuts paths short by a time limit of its own, and has no hook to go on.")
+        reached, times = step.reached, step.t + np.zeros(len(step.paths), np.int64)
+        own = (
+            step.paths,
+            times,
+            reached.rewards,
+            reached.terminated,
+            final_rewards(simulator, criterion, step),
+        )
+        record: dict[tuple[str, ...], Any] = {(name,): own[k] for k, name in enumerate(_OWN)}
+        record |= {("states",): step.states.rows, ("actions",): step.actions}
+        figures = simulator.figures(step.states, step.actions, step.uniforms)
+        yield (record := record | {("figure", name): own for name, own in figures.items()})
+        if (size := size + sum(150 + column.nbytes for column in record.values())) > limit:
+            validation.require_memory(4 * size, "The table", "Use fewer steps or paths.")
+            limit = 1.2 * size
+
+
+def _joined(records: list[dict[tuple[str, ...], NDArray]]) -> dict[tuple[str, ...], NDArray]:
+    def part(record: dict[tuple[str, ...], NDArray], key: tuple[str, ...]) -> NDArray:
+        return record[key] if key in record else np.full(len(record["path",]), np.nan)
+
+    keys = dict.fromkeys(key for record in records for key in record)
+    return {key: np.concatenate([part(record, key) for record in records]) for key in keys}

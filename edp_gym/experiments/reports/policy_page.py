@@ -1,0 +1,101 @@
+"""One self-contained page on a solved problem, for someone who has not seen its code."""
+
+import base64
+import contextlib
+from collections.abc import Iterator
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from edp_gym import spaces, storage
+from edp_gym.certificates.certificate import between
+from edp_gym.conversion.figure_means import NoExactMeansError
+from edp_gym.conversion.policies import policy_table
+from edp_gym.conversion.task import Task
+from edp_gym.criteria.criterion import Criterion
+from edp_gym.errors import ModelError
+from edp_gym.evaluation.estimates import estimate_of
+from edp_gym.evaluation.exact import exact_evaluator
+from edp_gym.evaluation.monte_carlo import evaluation_stream
+from edp_gym.evaluation.sample_paths import sample_paths
+from edp_gym.experiments.reports.path_plots import plot_paths
+from edp_gym.files.figures import render
+from edp_gym.from_env.wrappers import declared_time_limit
+from edp_gym.learning.agent import Agent
+
+_PATHS, _STEPS, _MOST_FIGURES = 200, 60, 8
+
+
+def write_page(
+    path: Path, title: str, task: Task, agent: Agent, criterion: Criterion, notes: list[str]
+) -> None:
+    """A part that cannot be made says why, and the rest is still written."""
+    parts: dict[str, Any] = {"faults": {}, "figures": []}
+
+    @contextlib.contextmanager
+    def part(name: str) -> Iterator[None]:
+        try:
+            yield
+        except ModelError as error:
+            parts["faults"][name] = str(error)
+
+    with part("policy"):
+        parts["picture"] = _encoded(agent.plot())
+    with part("paths"):
+        episodic = criterion.needs_termination and (declared_time_limit(task.env) or 200)
+        steps, rng = criterion.horizon or episodic or _STEPS, evaluation_stream(agent.seed)
+        count = int(np.clip((5e5 if task.problem else 2e4) / steps, 20, _PATHS))
+        paths = sample_paths(task, agent, steps, count, None, rng)
+        names, width = list(paths.columns), spaces.width(agent.observation_space)
+        own = names[names.index("terminated") + 1 + ("final_reward" in names) :][:_MOST_FIGURES]
+        own = [name for name in own if task.problem or name != "prob"]  # toy text's, of no use
+        drawn = [
+            *names[2 : 2 + width][:3],
+            *names[2 + width : names.index("reward")][:2],
+            "reward",
+            *own[:2],
+        ]
+        totals = (
+            (paths["reward"] + paths.get("final_reward", 0)).groupby(paths["path"]).sum().to_numpy()
+        )
+        figure = plot_paths(paths, drawn, totals, f"total reward of up to {steps:,} steps")
+        parts |= {"paths": _encoded(figure), "count": count, "ends": paths["terminated"].any()}
+        with part("figures"):
+            parts["figures"] = list(
+                _figures(
+                    task, agent, criterion, [name.removeprefix("figure.") for name in own], rng
+                )
+            )
+    text = resources.files(__package__).joinpath("policy.html").read_text("utf-8")
+    page = jinja2.Template(text, autoescape=True, trim_blocks=True).render(
+        parts, title=title, criterion=criterion, rows=agent.certificate.rows(), notes=notes
+    )
+    storage.write_atomically(path, page)
+
+
+def _encoded(figure: Any) -> str:
+    return base64.b64encode(render(figure)).decode()
+
+
+def _figures(
+    task: Task, agent: Agent, criterion: Criterion, names: list[str], rng: np.random.Generator
+) -> Iterator[tuple[str, str, str]]:
+    """Each one's name, its value from the start, and how sure that is."""
+    exact = exact_evaluator(task, criterion) if names else None
+    table = policy_table(task, exact.model, agent, criterion) if exact else np.zeros(0, int)
+    for name in names:
+        with contextlib.suppress(NoExactMeansError):
+            if exact:
+                found = (own := exact.of(name)).scores(table)
+                sampled = exact.model.start_observed or exact.model.start_draws
+                yield (
+                    name,
+                    f"{own.from_start(found):.6g}",
+                    between(own.bounds(found)) if sampled else "exact",
+                )
+                continue
+        mean = estimate_of(task, criterion, agent, name, 0.05, rng, effort=0.25)
+        yield name, f"{mean:.4g}", f"simulated: {between(mean.interval)}, with 95% confidence"

@@ -1,0 +1,1 @@
+"""A policy as a module that needs only NumPy."""

@@ -1,0 +1,200 @@
+"""How an exported policy chooses. Each kind maps one row of state, in a batch, to one of action."""
+
+import dataclasses
+import functools
+import itertools
+import warnings
+from typing import Any
+
+import numpy as np
+
+from edp_gym.aliases import Bools, Floats, Ints, NDArray
+from edp_gym.spaces.projection import pulled_back
+
+
+@dataclasses.dataclass
+class Feasibility:
+    """The feasible actions of one `state`, from the user's own functions or mask."""
+
+    state: Any
+    actions: Any
+    feasible: Any
+    action_bounds: Any
+    action_masks: Any
+    enums: Any
+
+    @functools.cached_property
+    def _bounds(self) -> Floats:
+        count = len(self.actions.scalars())
+        ends = self.action_bounds(self.state) if self.action_bounds else (-np.inf, np.inf)
+        return np.array([_spread(self.actions, end) for end in ends], float).reshape(2, count)
+
+    def box(self, rows: Floats) -> tuple[Floats, Floats]:
+        ends: list[Any] = []
+        for scalar, low, high in zip(self.actions.scalars(), *self._bounds, strict=True):
+            if scalar.values:
+                inside = [k for k in range(len(scalar.values)) if _within(scalar, k, low, high)]
+                ends.append((min(inside, default=1), max(inside, default=0)))
+                continue
+            own = np.array([max(low, scalar.low), min(high, scalar.high)])
+            if scalar.stride:
+                steps = (own - scalar.low) / scalar.stride
+                own = scalar.low + scalar.stride * np.array([np.ceil(steps[0]), np.floor(steps[1])])
+            ends.append(own)
+        low, high = np.array(ends, float).T
+        return low[None], high[None]
+
+    def allows(self, moves: Floats) -> Bools:
+        def allowed(move: Floats) -> bool:
+            return all(map(_within, self.actions.scalars(), move, *self._bounds)) and (
+                not self.feasible
+                or bool(self.feasible(self.state, self.actions.value(iter(move), self.enums)))
+            )
+
+        return np.array(list(map(allowed, moves)), bool)
+
+    def masks(self, moves: Floats, spacing: Floats | None) -> Bools:
+        """On a grid, the node next to a bound stands for that bound."""
+        if self.action_masks is not None:
+            found = np.asarray(self.action_masks, bool).reshape(len(moves))
+        elif spacing is None or not self.action_bounds:
+            found = self.allows(moves)
+        else:
+            clipped = moves.clip(*self.box(moves))
+            found = (np.abs(clipped - moves) < spacing * (1 - 1e-9)).all(axis=1) & self.allows(
+                clipped
+            )
+        if not found.any():
+            raise ValueError(f"No action is feasible at {self.state!r}.")
+        return found
+
+    def clipped(self, move: Floats, spacing: Floats | None) -> Floats:
+        return move.clip(*self.box(move))[0] if self.action_bounds and spacing is not None else move
+
+    def projected(self, rows: Floats, proposals: Floats, low: Floats, high: Floats) -> Floats:
+        strides = np.array([scalar.stride for scalar in self.actions.scalars()], float)
+        found, stuck = pulled_back(
+            strides, lambda _, moves: self.allows(moves), proposals, low, high
+        )
+        if len(stuck):
+            raise ValueError(f"No action is feasible at {self.state!r}.")
+        return found
+
+
+def _spread(layout: Any, end: Any) -> list[Any]:
+    """A bound for each variable. One number serves for all the variables of its group."""
+    if not isinstance(end, tuple | list | dict) and not np.ndim(end):
+        return [end if isinstance(end, int | float | np.number) else np.nan] * len(layout.scalars())
+    end = end._asdict() if hasattr(end, "_fields") else end
+    end = [end[name] for name in layout.names] if isinstance(end, dict) else end
+    parts = getattr(layout, "parts", [layout])
+    parts = parts if len(parts) == len(end) else layout.scalars()
+    return [x for part, own in zip(parts, end, strict=True) for x in _spread(part, own)]
+
+
+def _within(scalar: Any, entry: float, low: float, high: float) -> bool:
+    if scalar.stride and np.isfinite(scalar.low) and (entry - scalar.low) % scalar.stride:
+        return False
+    amount = scalar.values[int(entry)] if scalar.values else entry
+    return isinstance(amount, str) or low - 1e-9 * abs(amount) <= amount <= high + 1e-9 * abs(
+        amount
+    )
+
+
+@dataclasses.dataclass
+class Table:
+    """`choices` are places in `moves`, by time and state. A negative one is no answer."""
+
+    states: NDArray
+    choices: Ints
+    moves: NDArray
+    fallback: NDArray | None
+
+    @functools.cached_property
+    def _places(self) -> dict[tuple[float, ...], int]:
+        return {tuple(row): k for k, row in enumerate(self.states.tolist())}
+
+    def __call__(self, limits: Feasibility, row: Floats, t: int) -> NDArray:
+        if (k := self._places.get(tuple(row))) is not None and self.choices[t, k] >= 0:
+            return np.asarray(self.moves[self.choices[t, k]])
+        if self.fallback is None:
+            raise ValueError(f"No episode from the start reaches {limits.state!r} by then.")
+        warnings.warn(
+            f"The policy never met {limits.state!r}, so it takes the first action.", stacklevel=3
+        )
+        return self.fallback
+
+
+@dataclasses.dataclass
+class OnGrid:
+    """It interpolates the action values `q` or, with none, has `choices` at the nearest node."""
+
+    low: Floats
+    steps: Floats
+    shape: Ints
+    whole: Bools
+    cylinder: bool
+    moves: Floats
+    spacing: Floats | None
+    choices: Ints
+    q: Floats | None
+    usable: Bools
+    asks: bool
+
+    def __call__(self, limits: Feasibility, row: Floats, t: int) -> NDArray:
+        row = np.array([np.arctan2(row[1], row[0]), row[2]]) if self.cylinder else row
+        position = np.clip((row - self.low) / self.steps, 0, self.shape - 1)
+        nearest = np.ravel_multi_index(np.rint(position).astype(int), self.shape)
+        if self.q is None:
+            return limits.clipped(self.moves[self.choices[t, nearest]], self.spacing)
+        position = np.where(self.whole, np.rint(position), position)
+        below = np.where(self.whole, position, np.minimum(position // 1, self.shape - 2))
+        q, share = np.zeros((2, len(self.moves)))
+        for corner in itertools.product(*(range(2 - whole) for whole in self.whole)):
+            weight = np.prod(np.where(corner, position - below, 1 - (position - below)))
+            node = np.ravel_multi_index((below + corner).astype(int), self.shape)
+            q, share = q + weight * self.q[node], share + weight * self.usable[node]
+        allowed = share > 1 - 1e-9 if (share > 1 - 1e-9).any() else self.usable[nearest]
+        allowed = limits.masks(self.moves, self.spacing) if self.asks else allowed
+        q = np.where(share > 0, q / np.maximum(share, 1e-300), -1e300)
+        return limits.clipped(self.moves[np.where(allowed, q, -np.inf).argmax()], self.spacing)
+
+
+@dataclasses.dataclass
+class Ranking:
+    """The feasible one of `moves` that a network scores highest."""
+
+    scores: Any
+    moves: Floats
+    spacing: Floats | None
+
+    def __call__(self, limits: Feasibility, row: Floats, t: int) -> NDArray:
+        inputs = np.append(row, [t] if self.scores.horizon else [])[None]
+        scores = np.where(
+            limits.masks(self.moves, self.spacing), self.scores(inputs, np.float64)[0], -np.inf
+        )
+        return limits.clipped(self.moves[scores.argmax()], self.spacing)
+
+
+@dataclasses.dataclass
+class Proposing:
+    """A network proposes each coordinate, and the action is then made feasible."""
+
+    actor: Any
+
+    def __call__(self, limits: Feasibility, row: Floats, t: int) -> NDArray:
+        inputs = np.append(row, [t] if self.actor.network.horizon else [])[None]
+        return np.asarray(self.actor(limits, inputs, np.float64)[0])
+
+
+@dataclasses.dataclass
+class Ordering:
+    """A newsvendor's rule."""
+
+    rule: Any
+
+    def __call__(self, limits: Feasibility, row: Floats, t: int) -> NDArray:
+        low, high = self.rule.edges[[0, -1]]
+        if abs(row[0] - (level := np.clip(row, low, high))[0]) > 1e-6 * abs(level[0]):
+            raise ValueError(f"The level {row[0]:g} is outside the limits, {low:g} to {high:g}.")
+        return np.asarray(self.rule(level))

@@ -1,0 +1,134 @@
+"""Writes the module: its account of itself, `policy`, the code that this calls, and the data."""
+
+import textwrap
+from pathlib import Path
+from typing import Any
+
+import edp_gym
+from edp_gym import storage
+from edp_gym.criteria.choosing import horizon_of
+from edp_gym.errors import ModelError
+from edp_gym.exporting import choosers, points
+from edp_gym.exporting.source_text import Literals, definition
+from edp_gym.fitting.actor import Actor
+from edp_gym.fitting.network import Encoding, Network
+from edp_gym.fitting.policy import PolicyNetwork
+from edp_gym.models.newsvendor.order_rule import OrderRule
+from edp_gym.spaces import projection
+from edp_gym.spaces.variables import variables_of
+
+_MARK = "# A policy that edp-gym exported"
+_IMPORTS = "base64", "collections", "functools", "io", "itertools", "warnings"
+# What acting takes, of the classes that learn too.
+_METHODS: dict[type, tuple[str, ...]] = {
+    Network: ("layers", "_extended", "_inputs", "features", "__call__"),
+    Encoding: ("__call__",),
+    PolicyNetwork: ("is_masked", "__call__"),
+    Actor: ("_fractions", "actions", "nothing", "_floor", "_acts", "__call__"),
+    OrderRule: ("__call__", "max_order"),
+}
+_FUNCTIONS = (
+    points.row_of,
+    choosers._spread,
+    choosers._within,
+    projection.rounded,
+    projection.pulled_back,
+)
+_ARGUMENTS = {
+    "feasible": "the Problem's own function of (state, action), or None if it has none.",
+    "action_bounds": "the Problem's own function of the state, or None if it has none.",
+    "action_masks": "for each action in order, whether the env allows it in this state.",
+    "enums": "a list of the Problem's Enum classes, whose members its functions are given.",
+}
+_POLICY = """def policy({signature}):
+    \"""The action in this state.\"""{check}
+    row, classes = row_of(_STATES, state), {{kind.__name__: kind for kind in {enums}}}
+    limits = Feasibility(
+        state=_STATES.value(iter(row), classes), actions=_ACTIONS, enums=classes,
+        {given},
+    )
+    return _RESULT.value(iter(_CHOOSE(limits, row, {time})))"""
+_TIME_CHECK = """
+    if t not in range({horizon}):
+        raise ValueError(f"t must be from 0 to {last}, not {{t!r}}.")"""
+
+
+def write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> None:
+    """`needs` are those of `_ARGUMENTS` that the policy cannot do without."""
+    if path.is_file() and path.stat().st_size and not path.read_bytes().startswith(_MARK.encode()):
+        raise ModelError(f"{path} exists and is not an exported policy. Give another name.")
+    literal, horizon = Literals(), horizon_of(agent)
+    states, actions, result = _layouts(agent, isinstance(chooser, choosers.OnGrid))
+    asks = {"feasible", "action_bounds"}.intersection(needs)
+    needs = needs + ["enums"] * bool(
+        asks and any(own.enum for own in states.scalars() + actions.scalars())
+    )
+    data = zip(
+        ("_STATES", "_ACTIONS", "_RESULT", "_CHOOSE"),
+        (states, actions, result, chooser),
+        strict=True,
+    )
+    objects = "\n".join(f"{name} = {literal(value)}" for name, value in data)
+    signature = ", ".join(["state", *["t"] * bool(horizon), *["*"] * bool(needs), *needs])
+    entry = _POLICY.format(
+        signature=signature,
+        check=_TIME_CHECK.format(horizon=horizon, last=horizon - 1) if horizon else "",
+        enums="enums" if "enums" in needs else "()",
+        given=", ".join(
+            f"{name}={name if name in needs else None}" for name in list(_ARGUMENTS)[:3]
+        ),
+        time="int(t)" if horizon else 0,
+    )
+    account = _account(agent, signature, states, actions, needs)
+    parts = [
+        f'{_MARK}, at version {edp_gym.__version__}.\n"""{account}"""',
+        "\n".join(
+            [
+                *(f"import {name}" for name in _IMPORTS),
+                "from types import SimpleNamespace",
+                "",
+                "import numpy as np",
+                "from numpy import inf",
+            ]
+        ),
+        entry,
+        *map(definition, _FUNCTIONS),
+        *(
+            definition(kind, _METHODS.get(kind, ()))
+            for kind in (choosers.Feasibility, *literal.classes)
+        ),
+        f"{literal.arrays()}\n{objects}\n",
+    ]
+    storage.write_atomically(path, "\n\n\n".join(parts))
+
+
+def _layouts(agent: Any, on_grid: bool) -> tuple[Any, Any, Any]:
+    """Of a state, of an action as a `Problem`'s functions get it, and as `predict` gives it."""
+    labels = [getattr(getattr(agent, name, None), "labels", None) for name in ("states", "actions")]
+    space, variables = agent.action_space, variables_of(agent.action_space)
+    states = points.layout_of(
+        agent.observation_space, "state", labels[0], bool(variables) and not on_grid
+    )
+    actions = points.layout_of(space, "action", labels[1])
+    flat = variables and variables.is_plain and isinstance(actions, points.Group)
+    return states, actions, points.as_array(space, "action") if flat else actions
+
+
+def _account(agent: Any, signature: str, states: Any, actions: Any, needs: list[str]) -> str:
+    def names(layout: Any) -> str:
+        return textwrap.shorten(", ".join(own.name for own in layout.scalars()), 400)
+
+    criterion = "".join(f", {name}={value}" for name, value in agent.criterion_keywords.items())
+    lines = [
+        f"state: {names(states)}. Give a value, a tuple, an array or a dict, with labels as text.",
+        *["t: the steps taken so far, from 0."] * bool(horizon_of(agent)),
+        *(f"{name}: {_ARGUMENTS[name]} The policy needs it, so pass it by name." for name in needs),
+        f"It returns: {names(actions)}.",
+    ]
+    text = "\n".join(
+        textwrap.fill(line, 96, initial_indent=" " * 4, subsequent_indent=" " * 8) for line in lines
+    )
+    title = f"The policy of a {type(agent).__name__}, for gamma={agent.gamma}{criterion}."
+    return f"{title} It needs only NumPy.\n\npolicy({signature})\n{text}\n".replace(
+        "\\", "\\\\"
+    ).replace('"', '\\"')
