@@ -43,7 +43,10 @@ class FittedEPI(RolloutAgent):
         q = functools.partial(td_lambda.action_values, ahead, model, gain, stage.draws, seed)
         fit_policy = policy.improvement(model, rows, q, stage.progress, self.rng)
 
-        fits: list[Training] = [fit_policy, functools.partial(values.fit, paths.rows, targets)]
+        fits: list[Training] = [
+            fit_policy,
+            functools.partial(self._fit_values, paths.rows, targets),
+        ]
         streams = map(np.random.default_rng, self.rng.integers(2**63, size=2))
         jobs = list(zip(fits, streams, strict=True))
         parallel_map(lambda job: job[0](stage.schedule, job[1]), jobs)

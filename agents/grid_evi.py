@@ -89,6 +89,13 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
         assert self._task
         warn_of_overestimation(self._task, self, self._criterion, self.samples - before, cure)
 
+    def learn_from_one_draw(self) -> None:
+        """All that there is to learn, for a caller who has seen that the env has no noise."""
+        self._begin()
+        self._iterate()
+        self.iterations, self.converged = 1, not self.model.simulator.stochastic
+        self._finish_learning()
+
     def _forget(self) -> None:
         self.q, self._rewards = np.zeros(self.feasible.shape), np.zeros(self.feasible.size)
         empty = scipy.sparse.csr_array((self.feasible.size, len(self.feasible)))

@@ -4,26 +4,28 @@ import contextlib
 import functools
 import inspect
 import io
-import operator
+import pickle
 import pkgutil
-import random
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
+import gymnasium as gym
 import numpy as np
-from gymnasium.wrappers import TransformReward
 
 from edp_gym import spaces, validation
-from edp_gym.aliases import Bools, Env, Floats, NDArray
+from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.envs import as_env
 from edp_gym.conversion.kinds import is_game
 from edp_gym.conversion.task import FEW_STATES, Task
+from edp_gym.conversion.vector_envs import is_sb3_vector
 from edp_gym.criteria.choosing import DEFAULT_GAMMA, EVERY_CRITERION, horizon_of
 from edp_gym.errors import ModelError, describe, unknown
 from edp_gym.from_env.wrappers import find, peel
+from edp_gym.learning import sb3_envs
 from edp_gym.learning.agent import Agent, Budget, PredictContext
-from edp_gym.learning.sb3_view import Encoding, View
+from edp_gym.learning.sb3_view import Encoding, Unencoded, View
 from edp_gym.learning.settings import setting_names
+from edp_gym.learning.torch_state import one_thread, swap_generators
 from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.simulation.simulator import States
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
@@ -41,13 +43,20 @@ class SB3Agent(Agent):
             default 1 over the largest |reward| of a shipped env or model, and 1 for other envs.
         training_gamma: the discount that SB3 trains with, and that `value` is for. By default
             `gamma`, but 0.99 under ``average=True`` or ``gamma=1``, which SB3 does not support.
+        n_envs: train on so many copies of the env.
+        normalize: train through SB3's `VecNormalize`, with these arguments if it is a dict. Its
+            statistics are saved with the agent.
+
+    An SB3 `VecEnv` is trained on as it is. So is a `Box` with `n_envs`, `normalize` or a CNN, and a
+    `Dict` with "MultiInputPolicy". Otherwise observations and actions are scaled or made one-hot.
+    `predict` always takes observations that are not normalised.
 
     An iteration is one transition. With no budget, `learn` takes 100,000. On-policy algorithms
     finish their rollout, and so pass the budget by up to `n_steps`. A saved SB3 agent contains
     SB3's own pickles, so load only those that you trust.
 
     Attributes:
-        sb3: the SB3 object. It sees the env through `edp_gym.learning.sb3_view.View`.
+        sb3: the SB3 object. It takes observations as they are in training.
     """
 
     access = "trajectories"
@@ -67,15 +76,34 @@ class SB3Agent(Agent):
         algorithm: type | str | None = None,
         reward_scale: float | None = None,
         training_gamma: float | None = None,
+        n_envs: int | None = None,
+        normalize: bool | dict[str, Any] = False,
         **options: Any,
     ) -> None:
-        task = Task.of(env)
+        own = env if is_sb3_vector(env) else None  # its wrappers may be beyond any single env
+        task = Task.of(sb3_envs.SpacesOf(env) if own else env)
         super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
         task = Task(as_env(task.given)) if is_game(task.given) else task
         env, kind = task.env, self._resolve(algorithm or self._default_algorithm)
         self._algorithm = self.settings["algorithm"] = f"{kind.__module__}:{kind.__qualname__}"
         self.observation_space, self.action_space = env.observation_space, env.action_space
-        self._encoding = Encoding(env.observation_space, env.action_space, horizon_of(self))
+        if (given := own or task.vector) and n_envs not in (None, given.num_envs):
+            raise ModelError("This is a vector env already, so leave n_envs out.")
+        if own and (horizon or reward_scale):
+            raise ModelError(
+                "A VecEnv is trained on as it is. For a horizon or a reward_scale, pass one env "
+                "and n_envs."
+            )
+        network = "MlpLstmPolicy" if "MlpLstmPolicy" in kind.policy_aliases else "MlpPolicy"
+        recipe = bool(n_envs or normalize or task.vector)
+        self._unencoded = bool(own) or (
+            not horizon and sb3_envs.takes_as_it_is(env, options.get("policy"), recipe)
+        )
+        self._encoding = self._new_encoding()
+        if isinstance(self._encoding.observation_space, gym.spaces.Dict):
+            network = network.replace("Mlp", "MultiInput")
+        elif str(options.get("policy")).startswith("MultiInput"):  # the observation is made flat
+            del options["policy"]
         if training_gamma is None:
             training_gamma = self.gamma if self.gamma < 1 or horizon else DEFAULT_GAMMA
         training_gamma = validation.number("training_gamma", training_gamma, 0, 1)
@@ -88,12 +116,14 @@ class SB3Agent(Agent):
             ends = getattr(model, "reward_range", None) or (1,)
             reward_scale = 1 / (max(map(abs, ends)) or 1)
         self.reward_scale = validation.positive("reward_scale", reward_scale)
-        self._view = View(env, self._encoding, self.gamma)
-        self._masks_seen = self._view.masks_seen
-        table = task.table(FEW_STATES)
+        singles = [] if own else sb3_envs.copies(env, task.vector, n_envs)
+        self._views = [View(single, self._encoding, self.gamma) for single in singles]
+        self._masks_seen: dict[tuple[Any, ...], Bools] = {}
+        for view in self._views:
+            view.masks_seen = self._masks_seen
+        table = None if own else task.table(FEW_STATES)
         self._known_masks = table.feasible if table else None
         self.states = table.states if table and self._simulated_problem else None
-        network = "MlpLstmPolicy" if "MlpLstmPolicy" in kind.policy_aliases else "MlpPolicy"
         options = {"policy": network, "device": "cpu", **self._defaults, **options}
         self.settings |= options
         self._global_state: Any = None
@@ -105,23 +135,38 @@ class SB3Agent(Agent):
         options = {k: dict(v) if isinstance(v, dict) else v for k, v in options.items()}
         try:
             with self._own_generators():
-                self.sb3 = kind(env=self._scaled(), gamma=training_gamma, seed=self.seed, **options)
+                vector = (
+                    sb3_envs.monitored(own)
+                    if own
+                    else sb3_envs.of_views(self._views, self.reward_scale)
+                )
+                self._vector = sb3_envs.normalised(vector, normalize, training_gamma)
+                self._normaliser = sb3_envs.normaliser_of(self._vector)
+                self._normalises_itself = self._vector is not vector or not own
+                self.sb3 = kind(env=self._vector, gamma=training_gamma, seed=self.seed, **options)
         except (AssertionError, MemoryError, OverflowError, TypeError, ValueError) as error:
             raise ModelError(
                 f"{kind.__name__} cannot be built for this env and these arguments. "
                 f"{describe(error)}."
             ) from None
 
-    def _scaled(self) -> Env:
-        """The monitor is inside, so that SB3 reports episodes in the env's own units."""
-        from stable_baselines3.common.monitor import Monitor
+    def _new_encoding(self) -> Encoding | Unencoded:
+        both = self.observation_space, self.action_space
+        return Unencoded(*both) if self._unencoded else Encoding(*both, horizon_of(self))
 
-        return TransformReward(
-            Monitor(self._view), functools.partial(operator.mul, self.reward_scale)
-        )
+    def _features(self, rows: NDArray, t: Any = 0) -> Any:
+        features = self._encoding.features(rows, t)
+        return self._normaliser.normalize_obs(features) if self._normaliser else features
+
+    @property
+    def _reward_unit(self) -> float:
+        """What a reward of 1 in training is, in the env's own units."""
+        scales = self._normaliser and self._normaliser.norm_reward
+        spread = np.sqrt(self._normaliser.ret_rms.var + self._normaliser.epsilon) if scales else 1
+        return float(spread / self.reward_scale)
 
     def _remarks(self) -> list[str]:
-        if not (replaced := self._view.replaced):
+        if not (replaced := sum(view.replaced for view in self._views)):
             return []
         return [
             f"{replaced:,} of its actions in training were infeasible. The nearest feasible one "
@@ -146,45 +191,58 @@ class SB3Agent(Agent):
     @contextlib.contextmanager
     def _own_generators(self) -> Iterator[None]:
         """SB3 seeds and uses the global generators. Give it a set of its own."""
-        outer = _swap_generators(self._global_state)
+        outer = swap_generators(self._global_state)
         try:
-            with _one_thread():
+            with one_thread():
                 yield
         finally:
-            self._global_state = _swap_generators(outer)
+            self._global_state = swap_generators(outer)
 
     def _default_budget(self) -> Budget:
         return Budget(samples=100_000)
 
+    @contextlib.contextmanager
+    def _with_sb3(self, callbacks: list[Any], tb_log_name: str | None) -> Iterator[list[Any]]:
+        from edp_gym.learning import sb3_callbacks
+
+        sb3, self._callbacks, scalars = self.sb3, callbacks, dict(self.diagnostics)
+        folder = sb3.tensorboard_log or (tb_log_name and self.tensorboard_log)
+        name = tb_log_name or type(sb3).__name__
+        logger = sb3_callbacks.logger_for(folder, name, not self.samples, sb3.verbose)
+        squared = "train/value_loss", "train/critic_loss"
+        latest = sb3_callbacks.Latest(
+            scalars, lambda tag: self._reward_unit ** (2 * (tag in squared))
+        )
+        logger.output_formats.insert(0, latest)
+        sb3.set_logger(logger)
+        self._scalars = scalars
+        try:
+            yield []
+        finally:
+            logger.close()
+            self.diagnostics = dict(scalars)
+
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
-        from stable_baselines3.common.callbacks import BaseCallback
-        from stable_baselines3.common.logger import Logger
+        from edp_gym.learning.sb3_callbacks import AsModel, Relay
 
-        agent = self
+        def report() -> bool:
+            self.samples = self.iterations = self.sb3.num_timesteps
+            self.diagnostics = dict(self._scalars)
+            return go_on()
 
-        class Relay(BaseCallback):
-            """Reports between updates, at most every 100 steps."""
-
-            going = True
-
-            def _on_rollout_start(self) -> None:
-                if self.model.num_timesteps - agent.samples >= 100:
-                    agent.samples = agent.iterations = self.model.num_timesteps
-                    self.going = go_on()
-
-            def _on_step(self) -> bool:
-                return self.going
-
-        if not self.sb3.verbose and not self.sb3.tensorboard_log:
-            self.sb3.set_logger(Logger(None, []))  # or else SB3 leaves a temporary folder behind
-        relay, self.sb3._last_obs = Relay(), None  # the env may have been used since
+        # A user's own VecEnv is evaluated through the same wrappers, so it needs no translation.
+        model = AsModel(self, self.sb3.logger, self.sb3, as_it_is=not self._normalises_itself)
+        relay, self.sb3._last_obs = (
+            Relay(self._callbacks, model, report),
+            None,
+        )  # the env may have been used since
         try:
             with self._own_generators():
                 self.sb3.learn(int(min(goal)) - self.samples, relay, reset_num_timesteps=False)
         finally:
             self.samples = self.iterations = self.sb3.num_timesteps
         if relay.going:
-            go_on()
+            report()
 
     def _masks(self, observations: NDArray) -> Bools:
         assert self._encoding.actions
@@ -215,8 +273,8 @@ class SB3Agent(Agent):
         masks = self._masks(rows) if self._encoding.actions and now.masks is None else now.masks
         if "Maskable" in type(self.sb3.policy).__name__:
             keywords["action_masks"] = masks
-        features = self._encoding.features(rows, *self._when(now.times))
-        with _one_thread() if deterministic else self._own_generators():
+        features = self._features(rows, *self._when(now.times))
+        with one_thread() if deterministic else self._own_generators():
             actions, memory = self.sb3.predict(features, deterministic=deterministic, **keywords)
         actions = actions if masks is None else nearest_feasible(masks, actions)
         moves = self._encoding.action_rows(actions)
@@ -231,8 +289,8 @@ class SB3Agent(Agent):
         import torch
 
         policy = self.sb3.policy
-        features, _ = policy.obs_to_tensor(self._encoding.features(observations, t))
-        with torch.no_grad(), _one_thread():
+        features, _ = policy.obs_to_tensor(self._features(observations, t))
+        with torch.no_grad(), one_thread():
             if hasattr(policy, "q_net"):
                 values = policy.q_net(features).max(dim=1).values
             elif hasattr(policy, "critic") and hasattr(policy, "actor"):
@@ -242,7 +300,7 @@ class SB3Agent(Agent):
                 values = policy.predict_values(features)
             else:
                 return np.full(len(observations), np.nan)
-        return np.asarray(values.cpu().numpy().ravel() / self.reward_scale, dtype=float)
+        return np.asarray(values.cpu().numpy().ravel() * self._reward_unit, dtype=float)
 
     @property
     def policy(self) -> NDArray:
@@ -267,8 +325,11 @@ class SB3Agent(Agent):
         if getattr(self.sb3, "replay_buffer", None) is not None and self.sb3.get_env():
             self.sb3.save_replay_buffer(replay)
         return super()._state() | {
+            "samples": self.sb3.num_timesteps,  # a callback may save between two reports
             "sb3": np.frombuffer(archive.getvalue(), np.uint8),
             "replay": np.frombuffer(replay.getvalue(), np.uint8),
+            "normaliser": np.frombuffer(pickle.dumps(self._normaliser), np.uint8),
+            "unencoded": self._unencoded,
             "known_masks": self._known_masks,
             "states": self.states and self.states.to_json(),
             "masked_observations": np.array(list(self._masks_seen)),
@@ -277,46 +338,31 @@ class SB3Agent(Agent):
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        view = getattr(self, "_view", None)
-        self._encoding = Encoding(self.observation_space, self.action_space, horizon_of(self))
-        self._masks_seen = view.masks_seen if view else {}
+        vector, unencoded = getattr(self, "_vector", None), state.get("unencoded", False)
+        saved = pickle.loads(state["normaliser"].tobytes()) if "normaliser" in state else None
+        if vector is None:
+            self._unencoded, self._normaliser, self._masks_seen = unencoded, saved, {}
+        elif (unencoded, saved is None) != (self._unencoded, self._normaliser is None):
+            raise ModelError(
+                "This agent was trained on another kind of env: a vector env or a single one, with "
+                "normalisation or without. To go on learning, pass the same kind. To predict, pass "
+                "none."
+            )
+        elif saved:
+            vars(self._normaliser).update(
+                {k: v for k, v in vars(saved).items() if k.endswith("_rms")}
+            )
+        self._encoding = self._new_encoding()
         keys = map(tuple, state["masked_observations"].tolist())
         self._masks_seen.update(zip(keys, state["masks"], strict=True))
         self._known_masks, self._global_state = state["known_masks"], None
         self.states = numbering_from_json(state["states"]) if state.get("states") else None
-        kind = type(self.sb3) if view else self._resolve(self._algorithm)
+        kind = type(self.sb3) if vector else self._resolve(self._algorithm)
         with self._own_generators():
-            self.sb3 = kind.load(
-                io.BytesIO(state["sb3"].tobytes()), env=view and self._scaled(), device="cpu"
-            )
+            self.sb3 = kind.load(io.BytesIO(state["sb3"].tobytes()), env=vector, device="cpu")
             self.sb3.set_random_seed((self.seed + self.samples) % 2**32)
-        if view and len(state["replay"]):
+        if vector and len(state["replay"]):
             self.sb3.load_replay_buffer(io.BytesIO(state["replay"].tobytes()))
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """That is the fastest for small networks, and keeps results apart from the core count."""
-    import torch
-
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        yield
-    finally:
-        torch.set_num_threads(threads)
-
-
-def _swap_generators(state: Any) -> Any:
-    """Set the global generators of Python, NumPy and torch, and return their old state."""
-    import torch
-
-    old = random.getstate(), np.random.get_state(), torch.get_rng_state()  # noqa: NPY002
-    if state is not None:
-        random.setstate(state[0])
-        np.random.set_state(state[1])  # noqa: NPY002
-        torch.set_rng_state(state[2])
-    return old
 
 
 class DQN(SB3Agent):

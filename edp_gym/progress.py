@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from edp_gym import deadline
+
 if TYPE_CHECKING:
     from rich.progress import Progress
 
@@ -108,6 +110,7 @@ def report(line: str) -> None:
 
 
 def count_step(steps: int = 1) -> None:
+    deadline.check()
     if counter := _counter.get():
         counter.add(steps)
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from edp_gym import deadline
 from edp_gym.certificates.certificate import Certificate
 from edp_gym.certificates.prover import Prover
 from edp_gym.conversion.policies import as_policy, policy_table
@@ -28,5 +29,6 @@ def prove(
             count_step(drawn := prover.sample(rng, budget - prover.samples, doubt, slack, table))
             found = prover.certificate(prover.lower)
             doubt = found.gap - prover.shortfall() if found.gap < math.inf else math.inf
-            if not drawn or (slack and doubt <= slack and states == len(model.states_in_use())):
+            proved = slack and doubt <= slack and states == len(model.states_in_use())
+            if not drawn or proved or deadline.has_passed():
                 return dataclasses.replace(found, assumptions=found.assumptions + trusted)

@@ -1,11 +1,12 @@
 """Bounds at the start: below by Monte Carlo evaluation, and above by information relaxation."""
 
+import contextlib
 import math
 from typing import Any
 
 import numpy as np
 
-from edp_gym import spaces, validation
+from edp_gym import deadline, spaces, validation
 from edp_gym.certificates.start_certificate import StartCertificate
 from edp_gym.compiler.threads import one_blas_thread
 from edp_gym.conversion.policies import as_policy
@@ -42,7 +43,10 @@ def bounds_at_start(
     delta = validation.probability("delta", delta)
     declared = reward_range or getattr(task.problem or task.native_model, "reward_range", None)
     evaluator = MonteCarlo(task, criterion, [as_policy(task, policy, criterion)], values, declared)
-    if exact := exact_gains(task, criterion, [policy, None]):
+    exact = None
+    with contextlib.suppress(deadline.OutOfTimeError), deadline.share(0.3, cuts=True):
+        exact = exact_gains(task, criterion, [policy, None])
+    if exact:
         (low, high), (_, best) = exact.bounds
         own = (low + high) / 2, (high - low) / 2, _claim(criterion, values, None)
         return StartCertificate(
@@ -51,7 +55,8 @@ def bounds_at_start(
     budget = evaluator.budget if max_samples is None else max_samples / (1 + _RELAXING / 4)
     floor, ceiling = evaluator.score_range
     with one_blas_thread(), counting_steps("Bounding the policy"):
-        [returns] = evaluator.run_long_enough(budget, rng)
+        with deadline.share(0.6):
+            [returns] = evaluator.run_long_enough(budget, rng)
         score, below, above = estimate = score_estimate(evaluator, returns, delta)
         lower, upper, reasons, samples = score - below, math.inf, [], returns.samples
         counts = [] if evaluator.score_limits else [f"{len(returns.scores):,}"]
@@ -61,15 +66,20 @@ def bounds_at_start(
             if not returns.settled:
                 warn(f"The gain is not bounded, since {incomplete}. Use a horizon or a discount.")
                 raise OutOfReachError(incomplete)
-            found, paths, drawn = _dual_bound(evaluator, returns, delta, _RELAXING * budget, rng)
+            with deadline.share(1, cuts=True):
+                found, paths, drawn = _dual_bound(
+                    evaluator, returns, delta, _RELAXING * budget, rng
+                )
             samples, counts = samples + drawn, [*counts, f"{paths:,}"]
             upper = _checked(evaluator, found, paths, None if incomplete else estimate)
+        except deadline.OutOfTimeError:
+            reasons.append(_lacking("upper", ceiling, "max_seconds ran out"))
         except OutOfReachError as why:
             reasons.append(_lacking("upper", ceiling, why))
             if tested := _tested(evaluator, budget, rng):
                 reasons, samples = [*reasons, _verdict(tested, score)], samples + tested.samples
     return StartCertificate(
-        (max(lower, floor), min(upper, ceiling)),
+        (float(max(lower, floor)), float(min(upper, ceiling))),
         delta,
         samples,
         criterion.score_name,
@@ -86,7 +96,9 @@ def _tested(evaluator: MonteCarlo, budget: float, rng: np.random.Generator) -> D
     if simulator.expensive or evaluator.semi_markov or getattr(policy.source, "remembers", False):
         return None
     affordable = min(budget, 1e6 if policy.is_users_code else 6e6)
-    return deviations(simulator, evaluator.criterion, policy, affordable, rng)
+    with contextlib.suppress(deadline.OutOfTimeError), deadline.share(1, cuts=True):
+        return deviations(simulator, evaluator.criterion, policy, affordable, rng)
+    return None
 
 
 def _verdict(tested: Deviations, score: float) -> str:

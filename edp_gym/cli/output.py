@@ -7,6 +7,7 @@ import os
 import shlex
 import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from edp_gym.experiments.run import Update
     from edp_gym.experiments.run_folder import RunFolder, Watcher
 
+_LINE_SECONDS = 10  # between the lines of progress that a file gets in place of bars
 SCORES = ("return", "mean_reward", "value_error", "policy_error", "exploitability")
 MARGINS = ("return_margin", "mean_reward_margin")
 
@@ -94,6 +96,7 @@ def watching(folders: Sequence["RunFolder"]) -> Iterator["Watcher"]:
     """One bar for each agent. A run's warnings and failure are passed on as they come."""
     done = {folder.path: float(folder.record.status == "finished") for folder in folders}
     show_warning = warnings.showwarning  # since a run in this process catches all new warnings
+    printed = [time.monotonic()]
     with bars() as display:
         groups: dict[str, list[Path]] = {}
         for folder in folders:
@@ -109,6 +112,13 @@ def watching(folders: Sequence["RunFolder"]) -> Iterator["Watcher"]:
             done[folder.path] = update.fraction
             display.start_task(tasks[folder.run.agent.label])
             show(folder.run.agent.label)
+            if not display.console.is_terminal and time.monotonic() > printed[0] + _LINE_SECONDS:
+                printed[0], parts = time.monotonic(), list(done.values())
+                print(
+                    f"{sum(parts) / len(parts):.0%} done, {parts.count(1)} of {len(parts)} runs",
+                    file=sys.stderr,
+                    flush=True,
+                )
             for message in update.record.warnings if update.record else ():
                 whose = f"{folder.run.agent.label}: " if len(groups) > 1 else ""
                 show_warning(whose + message, ModelWarning, "", 0)

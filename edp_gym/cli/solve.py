@@ -37,6 +37,7 @@ def solve(
     ] = None,
     max_samples: options.Samples = None,
     tolerance: Annotated[float | None, typer.Option(help="The error of an exact solution.")] = None,
+    max_seconds: Annotated[float | None, typer.Option(help="End in about this time.")] = None,
     env_arg: options.EnvArguments = None,
     out: options.Out = None,
     jobs: options.Jobs = 1,
@@ -50,7 +51,7 @@ def solve(
     from edp_gym.experiments.preflight import Prepared
     from edp_gym.experiments.run import Run
     from edp_gym.solving.methods import Request
-    from edp_gym.solving.solve import solve_with
+    from edp_gym.solving.solve import solve_with, time_limit
 
     [choice] = choices.env_choices([env], env_arg or [])
     criterion = criterion_of(gamma, horizon, average)
@@ -65,13 +66,14 @@ def solve(
             criterion, choice, agent, seed, samples=method.samples, iterations=method.iterations
         )
         certify = method.finish if epsilon is None else None  # or else it has a learning curve
-        prepared = Prepared(method.task, method.agent, certify=certify)
+        prepared = Prepared(method.task, method.agent, certify=certify, time=method.learning_time)
         return method, *carry_out(run, out, jobs, scheduler, prepared)
 
     most: Any = max_samples
     request = Request(criterion, seed, epsilon, delta, reward_range, value_range, most, tolerance)
     built = loading.make_env(choice.reference, choice.arguments)
-    method, folder, interrupted = solve_with(built, request, record)
+    with time_limit(max_seconds):
+        method, folder, interrupted = solve_with(built, request, record)
     result, agent = output.summary(folder), method.agent
     if folder.agent_file.exists() and (proof := vars(agent).get("certificate")):
         table = _write_table(agent, folder.path / "policy.csv") if epsilon is None else None

@@ -52,10 +52,10 @@ class _Kernel:
         self._light = self._light and _size(arguments) <= _MAX_INTERPRETED_SIZE and self._has_time()
         if not self._light:
             return self.compiled(*arguments)
-        began = time.perf_counter()
+        began = time.thread_time()
         with np.errstate(all="ignore"):
             result = self.python(*arguments)
-        took = time.perf_counter() - began
+        took = time.thread_time() - began
         self._spent, _Kernel.total_seconds = self._spent + took, _Kernel.total_seconds + took
         return result
 

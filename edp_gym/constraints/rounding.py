@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edp_gym import deadline
 from edp_gym.aliases import Floats, Ints
 from edp_gym.constraints.multipliers import Mixture, Multipliers, Trial
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator
@@ -51,7 +52,7 @@ def rounded_policy(
     exact, best, frontier = evaluators[0], min(search.trials, key=rank), list(search.trials)
     seen = {trial.policy.tobytes() for trial in frontier}
     budget = len(seen) + np.clip(_WORK / exact.model.n_pairs / exact.criterion.stages, *_POLICIES)
-    while frontier and len(seen) < budget:
+    while frontier and len(seen) < budget and not deadline.has_passed():
         if not search.excess(best) and best.score >= mixture.score - _CLOSE * abs(mixture.score):
             break
         frontier.sort(key=promise)

@@ -10,6 +10,7 @@ from edp_gym import spaces
 from edp_gym.aliases import Env, Floats
 from edp_gym.conversion.envs import playable, unlimited
 from edp_gym.conversion.kinds import native_model, native_problem, require_heeded
+from edp_gym.conversion.vector_envs import is_vector, single_env
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.errors import ModelError, TooManyStatesError, shown, unknown, warn
@@ -42,11 +43,13 @@ class Task:
         one_off, plain: as for `ProblemModel`. `release` ends the first.
 
     Attributes:
-        given: what the user passed.
+        given: what the user passed, or one env of it if that is a `vector`.
         problem: the `Problem` that this is, or that it plays unchanged.
     """
 
     def __init__(self, given: Any, one_off: bool = False, plain: bool = False) -> None:
+        self.vector = given if is_vector(given) else None
+        given = single_env(given) if self.vector else given
         self._plain, self._horizon = (
             plain,
             getattr(given, "horizon", None) if isinstance(given, ProblemModel) else None,

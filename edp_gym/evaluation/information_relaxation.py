@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from edp_gym import deadline
 from edp_gym.aliases import Floats, Ints
 from edp_gym.evaluation.control_variates import Residuals
 from edp_gym.simulation.branching import Pairs
@@ -65,6 +66,7 @@ def _relax(
     path, sums, best = np.arange(paths), np.zeros(paths), np.full(paths, -np.inf)
     work, widest, late = 0.0, 0.0, np.zeros(paths)
     for t in range(criterion.steps()):
+        deadline.check()
         if work > allowance * paths or len(states) * actions.size > 4 * _MOST_PAIRS:
             raise OutOfReachError(
                 f"by step {t:,}, a path of noise leads to {len(states) / paths:,.0f} states, and "

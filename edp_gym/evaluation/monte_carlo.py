@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edp_gym import spaces, validation
+from edp_gym import deadline, spaces, validation
 from edp_gym.aliases import Floats
 from edp_gym.conversion.batch_policy import BatchPolicy
 from edp_gym.conversion.policies import value_function
@@ -22,7 +22,7 @@ from edp_gym.progress import count_step
 from edp_gym.simulation.branching import Branching, Pairs, steps_of
 from edp_gym.simulation.rollouts import final_rewards, play
 
-_FEWEST_PATHS, _MOST_PATHS = 30, 100_000
+_FEWEST_PATHS, _MOST_PATHS, _FEWEST_IN_HASTE = 30, 100_000, 5
 # Longer episodes may take this many budgets or, by whether steps are expensive, this many steps.
 _LONGER, _LONG_RUN = 4, {True: 1e6, False: 4e6}
 # For each backup of the control variate. More remove more variance from each path, and buy fewer.
@@ -85,11 +85,10 @@ class MonteCarlo:
     @property
     def budget(self) -> float:
         """The transitions that can be drawn in some ten seconds."""
-        if self.simulator.expensive:
-            return 5e4
-        if not self.simulator.compiled:
-            return 5e5
-        return 1e7 if self.semi_markov else 3e7 if self.values else 2e6
+        usual = 5e4 if self.simulator.expensive else 5e5
+        if self.simulator.compiled:
+            usual = 1e7 if self.semi_markov else 3e7 if self.values else 2e6
+        return usual * min(deadline.seconds_left() / 30, 1)
 
     @property
     def score_limits(self) -> tuple[float, float] | None:
@@ -118,7 +117,11 @@ class MonteCarlo:
         The list is empty if even the `fewest` paths would take over `most` transitions.
         """
         pilot, seed = rng.integers(2**31, size=2).tolist()
+        before = deadline.seconds_left()
         each = sum(found.samples for found in self._each_policy(3, pilot)) / 3
+        if self.simulator.batch_size == 1 and (left := deadline.seconds_left()) < math.inf:
+            affordable = max(3 * left / max(before - left, 1e-9), _FEWEST_IN_HASTE)
+            budget, fewest = min(budget, affordable * each), int(min(fewest, affordable))
         if each * fewest > most:
             return []
         return self._each_policy(int(np.clip(budget / max(each, 1), fewest, _MOST_PATHS)), seed)
@@ -136,9 +139,12 @@ class MonteCarlo:
         `criterion` is left at the last length. `samples` has the shorter runs' too.
         """
         most = max(_LONGER * budget, _LONG_RUN[self.simulator.expensive])
-        found, spent = self.run(budget, rng), 0
+        before, found, spent = deadline.seconds_left(), self.run(budget, rng), 0
         while any(map(self._is_too_short, found)) and (longer := self.criterion.lengthened()):
-            if _FEWEST_PATHS * (steps := steps_of(self.simulator, longer)) > most:
+            hurried = (
+                deadline.seconds_left() < 0.8 * before
+            )  # the next takes up to four times as long
+            if _FEWEST_PATHS * (steps := steps_of(self.simulator, longer)) > most or hurried:
                 break
             self.criterion, spent = longer, spent + sum(each.samples for each in found)
             paths = budget / (len(self.policies) * steps)

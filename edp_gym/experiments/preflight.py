@@ -1,5 +1,6 @@
 """Builds the agents of runs, so that mistakes are found before anything is written."""
 
+import contextlib
 import dataclasses
 import warnings
 from collections.abc import Callable, Sequence
@@ -18,6 +19,7 @@ class Prepared:
 
     Attributes:
         certify: called on the trained agent, if the score is to come from its certificate.
+        time: the context that it learns in, which may set a deadline.
     """
 
     task: Task
@@ -25,6 +27,8 @@ class Prepared:
     seconds: float = 0.0
     warnings: list[str] = dataclasses.field(default_factory=list)
     certify: Callable[[], Any] | None = None
+    time: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+    cpu_seconds: float = 0.0
 
 
 def prepare(run: Run, env: Any, checkpoint: bytes | None = None) -> Prepared:
@@ -33,7 +37,8 @@ def prepare(run: Run, env: Any, checkpoint: bytes | None = None) -> Prepared:
         warnings.simplefilter("default", ModelWarning)
         began, task = clock(), Task(env)
         agent = run.make_agent(task, checkpoint)
-        return Prepared(task, agent, clock() - began, our_warnings(caught))
+        seconds, cpu_seconds = (clock() - began).tolist()
+        return Prepared(task, agent, seconds, our_warnings(caught), cpu_seconds=cpu_seconds)
 
 
 def our_warnings(caught: list[Any]) -> list[str]:

@@ -106,6 +106,7 @@ class Record:
     status: str = "running"
     rows: list[Row] = dataclasses.field(default_factory=list)
     seconds: float = 0.0
+    cpu_seconds: float = 0.0
     access: str = ""
     converged: bool = False
     settings: dict[str, Any] = dataclasses.field(default_factory=dict)

@@ -15,7 +15,7 @@ from edp_gym.errors import ModelError
 from edp_gym.experiments.run import Record, Row, Run, Update
 from edp_gym.experiments.tensorboard_log import EventLog
 
-RUN_FORMAT, RUN_VERSION = "edp-gym run", 2
+RUN_FORMAT, RUN_VERSION = "edp-gym run", 3
 
 
 class RunFolder:

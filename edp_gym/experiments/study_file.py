@@ -17,10 +17,11 @@ from edp_gym.files import text
 
 FILE_VERSION = 1
 _BUDGETS = ("samples", "iterations")
+_RECIPE = ("n_envs", "normalize")  # arguments that may stand beside args, as in the SB3 zoo
 _KEYS = {
     "": ("version", "envs", "agents", "seeds", "gamma", "horizon", "average", "target", *_BUDGETS),
     "envs": ("name", "args", "label"),
-    "agents": ("name", "args", "label", *_BUDGETS),
+    "agents": ("name", "args", "label", *_BUDGETS, *_RECIPE),
 }
 MOST_RUNS = 100_000
 
@@ -119,6 +120,7 @@ def _entries(table: dict[str, Any], kind: str, base: Path) -> Iterator[tuple[str
                 )
             if not isinstance(arguments, dict):
                 raise ModelError("args must be a table, as in args = { n = 10 }.")
+            arguments = arguments | {name: entry[name] for name in _RECIPE if name in entry}
             grid = {argument: _values(f"args.{argument}", v) for argument, v in arguments.items()}
             shown = [argument for argument in grid if not label or len(grid[argument]) > 1]
             points = itertools.islice(itertools.product(*grid.values()), MOST_RUNS + 1)

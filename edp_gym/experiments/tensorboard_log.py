@@ -53,7 +53,7 @@ class EventLog:
                 self._step = int(row["samples"])
                 values = [
                     Summary.Value(tag=tag, simple_value=row[k])
-                    for k, tag in self._tags.items()
+                    for k, tag in (self._tags | {name: name for name in row if "/" in name}).items()
                     if k in row
                 ]
                 moment = self._began + row["seconds"]

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from edp_gym import spaces, storage
+from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.experiments import loading
 from edp_gym.experiments.preflight import Prepared, our_warnings, prepare
@@ -61,11 +62,22 @@ class _SinkError(Exception):
 class _Training:
     interrupted: threading.Event
 
-    def __init__(self, run: Run, sink: Sink, clock: Callable[[], float], caught: list[Any]) -> None:
-        self.clock, self.caught = clock, caught
+    def __init__(
+        self, run: Run, sink: Sink, clocks: Callable[[], Floats], caught: list[Any]
+    ) -> None:
+        self.clocks, self.caught = clocks, caught
         self.run, self.sink, self.record = run, sink, Record()
         self.fraction, self.last_heartbeat, self.last_checkpoint = 0.0, 0.0, self.clock()
         self.checkpoint_gap = _CHECKPOINT_SECONDS
+
+    def clock(self) -> float:
+        return float(self.clocks()[0])
+
+    def count_time(self) -> None:
+        """That since learning was last resumed."""
+        seconds, cpu_seconds = (self.clocks() - self.resumed).clip(0).tolist()
+        self.record.seconds += seconds
+        self.record.cpu_seconds += cpu_seconds
 
     def start(
         self, record: Record | None, checkpoint: bytes | None, prepared: Prepared | None
@@ -73,12 +85,14 @@ class _Training:
         if checkpoint or not prepared:
             prepared = prepare(self.run, self.run.make_env(), checkpoint)
         self.agent: Agent = prepared.agent
+        self.learning_time, self.record.cpu_seconds = prepared.time, prepared.cpu_seconds
         self.record.seconds, self.record.warnings = prepared.seconds, prepared.warnings
         if record and checkpoint:
             # Rows may run ahead of the checkpoint, and an interruption adds one off schedule.
             rows = [row for row in record.rows if "provisional" not in row]
             self.record.rows = [row for row in rows if row["iteration"] <= self.agent.iterations]
             self.record.seconds = record.seconds
+            self.record.cpu_seconds = record.cpu_seconds or record.seconds
             self.record.warnings = record.warnings + prepared.warnings
         self.record.access = self.agent.access
         self.record.settings = {
@@ -113,9 +127,10 @@ class _Training:
         )
         if given == (None, None) and not agent.iterations:
             samples = iterations = None
-        self.resumed = self.clock()
-        agent.learn(samples, iterations=iterations, callback=self.pause)
-        self.record.seconds += self.clock() - self.resumed
+        self.resumed = self.clocks()
+        with self.learning_time():
+            agent.learn(samples, iterations=iterations, callback=self.pause)
+        self.count_time()
         stopped = self.interrupted.is_set() and agent.has_work_left(self.goal)
         self.record.status = "interrupted" if stopped else "finished"
         self.record.notes += agent._remarks()
@@ -128,7 +143,7 @@ class _Training:
     def pause(self, agent: Agent) -> bool:
         """The callback. The clock stops for it."""
         now = self.clock()
-        self.record.seconds += now - self.resumed
+        self.count_time()
         self.fraction = min(agent.fraction_done(Budget(0, 0), self.goal), 1)
         due = self.fraction < 1 and self.is_due()
         checkpoint = self.fraction < 1 and now - self.last_checkpoint > self.checkpoint_gap
@@ -136,7 +151,7 @@ class _Training:
             self.send(checkpoint=checkpoint, evaluate=due)
         elif now - self.last_heartbeat > _HEARTBEAT_SECONDS:
             self.emit(Update(self.fraction))
-        self.resumed = self.clock()
+        self.resumed = self.clocks()
         return not self.interrupted.is_set()
 
     def is_due(self) -> bool:
@@ -155,7 +170,8 @@ class _Training:
             scores = self.scorer.score(agent, thorough=record.status == "finished")
             counts = {"iteration": agent.iterations, "samples": agent.samples}
             note = {"provisional": 1} if record.status == "interrupted" else {}
-            record.rows.append({**counts, "seconds": record.seconds, **scores, **note})
+            times = {"seconds": record.seconds, "cpu_seconds": record.cpu_seconds}
+            record.rows.append({**counts, **times, **scores, **agent.diagnostics, **note})
         record.converged = bool(agent.converged)
         began = self.clock()
         picture = self.plot_policy() if record.status == "finished" else None

@@ -110,6 +110,8 @@ def layout_of(space: Space, word: str, labels: list[str] | None = None, strict: 
     if variables := variables_of(space):
         return _of_variables(variables.layout, strict)
     if isinstance(space, gym_spaces.Dict):
+        space = spaces.from_json(spaces.to_json(space))  # without its text
+    if isinstance(space, gym_spaces.Dict):
         return Group(
             "dict",
             [layout_of(own, str(key), None, strict) for key, own in space.items()],

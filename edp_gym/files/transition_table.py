@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import storage
-from edp_gym.aliases import Floats, Ints
+from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, unknown, warn
 from edp_gym.files import numerals
 from edp_gym.files.array_table import read_arrays
@@ -55,11 +55,14 @@ def read_table(
     table = _Columns(SheetFile(path, encoding, sheet), numerals.checked_mark(decimal))
     texts = {name: table.labels(name) for name in ("state", "action", "next_state")}
     _check_spellings(table, texts)
-    states, actions = _numbering(texts["state"] + texts["next_state"]), _numbering(texts["action"])
+    states, actions = (
+        Numbering.of_labels(texts["state"] + texts["next_state"]),
+        Numbering.of_labels(texts["action"]),
+    )
     require_room(states.size, actions.size, 30)
-    state, next_state = _indices(states, texts["state"]), _indices(states, texts["next_state"])
+    state, next_state = states.of(texts["state"]), states.of(texts["next_state"])
     rewards = table.numbers("reward") if "reward" in table.indices else 0 - table.numbers("cost")
-    pairs = state * actions.size + _indices(actions, texts["action"])
+    pairs = state * actions.size + actions.of(texts["action"])
     outcomes = Outcomes(
         pairs, next_state, table.probabilities(), rewards, table.flags("terminated")
     )
@@ -74,7 +77,7 @@ def read_table(
     if start is not None:
         if str(start) not in (states.labels or ()):
             raise unknown("start state", str(start), states.labels or ())
-        start = _indices(states, [str(start)])[0]
+        start = states.of([str(start)])[0]
     if table.source.guessed and (
         odd := [x for x in texts["state"] + texts["action"] if not x.isascii()]
     ):
@@ -249,16 +252,3 @@ def _check_spellings(table: _Columns, texts: dict[str, list[str]]) -> None:
     for label in (label for label in unreached[:50] if not re.search(r"\d", label)):
         for other in difflib.get_close_matches(label, words, n=1, cutoff=0.75):
             warn(f"{table.source.path}: no row leads to the state {label!r}. Is it {other!r}?")
-
-
-def _numbering(labels: list[str]) -> Numbering:
-    """Number labels in order of appearance, or integers by size, so that 0, 1, ... are indices."""
-    distinct = list(dict.fromkeys(labels))
-    if all(re.fullmatch(r"-?\d{1,18}", label) for label in distinct):
-        distinct.sort(key=int)
-    return Numbering(len(distinct), distinct)
-
-
-def _indices(numbering: Numbering, labels: list[str]) -> Ints:
-    indices = {label: k for k, label in enumerate(numbering.labels or ())}
-    return np.array([indices[label] for label in labels], dtype=np.int64)

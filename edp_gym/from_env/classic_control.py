@@ -7,6 +7,8 @@ import numpy as np
 from edp_gym import spaces, validation
 from edp_gym.aliases import Env
 from edp_gym.errors import ModelError
+from edp_gym.from_env import env_api
+from edp_gym.from_env.wrappers import peel
 from edp_gym.spaces.grids import CylinderGrid, Grid, coarse_actions
 from edp_gym.spaces.numbering import Numbering
 
@@ -47,11 +49,14 @@ def grids(env: Env, bins: Any, bounds: Any, action_bins: Any) -> tuple[Grid, Num
     """Numberings of the observations and actions. Without `bins`, there are about 10,000 nodes."""
     known, space = preset(env), env.observation_space
     dimensions = spaces.width(space)
+    cylinder = is_pendulum(env) or (
+        dimensions == 3 and np.shape(bounds) == (2, 2) and _on_a_circle(env)
+    )
     if bins is None:
         bins = known.bins or min(201, max(7, round(10_000 ** (1 / dimensions))))
-    if np.ndim(bins) == 0 and not spaces.whole_columns(space).any() and not is_pendulum(env):
+    if np.ndim(bins) == 0 and not spaces.whole_columns(space).any() and not cylinder:
         _require_few(validation.count("bins", bins, minimum=2) ** dimensions, dimensions)
-    kind = CylinderGrid if is_pendulum(env) else Grid
+    kind = CylinderGrid if cylinder else Grid
     states = kind(space, bins, known.bounds if bounds is None else bounds)
     _require_few(states.size, dimensions)
     if spaces.is_discrete(env.action_space):
@@ -61,6 +66,12 @@ def grids(env: Env, bins: Any, bounds: Any, action_bins: Any) -> tuple[Grid, Num
     )
     _require_few(states.size * actions.size // 10, dimensions + spaces.width(env.action_space))
     return states, actions
+
+
+def _on_a_circle(env: Env) -> bool:
+    """Whether observations begin with the cosine and the sine of an angle."""
+    [row], _ = spaces.to_rows(env.observation_space, env_api.reset(peel(env), seed=0)[0])
+    return bool(abs(np.hypot(*row[:2]) - 1) < 1e-4)
 
 
 def _require_few(nodes: int, dimensions: int) -> None:

@@ -120,7 +120,8 @@ def _transitions(restorer: Restorer, generator: EnumeratingGenerator, most_steps
         restore = restorer.to(state)
         for action in np.flatnonzero(numbered.feasible[state]).tolist():
             pair = state * numbered.actions.size + action
-            outcomes = generator.distribution_of(run, lambda outcome: outcome[1])
+            known = restorer.certain and restorer.certain.get((state, action))
+            outcomes = {known: 1.0} if known else generator.distribution_of(run, lambda x: x[1])
             rows += [(pair, reached, chance, paid) for (reached, paid), chance in outcomes.items()]
         steps = generator.runs
         if steps > most_steps / 100 and steps / (done + 1) * len(queue) > most_steps:

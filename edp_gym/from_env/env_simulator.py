@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from gymnasium.wrappers import TimeLimit
 
-from edp_gym import spaces
+from edp_gym import deadline, spaces
 from edp_gym.aliases import Bools, Env, Floats, Ints
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env import env_api
@@ -208,6 +208,7 @@ class GenerativeEnvSimulator(EnvSimulator):
         for k, (visit, action) in enumerate(zip(self._visits(states), actions, strict=True)):
             if group != (group := groups[k]):
                 seeds = _seeds(uniforms[group])
+            deadline.check()
             for i, seed in enumerate(seeds):
                 if i == 0 and visit.taken and (visit.taken[0] == action).all():
                     _, following[k, 0], rewards[k, 0], terminated[k, 0] = visit.taken

@@ -6,7 +6,6 @@ one that each step draws anew. A counter or a gauge is neither.
 """
 
 import contextlib
-import numbers
 import pickle
 from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterable
@@ -18,10 +17,11 @@ from edp_gym.errors import ModelError
 from edp_gym.from_env import statistical_tests
 from edp_gym.from_env.attributes import Leaves, Route, plain_pickle
 from edp_gym.from_env.random_play import Outcome, PlayedStep, RandomPlay, same
+from edp_gym.from_env.reveal import whole_numbers
 from edp_gym.models.model import TERMINATED
 
 BUILDS_UP = "which builds up as the episode goes, and so on the episode's past"
-_STEPS, _EXAMPLES, _REPEATS = 3000, 60, 300
+_STEPS, _EXAMPLES, _REPEATS, _MOST_ENTRIES = 3000, 60, 300, 16
 
 
 class HiddenPart:
@@ -173,10 +173,8 @@ def history_matters(steps: list[PlayedStep]) -> bool:
 def refusal(readings: dict[str, list[Any]], objection: str) -> ModelError:
     """The error for a non-Markov observation. `readings` are of the attributes at fault."""
     how = ""
-    if readings and all(
-        isinstance(x, numbers.Integral) for seen in readings.values() for x in seen
-    ):
-        ranges = {name: range(min(seen), max(seen) + 1) for name, seen in readings.items()}
+    ranges = {name: _ranges(seen) for name, seen in readings.items()}
+    if ranges and all(ranges.values()):
         given = (f"{k}={v}" if k.isidentifier() else f"**{ {k: v} }" for k, v in ranges.items())
         how = f", as by edp_gym.Reveal(env, {', '.join(given)}) if those are all its values"
     return ModelError(
@@ -184,6 +182,15 @@ def refusal(readings: dict[str, list[Any]], objection: str) -> ModelError:
         f"{objection}. Add it to the observation{how}. To average over it all the same, and get "
         "values that may be wrong, use as_model(env, average_hidden=True)."
     )
+
+
+def _ranges(seen: list[Any]) -> range | list[range] | None:
+    """For `Reveal`, if it can take these values."""
+    rows: list[Any] = list(map(whole_numbers, seen))
+    if None in rows or len(set(map(len, rows))) != 1 or not 0 < len(rows[0]) <= _MOST_ENTRIES:
+        return None
+    found = [range(min(column), max(column) + 1) for column in zip(*rows, strict=True)]
+    return found if found[1:] else found[0]
 
 
 def named(attributes: Iterable[str]) -> str:

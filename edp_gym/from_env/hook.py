@@ -57,6 +57,8 @@ class Restorer(ABC):
 
     def __init__(self, numbered: NumberedEnv, generators: Generators) -> None:
         self.numbered, self.generators = numbered, generators
+        # The next state and reward of pairs whose step drew nothing, if steps can be repeated.
+        self.certain: dict[tuple[int, int], tuple[int, float]] | None = None
 
     def seed(self, seed: int) -> None:
         """Fix the randomness of all that follows."""

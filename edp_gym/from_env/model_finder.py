@@ -10,7 +10,7 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Bools, Env
 from edp_gym.draws.enumerating import TooManyOutcomesError
-from edp_gym.draws.global_generators import global_generators_kept
+from edp_gym.draws.global_generators import GlobalDraws, global_generators_kept
 from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.draws.tails import left_out
 from edp_gym.from_env import toy_text
@@ -97,7 +97,13 @@ class ModelFinder:
     def _from_snapshots(self, check: RestoreCheck) -> EnvModel:
         while True:
             arguments = check.generators, check.copier, check.hidden, self._max_states
-            model = self._search_states(Snapshots(self._numbered(), *arguments), exhaustive=False)
+            snapshots = Snapshots(self._numbered(), *arguments)
+            snapshots.certain = (
+                {} if check.repeatable and check.seeded and not check.hidden else None
+            )
+            with GlobalDraws() as draws:
+                model = self._search_states(snapshots, exhaustive=False)
+            snapshots.certain = None if draws.seen else snapshots.certain
             if not check.copier.changed():  # or else do it again, copying that too
                 return model
 

@@ -46,10 +46,18 @@ class StateSearch:
     def _try_actions(self, state: int, tries: int) -> set[int]:
         """Where the feasible actions lead from `state`."""
         numbered, restore, reached = self._numbered, self._restorer.to(state), set()
+        certain, generators = self._restorer.certain, self._restorer.generators
         for action in np.repeat(np.flatnonzero(numbered.feasible[state]), tries).tolist():
-            restore(int(self._rng.integers(2**53)))
-            numbered.state = state
-            reached.add(following := numbered.step(action)[0])
+            seed = int(self._rng.integers(2**53))
+            if certain and (state, action) in certain:
+                reached.add(certain[state, action][0])
+                continue
+            restore(seed)
+            numbered.state, before = state, certain is None or generators.states()
+            following, reward, _ = numbered.step(action)
+            reached.add(following)
+            if certain is not None and generators.states() == before:
+                certain[state, action] = following, reward
             if following != TERMINATED:
                 self._restorer.keep(state, action)
             else:

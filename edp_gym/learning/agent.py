@@ -1,15 +1,17 @@
 """What every agent shares: budgets, counting and prediction."""
 
+import contextlib
 import math
 import secrets
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym import spaces, storage, validation
+from edp_gym import deadline, spaces, storage, validation
 from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.policies import has_memory
 from edp_gym.conversion.task import Task
@@ -63,10 +65,14 @@ class Agent(Certified, ABC):
         iterations: the updates made so far.
         converged: whether the agent's own stopping rule has been met.
         settings: the constructor's arguments, defaults included.
+        diagnostics: the latest residuals and losses, by TensorBoard tag.
+        tensorboard_log: the folder that `learn` writes to, if it is given `tb_log_name`.
     """
 
     access: ClassVar[str] = "generative model"
     gain: Any = None
+    diagnostics: Mapping[str, float] = MappingProxyType({})
+    tensorboard_log: Any = "runs"
     # The criteria that the algorithm supports, and what to use for the others.
     _criteria: ClassVar[tuple[type[Criterion], ...]] = (Discounted,)
     _instead: ClassVar[str] = "PooledEVI (pooled-evi)"
@@ -135,28 +141,50 @@ class Agent(Certified, ABC):
         total_timesteps: int | None = None,
         *,
         iterations: int | None = None,
-        callback: Callable[[Self], bool | None] | None = None,
+        callback: Any = None,
         progress_bar: bool = False,
+        tb_log_name: str | None = None,
     ) -> Self:
         """Learn from `total_timesteps` more samples, or for `iterations` more iterations.
 
         Only a proof cuts an iteration short, so the last may exceed `total_timesteps`. With both,
         the first to run out ends the call; with neither, the agent's documented default applies.
-        `callback(agent)` is called as learning goes on, and stops it by returning False.
+
+        Args:
+            callback: a function of the agent, which is called as learning goes on and stops it by
+                returning False; an SB3 callback; or a list of either. An SB3 callback counts
+                samples as its steps, but is called only between iterations.
+            tb_log_name: write `diagnostics` for TensorBoard under this name, in `tensorboard_log`.
         """
         if self._cannot_learn:
             raise ModelError(self._cannot_learn)
-        if callback is not None and not callable(callback):
-            raise ModelError(f"callback must be a function of the agent, not {shown(callback)}.")
+        given = (
+            list(callback)
+            if isinstance(callback, list | tuple)
+            else [callback] * (callback is not None)
+        )
+        functions = [own for own in given if not hasattr(own, "on_step")]
+        for wrong in (own for own in functions if not callable(own)):
+            raise ModelError(f"callback must be a function of the agent, not {shown(wrong)}.")
         self._begin()
         goal = self._goal(total_timesteps, iterations)
-        first = Budget(self.samples, self.iterations)
-        with learning_bar(type(self).__name__, progress_bar) as show:
+        first, theirs = (
+            Budget(self.samples, self.iterations),
+            [own for own in given if own not in functions],
+        )
+        with (
+            learning_bar(type(self).__name__, progress_bar) as show,
+            self._with_sb3(theirs, tb_log_name) as relays,
+        ):
+            watchers = [*relays, *functions]
+            diagnose = self._diagnostician() if watchers else None
 
             def go_on() -> bool:
                 show(self.fraction_done(first, goal), self.samples)
-                verdict = None if callback is None else callback(self)
-                return (verdict is None or bool(verdict)) and self.has_work_left(goal)
+                self.diagnostics = {**self.diagnostics, **(diagnose() if diagnose else {})}
+                verdicts = [watcher(self) for watcher in watchers]
+                going = all(verdict is None or verdict for verdict in verdicts)
+                return going and not deadline.has_passed() and self.has_work_left(goal)
 
             try:
                 if self.has_work_left(goal):
@@ -165,6 +193,23 @@ class Agent(Certified, ABC):
             finally:
                 self._finish_learning()
         return self
+
+    @contextlib.contextmanager
+    def _with_sb3(self, callbacks: list[Any], tb_log_name: str | None) -> Iterator[list[Any]]:
+        """Yields functions of the agent that stand for SB3's callbacks and logger, if any."""
+        if not callbacks and not tb_log_name:
+            yield []
+            return
+        from edp_gym.learning import sb3_callbacks
+
+        folder = tb_log_name and self.tensorboard_log
+        logger = sb3_callbacks.logger_for(folder, tb_log_name or "", not self.iterations)
+        with sb3_callbacks.relayed(self, callbacks, logger) as step:
+            yield [step]
+
+    def _diagnostician(self) -> Callable[[], dict[str, float]] | None:
+        """A function that gives those `diagnostics` which are worked out only for a callback."""
+        return None
 
     def default_budget(self) -> Budget:
         """How much `learn()` does when it is given no budget."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from edp_gym import validation
+from edp_gym import deadline, validation
 from edp_gym.aliases import Floats
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.bracket import Bracket
@@ -168,7 +168,7 @@ class ExactAgent(FiniteAgent):
             self._finish(criterion.conclude(found, self.policy))
         elif self._settled.stalled:
             self._finish(self._solved())
-        elif self.iterations + 1 >= self._cap:
+        elif self.iterations + 1 >= self._cap or deadline.has_passed():
             self._finish(criterion.conclude(found, self.policy), capped=True)
         else:
             if self.criterion_keywords:  # so that a gain can be read at any point
@@ -201,7 +201,9 @@ class ExactAgent(FiniteAgent):
         self.converged = bool(self.error_bound <= self.tolerance or (resolved and not self._strict))
         if not self.converged:
             cause, cure = "the limit of floating point", "tolerance"
-            if capped:
+            if capped and deadline.has_passed():
+                cause, cure = "its time limit", "max_seconds"
+            elif capped:
                 cause, cure = f"its cap of {self.max_iterations:,} iterations", "max_iterations"
             what = "values within {} of v*" if found.gains is None else "a gain within {}"
             warn(

@@ -1,5 +1,6 @@
 """Agents that keep a value and an action for each state."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
@@ -93,6 +94,20 @@ class TableAgent(Agent):
             return None
         table = self._times()[1] if horizon_of(self) else self.policy
         return np.where(self.feasible.any(axis=1), table, -1)
+
+    def _diagnostician(self) -> Callable[[], dict[str, float]]:
+        last = np.array(self.values)
+
+        def diagnose() -> dict[str, float]:
+            nonlocal last
+            before, last = last, np.array(self.values)
+            if before.shape != last.shape:  # more states were found
+                return {}
+            with np.errstate(invalid="ignore"):
+                changes = np.abs(last - before)
+            return {"train/residual": float(changes[np.isfinite(changes)].max(initial=0))}
+
+        return diagnose
 
     def _chooser(self) -> tuple[Any, list[str]]:
         if not isinstance(self.states, Grid):

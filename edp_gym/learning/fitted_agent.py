@@ -61,7 +61,7 @@ class FittedAgent(NeuralAgent):
     def _fit(self, rows: Floats, targets: Floats, q: Floats, progress: float) -> None:
         """Fit the values to `targets` and, in parallel, the policy to the action values."""
         streams = map(np.random.default_rng, self.rng.integers(2**63, size=2))
-        jobs = zip((self._values.fit, self._policy.fit), (targets, q), streams, strict=True)
+        jobs = zip((self._fit_values, self._policy.fit), (targets, q), streams, strict=True)
         parallel_map(
             lambda job: job[0](rows, job[1], TrainingSchedule.at(progress), job[2]), list(jobs)
         )

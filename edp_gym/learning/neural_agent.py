@@ -15,7 +15,7 @@ from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, shown, warn
 from edp_gym.exporting.tables import functions_of
-from edp_gym.fitting.network import Network
+from edp_gym.fitting.network import Network, TrainingSchedule
 from edp_gym.fitting.values import ValueNetwork
 from edp_gym.learning.agent import Budget, IterativeAgent, PredictContext
 from edp_gym.learning.bounded_agent import BoundedAgent
@@ -61,6 +61,15 @@ class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     @property
     def fitted_values(self) -> ValueNetwork:
         return self._values
+
+    def _fit_values(
+        self, rows: Floats, targets: Floats, schedule: TrainingSchedule, rng: np.random.Generator
+    ) -> None:
+        some = slice(None, None, 1 + len(rows) // 2048)
+        residual = np.sqrt(np.mean((targets[some] - self._values(rows[some])) ** 2))
+        self._values.fit(rows, targets, schedule, rng)
+        loss = np.mean((targets[some] - self._values(rows[some])) ** 2)
+        self.diagnostics = {"train/residual": float(residual), "train/value_loss": float(loss)}
 
     def _inputs(self, rows: NDArray, t: Any) -> Floats:
         variables = variables_of(self.observation_space)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from edp_gym import deadline
 from edp_gym.aliases import Floats, Ints
 from edp_gym.conversion.policies import as_policy
 from edp_gym.conversion.task import Task
@@ -22,7 +23,7 @@ def warn_of_overestimation(
     task: Task, agent: Any, criterion: Criterion, most: int, cure: str
 ) -> None:
     """Warn if up to `most` simulated steps show, at 99% confidence, that values are too high."""
-    if criterion.steps() > most:
+    if criterion.steps() > most or deadline.seconds_left() < np.inf:
         return
     evaluator = MonteCarlo(task, criterion, [as_policy(task, agent, criterion)], agent)
     rng = evaluation_stream(agent.seed)
@@ -41,6 +42,14 @@ def warn_of_overestimation(
             f"{type(agent).__name__}'s values claim {claim:.4g} from the start, but its policy "
             f"earns {claim - excess:.4g} ± {margin:.2g} when simulated. {cure}"
         )
+
+
+def earns_its_values(task: Task, agent: Any, criterion: Criterion) -> bool:
+    """Whether a few episodes earn about what the values claim, or more."""
+    evaluator = MonteCarlo(task, criterion, [policy := as_policy(task, agent, criterion)], agent)
+    returns = evaluator.play(policy, 5, np.random.default_rng(0))
+    claim = returns.start_values.mean()
+    return bool(returns.scores.mean() + returns.tail >= claim - 0.2 * abs(claim))
 
 
 def warn_unless_earned(model: Model, values: Floats, policy: Ints, cure: str) -> None:

@@ -75,6 +75,24 @@ class Encoding:
         return rounded(rows, self._lowest, self._strides)
 
 
+class Unencoded:
+    """In place of an `Encoding`, for networks that take observations and actions as they are."""
+
+    horizon = None
+
+    def __init__(self, observation_space: Space, action_space: Space) -> None:
+        self.observation_space, self.action_space = observation_space, action_space
+        plain = isinstance(action_space, gym.spaces.Discrete) and not action_space.start
+        self.actions = Numbering(action_space) if plain else None
+
+    def features(self, rows: NDArray, t: Any = 0) -> Any:
+        return spaces.from_rows(self.observation_space, rows)
+
+    def action_rows(self, actions: NDArray) -> NDArray:
+        batch = np.shape(actions)[: np.ndim(actions) - len(self.action_space.shape or ())]
+        return np.reshape(actions, (*batch, -1))
+
+
 def _centre_and_radius(low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
     bounded = np.isfinite(high - low) & (high > low)
     low, high = np.where(bounded, low, -1), np.where(bounded, high, 1)
@@ -89,7 +107,7 @@ class View(gym.Env[Any, Any]):
     A horizon takes the place of the env's time limit, and terminates the episode.
     """
 
-    def __init__(self, env: Env, encoding: Encoding, gamma: float = 1.0) -> None:
+    def __init__(self, env: Env, encoding: Encoding | Unencoded, gamma: float = 1.0) -> None:
         self._env, self._encoding, self._gamma, self.replaced = env, encoding, gamma, 0
         if encoding.horizon:
             self._env = peel(env := unlimited(env))
@@ -131,17 +149,21 @@ class View(gym.Env[Any, Any]):
                 reward, terminated = reward + self._gamma * self._final_reward(), True
             if truncated and not terminated:
                 Horizon(horizon, 1.0).warn_of_truncation()
-        features = np.zeros(self.observation_space.shape or (), np.float32)
-        if not terminated:
-            features = self._observe(observation, info)
+        features = self._features if terminated else self._observe(observation, info)
         truncated = truncated or self._age >= self._limit
-        return features, reward, terminated, truncated, {}
+        return (
+            features,
+            reward,
+            terminated,
+            truncated,
+            {k: info[k] for k in info.keys() & {"is_success"}},
+        )
 
     def _final_reward(self) -> float:
         core = self._env.unwrapped
         return core.final_reward() if isinstance(core, ProblemEnv) else 0.0
 
-    def _observe(self, observation: Any, info: dict[str, Any]) -> NDArray:
+    def _observe(self, observation: Any, info: dict[str, Any]) -> Any:
         key = self._key(observation)
         self._mask = self._masks.read(observation, info) if self._masks else None
         if self._mask is not None and not self._mask.any():
@@ -150,7 +172,11 @@ class View(gym.Env[Any, Any]):
             )
         if self._mask is not None and self._remember and not self._mask.all():
             self.masks_seen[key] = self._mask
-        return np.asarray(self._encoding.features(np.array([key]), self._age)[0])
+        raw = isinstance(self._encoding, Unencoded)
+        self._features: Any = (
+            observation if raw else self._encoding.features(np.array([key]), self._age)[0]
+        )
+        return self._features
 
     def action_masks(self) -> Bools:
         assert self._encoding.actions

@@ -10,7 +10,7 @@ from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.compiler.intrinsics import borrow
 from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.errors import ModelError
-from edp_gym.models import layouts
+from edp_gym.models import layouts, transition_log
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import Model, require_room
 from edp_gym.models.noise import NoiseDistribution
@@ -94,6 +94,25 @@ class TabularMDP(StepModel):
         """
         *parts, feasible = layouts.by_pair(rewards, transitions, s_indices, a_indices)
         return cls.from_outcomes(*parts, feasible=feasible, **keywords)
+
+    @classmethod
+    def from_transitions(cls, frame: Any, *, start: Any = None) -> Self:
+        """The empirical MDP of a log. `solve` is then exact for the log, and not for the world.
+
+        `frame` has a row for each transition, with the columns state, action, reward, next_state
+        and perhaps terminated. States and actions become text labels, as in `read_table`. A pair
+        that was never seen is infeasible, and a warning names those that were seen rarely.
+
+        Args:
+            start: the first state. By default it is uniform.
+        """
+        *parts, keywords = transition_log.empirical(frame, start)
+        model = cls.from_outcomes(*parts, **keywords)  # type: ignore[arg-type]
+        model.assumptions = (
+            "the world moves and pays just as in the log. The bounds are for the log, and not for "
+            "the world",
+        )
+        return model
 
     @classmethod
     def from_outcomes(

@@ -167,7 +167,10 @@ class ProblemSimulator(BatchSimulator):
 
     def start(self, count: int, rng: np.random.Generator) -> States:
         problem = self.problem
-        if problem.start is None or callable(problem.start):
+        if problem.start is None:
+            own = problem.states
+            return States(own.between(own.low, own.high, rng.random((count, len(own.low)))))
+        if callable(problem.start):
             return States(np.array([problem.first_row(rng) for _ in range(count)]))
         return States(np.tile(problem.first_row(rng), (count, 1)))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from edp_gym import deadline
 from edp_gym.agents import ConstrainedPolicyIteration
 from edp_gym.aliases import Floats
 from edp_gym.certificates.constrained_certificate import ConstrainedCertificate
@@ -81,14 +82,19 @@ class _SimulatedSearch:
         )
 
     def _trial(self, prices: Floats) -> Trial:
+        with deadline.share(1 / (_ROUNDS + 2 - len(self._seen))):
+            return self._trained(prices)
+
+    def _trained(self, prices: Floats) -> Trial:
         method = choose(
             self._task.with_objective(Objective.priced(self._limits, prices)), self._request
         )
         if not self._seen:
             self._say(f"{method.reason} That is done for each multiplier.")
-        agent = method.agent.learn(
-            method.samples, iterations=method.iterations, progress_bar=self._bar
-        )
+        with method.learning_time():
+            agent = method.agent.learn(
+                method.samples, iterations=method.iterations, progress_bar=self._bar
+            )
         score, *figures = (
             self._estimate(agent, name, self._noise) for name in (REWARD, *self._limits)
         )
@@ -110,6 +116,8 @@ class _SimulatedSearch:
                 (own.score for own in search.trials if not search.excess(own)), default=-np.inf
             )
             if mixture.keeps_limits and kept >= mixture.score - _CLOSE * abs(mixture.score):
+                break
+            if kept > -np.inf and deadline.has_passed():
                 break
             search.trials.append(self._trial(_next_prices(search, mixture)))
         ranked = sorted(search.trials, key=lambda trial: (search.excess(trial), -trial.score))

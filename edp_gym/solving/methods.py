@@ -3,6 +3,7 @@
 Every limit is a count, so that a seed fixes the result on a machine of any speed.
 """
 
+import contextlib
 import dataclasses
 import math
 from abc import ABC, abstractmethod
@@ -12,8 +13,15 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Discrete
 
-from edp_gym import spaces, validation
-from edp_gym.agents import CertifiedEVI, FittedEPI, FittedEVI, ModifiedPolicyIteration, PooledEVI
+from edp_gym import deadline, spaces, validation
+from edp_gym.agents import (
+    CertifiedEVI,
+    FittedEPI,
+    FittedEVI,
+    GridEVI,
+    ModifiedPolicyIteration,
+    PooledEVI,
+)
 from edp_gym.certificates.assumptions import Assumptions
 from edp_gym.certificates.certificate import Certificate
 from edp_gym.certificates.policy_proof import prove
@@ -25,10 +33,12 @@ from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.exact_scores import policy_scores
 from edp_gym.criteria.horizon import Horizon
 from edp_gym.draws.tails import tail_assumptions
-from edp_gym.errors import warn
+from edp_gym.errors import ModelError, warn
 from edp_gym.evaluation.monte_carlo import evaluation_stream
+from edp_gym.from_env.grid_shape import grid_settings
 from edp_gym.from_env.wrappers import declared_time_limit
 from edp_gym.learning.agent import Agent
+from edp_gym.learning.overestimation import earns_its_values
 from edp_gym.models.step_model import StepModel
 
 _Agent = TypeVar("_Agent", bound=Agent)
@@ -71,6 +81,7 @@ class Method(ABC, Generic[_Agent]):
     kind: type[_Agent]
     samples: int | None = None
     iterations: int | None = None
+    _learning_share = 0.7
 
     def __init__(self, task: Task, request: Request, reason: str, **settings: Any) -> None:
         self.task, self.request, self.reason, self.settings = task, request, reason, settings
@@ -78,6 +89,10 @@ class Method(ABC, Generic[_Agent]):
         self.agent = self.kind(
             task, gamma=criterion.gamma, seed=request.seed, **criterion.keywords, **settings
         )
+
+    def learning_time(self) -> contextlib.AbstractContextManager[None]:
+        """The rest of `max_seconds` is for the bounds."""
+        return deadline.share(self._learning_share)
 
     def finish(self) -> Certificate | StartCertificate:
         """Give the trained agent its certificate, which is returned."""
@@ -117,6 +132,7 @@ class Method(ABC, Generic[_Agent]):
 
 class _Certified(Method[CertifiedEVI]):
     name, kind = "certified-evi", CertifiedEVI
+    _learning_share = 1.0
 
     def _bound(self) -> Certificate:
         return self.agent.certificate
@@ -124,9 +140,13 @@ class _Certified(Method[CertifiedEVI]):
 
 class _Exact(Method[ModifiedPolicyIteration]):
     name, kind = "mpi", ModifiedPolicyIteration
+    _learning_share = 1.0
 
     def _bound(self) -> Certificate:
         agent, model = self.agent, self.agent.model
+        if agent.error_bound == math.inf:  # time ran out, and one more backup gives the bounds
+            with deadline.within(0):
+                agent.learn(iterations=1)
         scores, lost = agent.values if agent.gain is None else agent.gain, np.isneginf(agent.values)
         scores, used = np.where(lost, -np.inf, scores), lost | model.feasible.any(axis=1)
         used &= ~np.isnan(scores)
@@ -172,7 +192,8 @@ class _Pooled(Method[PooledEVI]):
                 np.nanmax(np.abs(agent.values if agent.gain is None else agent.gain))
             )
             prover = Prover(Assumptions(model, criterion, *ranges), criterion, delta / 2)
-            proof = prove(self.task, prover, agent, goal, self.proof_budget, rng)
+            with deadline.share(0.4):
+                proof = prove(self.task, prover, agent, goal, self.proof_budget, rng)
             if proof.at_start[1] - proof.at_start[0] <= 2 * goal:
                 return dataclasses.replace(proof, delta=delta)
         spare = most and max(most - agent.samples - (proof.samples if proof else 0), 1)
@@ -227,11 +248,35 @@ class _FittedPolicy(_Simulated[FittedEPI]):
         most, settings = request.max_samples, {}
         if most:
             settings["batch"] = int(np.clip(3 * most / 4 / _SAMPLES_PER_STATE, 256, 2**17))
-        elif request.brief and task.simulator().compiled:
+        elif (request.brief or deadline.seconds_left() < 150) and task.simulator().compiled:
             settings["batch"] = _BRIEF_BATCH
         reason = f"Fitting a policy and its values (FittedEPI), since {why}."
         super().__init__(task, request, reason, **settings)
         self.iterations = int(self.agent.default_budget().iterations)
+
+
+class _Gridded(_Simulated[GridEVI]):
+    """It is trained at once, since only its result tells whether the grid is fine enough."""
+
+    name, kind, iterations = "grid-evi", GridEVI, 1
+
+    @classmethod
+    def if_adequate(cls, task: Task, request: Request, why: str) -> "_Gridded | None":
+        if task.problem or not request.criterion.is_discounted:
+            return None
+        with (
+            contextlib.suppress(ModelError, deadline.OutOfTimeError),
+            deadline.share(0.6, cuts=True),
+        ):
+            if (settings := grid_settings(task.env)) is None:
+                return None
+            reason = f"Solving on a grid (GridEVI), since {why}, with few dimensions and no noise."
+            method = cls(task, request, reason, **settings)
+            if method.agent.feasible.size > (request.max_samples or math.inf) / 2:
+                return None
+            method.agent.learn_from_one_draw()
+            return method if earns_its_values(task, method.agent, request.criterion) else None
+        return None
 
 
 def fitted_kind(task: Task, criterion: Criterion) -> type[FittedEPI | FittedEVI]:
@@ -265,8 +310,30 @@ def choose(task: Task, request: Request) -> Method[Any]:
         )
         certified.samples = most
         return certified
+    try:
+        with deadline.share(0.4, cuts=True):
+            found = _enumerating(task, request, tolerance)
+    except deadline.OutOfTimeError:
+        found = "its states were not all enumerated in time"
+        if _is_indexed(task):
+            raise ModelError(
+                "max_seconds ran out before the env's states were found. Raise it."
+            ) from None
+    if not isinstance(found, str):
+        return found
+    return _Gridded.if_adequate(task, request, found) or _fitted(task, request, found)
+
+
+def _is_indexed(task: Task) -> bool:
+    """A bare index says nothing of how states are alike, so nothing can be fitted to it."""
+    return isinstance(task.env.observation_space, Discrete) and not task.problem
+
+
+def _enumerating(task: Task, request: Request, tolerance: dict[str, float]) -> Method[Any] | str:
+    """A method that visits every state, or else why there is none."""
+    most = request.max_samples
     if isinstance(model := task.best_model(), str):
-        return _fitted(task, request, model)
+        return model
     size = f"{len(model.states_in_use()):,} states"
     why = "its draws cannot be enumerated"
     if isinstance(model, StepModel):
@@ -279,12 +346,12 @@ def choose(task: Task, request: Request) -> Method[Any]:
     draws = min(learning / model.n_pairs, _MOST_DRAWS)
     if model.n_pairs * min(draws, model.n_states) > _MOST_ENTRIES:
         draws = _MOST_ENTRIES / model.n_pairs
-    indexed = isinstance(task.env.observation_space, Discrete) and not task.problem
-    if draws < _TO_POOL and not indexed:
-        return _fitted(task, request, f"{why}, and its {size} are too many to sample each often")
-    n = max(int(draws / _ROUNDS), 1)
+    if draws < _TO_POOL and not _is_indexed(task):
+        return f"{why}, and its {size} are too many to sample each often"
+    rounds = _ROUNDS * (1 if deadline.seconds_left() == math.inf else 10)  # so that it can stop
+    n = max(int(draws / rounds), 1)
     reason = f"Pooling samples (PooledEVI), since {why}, but its {size} can each be sampled."
     pooled = _Pooled(task, request, reason, n=n, noise="stratified")
-    pooled.samples = int(max(min(n * _ROUNDS, draws), 1)) * model.n_pairs
+    pooled.samples = int(max(min(n * rounds, draws), 1)) * model.n_pairs
     pooled.proof_budget = proving
     return pooled

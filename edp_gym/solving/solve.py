@@ -1,13 +1,17 @@
 """`solve`: from a problem to a policy with bounds."""
 
+import contextlib
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
+from edp_gym import deadline, validation
 from edp_gym.agents import (
     CertifiedEVI,
     ConstrainedPolicyIteration,
     FittedEPI,
     FittedEVI,
+    GridEVI,
     ModifiedPolicyIteration,
     PooledEVI,
 )
@@ -23,6 +27,7 @@ Solved: TypeAlias = (
     | PooledEVI
     | FittedEPI
     | FittedEVI
+    | GridEVI
     | CertifiedEVI
     | ConstrainedPolicyIteration
 )
@@ -43,14 +48,15 @@ def solve(
     value_range: tuple[float, float] | None = None,
     max_samples: int | None = None,
     tolerance: float | None = None,
+    max_seconds: float | None = None,
     at_most: Mapping[str, float] | None = None,
     progress_bar: bool | None = None,
     verbose: bool = True,
 ) -> Solved:
     """Return a trained agent, whose `certificate` bounds its score and the best possible.
 
-    Without `epsilon` it uses the first of modified policy iteration, `PooledEVI` and a fitted
-    method that the problem allows, with a bounded amount of work.
+    Without `epsilon` it uses the first of modified policy iteration, `PooledEVI`, `GridEVI` and
+    a fitted method that the problem allows, with a bounded amount of work.
 
     With `epsilon` it samples until a policy is, with probability 1 − δ, within ε of optimal in
     every state. If `max_samples` runs out first, the certificate holds for a wider gap,
@@ -64,6 +70,8 @@ def solve(
             Under a horizon it is for the first step alone.
         max_samples: with `epsilon`, a cap. Without it, about how many a sampling method draws.
         tolerance: of an exact solution. By default 10⁻¹⁰ of a typical reward.
+        max_seconds: end in about this time, with the best policy so far and its bounds. A seed then
+            no longer fixes the result. Compiling, and one iteration, are never cut short.
         at_most: limits on the step's own figures, from the start and under the same criterion, as
             in ``{"lost": 0.05}``. The policy keeps them, or an error says how near it came. The
             certificate then runs up to the Lagrangian dual bound, and `prices` has the multipliers.
@@ -80,14 +88,15 @@ def solve(
 
     def train(method: Method[Solved]) -> Solved:
         say(method.reason)
-        method.agent.learn(method.samples, iterations=method.iterations, progress_bar=bar)
+        with method.learning_time():
+            method.agent.learn(method.samples, iterations=method.iterations, progress_bar=bar)
         method.finish()
         return method.agent
 
     request = Request(
         criterion, seed, epsilon, delta, reward_range, value_range, max_samples, tolerance
     )
-    with hidden(not (verbose or progress_bar)):
+    with hidden(not (verbose or progress_bar)), time_limit(max_seconds):
         agent: Solved = (
             solve_within(Task(env), request, limits, say, bar)
             if limits
@@ -95,6 +104,11 @@ def solve(
         )
     say(f"{agent.certificate}\n{_WHAT_NEXT}")
     return agent
+
+
+def time_limit(max_seconds: float | None) -> contextlib.AbstractContextManager[None]:
+    given = math.inf if max_seconds is None else validation.positive("max_seconds", max_seconds)
+    return deadline.within(given)
 
 
 def solve_with(env: Any, request: Request, train: Callable[[Method[Any]], _Result]) -> _Result:

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -35,6 +36,19 @@ class Numbering:
             raise ModelError(
                 f"Give {self.size} labels, all different; got {shown(self.labels, 200)}."
             )
+
+    @staticmethod
+    def of_labels(labels: Sequence[str]) -> "Numbering":
+        """In order of appearance, or integers by size, so that 0, 1, ... are indices."""
+        distinct = list(dict.fromkeys(labels))
+        if all(re.fullmatch(r"-?\d{1,18}", label) for label in distinct):
+            distinct.sort(key=int)
+        return Numbering(len(distinct), distinct)
+
+    def of(self, labels: Sequence[str]) -> Ints:
+        """The index of each label."""
+        indices = {label: k for k, label in enumerate(self.labels or ())}
+        return np.array([indices[label] for label in labels], dtype=np.int64)
 
     def _lay_out(self) -> int:
         if (size := spaces.n_points(self.space)) > 2**53:

@@ -22,7 +22,7 @@ def _parts(space: Space) -> list[tuple[Any, Space]]:
     """The (key, subspace) pairs of a Tuple or Dict; none for the other supported spaces."""
     if isinstance(space, spaces.Dict):
         _require_supported_keys(space)
-        return list(space.spaces.items())
+        return [(key, part) for key, part in space.spaces.items() if not _is_text(part)]
     if isinstance(space, spaces.Tuple):
         return list(enumerate(space.spaces))
     if isinstance(space, _LEAVES):
@@ -30,15 +30,29 @@ def _parts(space: Space) -> list[tuple[Any, Space]]:
     raise ModelError(f"The space {shown(space)} is not supported. {_SUPPORTED}")
 
 
+def _is_text(space: Space) -> bool:
+    return space.dtype is not None and space.dtype.kind == "U"
+
+
 def _require_supported_keys(space: spaces.Dict) -> None:
     kinds = (*_LEAVES, spaces.Dict, spaces.Tuple)
     kept = [key for key, part in space.spaces.items() if isinstance(part, kinds)]
-    for key in space.spaces.keys() - kept:
-        raise ModelError(
-            f"The key {key!r} has a {type(space[key]).__name__}, which is not supported. If it "
-            "never changes, drop it: gymnasium.wrappers.FilterObservation(env, "
-            f"{kept}). Otherwise give it as a number."
-        )
+    for key, part in space.spaces.items():
+        if key not in kept and not (kept and _is_text(part)):
+            raise ModelError(
+                f"The key {key!r} has a {type(part).__name__}, which is not supported. If it "
+                "never changes, drop it: gymnasium.wrappers.FilterObservation(env, "
+                f"{kept}). Otherwise give it as a number."
+            )
+
+
+def text_fields(space: Space, route: tuple[Any, ...] = ()) -> list[tuple[Any, ...]]:
+    """The keys that lead to each text in a Dict. Rows leave those out."""
+    own = space.spaces.items() if isinstance(space, spaces.Dict) else ()
+    found = [(*route, key) for key, part in own if _is_text(part)]
+    return found + [
+        text for key, part in _parts(space) for text in text_fields(part, (*route, key))
+    ]
 
 
 def _leaves(space: Space) -> list[Any]:
@@ -166,7 +180,7 @@ def _to_rows(space: Space, points: Any) -> tuple[NDArray, bool]:
         each = [_as_single(space, point) for point in points]
         if all(row is not None for row in each):
             return np.concatenate([row for row in each if row is not None]), True
-    if len(points) != len(parts):
+    if len(points) not in (len(parts), len(space)):  # type: ignore[arg-type]
         raise ValueError
     rows, batched = zip(*(_to_rows(part, points[key]) for key, part in parts), strict=True)
     return np.concatenate(rows, axis=1), any(batched)

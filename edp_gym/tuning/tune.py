@@ -138,6 +138,8 @@ def _race(
             break
     steps = pilot.samples / 2 / max(len(pilot.best(3)), 1) or steps_of(simulator, criterion)
     usual = _BUDGETS[(not simulator.expensive) + simulator.follows_compiled]
+    if task.problem and callable(task.problem.start):  # it runs in Python, once for each path
+        usual = min(usual, _BUDGETS[0] * steps)
     budget = budget or usual / max(simulator.dimension / 4, 1)
     rounds: list[Scorer] = [scorer(min(budget / 2 / trials, budget / 100) / steps)]
     exhaustive = search(rounds[0], space, max(min(trials, budget / 2 / steps), 32), rng)

@@ -13,7 +13,7 @@ from gymnasium.wrappers import TimeLimit
 
 from edp_gym import ModelError, ModelWarning, Reveal, as_model, solve
 from edp_gym.agents import EVI, PooledEVI, QLearning
-from problems import Forest, HookedForest
+from problems import FOREST_VALUES, Forest, HookedForest
 
 
 class Corridor(gym.Env):
@@ -208,7 +208,9 @@ def test_a_legacy_generator_over_other_bits(bits):
 
 def test_an_unsupported_key_is_named_and_a_long_observation_is_cut():
     env = Forest()
-    env.observation_space = spaces.Dict(age=spaces.Discrete(3), mission=spaces.Text(5))
+    env.observation_space = spaces.Dict(
+        age=spaces.Discrete(3), mission=spaces.Sequence(spaces.Discrete(2))
+    )
     with pytest.raises(ModelError, match=r"'mission'.*FilterObservation\(env, \['age'\]\)"):
         as_model(env)
     image = spaces.Box(0, 9, (19, 19, 3), np.uint8)
@@ -218,3 +220,40 @@ def test_an_unsupported_key_is_named_and_a_long_observation_is_cut():
     with pytest.raises(ModelError, match="is outside") as caught:
         as_model(wide)
     assert len(str(caught.value)) < 400
+
+
+def test_text_is_left_out_only_if_it_never_changes():
+    def saying(words):
+        space = spaces.Dict(age=spaces.Discrete(3), mission=spaces.Text(5))
+        return gym.wrappers.TransformObservation(
+            Forest(), lambda age: {"age": age, "mission": words[age]}, space
+        )
+
+    agent = solve(saying("ggg"), gamma=0.9, verbose=False)
+    assert agent.value({"age": 2, "mission": "g"}) == pytest.approx(FOREST_VALUES[2])
+    with pytest.raises(ModelError, match="'mission' changes, from 'g' to 'h'"):
+        as_model(saying("ggh"))
+
+
+class Errand(gym.Env):
+    """It pays 1 for ending at the hidden goal, less a tenth for each step before."""
+
+    observation_space, action_space = spaces.MultiDiscrete([2, 2]), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.at, self.goal, self.steps = np.zeros(2, int), (1, int(self.np_random.integers(2))), 0
+        return self.at.copy(), {}
+
+    def step(self, action):
+        self.at[action] ^= 1
+        there, self.steps = tuple(self.at) == self.goal, self.steps + 1
+        return self.at.copy(), there * (1.1 - self.steps / 10), there, self.steps == 6, {}
+
+
+def test_the_error_gives_the_whole_cure_as_code():
+    with pytest.raises(ModelError) as refusal:
+        solve(Errand(), gamma=1, verbose=False)
+    cure = re.search(r"edp_gym\.(Reveal\(.*\)) if", str(refusal.value))[1]
+    agent = solve(eval(cure, {"Reveal": Reveal, "env": Errand()}), gamma=1, verbose=False)
+    assert agent.certificate.at_start == pytest.approx(((1 + 0.9) / 2,) * 2)

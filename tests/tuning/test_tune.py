@@ -37,6 +37,7 @@ def test_zheng_and_federgruen(mean, best, cost):
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:.*ruled out")  # the env caps the inventory position
 @pytest.mark.parametrize(
     ("penalty", "lead_time", "cost"), [(4, 6, 5.037), (4, 10, 5.274), (19, 10, 10.666)]
 )

@@ -27,7 +27,7 @@ def draw_curves(
         axes.set(xscale="log", yscale="log" if y == "value_error" else "linear")
         if y in ("policy_error", "exploitability"):  # which are often exactly 0
             axes.set_yscale("symlog", linthresh=0.01)
-        axes.set(xlabel="iterations" if x == "iteration" else x, ylabel=heading(y, score_name))
+        axes.set(xlabel=heading(x, score_name), ylabel=heading(y, score_name))
         axes.grid(alpha=0.25)
         for k, (label, curves) in enumerate(agents.items()):
             if not all(y in curve[-1] for curve in curves):

@@ -6,6 +6,7 @@ import math
 def heading(key: str, score_name: str) -> str:
     """A score's column heading. `score_name` is what the criterion calls its return."""
     special = {"return": score_name, "mean_reward": "reward per episode"}
+    special |= {"iteration": "iterations", "cpu_seconds": "CPU seconds"}
     return special.get(key, key.replace("_", " "))
 
 

@@ -86,12 +86,13 @@ def write_report(study: Study, tables: dict[str, list[dict[str, Any]]], target: 
         curves = {label: found for label, folders in agents.items() if (found := _curves(folders))}
         scores = [name for name in TAGS if any(name in row for row in tables[env])]
         first, images = next(iter(agents.values()))[0], {}
+        # Runs that were stored before version 3 have only the time on the clock.
+        rows = (row for seeds in curves.values() for curve in seeds for row in curve)
+        clock = "cpu_seconds" if all("cpu_seconds" in row for row in rows) else "seconds"
         for score in (name for name in scores if name != "mean_reward"):
             with warnings.catch_warnings(action="ignore"):  # of glyphs, and of empty panels
                 image = figures.render(
-                    draw_curves(
-                        curves, score, ("samples", "seconds"), first.run.criterion.score_name
-                    )
+                    draw_curves(curves, score, ("samples", clock), first.run.criterion.score_name)
                 )
             storage.write_or_warn(first.path.parents[1] / f"{score}.png", image)
             images[score] = base64.b64encode(image).decode()
