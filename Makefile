@@ -23,9 +23,7 @@ $(READY): pyproject.toml constraints.txt
 	touch $@
 
 demo: $(READY)
-	$(BIN)/edp-gym compare --env FrozenLake-v1 --gamma 0.95 --seeds 1 --samples 50000 \
-		--agent "evi(n=10, noise=stratified)" --agent "epi(n=20, q=20, noise=stratified)" \
-		--agent q-learning --agent dqn --agent ppo
+	$(BIN)/edp-gym compare scripts/studies/demo.toml --jobs 2
 
 lint: $(READY)
 	$(BIN)/ruff check .

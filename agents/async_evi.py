@@ -8,7 +8,7 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, warn
-from edp_gym.learning.agent import Budget
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.sweeping_agent import SweepingAgent
 
 

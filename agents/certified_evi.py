@@ -11,9 +11,9 @@ from edp_gym.certificates.certificate import Certificate
 from edp_gym.certificates.prover import Prover
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, warn
-from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.learning.kept_samples import KeepsSamples
+from edp_gym.learning.learner import Budget
 
 
 class CertifiedEVI(KeepsSamples, FiniteAgent):

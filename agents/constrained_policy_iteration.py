@@ -12,8 +12,9 @@ from edp_gym.constraints.multipliers import checked_limits
 from edp_gym.conversion.task import Task
 from edp_gym.errors import naming_states
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator
-from edp_gym.learning.agent import Budget, IterativeAgent
+from edp_gym.learning.agent import IterativeAgent
 from edp_gym.learning.exact_agent import ExactAgent
+from edp_gym.learning.learner import Budget
 
 
 class ConstrainedPolicyIteration(ExactAgent):

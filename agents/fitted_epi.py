@@ -8,7 +8,7 @@ from edp_gym.compiler.threads import parallel_map
 from edp_gym.fitting import td_lambda
 from edp_gym.fitting.improvement import Training
 from edp_gym.fitting.stages import ITERATIONS
-from edp_gym.learning.agent import Budget
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.rollout_agent import RolloutAgent
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from edp_gym.learning.agent import Budget
 from edp_gym.learning.fitted_agent import FittedAgent
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.sweep_rules import termination_under_average
 
 _ITERATIONS, _MOST_SWEEPS = 50, 20

@@ -12,10 +12,11 @@ from edp_gym.conversion.sources import as_grid_model
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.exact_scores import default_tolerance
 from edp_gym.exporting import tables
-from edp_gym.learning.agent import Budget, IterativeAgent
+from edp_gym.learning.agent import IterativeAgent
 from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.learning.finite_agent import TableAgent
 from edp_gym.learning.kept_samples import KeepsSamples
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.overestimation import warn_of_overestimation
 from edp_gym.models.grid_model import GridModel
 from edp_gym.models.noise import SCHEMES

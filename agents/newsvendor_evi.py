@@ -11,7 +11,8 @@ from edp_gym.conversion.kinds import unchanged
 from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
 from edp_gym.exporting.choosers import Ordering
-from edp_gym.learning.agent import Budget, IterativeAgent
+from edp_gym.learning.agent import IterativeAgent
+from edp_gym.learning.learner import Budget
 from edp_gym.models.newsvendor.model import NewsvendorModel
 from edp_gym.models.newsvendor.order_rule import OrderRule
 from edp_gym.models.noise import SCHEMES

@@ -8,9 +8,9 @@ import numpy as np
 
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import InfiniteTotalError, naming_states
-from edp_gym.learning.agent import Budget
 from edp_gym.learning.empirical_agent import EmpiricalAgent
 from edp_gym.learning.kept_samples import KeepsSamples
+from edp_gym.learning.learner import Budget
 from edp_gym.models.pools import NoisePool, Pool, TransitionPool, pool_for
 
 

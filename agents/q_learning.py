@@ -12,7 +12,7 @@ from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.criteria.criterion import Solution
 from edp_gym.errors import ModelError
-from edp_gym.learning.agent import Budget
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.overestimation import warn_unless_earned
 from edp_gym.learning.step_sizes import schedule, step_size
 from edp_gym.learning.sweep_rules import termination_under_average

@@ -21,7 +21,8 @@ from edp_gym.experiments.scoring.scorer import CertificateScorer, Scorer
 from edp_gym.experiments.stopwatch import stopwatch
 from edp_gym.files.figures import render
 from edp_gym.from_env.wrappers import time_limit
-from edp_gym.learning.agent import Agent, Budget
+from edp_gym.learning.agent import Agent
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.visits import describe_edges
 from edp_gym.spaces.variables import variables_of
 

@@ -1,17 +1,14 @@
-"""What every agent shares: budgets, counting and prediction."""
+"""What every agent shares: its criterion, prediction, and ways to show its policy."""
 
-import contextlib
-import math
 import secrets
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from abc import abstractmethod
+from collections.abc import Callable
 from pathlib import Path
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym import deadline, spaces, storage, validation
+from edp_gym import spaces, storage, validation
 from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.policies import has_memory
 from edp_gym.conversion.task import Task
@@ -19,29 +16,21 @@ from edp_gym.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.discounted import Discounted
 from edp_gym.display import html_table
-from edp_gym.errors import ModelError, excerpt, shown
+from edp_gym.errors import ModelError, excerpt
 from edp_gym.exporting import tables
 from edp_gym.from_env.masks import joint_mask, mask_in
 from edp_gym.learning.action_values import ActionValues
-from edp_gym.learning.certified import Certified
 from edp_gym.learning.clock import read_clock
+from edp_gym.learning.learner import Budget, Learner
 from edp_gym.learning.policy_listing import PolicyTable
 from edp_gym.learning.settings import bind_settings, setting_names
 from edp_gym.learning.visits import Edges, describe_edges, edges, visits
 from edp_gym.problems.problem import Problem
-from edp_gym.progress import learning_bar
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
 
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
-
-
-class Budget(NamedTuple):
-    """Learning stops once either count is reached."""
-
-    samples: float = math.inf
-    iterations: float = math.inf
 
 
 class PredictContext(NamedTuple):
@@ -53,7 +42,7 @@ class PredictContext(NamedTuple):
     times: Any = 0
 
 
-class Agent(Certified, ABC):
+class Agent(Learner):
     """The base class of all agents. To write one for a finite MDP, see `FiniteAgent`.
 
     Args:
@@ -71,8 +60,6 @@ class Agent(Certified, ABC):
 
     access: ClassVar[str] = "generative model"
     gain: Any = None
-    diagnostics: Mapping[str, float] = MappingProxyType({})
-    tensorboard_log: Any = "runs"
     # The criteria that the algorithm supports, and what to use for the others.
     _criteria: ClassVar[tuple[type[Criterion], ...]] = (Discounted,)
     _instead: ClassVar[str] = "PooledEVI (pooled-evi)"
@@ -135,116 +122,6 @@ class Agent(Certified, ABC):
     def _criterion(self) -> Any:
         """One of `_criteria`, as of the current `gamma`."""
         return self.require_criterion(criterion_of(self.gamma, **self.criterion_keywords))
-
-    def learn(
-        self,
-        total_timesteps: int | None = None,
-        *,
-        iterations: int | None = None,
-        callback: Any = None,
-        progress_bar: bool = False,
-        tb_log_name: str | None = None,
-    ) -> Self:
-        """Learn from `total_timesteps` more samples, or for `iterations` more iterations.
-
-        Only a proof cuts an iteration short, so the last may exceed `total_timesteps`. With both,
-        the first to run out ends the call; with neither, the agent's documented default applies.
-
-        Args:
-            callback: a function of the agent, which is called as learning goes on and stops it by
-                returning False; an SB3 callback; or a list of either. An SB3 callback counts
-                samples as its steps, but is called only between iterations.
-            tb_log_name: write `diagnostics` for TensorBoard under this name, in `tensorboard_log`.
-        """
-        if self._cannot_learn:
-            raise ModelError(self._cannot_learn)
-        given = (
-            list(callback)
-            if isinstance(callback, list | tuple)
-            else [callback] * (callback is not None)
-        )
-        functions = [own for own in given if not hasattr(own, "on_step")]
-        for wrong in (own for own in functions if not callable(own)):
-            raise ModelError(f"callback must be a function of the agent, not {shown(wrong)}.")
-        self._begin()
-        goal = self._goal(total_timesteps, iterations)
-        first, theirs = (
-            Budget(self.samples, self.iterations),
-            [own for own in given if own not in functions],
-        )
-        with (
-            learning_bar(type(self).__name__, progress_bar) as show,
-            self._with_sb3(theirs, tb_log_name) as relays,
-        ):
-            watchers = [*relays, *functions]
-            diagnose = self._diagnostician() if watchers else None
-
-            def go_on() -> bool:
-                show(self.fraction_done(first, goal), self.samples)
-                self.diagnostics = {**self.diagnostics, **(diagnose() if diagnose else {})}
-                verdicts = [watcher(self) for watcher in watchers]
-                going = all(verdict is None or verdict for verdict in verdicts)
-                return going and not deadline.has_passed() and self.has_work_left(goal)
-
-            try:
-                if self.has_work_left(goal):
-                    self._drop_certificate()
-                    self._run(goal, go_on)
-            finally:
-                self._finish_learning()
-        return self
-
-    @contextlib.contextmanager
-    def _with_sb3(self, callbacks: list[Any], tb_log_name: str | None) -> Iterator[list[Any]]:
-        """Yields functions of the agent that stand for SB3's callbacks and logger, if any."""
-        if not callbacks and not tb_log_name:
-            yield []
-            return
-        from edp_gym.learning import sb3_callbacks
-
-        folder = tb_log_name and self.tensorboard_log
-        logger = sb3_callbacks.logger_for(folder, tb_log_name or "", not self.iterations)
-        with sb3_callbacks.relayed(self, callbacks, logger) as step:
-            yield [step]
-
-    def _diagnostician(self) -> Callable[[], dict[str, float]] | None:
-        """A function that gives those `diagnostics` which are worked out only for a callback."""
-        return None
-
-    def default_budget(self) -> Budget:
-        """How much `learn()` does when it is given no budget."""
-        return self._default_budget()
-
-    def _goal(self, samples: int | None, iterations: int | None) -> Budget:
-        more = self._default_budget() if samples is None and iterations is None else Budget()
-        if samples is not None:
-            more = more._replace(samples=validation.count("total_timesteps", samples, 0))
-        if iterations is not None:
-            more = more._replace(iterations=validation.count("iterations", iterations, 0))
-        return Budget(self.samples + more.samples, self.iterations + more.iterations)
-
-    def has_work_left(self, goal: Budget) -> bool:
-        """Whether learning towards these counts would go on."""
-        room = self.samples < goal.samples and self.iterations < goal.iterations
-        return room and not self.converged
-
-    def fraction_done(self, first: Budget, goal: Budget) -> float:
-        """How far learning has come from the counts `first`."""
-        counts = zip((self.samples, self.iterations), first, goal, strict=True)
-        return 1.0 if self.converged else max((now - a) / (b - a) for now, a, b in counts)
-
-    def _begin(self) -> None:
-        """Called at the start of each `learn`."""
-
-    def _finish_learning(self) -> None:
-        """Called at the end of each `learn`, however that comes."""
-
-    @abstractmethod
-    def _default_budget(self) -> Budget: ...
-
-    @abstractmethod
-    def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
-        """Learn towards `goal`, calling `go_on` after each piece of work until it says no."""
 
     @abstractmethod
     def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:

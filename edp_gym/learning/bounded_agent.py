@@ -7,8 +7,9 @@ from edp_gym.certificates.start_bounds import bounds_at_start
 from edp_gym.certificates.start_certificate import StartCertificate
 from edp_gym.conversion.task import Task
 from edp_gym.evaluation.monte_carlo import evaluation_stream
-from edp_gym.learning.agent import Agent, Budget
+from edp_gym.learning.agent import Agent
 from edp_gym.learning.certified import NoCertificateError
+from edp_gym.learning.learner import Budget
 
 
 class BoundedAgent(Agent):

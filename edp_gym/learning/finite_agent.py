@@ -12,7 +12,8 @@ from edp_gym.criteria.choosing import horizon_of
 from edp_gym.criteria.criterion import Solution
 from edp_gym.errors import ModelError, warn
 from edp_gym.exporting import tables
-from edp_gym.learning.agent import Agent, Budget, IterativeAgent
+from edp_gym.learning.agent import Agent, IterativeAgent
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.saving import OtherStatesError
 from edp_gym.models.model import Model
 from edp_gym.spaces.codes import CodedNumbering

@@ -17,9 +17,10 @@ from edp_gym.errors import ModelError, shown, warn
 from edp_gym.exporting.tables import functions_of
 from edp_gym.fitting.network import Network, TrainingSchedule
 from edp_gym.fitting.values import ValueNetwork
-from edp_gym.learning.agent import Budget, IterativeAgent, PredictContext
+from edp_gym.learning.agent import IterativeAgent, PredictContext
 from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.learning.kept_samples import KeepsSamples
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.policy_listing import PolicyTable, VisitedStatesTable
 from edp_gym.simulation.simulator import BatchSimulator
 from edp_gym.spaces.variables import variables_of

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from edp_gym.criteria.choosing import EVERY_CRITERION
-from edp_gym.learning.agent import Budget
 from edp_gym.learning.empirical_agent import EmpiricalAgent
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.sweep_rules import RULES, Rule
 
 

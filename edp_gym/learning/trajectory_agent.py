@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from edp_gym.conversion.task import Task
-from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import TableAgent
+from edp_gym.learning.learner import Budget
 from edp_gym.models.walks import Walk
 
 _MAX_SEGMENT = 2**18

@@ -17,7 +17,7 @@ from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
 from edp_gym.errors import ModelError
 from edp_gym.evaluation.monte_carlo import evaluation_stream
-from edp_gym.solving.methods import fitted_kind
+from edp_gym.solving.choosing import fitted_kind
 
 _SAMPLES_PER_PAIR = 10_000
 

@@ -19,7 +19,8 @@ from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.learning.agent import Agent
 from edp_gym.models.step_model import StepModel
 from edp_gym.simulation.figures import Objective
-from edp_gym.solving.methods import Method, Request, choose
+from edp_gym.solving.choosing import choose
+from edp_gym.solving.methods import Method, Request
 
 # The most policies that are trained, and the most that are then tested on fresh noise.
 _ROUNDS, _TESTS = 10, 3

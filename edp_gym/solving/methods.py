@@ -1,7 +1,4 @@
-"""The methods that `solve` has, and the choice among them.
-
-Every limit is a count, so that a seed fixes the result on a machine of any speed.
-"""
+"""The methods that `solve` has: an agent, its budget, and a way to bound it."""
 
 import contextlib
 import dataclasses
@@ -11,9 +8,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 
 import gymnasium as gym
 import numpy as np
-from gymnasium.spaces import Discrete
 
-from edp_gym import deadline, spaces, validation
+from edp_gym import deadline, spaces
 from edp_gym.agents import (
     CertifiedEVI,
     FittedEPI,
@@ -39,16 +35,10 @@ from edp_gym.from_env.grid_shape import grid_settings
 from edp_gym.from_env.wrappers import declared_time_limit
 from edp_gym.learning.agent import Agent
 from edp_gym.learning.overestimation import earns_its_values
-from edp_gym.models.step_model import StepModel
 
 _Agent = TypeVar("_Agent", bound=Agent)
-# The samples for the policy and for its proof, by whether the step is compiled.
-_BUDGETS = {True: (1e8, 3e8), False: (6e5, 2e6)}
-_ROUNDS, _MOST_DRAWS, _MOST_ENTRIES = 10, 10_000, 1e7
-# With fewer draws of each pair, pooling loses to fitting, and a proof is all but empty.
-_TO_POOL, _TO_PROVE = 20, 500
+_TO_PROVE = 500  # with fewer draws of each pair, a proof is all but empty
 _MOST_BACKUPS = 1e8  # of pairs, to tell what a time limit costs
-_SHORT_HORIZON, _FEW_ACTIONS = 20, 128
 _SAMPLES_PER_STATE = 1200  # about what FittedEPI draws in all, for each state of its batch
 _BRIEF_BATCH = 2**13
 _GOAL = 0.005  # of the largest score
@@ -130,7 +120,7 @@ class Method(ABC, Generic[_Agent]):
         return bounds_at_start(self.task, agent, agent, criterion, delta, rng, most, declared)
 
 
-class _Certified(Method[CertifiedEVI]):
+class Certifying(Method[CertifiedEVI]):
     name, kind = "certified-evi", CertifiedEVI
     _learning_share = 1.0
 
@@ -138,7 +128,7 @@ class _Certified(Method[CertifiedEVI]):
         return self.agent.certificate
 
 
-class _Exact(Method[ModifiedPolicyIteration]):
+class Exact(Method[ModifiedPolicyIteration]):
     name, kind = "mpi", ModifiedPolicyIteration
     _learning_share = 1.0
 
@@ -177,7 +167,7 @@ def _time_limit_of(task: Task) -> int | None:
     return declared_time_limit(task.given) if isinstance(task.given, gym.Env) else None
 
 
-class _Pooled(Method[PooledEVI]):
+class Pooling(Method[PooledEVI]):
     """A proof from fresh samples. If that leaves a wide gap, simulation narrows it at the start."""
 
     name, kind = "pooled-evi", PooledEVI
@@ -225,7 +215,7 @@ class _Simulated(Method[_Agent]):
         return self._bounds_at_start(self.request.delta, evaluation_stream(agent.seed), spare)
 
 
-class _Fitted(_Simulated[FittedEVI]):
+class FittedValues(_Simulated[FittedEVI]):
     name, kind = "fitted-evi", FittedEVI
 
     def __init__(self, task: Task, request: Request, why: str) -> None:
@@ -239,7 +229,7 @@ class _Fitted(_Simulated[FittedEVI]):
         self.iterations = int(self.agent.default_budget().iterations)
 
 
-class _FittedPolicy(_Simulated[FittedEPI]):
+class FittedPolicy(_Simulated[FittedEPI]):
     """Its schedule must be gone through, so a budget of samples sets the size of each iteration."""
 
     name, kind = "fitted-epi", FittedEPI
@@ -255,13 +245,13 @@ class _FittedPolicy(_Simulated[FittedEPI]):
         self.iterations = int(self.agent.default_budget().iterations)
 
 
-class _Gridded(_Simulated[GridEVI]):
+class Gridded(_Simulated[GridEVI]):
     """It is trained at once, since only its result tells whether the grid is fine enough."""
 
     name, kind, iterations = "grid-evi", GridEVI, 1
 
     @classmethod
-    def if_adequate(cls, task: Task, request: Request, why: str) -> "_Gridded | None":
+    def if_adequate(cls, task: Task, request: Request, why: str) -> "Gridded | None":
         if task.problem or not request.criterion.is_discounted:
             return None
         with (
@@ -277,81 +267,3 @@ class _Gridded(_Simulated[GridEVI]):
             method.agent.learn_from_one_draw()
             return method if earns_its_values(task, method.agent, request.criterion) else None
         return None
-
-
-def fitted_kind(task: Task, criterion: Criterion) -> type[FittedEPI | FittedEVI]:
-    """Value iteration is for envs, and for short episodes with few actions, such as options."""
-    brief = criterion.needs_termination or (criterion.horizon or math.inf) <= _SHORT_HORIZON
-    few = spaces.n_points(task.env.action_space) <= _FEW_ACTIONS
-    return FittedEPI if task.problem and not (brief and few) else FittedEVI
-
-
-def _fitted(task: Task, request: Request, why: str) -> Method[Any]:
-    by_policy = fitted_kind(task, request.criterion) is FittedEPI
-    return (_FittedPolicy if by_policy else _Fitted)(task, request, why)
-
-
-def choose(task: Task, request: Request) -> Method[Any]:
-    """Exact if that is affordable, pooled if each pair can be drawn often, and otherwise fitted."""
-    ranges = {name: getattr(request, name) for name in ("reward_range", "value_range")}
-    ranges = {
-        name: validation.interval(name, ends) for name, ends in ranges.items() if ends is not None
-    }
-    if (most := request.max_samples) is not None:
-        request = request._replace(max_samples=(most := validation.count("max_samples", most)))
-    validation.probability("delta", request.delta)
-    task.under(request.criterion)
-    request, tolerance = request._replace(reward_range=ranges.get("reward_range")), {}
-    if request.tolerance is not None:
-        tolerance["tolerance"] = validation.positive("tolerance", request.tolerance)
-    if request.epsilon is not None:
-        certified = _Certified(
-            task, request, "", epsilon=request.epsilon, delta=request.delta, **ranges
-        )
-        certified.samples = most
-        return certified
-    try:
-        with deadline.share(0.4, cuts=True):
-            found = _enumerating(task, request, tolerance)
-    except deadline.OutOfTimeError:
-        found = "its states were not all enumerated in time"
-        if _is_indexed(task):
-            raise ModelError(
-                "max_seconds ran out before the env's states were found. Raise it."
-            ) from None
-    if not isinstance(found, str):
-        return found
-    return _Gridded.if_adequate(task, request, found) or _fitted(task, request, found)
-
-
-def _is_indexed(task: Task) -> bool:
-    """A bare index says nothing of how states are alike, so nothing can be fitted to it."""
-    return isinstance(task.env.observation_space, Discrete) and not task.problem
-
-
-def _enumerating(task: Task, request: Request, tolerance: dict[str, float]) -> Method[Any] | str:
-    """A method that visits every state, or else why there is none."""
-    most = request.max_samples
-    if isinstance(model := task.best_model(), str):
-        return model
-    size = f"{len(model.states_in_use()):,} states"
-    why = "its draws cannot be enumerated"
-    if isinstance(model, StepModel):
-        if model.is_solved_exactly(request.criterion):
-            reason = f"Solving exactly, since all transitions of the {size} can be enumerated."
-            return _Exact(task, request, reason, **tolerance)
-        why = model.why_not_exact
-    compiled = isinstance(model, StepModel) and model.compiled
-    learning, proving = (most / 4, 3 * most / 5) if most else _BUDGETS[compiled]
-    draws = min(learning / model.n_pairs, _MOST_DRAWS)
-    if model.n_pairs * min(draws, model.n_states) > _MOST_ENTRIES:
-        draws = _MOST_ENTRIES / model.n_pairs
-    if draws < _TO_POOL and not _is_indexed(task):
-        return f"{why}, and its {size} are too many to sample each often"
-    rounds = _ROUNDS * (1 if deadline.seconds_left() == math.inf else 10)  # so that it can stop
-    n = max(int(draws / rounds), 1)
-    reason = f"Pooling samples (PooledEVI), since {why}, but its {size} can each be sampled."
-    pooled = _Pooled(task, request, reason, n=n, noise="stratified")
-    pooled.samples = int(max(min(n * rounds, draws), 1)) * model.n_pairs
-    pooled.proof_budget = proving
-    return pooled

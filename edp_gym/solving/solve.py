@@ -19,8 +19,9 @@ from edp_gym.constraints.multipliers import checked_limits
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
 from edp_gym.progress import hidden
+from edp_gym.solving.choosing import choose
 from edp_gym.solving.constrained import solve_within
-from edp_gym.solving.methods import Method, Request, choose
+from edp_gym.solving.methods import Method, Request
 
 Solved: TypeAlias = (
     ModifiedPolicyIteration

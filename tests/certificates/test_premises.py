@@ -11,7 +11,8 @@ from edp_gym.criteria import average
 from edp_gym.criteria.total import Total
 from edp_gym.evaluation.intervals import allowing_for_skew, within_limits
 from edp_gym.evaluation.settling import Settling
-from edp_gym.solving.methods import Request, choose
+from edp_gym.solving.choosing import choose
+from edp_gym.solving.methods import Request
 
 
 def wear(life, ages):

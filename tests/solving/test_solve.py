@@ -11,7 +11,8 @@ from edp_gym import ModelError, Problem, solve
 from edp_gym.agents import Agent
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_of
-from edp_gym.solving.methods import Request, choose
+from edp_gym.solving.choosing import choose
+from edp_gym.solving.methods import Request
 from problems import FOREST_VALUES, Forest, forest, forest_simulator
 
 EXAMPLES = Path(__file__).parents[2] / "scripts/examples"
