@@ -105,7 +105,7 @@ def _by_snapshot(check: ReplayCheck) -> BySnapshot:
     except ModelError as why:
         raise ModelError(
             "FittedEVI must try each action from the same state, but the env has no hook that "
-            f"repeats its steps, and {why}. {HOOK_CURE}"
+            f"repeats its steps, and {why}. {HOOK_CURE} An SB3 agent, such as PPO, needs neither."
         ) from None
     if miss := check.first_miss(recorded, way.restore):
         raise ModelError(

@@ -138,3 +138,10 @@ class Learner(Certified, ABC):
     @abstractmethod
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         """Learn towards `goal`, calling `go_on` after each piece of work until it says no."""
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"diagnostics": dict(self.diagnostics)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        super()._restore(state)
+        self.diagnostics = state.get("diagnostics", {})

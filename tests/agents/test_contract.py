@@ -129,6 +129,7 @@ EVERY = [
     "vi",
     "pi",
     "mpi",
+    "constrained-pi",
     "evi",
     "pooled-evi",
     "async-evi",

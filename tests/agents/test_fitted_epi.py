@@ -50,6 +50,7 @@ def allocation():
     return Problem(spend, range(200, 401), Array(range(101), 20), feasible=affordable)
 
 
+@pytest.mark.long
 def test_twenty_integers_share_a_budget():
     """By Cauchy and Schwarz, no allocation earns more than |worth|·√budget."""
     problem, budgets = allocation(), np.arange(200, 401)

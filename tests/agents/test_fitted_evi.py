@@ -25,6 +25,7 @@ def test_lost_sales_comes_near_its_published_cost_within_the_feasible_orders():
     assert agent.predict((env.observation_space.nvec[0] - 1, (0,)))[0] == 0
 
 
+@pytest.mark.long
 def test_a_horizon_with_named_actions():
     def step(seats, fare, rng):
         sold = int(rng.random() < math.exp(-fare / 4))

@@ -54,6 +54,7 @@ def test_the_bounds_hold_and_good_values_close_them(criterion):
     assert 0.99 * best < lower <= best <= upper
 
 
+@pytest.mark.long
 def test_coverage_with_values_that_are_wrong():
     """At δ = 0.5 each side may miss a quarter of the time. Three standard errors are 0.12."""
     env, criterion = machine(), {"horizon": 6}
@@ -68,6 +69,7 @@ def test_coverage_with_values_that_are_wrong():
     assert np.mean(upper < exact.value(0)) <= 0.25 + 0.12
 
 
+@pytest.mark.long
 def test_the_two_price_call():
     env = gym.make("edp/BermudanOption-v0", assets=2)
     agent = FittedEVI(env, gamma=1, seed=0, width=32).learn(iterations=12)
@@ -78,6 +80,7 @@ def test_the_two_price_call():
     assert "normal" in str(found)
 
 
+@pytest.mark.long
 def test_too_many_states_leave_the_upper_side_open_and_say_so():
     env = gym.make("edp/LostSales-v0", lead_time=10)
     values = FittedEVI(env, average=True, seed=0, width=16).learn(iterations=3)

@@ -150,6 +150,7 @@ def test_every_env_takes_no_render_mode(name):
     assert gym.make(name, render_mode=None).render_mode is None
 
 
+@pytest.mark.long
 def test_the_readme_runs_in_a_notebook_with_a_bar_and_no_warning(tmp_path):
     readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
     cells = re.findall(r"(?ms)^```python\n(.*?)^```", readme)

@@ -203,6 +203,7 @@ big.reshape(1, 2)[0, 1]; big.ravel()[1]; big @ real; (np.ones((3, 2)) @ big)[2];
 big.clip(None, j)[0]; (big - (real > 0))[1]; np.minimum(real, big > 0)[0]; (real + (1, 2))[1]"""
 
 
+@pytest.mark.long
 def test_arrays():
     expressions = [e.strip() for e in ON_ARRAYS.replace("\n", ";").split(";")]
     for entry in containers.ON_ARRAYS | containers.ARRAY_METHODS:

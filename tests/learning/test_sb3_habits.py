@@ -118,6 +118,7 @@ def test_tb_log_name(tmp_path):
     assert [value for _, value in scalars(tmp_path / "mine_1")["train/residual"]] == [1, 0.5, 0.25]
 
 
+@pytest.mark.long
 def test_a_study_takes_a_recipe_and_logs_in_the_envs_units(cli, tmp_path):
     (tmp_path / "s.toml").write_text("""
         envs = ["Pendulum-v1"]

@@ -243,7 +243,7 @@ def test_a_discount_counts_time_and_a_step_may_take_none():
 def test_no_agent_ignores_a_duration(name):
     slow = Problem(lambda s, a, rng: (0, 1.0, {"t": 2}), range(1), range(2), duration="t")
     kind, implied = find_agent(name)
-    if name in ("vi", "pi", "mpi", "pooled-evi"):
+    if name in ("vi", "pi", "mpi", "constrained-pi", "pooled-evi"):
         assert kind(slow, gamma=0.5).learn().value(0) == pytest.approx(1 / (1 - 0.25), rel=1e-5)
     else:
         with pytest.raises(ModelError):
@@ -348,8 +348,8 @@ def test_sb3_trains_on_listed_values_and_is_paid_the_final_reward():
     agent = PPO(season(), horizon=1, seed=0, n_steps=64, batch_size=64)
     agent.learn(64)
     assert agent.predict(8)[0] in PRICES
-    assert agent._view.reset()[0] is not None
-    assert agent._view.step(0)[1] >= 15 * 8
+    assert agent._views[0].reset()[0] is not None
+    assert agent._views[0].step(0)[1] >= 15 * 8
 
 
 @pytest.mark.parametrize(
