@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym import spaces
+from edp_gym import deadline, spaces
 from edp_gym.aliases import Bools, Floats
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError
@@ -110,7 +110,11 @@ class StateSampler:
         n, searching = n or buffer.draws_per_pair, buffer.terminations < _ENOUGH_TERMINATIONS
         limit = self._criterion.episode_length(min(self.simulator.time_limit, _LONGEST_EPISODE))
         episodes, drawn = list[States](), 0
+        # Under max_seconds, walking must leave time for the backups and for more iterations.
+        enough = deadline.seconds_left() * (1 - 0.5 / (1 + n * self.actions.size))
         while drawn < _NEW_DRAWS or sum(map(len, episodes)) < _NEW_STATES:
+            if episodes and deadline.seconds_left() <= enough < np.inf:
+                break
             sustained = searching and progress < 0.6 and rng.random() < 0.5
             epsilon = np.ones(1) if sustained else 0.01 * 50 ** rng.random(1)
             visited, walked = self._walk(policy, Exploration(epsilon, sustained), limit, rng)

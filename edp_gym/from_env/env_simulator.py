@@ -226,7 +226,7 @@ class GenerativeEnvSimulator(EnvSimulator):
     def lost_state(self) -> bool:
         return self.way_back.lost_state()
 
-    def behaviour(self, pairs: Ints) -> Floats:
+    def behaviour(self, pairs: Ints) -> Floats | None:
         self._current = None
         return self._check.behaviour()
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edp_gym import spaces
+from edp_gym import deadline, spaces
 from edp_gym.aliases import Env, Floats
 from edp_gym.draws.global_generators import (
     GlobalDraws,
@@ -25,6 +25,7 @@ from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
 
 Info = dict[str, Any]
+_STEPS, _FEWEST_STEPS = 300, 30
 
 
 class RecordedStep(NamedTuple):
@@ -70,7 +71,10 @@ class ReplayCheck:
 
     def play(self, snapshot: Callable[[], bytes | None] = lambda: None) -> list[RecordedStep]:
         recorded, age, limit = [], 0, min(time_limit(self._env), 200)
-        for seed in range(300):
+        enough = 0.95 * deadline.seconds_left()  # a slow env is checked less, under max_seconds
+        for seed in range(_STEPS):
+            if seed >= _FEWEST_STEPS and deadline.seconds_left() < enough:
+                break
             if age == 0:
                 self.generators.reseed(seed)
                 seed_global_generators(seed)
@@ -123,7 +127,12 @@ class ReplayCheck:
                 return step.visit
         return None
 
-    def behaviour(self) -> Floats:
+    def behaviour(self) -> Floats | None:
         """As for a `Model`."""
         with self.at_work():
-            return summary(*zip(*(step[-3:] for step in self.play()), strict=True))
+            steps = self.play()
+        return (
+            summary(*zip(*(step[-3:] for step in steps), strict=True))
+            if len(steps) == _STEPS
+            else None
+        )

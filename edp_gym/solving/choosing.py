@@ -30,6 +30,7 @@ from edp_gym.solving.methods import (
 
 # The samples for the policy and for its proof, by whether the step is compiled.
 _BUDGETS = {True: (1e8, 3e8), False: (6e5, 2e6)}
+_HIDDEN_COST = 3  # in steps, of a draw that must first play its way to fresh hidden state
 _ROUNDS, _MOST_DRAWS, _MOST_ENTRIES = 10, 10_000, 1e7
 # With fewer draws of each pair, pooling loses to fitting.
 _TO_POOL = 20
@@ -100,6 +101,7 @@ def _enumerating(task: Task, request: Request, tolerance: dict[str, float]) -> M
         why = model.why_not_exact
     compiled = isinstance(model, StepModel) and model.compiled
     learning, proving = (most / 4, 3 * most / 5) if most else _BUDGETS[compiled]
+    learning /= 1 if most or model.independent else _HIDDEN_COST
     draws = min(learning / model.n_pairs, _MOST_DRAWS)
     if model.n_pairs * min(draws, model.n_states) > _MOST_ENTRIES:
         draws = _MOST_ENTRIES / model.n_pairs
