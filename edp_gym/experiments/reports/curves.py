@@ -35,12 +35,12 @@ def draw_curves(
             checkpoints, style = common_checkpoints(curves, x), ("-", "--", "-.")[k // 10 % 3]
             found = np.array(summarise([value_at(curve, x, y, checkpoints) for curve in curves]))
             middle, low, high = np.maximum(found, FLOOR) if y == "value_error" else found
-            if checkpoints[-1] > 0:
-                marker = "o" if len(checkpoints) == 1 else ""
-                (lines[label],) = axes.plot(checkpoints, middle, f"C{k}", ls=style, marker=marker)
+            if y == "return" and not curves[0][-1]["samples"]:  # an exact solver's is the optimum
+                lines[label] = axes.axhline(middle[-1], color=f"C{k}", linestyle=":")
+            elif checkpoints[-1] > 0:
+                look = {"ls": style, "marker": "o", "markersize": 4, "markevery": [-1]}
+                (lines[label],) = axes.plot(checkpoints, middle, f"C{k}", **look)  # type: ignore[arg-type]
                 axes.fill_between(checkpoints, low, high, color=f"C{k}", alpha=0.2, linewidth=0)
-            elif y == "return":  # an exact solver draws no samples
-                axes.axhline(middle[-1], color=f"C{k}", linestyle=":")
         low, high = axes.get_xlim()
         if high < 10 * low:  # a logarithmic axis would label its minor ticks, too closely
             axes.set_xscale("linear")
