@@ -206,7 +206,7 @@ class SB3Agent(Agent):
     def _with_sb3(self, callbacks: list[Any], tb_log_name: str | None) -> Iterator[list[Any]]:
         from edp_gym.learning import sb3_callbacks
 
-        sb3, self._callbacks, scalars = self.sb3, callbacks, dict(self.diagnostics)
+        sb3, self._callbacks, scalars = self.sb3, callbacks, dict(self._diagnostics)
         folder = sb3.tensorboard_log or (tb_log_name and self.tensorboard_log)
         name = tb_log_name or type(sb3).__name__
         logger = sb3_callbacks.logger_for(folder, name, not self.samples, sb3.verbose)
@@ -221,14 +221,14 @@ class SB3Agent(Agent):
             yield []
         finally:
             logger.close()
-            self.diagnostics = dict(scalars)
+            self._diagnostics = dict(scalars)
 
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         from edp_gym.learning.sb3_callbacks import AsModel, Relay
 
         def report() -> bool:
             self.samples = self.iterations = self.sb3.num_timesteps
-            self.diagnostics = dict(self._scalars)
+            self._diagnostics = dict(self._scalars)
             return go_on()
 
         # A user's own VecEnv is evaluated through the same wrappers, so it needs no translation.

@@ -172,7 +172,7 @@ class _Training:
             counts = {"iteration": agent.iterations, "samples": agent.samples}
             note = {"provisional": 1} if record.status == "interrupted" else {}
             times = {"seconds": record.seconds, "cpu_seconds": record.cpu_seconds}
-            record.rows.append({**counts, **times, **scores, **agent.diagnostics, **note})
+            record.rows.append({**counts, **times, **scores, **agent._diagnostics, **note})
         record.converged = bool(agent.converged)
         began = self.clock()
         picture = self.plot_policy() if record.status == "finished" else None

@@ -54,7 +54,6 @@ class Agent(Learner):
         iterations: the updates made so far.
         converged: whether the agent's own stopping rule has been met.
         settings: the constructor's arguments, defaults included.
-        diagnostics: the latest residuals and losses, by TensorBoard tag.
         tensorboard_log: the folder that `learn` writes to, if it is given `tb_log_name`.
     """
 

@@ -26,7 +26,7 @@ class Learner(Certified, ABC):
     samples: int
     iterations: int
     converged: bool
-    diagnostics: Mapping[str, float] = MappingProxyType({})
+    _diagnostics: Mapping[str, float] = MappingProxyType({})  # the latest, by TensorBoard tag
     tensorboard_log: Any = "runs"
 
     def learn(
@@ -47,7 +47,7 @@ class Learner(Certified, ABC):
             callback: a function of the agent, which is called as learning goes on and stops it by
                 returning False; an SB3 callback; or a list of either. An SB3 callback counts
                 samples as its steps, but is called only between iterations.
-            tb_log_name: write `diagnostics` for TensorBoard under this name, in `tensorboard_log`.
+            tb_log_name: log residuals and losses under this name, in `tensorboard_log`.
         """
         if self._cannot_learn:
             raise ModelError(self._cannot_learn)
@@ -74,7 +74,7 @@ class Learner(Certified, ABC):
 
             def go_on() -> bool:
                 show(self.fraction_done(first, goal), self.samples)
-                self.diagnostics = {**self.diagnostics, **(diagnose() if diagnose else {})}
+                self._diagnostics = {**self._diagnostics, **(diagnose() if diagnose else {})}
                 verdicts = [watcher(self) for watcher in watchers]
                 going = all(verdict is None or verdict for verdict in verdicts)
                 return going and not deadline.has_passed() and self.has_work_left(goal)
@@ -101,7 +101,7 @@ class Learner(Certified, ABC):
             yield [step]
 
     def _diagnostician(self) -> Callable[[], dict[str, float]] | None:
-        """A function that gives those `diagnostics` which are worked out only for a callback."""
+        """A function that gives those scalars which are worked out only for a callback."""
         return None
 
     def default_budget(self) -> Budget:
@@ -140,8 +140,8 @@ class Learner(Certified, ABC):
         """Learn towards `goal`, calling `go_on` after each piece of work until it says no."""
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | {"diagnostics": dict(self.diagnostics)}
+        return super()._state() | {"diagnostics": dict(self._diagnostics)}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        self.diagnostics = state.get("diagnostics", {})
+        self._diagnostics = state.get("diagnostics", {})

@@ -70,7 +70,7 @@ class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
         residual = np.sqrt(np.mean((targets[some] - self._values(rows[some])) ** 2))
         self._values.fit(rows, targets, schedule, rng)
         loss = np.mean((targets[some] - self._values(rows[some])) ** 2)
-        self.diagnostics = {"train/residual": float(residual), "train/value_loss": float(loss)}
+        self._diagnostics = {"train/residual": float(residual), "train/value_loss": float(loss)}
 
     def _inputs(self, rows: NDArray, t: Any) -> Floats:
         variables = variables_of(self.observation_space)

@@ -116,7 +116,7 @@ def relayed(agent: Any, callbacks: list[Any], logger: Logger) -> Iterator[Callab
             if now // every > last // every:
                 callback.n_calls = now - now % every - 1
                 verdicts.append(callback.on_step())
-        for name, value in agent.diagnostics.items():
+        for name, value in agent._diagnostics.items():
             logger.record(name, value)
         logger.dump(last := now)
         return all(verdicts)

@@ -39,7 +39,7 @@ def draw_curves(
                 lines[label] = axes.axhline(middle[-1], color=f"C{k}", linestyle=":")
             elif checkpoints[-1] > 0:
                 look = {"ls": style, "marker": "o", "markersize": 4, "markevery": [-1]}
-                (lines[label],) = axes.plot(checkpoints, middle, f"C{k}", **look)  # type: ignore[arg-type]
+                (lines[label],) = axes.plot(checkpoints, middle, f"C{k}", **look)
                 axes.fill_between(checkpoints, low, high, color=f"C{k}", alpha=0.2, linewidth=0)
         low, high = axes.get_xlim()
         if high < 10 * low:  # a logarithmic axis would label its minor ticks, too closely
