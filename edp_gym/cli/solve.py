@@ -87,7 +87,7 @@ def solve(
             print(f"The agent and its certificate are in {folder.agent_file}")
             if table:
                 print(f"The policy's table is {table}")
-            elif hasattr(agent, "policy"):
+            elif hasattr(agent, "policy") and method.task.has_discrete_spaces:
                 print(f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv")
             for name, path in handed.items():
                 print(f"The policy's {name} is {path}")

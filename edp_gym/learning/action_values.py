@@ -77,7 +77,7 @@ class ActionValues:
     def _estimates(self, row: Floats, t: int) -> tuple[Floats, Floats]:
         """A sampled backup of the agent's own values, or else its own action values."""
         agent, task, rng = self._agent, self._task, np.random.default_rng(0)
-        if hasattr(agent, "q") and not (task and task.problem):
+        if np.ndim(getattr(agent, "q", 0)) > 1 and not (task and task.problem):
             state = agent.states.indices(row[None])[0]
             return self._feasible(
                 state, (agent.q[t] if self._criterion.horizon else agent.q)[state]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from edp_gym import Interval, ModelError, Problem, policy_values, simulate, solve
-from edp_gym.agents import Agent, FittedEVI, PooledEVI
+from edp_gym.agents import EPI, Agent, FittedEVI, PooledEVI
 from problems import (
     FOREST_P,
     FOREST_VALUES,
@@ -165,6 +165,18 @@ def test_fitted_action_values_are_named_as_estimates():
     q = FittedEVI(problem, horizon=1, seed=0).learn(iterations=1).action_values(0.5)
     assert q.name == "estimated Q"
     assert q.tolist() == pytest.approx([0, 0.5, 1], abs=4 / np.sqrt(2048))
+
+
+def test_an_env_that_is_only_sampled_has_estimated_action_values():
+    class Noisy(Forest):
+        def step(self, action):
+            age, reward, *rest = super().step(action)
+            return age, reward + self.np_random.normal(0, 0.1), *rest
+
+    agent = EPI(Noisy(), gamma=0.5, q=2, n=2, seed=0).learn(iterations=1)
+    q = agent.action_values(2)
+    assert q.name == "estimated Q"
+    assert q[1] == pytest.approx(2 + agent.values[0] / 2, abs=4 * 0.1 / np.sqrt(200))
 
 
 def test_agents_and_certificates_show_as_tables():
