@@ -10,7 +10,7 @@ from edp_gym.aliases import Floats, NDArray
 from edp_gym.conversion.kinds import unchanged
 from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
-from edp_gym.exporting.choosers import Ordering
+from edp_gym.exporting.choosers import NewsvendorPolicy
 from edp_gym.learning.agent import IterativeAgent
 from edp_gym.learning.learner import Budget
 from edp_gym.models.newsvendor.model import NewsvendorModel
@@ -89,7 +89,7 @@ class NewsvendorEVI(IterativeAgent):
         return self.rule(self.problem.checked_levels(observations))
 
     def _chooser(self) -> tuple[Any, list[str]]:
-        return Ordering(self.rule), []
+        return NewsvendorPolicy(self.rule), []
 
     def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         return -self.cost_to_go(self.problem.checked_levels(observations[:, 0]))

@@ -16,9 +16,9 @@ from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.errors import ModelError, TooManyStatesError, shown, unknown, warn
 from edp_gym.from_env.env_model import EnvModel, EnvWithModel
 from edp_gym.from_env.env_simulator import EnvSimulator
+from edp_gym.from_env.figure_reward import FigureReward
 from edp_gym.from_env.model_finder import ModelFinder
 from edp_gym.from_env.numbered_env import MAX_STATES
-from edp_gym.from_env.repaid import Repaid
 from edp_gym.from_env.wrappers import require_fixed_statistics, time_limit
 from edp_gym.models.batch_simulator import ModelSimulator
 from edp_gym.models.model import Model
@@ -75,7 +75,7 @@ class Task:
         if objective.reward and not objective.figures:
             return self
         if not self.problem:
-            return Task(Repaid(unlimited(self.env), objective))
+            return Task(FigureReward(unlimited(self.env), objective))
         problem = self.problem.with_objective(objective)
         return Task(problem if self.given is self.problem else playable(problem))
 

@@ -126,7 +126,7 @@ class Table:
 
 
 @dataclasses.dataclass
-class OnGrid:
+class GridPolicy:
     """It interpolates the action values `q` or, with none, has `choices` at the nearest node."""
 
     low: Floats
@@ -161,7 +161,7 @@ class OnGrid:
 
 
 @dataclasses.dataclass
-class Ranking:
+class ArgmaxPolicy:
     """The feasible one of `moves` that a network scores highest."""
 
     scores: Any
@@ -177,7 +177,7 @@ class Ranking:
 
 
 @dataclasses.dataclass
-class Proposing:
+class ActorPolicy:
     """A network proposes each coordinate, and the action is then made feasible."""
 
     actor: Any
@@ -188,7 +188,7 @@ class Proposing:
 
 
 @dataclasses.dataclass
-class Ordering:
+class NewsvendorPolicy:
     """A newsvendor's rule."""
 
     rule: Any

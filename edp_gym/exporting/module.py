@@ -58,7 +58,7 @@ def write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> None
     if path.is_file() and path.stat().st_size and not path.read_bytes().startswith(_MARK.encode()):
         raise ModelError(f"{path} exists and is not an exported policy. Give another name.")
     literal, horizon = Literals(), horizon_of(agent)
-    states, actions, result = _layouts(agent, isinstance(chooser, choosers.OnGrid))
+    states, actions, result = _layouts(agent, isinstance(chooser, choosers.GridPolicy))
     asks = {"feasible", "action_bounds"}.intersection(needs)
     needs = needs + ["enums"] * bool(
         asks and any(own.enum for own in states.scalars() + actions.scalars())

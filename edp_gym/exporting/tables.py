@@ -7,7 +7,7 @@ import numpy as np
 from edp_gym import spaces
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError
-from edp_gym.exporting.choosers import OnGrid, Table
+from edp_gym.exporting.choosers import GridPolicy, Table
 from edp_gym.problems.problem import Problem
 from edp_gym.spaces.grids import CylinderGrid, Grid
 from edp_gym.spaces.numbering import Numbering
@@ -40,7 +40,7 @@ def listed(agent: Any) -> Table:
     )
 
 
-def on_grid(agent: Any, q: Floats | None, asks: bool) -> OnGrid:
+def on_grid(agent: Any, q: Floats | None, asks: bool) -> GridPolicy:
     grid, choices = agent.states, np.atleast_2d(getattr(agent, "policy_by_time", agent.policy))
     nodes = (
         grid.low,
@@ -49,6 +49,6 @@ def on_grid(agent: Any, q: Floats | None, asks: bool) -> OnGrid:
         grid.on_nodes,
         isinstance(grid, CylinderGrid),
     )
-    return OnGrid(
+    return GridPolicy(
         *nodes, agent.actions.all_rows, spacing_of(agent.actions), choices, q, agent.feasible, asks
     )

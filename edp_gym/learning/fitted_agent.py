@@ -12,7 +12,7 @@ from edp_gym.conversion.sources import as_sampler
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError, shown
-from edp_gym.exporting.choosers import Ranking
+from edp_gym.exporting.choosers import ArgmaxPolicy
 from edp_gym.fitting.network import Encoding, Network, TrainingSchedule
 from edp_gym.fitting.policy import PolicyNetwork
 from edp_gym.fitting.sampler import StateSampler
@@ -87,7 +87,7 @@ class FittedAgent(NeuralAgent):
         # The nodes of a grid are evenly spaced.
         gaps = [np.diff(np.unique(column)).min(initial=np.inf) for column in self._moves.T]
         spacing = None if spaces.is_discrete(self.action_space) else np.array(gaps)
-        return Ranking(self._policy.scores, self._moves, spacing), self._needs(
+        return ArgmaxPolicy(self._policy.scores, self._moves, spacing), self._needs(
             self._policy.is_masked
         )
 

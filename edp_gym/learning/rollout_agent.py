@@ -14,7 +14,7 @@ from edp_gym.conversion.policies import as_policy
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError, warn
-from edp_gym.exporting.choosers import Proposing, Ranking
+from edp_gym.exporting.choosers import ActorPolicy, ArgmaxPolicy
 from edp_gym.fitting import first_guess, td_lambda
 from edp_gym.fitting.actor import Actor
 from edp_gym.fitting.improvement import FinitePolicy, ImprovablePolicy
@@ -183,14 +183,14 @@ class RolloutAgent(NeuralAgent):
             )
         if isinstance(policy := self._best or self._policy, FinitePolicy):
             network = policy.network
-            return Ranking(network.scores, policy.actions.all_rows, None), self._needs(
+            return ArgmaxPolicy(network.scores, policy.actions.all_rows, None), self._needs(
                 network.is_masked
             )
         if hasattr(self, "model"):
-            return Proposing(policy), self._needs(False)
+            return ActorPolicy(policy), self._needs(False)
         ends = np.hstack(self._limits.box(self._walkers.rows))
         bounded = (ends != np.hstack(spaces.limits(self.action_space))).any()
-        return Proposing(policy), self._needs(bool(self._unsure or bounded))
+        return ActorPolicy(policy), self._needs(bool(self._unsure or bounded))
 
     def _usable(self, rows: Floats) -> Bools:
         if not hasattr(self, "model"):

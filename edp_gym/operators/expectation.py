@@ -57,7 +57,7 @@ class Expectation(ABC):
 
     def with_rewards(self, rewards: Floats) -> "Expectation":
         """The same transitions, with these mean rewards by state and action."""
-        return _Repaid(self, rewards)
+        return _WithRewards(self, rewards)
 
     def relax(self, values: Floats, gamma: float, sweeps: int) -> float:
         """Gauss-Seidel in place: greedy sweeps, and then `sweeps` of the greedy policy.
@@ -94,7 +94,7 @@ class Expectation(ABC):
     def chain(self, policy: Ints) -> Chain: ...
 
 
-class _Repaid(Expectation):
+class _WithRewards(Expectation):
     """Operators that have their rewards built in, plus the difference to others."""
 
     def __init__(self, base: Expectation, rewards: Floats) -> None:
@@ -115,10 +115,12 @@ class _Repaid(Expectation):
         return np.where(self.feasible.any(axis=1), q.max(axis=1), 0), q.argmax(axis=1)
 
     def chain(self, policy: Ints) -> Chain:
-        return _RepaidChain(self._base.chain(policy), self._more[np.arange(len(policy)), policy])
+        return _ChainWithRewards(
+            self._base.chain(policy), self._more[np.arange(len(policy)), policy]
+        )
 
 
-class _RepaidChain(Chain):
+class _ChainWithRewards(Chain):
     def __init__(self, base: Chain, more: Floats) -> None:
         self._base, self._more, self.entries = base, more, base.entries
 

@@ -18,13 +18,13 @@ from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError
 from edp_gym.models.step_model import StepModel
 from edp_gym.solving.methods import (
-    Certifying,
-    Exact,
+    CertifiedMethod,
+    ExactMethod,
     FittedPolicy,
     FittedValues,
-    Gridded,
+    GridMethod,
     Method,
-    Pooling,
+    PooledMethod,
     Request,
 )
 
@@ -63,7 +63,7 @@ def choose(task: Task, request: Request) -> Method[Any]:
     if request.tolerance is not None:
         tolerance["tolerance"] = validation.positive("tolerance", request.tolerance)
     if request.epsilon is not None:
-        certified = Certifying(
+        certified = CertifiedMethod(
             task, request, "", epsilon=request.epsilon, delta=request.delta, **ranges
         )
         certified.samples = most
@@ -79,7 +79,7 @@ def choose(task: Task, request: Request) -> Method[Any]:
             ) from None
     if not isinstance(found, str):
         return found
-    return Gridded.if_adequate(task, request, found) or _fitted(task, request, found)
+    return GridMethod.if_adequate(task, request, found) or _fitted(task, request, found)
 
 
 def _is_indexed(task: Task) -> bool:
@@ -97,7 +97,7 @@ def _enumerating(task: Task, request: Request, tolerance: dict[str, float]) -> M
     if isinstance(model, StepModel):
         if model.is_solved_exactly(request.criterion):
             reason = f"Solving exactly, since all transitions of the {size} can be enumerated."
-            return Exact(task, request, reason, **tolerance)
+            return ExactMethod(task, request, reason, **tolerance)
         why = model.why_not_exact
     compiled = isinstance(model, StepModel) and model.compiled
     learning, proving = (most / 4, 3 * most / 5) if most else _BUDGETS[compiled]
@@ -110,7 +110,7 @@ def _enumerating(task: Task, request: Request, tolerance: dict[str, float]) -> M
     rounds = _ROUNDS * (1 if deadline.seconds_left() == math.inf else 10)  # so that it can stop
     n = max(int(draws / rounds), 1)
     reason = f"Pooling samples (PooledEVI), since {why}, but its {size} can each be sampled."
-    pooled = Pooling(task, request, reason, n=n, noise="stratified")
+    pooled = PooledMethod(task, request, reason, n=n, noise="stratified")
     pooled.samples = int(max(min(n * rounds, draws), 1)) * model.n_pairs
     pooled.proof_budget = proving
     return pooled

@@ -120,7 +120,7 @@ class Method(ABC, Generic[_Agent]):
         return bounds_at_start(self.task, agent, agent, criterion, delta, rng, most, declared)
 
 
-class Certifying(Method[CertifiedEVI]):
+class CertifiedMethod(Method[CertifiedEVI]):
     name, kind = "certified-evi", CertifiedEVI
     _learning_share = 1.0
 
@@ -128,7 +128,7 @@ class Certifying(Method[CertifiedEVI]):
         return self.agent.certificate
 
 
-class Exact(Method[ModifiedPolicyIteration]):
+class ExactMethod(Method[ModifiedPolicyIteration]):
     name, kind = "mpi", ModifiedPolicyIteration
     _learning_share = 1.0
 
@@ -167,7 +167,7 @@ def _time_limit_of(task: Task) -> int | None:
     return declared_time_limit(task.given) if isinstance(task.given, gym.Env) else None
 
 
-class Pooling(Method[PooledEVI]):
+class PooledMethod(Method[PooledEVI]):
     """A proof from fresh samples. If that leaves a wide gap, simulation narrows it at the start."""
 
     name, kind = "pooled-evi", PooledEVI
@@ -245,13 +245,13 @@ class FittedPolicy(_Simulated[FittedEPI]):
         self.iterations = int(self.agent.default_budget().iterations)
 
 
-class Gridded(_Simulated[GridEVI]):
+class GridMethod(_Simulated[GridEVI]):
     """It is trained at once, since only its result tells whether the grid is fine enough."""
 
     name, kind, iterations = "grid-evi", GridEVI, 1
 
     @classmethod
-    def if_adequate(cls, task: Task, request: Request, why: str) -> "Gridded | None":
+    def if_adequate(cls, task: Task, request: Request, why: str) -> "GridMethod | None":
         if task.problem or not request.criterion.is_discounted:
             return None
         with (

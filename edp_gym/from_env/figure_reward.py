@@ -11,7 +11,7 @@ from edp_gym.problems.figures import figure
 from edp_gym.simulation.figures import Objective, key_and_index, not_a_figure
 
 
-class Repaid(gym.Wrapper[Any, Any, Any, Any]):
+class FigureReward(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: Env, objective: Objective) -> None:
         super().__init__(env)
         self._objective = objective
