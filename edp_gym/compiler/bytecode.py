@@ -66,6 +66,37 @@ def reads(code: types.CodeType) -> Reads:
     return Reads(frozenset(paths), frozenset(names), frozenset(imports), catches, ",".join(texts))
 
 
+@functools.lru_cache(2048)
+def structural_names(code: types.CodeType) -> frozenset[str]:
+    """The names and keys in a division, power, shift, index or length.
+
+    Code is much faster there, or compiles only, if an integer is a constant.
+    """
+    steps = [
+        (step, (own.lineno, own.col_offset), (own.end_lineno, own.end_col_offset))
+        for step in dis.get_instructions(code)
+        if (own := step.positions) and None not in own
+    ]
+    loads = [load for load in steps if load[0].opname.startswith("LOAD")]
+    sizing = {start for step, start, _ in loads if str(step.argval) in _SIZING}
+    spans = [
+        (start, end)
+        for step, start, end in steps
+        if (step.opname == "BINARY_OP" and step.argrepr.rstrip("=") in _STRUCTURAL_OPERATORS)
+        or step.opname in ("BINARY_SUBSCR", "BINARY_SLICE")
+        or (step.opname.startswith("CALL") and start in sizing)
+    ]
+    names = {
+        name
+        for step, start, end in loads
+        if any(first < start and end <= last for first, last in spans)
+        for name in (step.argval if isinstance(step.argval, tuple) else [step.argval])
+        if isinstance(name, str) and step.opname != "LOAD_CONST"
+    }
+    inner = (own for own in code.co_consts if isinstance(own, types.CodeType))
+    return frozenset(names).union(*map(structural_names, inner))
+
+
 def compared_strings(function: object) -> set[str]:
     """The strings that a function's own code tests for equality, as in ``mode == "off"``."""
     code = getattr(function, "__code__", None)
@@ -74,6 +105,23 @@ def compared_strings(function: object) -> set[str]:
         a.argval for a, b in pairs if a.opname == "LOAD_CONST" and b.argval in ("==", "!=")
     )
     return {constant for constant in constants if isinstance(constant, str)}
+
+
+@functools.lru_cache(2048)
+def has_effects_or_tests_identity(code: types.CodeType) -> bool:
+    """Whether it assigns to a variable outside itself, or has a test such as ``x is True``."""
+    steps = list(dis.get_instructions(code))
+    tests = any(step.opname == "IS_OP" for step in steps)
+    for k, step in enumerate(steps):
+        name = step.opname.partition("_")
+        outer = name[2] == "GLOBAL" or (name[2] == "DEREF" and step.argval in code.co_freevars)
+        if name[0] in ("STORE", "DELETE") and (outer or name[2] == "ATTR"):
+            return True
+        near = any(other.opname == "IS_OP" for other in steps[k : k + 3]) if tests else False
+        if near and isinstance(step.argval, int) and step.opname.startswith("LOAD"):
+            return True
+    inner = (own for own in code.co_consts if isinstance(own, types.CodeType))
+    return any(map(has_effects_or_tests_identity, inner))
 
 
 def never_terminates(step: object) -> bool:
@@ -100,4 +148,6 @@ def never_terminates(step: object) -> bool:
     )
 
 
+_STRUCTURAL_OPERATORS = "//", "%", "**", "<<", ">>", "[]"
+_SIZING = "range", "divmod", "pow", "round", "zeros", "ones", "empty", "full", "arange", "roll"
 _IGNORED_OPCODES = ("EXTENDED_ARG", "PRECALL", "PUSH_NULL", "NOP")

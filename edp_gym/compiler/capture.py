@@ -1,7 +1,8 @@
 """Captures a function with all that it calls and reads, as of now, and gives that a fingerprint.
 
 Numba bakes in the values that a function reads, and its own cache does not notice when they change.
-What it compiles here can reach nothing but captured copies, so equal fingerprints mean equal code.
+What it compiles here can reach nothing but captured copies, so equal keys mean equal code. Most
+numbers are not copied in, but become `parameters`, and are no part of the key.
 """
 
 import dis
@@ -26,8 +27,6 @@ from edp_gym.compiler.rebuilding import Builder, Part
 
 # Numba's limit on a tuple, and a cap on the objects visited, which bounds the time to capture.
 _MAX_TUPLE_LENGTH, _MAX_PARTS = 1000, 20_000
-# The envs and the planner write steps, as users do.
-_OUR_KERNELS = re.compile(r"edp_gym\.(?!envs|inventory)")
 
 
 class NotCompilableError(Exception):
@@ -39,6 +38,8 @@ class Capture:
 
     Attributes:
         fingerprint: a hash of its code and the values that it reads, as far as they can be read.
+        key: the same, less the values of its parameters.
+        blocks: those values, each with the symbol that its code finds them by.
         obstacle: the reason that it cannot be compiled, if one is already known.
         seeds: whether it seems to seed a generator itself.
         randomness: the name by which it reaches random numbers that nobody seeds, if it does.
@@ -47,13 +48,16 @@ class Capture:
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        walk = _Walk(frozenset())
+        walk = _Walk(frozenset(), frozenset())
         part = walk.visit(function)
-        while walk.guessed and not walk.mentioned <= walk.names:
-            walk = _Walk(walk.names | walk.mentioned)
+        while walk.must_repeat():
+            walk = _Walk(walk.names | walk.mentioned, walk.baked | walk.structural)
             part = walk.visit(function)
-        self._part, self.obstacle = part, part.obstacle
-        self.fingerprint = _digest("|".join([part.text, *walk.objects]))
+        self._part, self.obstacle, self._copies = part, part.obstacle, dict[bool, Any]()
+        self.key = _digest("|".join([part.text, *walk.objects]))
+        self._symbol = f"edp_gym_{self.key}_{len(walk.block)}"
+        self.blocks = walk.blocks + [(self._symbol, bytes(walk.block))] * bool(walk.block)
+        self.fingerprint = _digest(b"".join([self.key.encode(), *(own for _, own in self.blocks)]))
         if walk.random and not self.obstacle:
             self.obstacle = f"it draws from {walk.random[0]}"
         self.seeds = "seed" in walk.mentioned
@@ -62,12 +66,21 @@ class Capture:
         if walk.met_jitted and not self.obstacle:
             self.python = Builder(self.fingerprint, compiled=False).build(part)
 
-    @functools.cached_property
-    def compiled(self) -> Any:
-        """A Numba function for compiled code to call. `fuse` makes one that Python can."""
+    def compiled(self, baked: bool) -> Any:
+        """A Numba function for compiled code to call. `fuse` makes one that Python can.
+
+        Args:
+            baked: whether even its parameters are constants.
+        """
         if self.obstacle:
             raise NotCompilableError(self.obstacle)
-        return Builder(self.fingerprint, compiled=True).build(self._part)
+        if baked not in self._copies:
+            self._copies[baked] = self._copy(baked)
+        return self._copies[baked]
+
+    def _copy(self, baked: bool) -> Any:
+        to = Builder(self.fingerprint, True) if baked else Builder(self.key, True, self._symbol)
+        return to.build(self._part)
 
     def __call__(self, *arguments: Any) -> Any:
         return self.python(*arguments)
@@ -80,23 +93,21 @@ class Finished(Capture):
     """A capture of ``finish(function(...))``, where each `return` may have a type of its own."""
 
     def __init__(self, function: Callable[..., Any], finish: Callable[[Any], Any]) -> None:
-        super().__init__(function)
-        self._finish = Capture(finish)
-        self.fingerprint = _digest(self.fingerprint + self._finish.fingerprint)
+        body = function if isinstance(function, Capture) else Capture(function)
+        vars(self).update(vars(body))
+        self._body, self._finish, self._copies = body, Capture(finish), {}
+        self.key = _digest(body.key + self._finish.key)
+        self.fingerprint = _digest(body.fingerprint + self._finish.fingerprint)
+        self.blocks = body.blocks + self._finish.blocks
 
     def finished_by(self, finish: Callable[[Any], Any]) -> "Finished":
         """The same snapshot of the function, with another `finish`."""
-        other = object.__new__(Finished)
-        vars(other).update({name: part for name, part in vars(self).items() if name != "compiled"})
-        other._finish = Capture(finish)
-        other.fingerprint = _digest(self.fingerprint + other._finish.fingerprint)
-        return other
+        return Finished(self._body, finish)
 
-    @functools.cached_property
-    def compiled(self) -> Any:
+    def _copy(self, baked: bool) -> Any:
         from edp_gym.compiler.idioms import finishing
 
-        return finishing(super().compiled, self._finish.compiled)
+        return finishing(self._body.compiled(baked), self._finish.compiled(baked))
 
 
 class _Walk:
@@ -104,24 +115,62 @@ class _Walk:
 
     An object can be passed anywhere, so the attributes captured from it are those among `names`.
     If it has `guessed` so, it must be repeated until the code has `mentioned` no further names.
+    Likewise, an integer is `baked` in if any of the code has its name in a `structural` place.
     """
 
-    def __init__(self, names: frozenset[str]) -> None:
+    def __init__(self, names: frozenset[str], baked: frozenset[str]) -> None:
         self.names, self.mentioned = names, set[str]()
+        self.baked, self.structural, self._integers = baked, set[str](), set[str]()
+        self.block, self.blocks = bytearray(), list[tuple[str, bytes]]()
+        self._bakes_all = self._ours = False
         self.random: list[str] = []
         self.objects: list[str] = []
         self._escaped: set[int] = set()
         self.guessed = self.met_jitted = False
-        self._seen: dict[int, tuple[Any, Part]] = {}
+        self._seen: dict[tuple[int, bool], tuple[Any, Part]] = {}
+
+    def must_repeat(self) -> bool:
+        unread = self.guessed and not self.mentioned <= self.names
+        return unread or bool(self._integers & self.structural)
+
+    def _constant(self, value: Any, name: str = "") -> Part:
+        """As `visit`, but with no parameters."""
+        before, self._bakes_all = self._bakes_all, True
+        part, self._bakes_all = self.visit(value, name), before
+        return part
+
+    def _is_parameter(self, value: Any, name: str) -> bool:
+        """Our own integers are lengths and modes. A huge one changes which checks are compiled."""
+        if self._bakes_all or type(value) not in (int, float, np.int64, np.float64, np.ndarray):
+            return False
+        if isinstance(value, np.ndarray):
+            return bool(value.ndim and value.dtype.isnative and value.dtype.char in "?bBhHiIlLqQfd")
+        if isinstance(value, float):
+            return True
+        if self._ours or abs(value) > 2**26 or (word := name.rpartition(".")[2]) in self.baked:
+            return False
+        self._integers.add(word)
+        return True
+
+    def _parameter(self, value: Any) -> Part:
+        self.block += bytes(-len(self.block) % 8)
+        part = Part.parameter(
+            value.copy() if isinstance(value, np.ndarray) else value, len(self.block)
+        )
+        self.block += np.asarray(value).tobytes()
+        return part
 
     def visit(self, value: Any, name: str = "", paths: Collection[AttributePath] = ((),)) -> Part:
         """`name` is what the code calls the value, and `paths` the attributes taken from it."""
         if isinstance(value, Capture):
+            self.blocks += value.blocks
             return Part(
-                value.fingerprint,
-                lambda to: value.compiled if to.compiled else value,
+                value.key,
+                lambda to: value.compiled(baked=not to.symbol) if to.compiled else value,
                 value.obstacle,
             )
+        if self._is_parameter(value, name):
+            return self._parameter(value)
         if isinstance(value, enum.Enum):
             return Part.constant(value, repr(value))
         if isinstance(value, str):
@@ -129,8 +178,8 @@ class _Walk:
         if value is None or isinstance(value, numbers.Number | bytes | np.generic | np.dtype):
             return Part.constant(value, f"{type(value).__name__}:{value!r}")
         if isinstance(value, np.ndarray) and value.dtype.kind != "O":
-            copy = np.array(value, order="C")
-            return Part.constant(copy, f"{copy.dtype}{copy.shape}{_digest(copy.tobytes())}")
+            own = np.array(value, order="C")
+            return Part.constant(own, f"{own.dtype}{own.shape}{_digest(own.tobytes())}")
         if isinstance(value, types.ModuleType):
             return self._module(value, name, paths)
         unseeded = (bytecode.BARE_CALL,) in paths and libraries.makes_generator(value)
@@ -144,13 +193,13 @@ class _Walk:
             return Part.constant(
                 value, f"{value.__module__}.{value.__qualname__}{members}{defaults}"
             )
-        if id(value) in self._seen:
-            return self._seen[id(value)][1]
+        if (place := (id(value), self._bakes_all)) in self._seen:
+            return self._seen[place][1]
         if len(self._seen) > _MAX_PARTS:
             return Part.unsupported(f"{name!r} leads to too many objects")
-        self._seen[id(value)] = value, Part.unsupported(f"{name or 'it'!r} is recursive")
+        self._seen[place] = value, Part.unsupported(f"{name or 'it'!r} is recursive")
         part = self._composite(value, name)
-        self._seen[id(value)] = value, part
+        self._seen[place] = value, part
         return part
 
     def _composite(self, value: Any, name: str) -> Part:
@@ -165,12 +214,13 @@ class _Walk:
             return self._sequence(value, name)
         if type(value) is dict:
             keys, items = (
-                self._sequence(part, name) for part in (tuple(value), list(value.values()))
+                self._constant(tuple(value), name),
+                self._sequence(list(value.values()), name),
             )
             each = [self.visit(item, name) for item in list(value.values())[:_MAX_TUPLE_LENGTH]]
             return rebuilding.mapping(value, keys, items, each)
         if frames.is_frame_or_series(value):
-            return frames.captured(value, lambda part: self.visit(part, name))
+            return frames.captured(value, lambda part: self._constant(part, name))
         kind = value if isinstance(value, type) else type(value)
         if not libraries.is_users_class(kind):
             return Part.unsupported(f"{name or 'it'!r} is a {kind.__name__}")
@@ -191,7 +241,8 @@ class _Walk:
         # A loop over a set must keep its order, unless that differs between processes.
         unordered = isinstance(value, set | frozenset) and re.search("['<]", repr(value))
         items = sorted(value, key=repr) if unordered else value
-        return rebuilding.sequence(value, [self.visit(item, name) for item in items])
+        visit = self.visit if isinstance(value, tuple | list) else self._constant
+        return rebuilding.sequence(value, [visit(item, name) for item in items])
 
     def _bound(self, value: Any, name: str) -> Part:
         if isinstance(value, functools.partial):
@@ -208,7 +259,7 @@ class _Walk:
         """Capture an object. Its part is registered first, since its methods refer back to it."""
         self.guessed, attributes = True, dict[str, Part]()
         part = rebuilding.namespace(value, f"object {len(self._seen)}", attributes)
-        self._seen[id(value)] = value, part
+        self._seen[id(value), self._bakes_all] = value, part
         for attribute in sorted(self.names):
             try:
                 getter = inspect.getattr_static(value, attribute, None)
@@ -230,12 +281,15 @@ class _Walk:
             self._escaped.add(id(module))
             self.guessed = True
             wanted = _by_first((attribute,) for attribute in self.names) | wanted
+        before, library = self._bakes_all, libraries.is_library_module(module)
+        self._bakes_all |= library
         attributes = {
             attribute: self.visit(getattr(module, attribute), f"{name}.{attribute}", rest)
             for attribute, rest in sorted(wanted.items())
             if (attribute in vars(module) if rest == {()} else hasattr(module, attribute))
         }
-        if libraries.is_library_module(module):
+        self._bakes_all = before
+        if library:
             return Part.constant(module, f"{module.__name__}({_text(attributes)})")
         read = (attributes[key] for key in _by_first(paths) if key in attributes)
         part = rebuilding.namespace(module, _text(attributes), attributes)
@@ -245,6 +299,9 @@ class _Walk:
         code = source.compilable(function.__code__)
         found = bytecode.reads(code)
         self.mentioned |= found.names
+        before, ours = (self._ours, self._bakes_all), libraries.is_ours(function)
+        self._ours, self._bakes_all = ours, self._bakes_all or bool(declared)
+        self.structural |= set() if ours else bytecode.structural_names(code)
         scope = function.__globals__ | _closure(function)
         variables = {
             name: self.visit(scope[name], name, paths)
@@ -256,7 +313,7 @@ class _Walk:
         if "rvs" in found.names and "random_state" not in found.names:
             self.random.append("SciPy's rvs")
         defaults = {name: self.visit(value, name) for name, value in _defaults(function).items()}
-        ours = bool(_OUR_KERNELS.match(str(function.__globals__.get("__name__"))))
+        self._ours, self._bakes_all = before
         text = _digest(f"{ours}|{found.text}|{_text(variables)}|{_text(defaults)}|{declared}")
         obstacle = rebuilding.first_obstacle([*variables.values(), *defaults.values()])
         if obstacle and not ours and not obstacle.endswith(")"):

@@ -16,6 +16,7 @@ import numpy as np
 from numba import types
 
 from edp_gym.compiler.intrinsics import ConstantDict
+from edp_gym.compiler.parameters import Parameter
 
 Leaves: TypeAlias = frozenset[type]
 Classes: TypeAlias = Leaves | tuple["Classes", ...]
@@ -52,6 +53,8 @@ def of_value(value: Any) -> Classes:
         return (
             frozenset({np.dtype(value.dtype.name).type}) if value.dtype.kind in "biufc" else NOTHING
         )
+    if isinstance(value, Parameter):
+        return frozenset({value.kind})
     if isinstance(value, enum.Enum):
         return of_value(value.value) if isinstance(value, int) else NOTHING
     if isinstance(value, ConstantDict):

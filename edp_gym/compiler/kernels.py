@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import sys
 import time
 import types
 import warnings
@@ -14,13 +15,16 @@ import numpy as np
 
 from edp_gym.compiler import startup
 from edp_gym.compiler.capture import Capture
+from edp_gym.compiler.parameters import installed
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 # Fused kernels kept: memory and disk space against recompilation.
 _CACHED_KERNELS = 400
-# About the seconds to start Numba and to compile a kernel, and the most numbers in a small call.
-# Higher values keep more calls in the interpreter, which delays compiling but runs slower.
-_STARTUP_SECONDS, _COMPILE_SECONDS, _MAX_INTERPRETED_SIZE = 0.3, 0.5, 400_000
+# About the seconds to start Numba and to compile a kernel. Higher values keep more calls in the
+# interpreter, which delays compiling but runs slower.
+_STARTUP_SECONDS, _COMPILE_SECONDS = 0.5, 0.5
+# The most numbers in a small call.
+_MAX_INTERPRETED_SIZE = 40_000
 
 
 def kernel(function: Function) -> Function:
@@ -37,27 +41,48 @@ def tiered_kernel(function: Function) -> Function:
     return _Kernel(function, light=True)  # type: ignore[return-value]
 
 
+def vectorised_as(in_numpy: Callable[..., Any]) -> Callable[[Function], Function]:
+    """A `tiered_kernel` whose first tier is `in_numpy`, of any size if Numba is not yet loaded."""
+    return lambda function: _Kernel(function, True, in_numpy)  # type: ignore[return-value]
+
+
+def is_interpreted(function: Any, *arguments: Any) -> bool:
+    """Whether a tiered kernel would run such a call without compiling."""
+    return bool(function.interprets(arguments))
+
+
 class _Kernel:
     total_seconds = 0.0  # the seconds that all kernels have spent in Python
 
-    def __init__(self, function: Callable[..., Any], light: bool) -> None:
+    def __init__(
+        self, function: Callable[..., Any], light: bool, in_numpy: Callable[..., Any] | None = None
+    ) -> None:
         functools.update_wrapper(self, function)
-        self.python, self._light, self._spent = function, light, 0.0
+        self.python, self._in_numpy, self._light, self._spent = function, in_numpy, light, 0.0
 
     @functools.cached_property
     def compiled(self) -> Any:
-        return self.python if startup.is_disabled() else _compiled(self.python)
+        return (self._in_numpy or self.python) if startup.is_disabled() else _compiled(self.python)
 
     def __call__(self, *arguments: Any) -> Any:
-        self._light = self._light and _size(arguments) <= _MAX_INTERPRETED_SIZE and self._has_time()
-        if not self._light:
+        if not self.interprets(arguments):
             return self.compiled(*arguments)
         began = time.thread_time()
         with np.errstate(all="ignore"):
-            result = self.python(*arguments)
+            result = (self._in_numpy or self.python)(*arguments)
         took = time.thread_time() - began
         self._spent, _Kernel.total_seconds = self._spent + took, _Kernel.total_seconds + took
         return result
+
+    def interprets(self, arguments: tuple[Any, ...]) -> bool:
+        if self._light:
+            small = self._spares_numba or _size(arguments) <= _MAX_INTERPRETED_SIZE
+            self._light = small and self._has_time()
+        return self._light
+
+    @functools.cached_property
+    def _spares_numba(self) -> bool:
+        return self._in_numpy is not None and "numba" not in sys.modules
 
     def _has_time(self) -> bool:
         if not startup.has_started() and _Kernel.total_seconds < _STARTUP_SECONDS:
@@ -87,24 +112,48 @@ def _compiled(function: Callable[..., Any]) -> Any:
 
 def fuse(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` with all that it calls and reads as of now, as one kernel."""
-    if startup.is_disabled():
-        return function
-    captured = Capture(function)
-    digest = hashlib.sha256((captured.fingerprint + _toolchain()).encode()).hexdigest()
-    if digest not in _fused:
-        if len(_fused) >= _CACHED_KERNELS:
-            del _fused[next(iter(_fused))]
-        # Numba keys its cache on the qualified name and would add the closure's pickle, which
-        # differs between processes. So the cached function has no closure and a unique name.
-        scope = {"__name__": __name__, "body": captured.compiled}
-        entry = types.FunctionType(_entry.__code__, scope)
-        entry.__qualname__ = f"fused_{digest[:32]}"
-        _fused[digest] = _compiled(entry)
-        _prune(_fused[digest].stats.cache_path)
-    return _fused[digest]  # type: ignore[no-any-return]
+    return function if startup.is_disabled() else _Fused(Capture(function))
+
+
+class _Fused:
+    """Its numbers are parameters, unless it compiles only with them baked in."""
+
+    def __init__(self, captured: Capture) -> None:
+        self._captured, self._blocks = captured, dict(captured.blocks)
+        clash = any(self._blocks[symbol] != own for symbol, own in captured.blocks)
+        self._use(baked=clash or not self._blocks or captured.key in _need_constants)
+
+    def _use(self, baked: bool) -> None:
+        captured = self._captured
+        name = (captured.fingerprint if baked else captured.key) + _toolchain()
+        if (digest := hashlib.sha256(name.encode()).hexdigest()) not in _fused:
+            if len(_fused) >= _CACHED_KERNELS:
+                del _fused[next(iter(_fused))]
+            # Numba keys its cache on the qualified name and would add the closure's pickle, which
+            # differs between processes. So the cached function has no closure and a unique name.
+            scope = {"__name__": __name__, "body": captured.compiled(baked)}
+            entry = types.FunctionType(_entry.__code__, scope)
+            entry.__qualname__ = f"fused_{digest[:32]}"
+            _fused[digest] = _compiled(entry)
+            _prune(_fused[digest].stats.cache_path)
+        self.dispatcher, self._baked = _fused[digest], baked
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not self._baked:
+            dispatcher = self.dispatcher
+            try:
+                with installed(self._blocks):
+                    return dispatcher(*arguments)
+            except Exception:
+                if dispatcher.signatures:
+                    raise
+            _need_constants.add(self._captured.key)
+            self._use(baked=True)
+        return self.dispatcher(*arguments)
 
 
 _fused: dict[str, Any] = {}
+_need_constants: set[str] = set()
 # A kernel that bakes in a large array is compiled in each process. That needs no warning.
 warnings.filterwarnings("ignore", message='.*Cannot cache compiled function "fused_')
 

@@ -7,6 +7,7 @@ import dataclasses
 import functools
 import os
 import random
+import re
 import site
 import sys
 import sysconfig
@@ -30,6 +31,11 @@ def overloaded(function: _Function) -> _Function:
     """Mark one of our functions as having a Numba overload, so that it is left as it is."""
     function.is_overloaded = True  # type: ignore[attr-defined]
     return function
+
+
+def is_ours(function: types.FunctionType) -> bool:
+    """The envs and the planner write steps, as users do, so they do not count."""
+    return bool(re.match(r"edp_gym\.(?!envs|inventory)", str(function.__globals__.get("__name__"))))
 
 
 def is_jitted(value: Any) -> bool:

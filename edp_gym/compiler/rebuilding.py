@@ -1,4 +1,4 @@
-"""Makes copies of captured values that Numba can bake in, or that the interpreter can run.
+"""Makes copies of captured values that Numba can read, or that the interpreter can run.
 
 Compiled, a list becomes a tuple, and an object or a dict becomes a module, since Numba takes a
 module's attributes for constants.
@@ -12,8 +12,11 @@ import types
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from edp_gym.compiler import startup
 from edp_gym.compiler.intrinsics import ConstantDict
+from edp_gym.compiler.parameters import Parameter
 from edp_gym.compiler.records import linked, typed
 
 
@@ -29,6 +32,11 @@ class Part(NamedTuple):
         return cls(text, lambda _: value)
 
     @classmethod
+    def parameter(cls, value: Any, offset: int) -> "Part":
+        text = f"{type(value).__name__}:{np.asarray(value).dtype}{np.shape(value)}@{offset}"
+        return cls(text, lambda to: Parameter(to.symbol, offset, value) if to.symbol else value)
+
+    @classmethod
     def unsupported(cls, reason: str, text: str = "?") -> "Part":
         return cls(text, lambda _: None, reason)
 
@@ -37,10 +45,11 @@ class Builder:
     """Copies each part once.
 
     Machine code from the cache is linked by name, so every copy has the `fingerprint` in its name.
+    With a `symbol`, numbers become parameters in its block, and otherwise they are baked in.
     """
 
-    def __init__(self, fingerprint: str, compiled: bool) -> None:
-        self.fingerprint, self.compiled = fingerprint, compiled
+    def __init__(self, fingerprint: str, compiled: bool, symbol: str = "") -> None:
+        self.fingerprint, self.compiled, self.symbol = fingerprint, compiled, symbol
         self.copies: dict[Any, Any] = {}
 
     def build(self, part: Part) -> Any:
@@ -78,9 +87,12 @@ def _homogeneous(items: tuple[Any, ...]) -> tuple[Any, ...]:
         return [leaf for part in item for leaf in leaves(part)] if type(item) is tuple else [item]
 
     def floats(item: Any) -> Any:
+        if isinstance(item, Parameter):
+            return item.as_float()
         return tuple(map(floats, item)) if type(item) is tuple else float(item)
 
-    return floats(items) if set(map(type, leaves(items))) == {int, float} else items
+    kinds = {leaf.kind if isinstance(leaf, Parameter) else type(leaf) for leaf in leaves(items)}
+    return floats(items) if kinds == {int, float} else items
 
 
 def namespace(value: Any, text: str, attributes: dict[str, Part]) -> Part:

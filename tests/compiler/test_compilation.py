@@ -71,7 +71,7 @@ print(round(value), bool(compilations.buffer))
 """
 
 
-def test_the_disk_cache_is_used_only_for_the_same_code_and_values(tmp_path):
+def test_the_disk_cache_is_used_for_the_same_code_with_any_values(tmp_path):
     def run(price, formula, **more):
         (tmp_path / "mine.py").write_text(SCRIPT.format(price=price, formula=formula))
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")} | more
@@ -80,7 +80,8 @@ def test_the_disk_cache_is_used_only_for_the_same_code_and_values(tmp_path):
 
     assert run(3, "PRICE + 1") == ["4", "True"]
     assert run(3, "PRICE + 1") == ["4", "False"]
-    assert run(5, "PRICE + 1") == ["6", "True"]
+    assert run(5, "PRICE + 1") == ["6", "False"]
+    assert run(5, "PRICE + 3") == ["8", "True"]
     assert run(5, "PRICE + 2", NUMBA_DISABLE_JIT="1") == ["7", "False"]
     for path in tmp_path.glob("cache/**/*.nb?"):
         path.write_bytes(b"")
