@@ -17,6 +17,10 @@ from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation
 
 # Plain sweeps are slow if so many more would be needed. So many corrections may fail to help.
 _SLOW_SWEEPS, _MAX_FAILURES = 60, 2
+# So many iterations may gain little before solves are made fine, which takes twice as long.
+_MAX_ROUGH_STALLS = 1
+# Until equations have been needed, so many sweeps may be slow, since a bracket narrows by fits.
+_PATIENCE = 8
 # One correction aims no lower than this share of the residual, near which Krylov methods stall.
 _MIN_RESIDUAL_SHARE = 1e-7
 # In the entries of a sweep: the interpreter's own time for setting up equations, however small.
@@ -32,7 +36,8 @@ class Evaluator:
     def __init__(self, criterion: Bracketed) -> None:
         self._criterion, self._gamma = criterion, criterion.gamma
         self._last_cost, self._work, self._width, self._rounds = 0.0, 0.0, math.inf, 0
-        self._wasted_rounds = 0
+        self._credit = 0.0
+        self._wasted_rounds = self._stalls = self._slow_sweeps = 0
 
     @classmethod
     def of(cls, criterion: Bracketed, problem: Expectation) -> "Evaluator":
@@ -48,23 +53,29 @@ class Evaluator:
 
     def advance(self, problem: Expectation, chain: Chain, greedy: Bracket, goal: float) -> Floats:
         """Discounted values nearer to v*, from a greedy backup and its chain."""
-        stalling, self._width, self._work = greedy.width > self._width / 4, greedy.width, 0.0
+        left, self._width, self._work = greedy.width / max(self._width, 1e-300), greedy.width, 0.0
         found, slow = self._swept(chain, greedy, goal, _SWEEPS)
-        tiny = problem.relax_work + _SWEEPS * chain.entries < _OVERHEAD
+        tiny = found.can_terminate and problem.relax_work + _SWEEPS * chain.entries < _OVERHEAD
         if slow and (tiny or self._rounds) and self._rounds < _MAX_ROUNDS:
             return self._gauss_seidel(
                 problem, found, _SWEEPS + min(_OVERHEAD // (chain.entries + 1), 300) * tiny
             )
         if slow and (equations := self._equations(chain, found)):
             each = problem.relax_work + _SWEEPS * chain.entries
-            if not self._rounds and 4 * each < min(equations.cost, 500 * chain.entries):
+            if not self._rounds and 4 * each < min(equations.cost, 250 * chain.entries):
                 return self._gauss_seidel(problem, found, _SWEEPS)
-            found = self._solved(chain, equations, found, goal, _SWEEPS)
+            # A rough solve can mislead the next greedy backup, so they get finer while that stalls.
+            self._stalls += left > 2 / 3
+            finer = 1000 if self._stalls > _MAX_ROUGH_STALLS else 1
+            found = self._solved(chain, equations, found, goal / finer, _SWEEPS)
         elif slow:
             found, _ = self._swept(chain, found, goal, _SWEEPS, even_if_slow=True)
         # Each is below its own backup, so the iterates rise, and converge even if a solve fails.
         values = np.maximum(found.values + found.low, greedy.values + greedy.low)
-        rounds = stalling * int(min(self._work / problem.relax_work / 2, _MAX_ROUNDS))
+        # While they stall, half the work of the solves is matched by greedy sweeps.
+        self._credit += (slow and left > 1 / 4) * self._work / problem.relax_work / 2
+        rounds = int(min(self._credit, _MAX_ROUNDS))
+        self._credit *= rounds <= self._wasted_rounds
         return (
             self._greedy_sweeps(problem, values, rounds) if rounds > self._wasted_rounds else values
         )
@@ -103,11 +114,11 @@ class Evaluator:
             width, found = found.width, self._bracket(chain, found.values, found)[0]
             if found.width <= goal:
                 break
-            if (
-                not even_if_slow
-                and min(found.width / max(width, 1e-300), 1) ** _SLOW_SWEEPS > goal / found.width
-            ):
-                return found, True
+            rate = min(found.width / max(width, 1e-300), 1)
+            if not even_if_slow and rate**_SLOW_SWEEPS > goal / found.width:
+                self._slow_sweeps += 1
+                if self._slow_sweeps > _PATIENCE:
+                    return found, True
         return found, False
 
     def _bracket(self, chain: Chain, values: Floats, last: Bracket) -> tuple[Bracket, Floats]:

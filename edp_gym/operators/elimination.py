@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import lapack
 
 from edp_gym.aliases import Floats, Ints, NDArray
-from edp_gym.compiler.kernels import tiered_kernel
+from edp_gym.compiler.kernels import tiered_kernel, vectorised_as
 
 Solver: TypeAlias = Callable[[Floats], Floats]
 # A hub is a dense column. More hubs narrow the band but add dense work. The fill bounds memory.
@@ -62,7 +62,14 @@ def unsigned(moves: Any) -> tuple[NDArray, NDArray]:
     )
 
 
-@tiered_kernel
+def _bandwidths_in_numpy(pointers: NDArray, columns: NDArray, reach: NDArray) -> None:
+    rows = np.repeat(np.arange(len(pointers) - 1), np.diff(pointers).astype(np.int64))
+    offsets = (columns - rows).astype(reach.dtype)
+    np.maximum.at(reach[0], columns, offsets)
+    np.maximum.at(reach[1], columns, -offsets)
+
+
+@vectorised_as(_bandwidths_in_numpy)
 def _bandwidths(pointers: NDArray, columns: NDArray, reach: NDArray) -> None:
     """Each column's bandwidths: from how far below, and how far above, its state is entered."""
     for state in range(len(pointers) - 1):

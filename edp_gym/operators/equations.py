@@ -15,7 +15,7 @@ from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler.threads import one_blas_thread
 
 # Krylov steps: the fewest of any use, those before a reordering's cost is estimated, and the most.
-_MIN_STEPS, _FIRST_STEPS, _MAX_STEPS = 4, 30, 3000
+_MIN_STEPS, _FIRST_STEPS, _MAX_STEPS = 4, 100, 3000
 # Relative values are corrected under this discount, which makes their equations nonsingular.
 # Nearer to 1 means less bias, but worse conditioning.
 _ALMOST_ONE = 1 - 1e-11
@@ -67,14 +67,18 @@ class Equations:
         with one_blas_thread(scipy_too=self.cost > 0), np.errstate(all="ignore"), singular:
             if right.any() and not self._factors:
                 found, done = self._iterate(right, share)
-                if not done and self.cost < np.inf:
+                if done:
+                    self.last_cost = 0.0
+                elif self.cost < np.inf:
                     self.last_cost, self.work = self.cost, self.work + self.cost
                     self._factors = self._factorise()
             found = self._factors(right) if self._factors else found
         return self.centred(found)
 
     def _iterate(self, right: Floats, share: float) -> tuple[Floats, bool]:
-        found, step_cost = np.zeros(len(right)), 5 * self._moves.nnz + 35 * len(right) + 60_000
+        found, step_cost = np.zeros(len(right)), 3 * self._moves.nnz + 14 * len(right) + 30_000
+        if self.cost < 2 * self.last_cost:
+            return found, False
         while (
             steps := int(min((self.cost / 2 - self.work) / step_cost, _MAX_STEPS))
         ) >= _MIN_STEPS:
@@ -87,7 +91,7 @@ class Equations:
                 continue
             if self.cost < 2 * self.last_cost:
                 break
-            self._preconditioner = self._preconditioner or krylov.gauss_seidel(self._moves)
+            self._preconditioner = self._preconditioner or krylov.incomplete_lu(self._moves)
             steps, left_side = (
                 steps if self._reordering_costed else min(steps, _FIRST_STEPS),
                 self._left_side,
@@ -98,7 +102,7 @@ class Equations:
             self.work += (taken if done else steps) * step_cost
             if done or steps == _MAX_STEPS:
                 return found, done
-        if not self._reordering_costed and self.cost > 10 * _MIN_STEPS * step_cost:
+        if not self._reordering_costed and self.cost > _FIRST_STEPS * step_cost:
             self._cost_reordering()
         return found, False
 

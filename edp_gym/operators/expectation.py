@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.operators.pair_table import PairTable
 
 # Up to this many states, a dense solve beats iterating.
@@ -131,14 +130,13 @@ class _ChainWithRewards(Chain):
         return self._base.moves()
 
 
-@tiered_kernel
 def change_between(before: Floats, after: Floats, can_end: bool) -> tuple[float, float, float]:
     """The least and greatest change, and the largest |value|. Termination counts as a state."""
-    low, high, size = (0.0, 0.0, 0.0) if can_end else (np.inf, -np.inf, 0.0)
-    for k in range(len(after)):
-        change = after[k] - before[k]
-        low, high, size = min(low, change), max(high, change), max(size, abs(after[k]))
-    return low, high, size
+    with np.errstate(all="ignore"):
+        change = after - before
+    low, high = float(change.min()), float(change.max())
+    size = float(max(after.max(), -after.min()))
+    return (min(low, 0.0), max(high, 0.0), size) if can_end else (low, high, size)
 
 
 def total_reward(problem: Expectation, policy: Ints, steps: int, tolerance: float) -> Floats:

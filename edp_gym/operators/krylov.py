@@ -1,103 +1,188 @@
-"""BiCGSTAB for x = b + W·x, with Gauss-Seidel sweeps as its preconditioner."""
+"""BiCGSTAB for x = b + W·x, preconditioned by a relaxed incomplete LU factorisation."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import linalg
+from scipy.linalg.blas import daxpy
 
 from edp_gym.aliases import Floats, NDArray
 from edp_gym.compiler.kernels import tiered_kernel
 from edp_gym.operators.elimination import Solver, unsigned
 
-# An absorbing state is swept as if it left with this probability, to keep the division finite.
+# An absorbing state is treated as if it left with this probability, to keep the division finite.
 _MIN_EXIT_PROBABILITY = 1e-9
 # With this share of the residual left, the caller does well to ask again rather than to give up.
 _ACCEPTABLE_RESIDUAL = 1e-4
-# A chain is swept successors first if no more than this share of its weight closes a cycle.
+# A chain is eliminated successors first if no more than this share of its weight closes a cycle.
 _MAX_BACK_WEIGHT = 0.05
+# The share of the dropped fill that goes to the diagonal. On a mesh it saves two steps in three.
+# Nearer to 1 it is unstable, and among random successors it only harms.
+_RELAXATION = 0.9
+# A numbering is local if the median step is over less than this share of the states.
+_LOCAL = 0.05
+_SHORT_ROW = 8  # longer rows keep the processor busy without level scheduling
 
 
 def improved(
     x: Floats, left_side: Solver, right: Floats, preconditioner: Solver, share: float, steps: int
 ) -> tuple[Floats, bool, int]:
-    """Run BiCGSTAB. Returns x, whether its residual fell to `share` of `right`, and the steps."""
-    scale, shape, taken = np.abs(right).max(), (len(x), len(x)), list[None]()
-    system, inverse = (
-        linalg.LinearOperator(shape, f, dtype=float) for f in (left_side, preconditioner)
-    )
-    right = right / scale  # SciPy's tests of breakdown are absolute
-    limits = {"rtol": share, "maxiter": steps, "callback": lambda _: taken.append(None)}
-    found = linalg.bicgstab(system, right, x / scale, M=inverse, **limits)[0]
-    left = np.linalg.norm(right - left_side(found)) / np.linalg.norm(right)
-    return (
-        scale * found if left < 1 else x,
-        bool(left < max(2 * share, _ACCEPTABLE_RESIDUAL)),
-        len(taken) + 1,
-    )
+    """Run BiCGSTAB. Returns x, whether its residual fell to `share` of `right`, and the steps.
+
+    SciPy's has twice the overhead for each step, and cannot stop halfway through one.
+    """
+    scale = np.abs(right).max()
+    right, found = right / scale, x / scale
+    residual = right - left_side(found) if x.any() else right.copy()
+    shadow, direction, first = residual.copy(), residual.copy(), right @ right
+    overlap, taken = residual @ residual, 0
+    while taken < steps and residual @ residual > share**2 * first:
+        taken, image = taken + 1, left_side(step := preconditioner(direction))
+        alpha = overlap / (shadow @ image)
+        found, residual = daxpy(step, found, a=alpha), daxpy(image, residual, a=-alpha)
+        if not residual @ residual > share**2 * first:
+            break
+        smoothed = left_side(step := preconditioner(residual))
+        omega = smoothed @ residual / (smoothed @ smoothed)
+        found, residual = daxpy(step, found, a=omega), daxpy(smoothed, residual, a=-omega)
+        before, overlap = overlap, shadow @ residual
+        direction = daxpy(image, direction, a=-omega)
+        direction *= overlap / before * alpha / omega
+        direction += residual
+    left = np.linalg.norm(right - left_side(found)) / np.sqrt(first)
+    done = bool(left < max(2 * share, _ACCEPTABLE_RESIDUAL))
+    return scale * found if left < 1 else x, done, taken + 1
 
 
-def gauss_seidel(moves: Any) -> Solver:
-    """A Gauss-Seidel preconditioner. It sweeps against the chain's flow, or both ways if mixed."""
-    rows = (*unsigned(moves), moves.data)
-    (order, back_weight), (onward, scales, rising, falling) = (
-        _postorder(*rows),
-        _without_self_loops(*rows),
-    )
-    if back_weight > _MAX_BACK_WEIGHT:
-        up = np.arange(len(order), dtype=np.uint32)
-        ways = (up[::-1] if rising > 3 * falling else up, up if falling > 3 * rising else up[::-1])
-        order = np.concatenate(ways)
+class _Triangle(NamedTuple):
+    """Rows of weights, in the order of elimination. The columns are the states' own numbers."""
 
-    def swept(right: Floats) -> Floats:
-        _sweep(*rows[:2], onward, scales, right, order, found := np.zeros(len(right)))
+    pointers: NDArray
+    columns: NDArray
+    weights: Floats
+
+
+def incomplete_lu(moves: Any) -> Solver:
+    """The factors keep W's pattern, and differ from Gauss-Seidel's sweeps only in the diagonal."""
+    rows, size = (*unsigned(moves), moves.data), moves.shape[0]
+    order, relaxation = _ordering(moves, rows)
+    places, scales = np.empty(size, np.uint32), np.empty(size)
+    places[order] = np.arange(size)
+    lower, upper = (
+        _Triangle(np.zeros(size + 1, np.uint64), np.empty_like(rows[1]), np.empty_like(rows[2]))
+        for _ in range(2)
+    )
+    _factorise(*rows, order, places, relaxation, lower, upper, scales, np.empty(size))
+
+    def solve(right: Floats) -> Floats:
+        _substitute(order, lower, upper, found := right * scales)
         return found
 
-    return swept
+    return solve
+
+
+def _ordering(moves: Any, rows: tuple[NDArray, NDArray, Floats]) -> tuple[NDArray, float]:
+    """The order of elimination, and the relaxation that suits it."""
+    size = moves.shape[0]
+    order, path = np.empty((2, size), np.uint32)
+    back_weight = _postorder(*rows, order, path, rows[0][:-1].copy(), np.zeros(size, np.uint8))
+    if back_weight <= _MAX_BACK_WEIGHT:
+        return order, 0.0
+    some = np.arange(0, moves.nnz, moves.nnz // 500 | 1)
+    sources, targets = moves.indptr.searchsorted(some, "right") - 1, moves.indices[some]
+    sources, targets = sources[sources != targets], targets[sources != targets]
+    natural = order = np.arange(size, dtype=np.uint32)
+    if np.median(np.abs(sources - targets)) > _LOCAL * size:
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        places = np.argsort(order := reverse_cuthill_mckee(moves).astype(np.uint32))
+        if np.median(np.abs(places[sources] - places[targets])) > _LOCAL * size:
+            return natural, 0.0
+        return order, _RELAXATION
+    if moves.nnz > _SHORT_ROW * size:
+        return natural, _RELAXATION
+    _find_levels(*rows[:2], levels := np.zeros(size, np.uint32))
+    levels = levels.astype(np.min_scalar_type(levels.max()))  # which NumPy sorts by radix
+    return np.argsort(levels, kind="stable").astype(np.uint32), _RELAXATION
 
 
 @tiered_kernel
-def _without_self_loops(
-    pointers: NDArray, columns: NDArray, weights: Floats
-) -> tuple[Floats, Floats, float, float]:
-    """The rows without self-loops, each state's holding time, and the flow up and down."""
-    onward, scales = weights.copy(), np.empty(len(pointers) - 1)
-    rising = falling = 0.0
-    for state in range(len(scales)):
-        leaving = 1.0
+def _find_levels(pointers: NDArray, columns: NDArray, levels: NDArray) -> None:
+    """Level scheduling: the states of one level do not touch, so the processor overlaps them."""
+    for state in range(len(levels)):
         for j in range(pointers[state], pointers[state + 1]):
-            if columns[j] == state:
-                leaving, onward[j] = leaving - weights[j], 0.0
-        scales[state] = 1 / max(leaving, _MIN_EXIT_PROBABILITY)
+            if columns[j] < state and levels[columns[j]] >= levels[state]:
+                levels[state] = levels[columns[j]] + 1
         for j in range(pointers[state], pointers[state + 1]):
-            onward[j] *= scales[state]
-            rising += onward[j] * (columns[j] > state)
-            falling += onward[j] * (columns[j] < state)
-    return onward, scales, rising, falling
+            if columns[j] > state and levels[columns[j]] <= levels[state]:
+                levels[columns[j]] = levels[state] + 1
 
 
 @tiered_kernel
-def _sweep(
+def _factorise(
     pointers: NDArray,
     columns: NDArray,
     weights: Floats,
-    scales: Floats,
-    right: Floats,
     order: NDArray,
-    x: Floats,
+    places: NDArray,
+    relaxation: float,
+    lower: _Triangle,
+    upper: _Triangle,
+    scales: Floats,
+    onward: Floats,
 ) -> None:
-    for state in order:
-        total = right[state] * scales[state]
-        for j in range(pointers[state], pointers[state + np.uint32(1)]):
-            total += weights[j] * x[columns[j]]
-        x[state] = total
+    """Each row is divided by its pivot. `onward` gets the sums of the upper rows."""
+    below = above = 0
+    for k in range(len(order)):
+        state, pivot, later, first_below, first_above = order[k], 1.0, 0.0, below, above
+        for j in range(pointers[state], pointers[state + 1]):
+            column, weight = columns[j], weights[j]
+            if places[column] < k:
+                lower.columns[below], lower.weights[below], below = column, weight, below + 1
+                pivot -= relaxation * weight * onward[column]
+            elif column != state:
+                upper.columns[above], upper.weights[above], above = column, weight, above + 1
+                later += weight
+            else:
+                pivot -= weight
+        scale = 1 / (pivot if pivot > _MIN_EXIT_PROBABILITY else _MIN_EXIT_PROBABILITY)
+        for j in range(first_below, below):
+            lower.weights[j] *= scale
+        for j in range(first_above, above):
+            upper.weights[j] *= scale
+        scales[state], onward[state] = scale, later * scale
+        lower.pointers[k + 1], upper.pointers[k + 1] = below, above
 
 
 @tiered_kernel
-def _postorder(pointers: NDArray, columns: NDArray, weights: Floats) -> tuple[NDArray, float]:
-    """A depth-first postorder of the states, and the share of weight on back edges."""
-    size = len(pointers) - 1
-    order, path = np.empty(size, np.uint32), np.empty(size, np.uint32)
-    nexts, marks = pointers[:-1].copy(), np.zeros(size, np.uint8)
+def _substitute(order: NDArray, lower: _Triangle, upper: _Triangle, x: Floats) -> None:
+    """Forward and then back substitution, in place."""
+    (pointers, columns, weights), one = lower, np.uint64(1)
+    for k in range(np.uint64(len(order))):
+        total = x[order[k]]
+        for j in range(pointers[k], pointers[k + one]):
+            total += weights[j] * x[columns[j]]
+        x[order[k]] = total
+    pointers, columns, weights = upper
+    for back in range(len(order)):
+        row = np.uint64(len(order) - 1 - back)
+        total = x[order[row]]
+        for j in range(pointers[row], pointers[row + one]):
+            total += weights[j] * x[columns[j]]
+        x[order[row]] = total
+
+
+@tiered_kernel
+def _postorder(
+    pointers: NDArray,
+    columns: NDArray,
+    weights: Floats,
+    order: NDArray,
+    path: NDArray,
+    nexts: NDArray,
+    marks: NDArray,
+) -> float:
+    """Put a depth-first postorder in `order`, and return the share of weight on back edges."""
+    size = len(order)
     done, back_weight = 0, 0.0
     for root in range(size):
         depth, path[0] = -1 if marks[root] else 0, root
@@ -114,4 +199,4 @@ def _postorder(pointers: NDArray, columns: NDArray, weights: Floats) -> tuple[ND
                 path[depth] = columns[j]
             elif marks[columns[j]] == 1 and columns[j] != state:
                 back_weight += weights[j]
-    return order, back_weight / size
+    return back_weight / size

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints, NDArray
+from edp_gym.compiler.kernels import is_interpreted
 from edp_gym.compiler.threads import in_threads
 from edp_gym.operators import sparse_rows
 from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation, change_between
+from edp_gym.operators.numpy_rows import Rows
 from edp_gym.operators.pair_table import PairTable
-from edp_gym.operators.sparse_rows import LastGreedy, Rows
+from edp_gym.operators.sparse_rows import LastGreedy
 
 # The entries above which action elimination saves more than its bookkeeping costs.
 _WORTH_TRACKING = 100_000
@@ -69,7 +71,7 @@ class MatrixExpectation(Expectation):
         def run(a: int, b: int) -> None:
             sparse_rows.greedy(self._rows, self.rewards, values, gamma, a, b, best, policy)
 
-        in_threads(run, len(values), len(self._rows[2]))
+        in_threads(run, len(values), _work(sparse_rows.greedy, self._rows))
         return best, policy
 
     def _with_memory(self) -> Expectation:
@@ -109,6 +111,8 @@ class _Tracked(MatrixExpectation):
         )
 
     def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
+        if is_interpreted(sparse_rows.greedy, self._rows):
+            return super().greedy_backup(values, gamma)
         last = self._last if self._last and gamma == self._gamma else self._reset(gamma)
         low, high, size = change_between(self._values, values, self.can_terminate)
         rounding = 1e-12 * (size + max(high, -low) + abs(self._rise))
@@ -160,11 +164,16 @@ def _as_scipy(rows: Rows, n_states: int) -> Any:
     return sparse.csr_array(parts, (len(starts), n_states))
 
 
+def _work(kernel: Any, rows: Rows) -> int:
+    """What threads would share, which is nothing while the interpreter runs the kernel."""
+    return 0 if is_interpreted(kernel, rows) else len(rows[2])
+
+
 def _backup(rows: Rows, rewards: Floats, values: Floats, gamma: float) -> Floats:
     out = np.empty(len(rewards))
 
     def run(start: int, stop: int) -> None:
         sparse_rows.backup(rows, rewards, values, gamma, start, stop, out)
 
-    in_threads(run, len(out), len(rows[2]))
+    in_threads(run, len(out), _work(sparse_rows.backup, rows))
     return out

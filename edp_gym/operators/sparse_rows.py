@@ -4,16 +4,17 @@
 negative ones. A reward of −∞ marks an infeasible action, and a state with no other is worth 0.
 """
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.compiler.intrinsics import prefetch
-from edp_gym.compiler.kernels import tiered_kernel
+from edp_gym.compiler.kernels import tiered_kernel, vectorised_as
 from edp_gym.compiler.records import inlined
+from edp_gym.operators import numpy_rows
+from edp_gym.operators.numpy_rows import Rows
 
-Rows: TypeAlias = tuple[NDArray, NDArray, NDArray, Floats]
 # The prefetch distance in states. Too short hides no latency, and too long is evicted before use.
 _PREFETCH = 8
 
@@ -46,13 +47,12 @@ def _expected(rows: Rows, row: Any, values: Floats) -> float:
 def _solved(rows: Rows, row: int, state: int, reward: float, values: Floats, gamma: float) -> float:
     """The value that solves the state's own equation, given those of the other states."""
     starts, stops, columns, weights = rows
-    total, stay = reward, 0.0
+    total, leaving = reward, 1.0
     for j in range(starts[np.uint64(row)], stops[np.uint64(row)]):
-        if columns[j] == state:
-            stay += weights[j]
-        else:
-            total += gamma * weights[j] * values[columns[j]]
-    return total / (1.0 - gamma * stay) if stay else total
+        weight, stays = gamma * weights[j], columns[j] == state
+        leaving -= weight if stays else 0.0
+        total += (0.0 if stays else weight) * values[columns[j]]
+    return total * (1.0 / leaving)  # the division need not wait for the last state's value
 
 
 @inlined
@@ -67,7 +67,7 @@ def _copy(
     own_rewards[state] = rewards[state, action] if rewards[state, action] > -np.inf else 0.0
 
 
-@tiered_kernel
+@vectorised_as(numpy_rows.backup)
 def backup(
     rows: Rows, rewards: Floats, values: Floats, gamma: float, start: int, stop: int, out: Floats
 ) -> None:
@@ -76,7 +76,7 @@ def backup(
         out[np.uint64(row)] = rewards[np.uint64(row)] + gamma * _expected(rows, row, values)
 
 
-@tiered_kernel
+@vectorised_as(numpy_rows.greedy)
 def greedy(
     rows: Rows,
     rewards: Floats,
@@ -166,7 +166,7 @@ def make_room(rows: Rows, n_actions: int) -> NDArray:
     return places
 
 
-@tiered_kernel
+@vectorised_as(numpy_rows.select)
 def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
     """The policy's rows and rewards, packed together so that repeated sweeps stay in the cache."""
     (starts, stops, _, _), (n_states, n_actions) = rows, rewards.shape
@@ -199,19 +199,25 @@ def relax_policy(rows: Rows, rewards: Floats, values: Floats, gamma: float, swee
     """Gauss-Seidel on one row for each state, until the changes have fallen a thousandfold.
 
     Values flow against the transitions. Sweeps go with that flow, or both ways if it is mixed.
-    Returns the last sweep's change as a share of the first's.
+    Returns the last sweep's change as a share of the first's. The rows are overwritten.
     """
     (starts, stops, columns, weights), n_states = rows, len(values)
     rising = falling = first = moved = 0.0
     for state in range(n_states):
+        leaving = 1.0
         for j in range(starts[state], stops[state]):
-            rising += weights[j] * (columns[j] > state)
-            falling += weights[j] * (columns[j] < state)
+            leaving -= gamma * weights[j] if columns[j] == state else 0.0
+            rising += weights[j] if columns[j] > state else 0.0
+            falling += weights[j] if columns[j] < state else 0.0
+        scale = 1.0 / leaving
+        rewards[state] *= scale
+        for j in range(starts[state], stops[state]):
+            weights[j] *= 0.0 if columns[j] == state else gamma * scale
     for sweep in range(sweeps):
         moved, down = 0.0, rising > 3 * falling or (3 * rising > falling and sweep % 2 == 1)
         for k in range(n_states):
             state = n_states - 1 - k if down else k
-            value = _solved(rows, state, state, rewards[np.uint64(state)], values, gamma)
+            value = rewards[np.uint64(state)] + _expected(rows, state, values)
             moved += abs(value - values[np.uint64(state)])
             values[np.uint64(state)] = value
         first = first if sweep else moved

@@ -123,11 +123,10 @@ def test_python_and_compiled_kernels_give_the_same_bits(tables, monkeypatch):
     found = []
     for light in (True, False):
         for kernel in (k for k in own if isinstance(k, kernels._Kernel)):
-            monkeypatch.setattr(kernel, "_light", light)
-            monkeypatch.setattr(kernel, "_has_time", lambda: True)
+            monkeypatch.setattr(kernel, "interprets", lambda arguments, light=light: light)
         model = TabularMDP(*tables)
         values = ModifiedPolicyIteration(model, gamma=0.999).learn().values
         model.expectation().relax(swept := 0 * values, 0.999, 3)
         chain = model.expectation().chain(np.zeros(len(values), int)).moves()
-        found.append([values, swept, krylov.gauss_seidel(chain)(values)])
+        found.append([values, swept, krylov.incomplete_lu(chain)(values)])
     np.testing.assert_array_equal(*found)
