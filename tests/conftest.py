@@ -26,3 +26,15 @@ def cli(capsys, tmp_path, monkeypatch):
         return result
 
     return run
+
+
+@pytest.fixture
+def unbatched(monkeypatch):
+    """Problems are enumerated as those are that are too large to batch."""
+    monkeypatch.setattr("edp_gym.batching.lanes.MOST_WORK", 0)
+
+
+@pytest.fixture(params=["batched", "unbatched"])
+def either_route(request):
+    if request.param == "unbatched":
+        request.getfixturevalue("unbatched")

@@ -43,7 +43,7 @@ _TALLIED = -1
 # A path this deep, and less likely than the tail, stops branching, so that a loop on a coin ends.
 _PRUNE_DEPTH = 48
 # A threshold this close to an end of a uniform's interval, relative to it, is a rounding error.
-_ROUNDING = 1e-15
+ROUNDING = 1e-15
 # In Python, so many paths are replayed, and then only some, since it doubles the time.
 _ALL_REPLAYED, _ONE_REPLAYED_IN = 4000, 17
 Workspace = tuple[Floats, Floats, Floats, Floats, Floats]
@@ -179,8 +179,8 @@ class EnumeratingRng(RngMethods):
     def below(self, slot: int, threshold: float) -> bool:
         """Whether the uniform of this slot is below `threshold`."""
         low, high = self.spans[slot, 0], self.spans[slot, 1]
-        if threshold <= low * (1 + _ROUNDING) or threshold >= high * (1 - _ROUNDING):
-            return bool(threshold > low * (1 + _ROUNDING))
+        if threshold <= low * (1 + ROUNDING) or threshold >= high * (1 - ROUNDING):
+            return bool(threshold > low * (1 + ROUNDING))
         probabilities = (threshold - low) / (high - low), (high - threshold) / (high - low)
         above = self.branch(
             slot, Distribution(BELOW, threshold, 0.0), probabilities[0], probabilities[1]
@@ -333,6 +333,22 @@ class Replay(RngMethods):
     def pick(self, options: Any, weights: Any, total: float) -> int:
         merged = np.ndim(options) and _merges(options, weights)
         return super().pick(options, None if merged else weights, total)
+
+
+def forget(rng: EnumeratingRng) -> None:
+    """Begin a search with an empty log."""
+    rng.nodes[:, _SLOT], rng.position[_LOGGED] = -1, 0
+    rng.begin()
+
+
+def search_summary(rng: EnumeratingRng) -> tuple[int, bool, Floats | None]:
+    """The draws of the last path, whether a tail was cut, and the masses if it was of one count."""
+    node, position, masses = rng.nodes[0], rng.position, None
+    if depth(rng) == 1 and node[_KIND] >= INTEGERS and node[_LAST] - node[_FIRST] < POOL_SIZE:
+        steps = np.arange(node[_FIRST], node[_LAST])
+        ratios = ratio(Distribution(int(node[_KIND]), node[_N], node[_P]), steps)  # type: ignore[arg-type]
+        masses = np.cumprod(np.append(node[_FIRST_MASS], np.broadcast_to(ratios, steps.shape)))
+    return int(position[_DRAWN]), bool(position[_CUT]), masses
 
 
 def depth(rng: EnumeratingRng) -> int:

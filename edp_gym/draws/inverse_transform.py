@@ -43,7 +43,22 @@ class InverseTransformRng(RngMethods):
             and usual[k, 2] == distribution.p
         ):
             return float(self.point[d + 1 + k])
+        return self.unusual(distribution, u)
+
+    def unusual(self, distribution: Distribution, u: float) -> float:
         return quantile(distribution, u)
+
+
+@record
+class UsualRng(InverseTransformRng):
+    """One that fails at any other distribution, since a loop that may call `quantile` is scalar."""
+
+    __slots__ = InverseTransformRng.__slots__
+
+    def unusual(self, distribution: Distribution, u: float) -> float:
+        if u >= 0:
+            raise LookupError
+        return u
 
 
 @shared

@@ -1,5 +1,6 @@
 """An MDP given by a simulation function, the paper's ψ, in plain Python."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -8,13 +9,17 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats, Space
+from edp_gym.batching.lanes import NotBatchableError, giving_up
+from edp_gym.batching.rounding import Cells
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import natural, within
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
-from edp_gym.draws.tails import NO_TAIL, warn_if_unfaded
+from edp_gym.draws.tails import NO_TAIL, TAIL_UNFADED, warn_if_unfaded
 from edp_gym.errors import ModelError, shown
-from edp_gym.models.noise import NoiseDistribution
+from edp_gym.models.batched_steps import BatchedSteps
+from edp_gym.models.noise import Noise, NoiseDistribution
+from edp_gym.models.step_model import ExactCost
 from edp_gym.models.user_step import UserStepModel, is_flag, not_a_flag, reward_limits
 from edp_gym.models.weighted_noise import exact_noise, expectation_under
 from edp_gym.operators import sampled
@@ -22,6 +27,9 @@ from edp_gym.operators.expectation import Expectation
 from edp_gym.spaces.numbering import Numbering
 
 UserStep = Callable[..., tuple[Any, Any, Any]]
+# Beyond so many transitions, exact sweeps call the compiled step, and keep no table.
+_LARGEST_TABLE = 8_000_000
+_BATCHED_COMPARISONS = 1000  # with Python. More would catch rarer differences, but delay the start
 
 
 class Simulator(UserStepModel):
@@ -53,6 +61,7 @@ class Simulator(UserStepModel):
     """
 
     truncation = NO_TAIL
+    _of_one_version = (*UserStepModel._of_one_version, "_batched")
     randomness_cure = (
         "Take all randomness from w, or seed your own generator from it: "
         "np.random.default_rng(int(w[0] * 2**53))."
@@ -112,6 +121,37 @@ class Simulator(UserStepModel):
         support = self.distribution.full_support
         return self.n_pairs * len(support.weights) if support else math.inf
 
+    @property
+    def exact_cost(self) -> ExactCost:
+        return ExactCost(0, 0) if self._batched else super().exact_cost
+
+    def _batched_steps(self) -> BatchedSteps:
+        if not self._code or self._code.obstacle:
+            raise NotBatchableError
+        return BatchedSteps(functools.partial(_checked(self.step), self._data), self.feasible)
+
+    @functools.cached_property
+    def _batched(self) -> Expectation | None:
+        """The table, if auto-batching finds it, and agrees with Python where both are tried."""
+        if self.exact_work <= _LARGEST_TABLE and (support := self.distribution.full_support):
+            with giving_up:
+                steps = self._batched_steps()
+                noise, self.truncation = exact_noise(self, support, steps.transitions, True)
+                table = steps.table(noise)
+                for pairs, w in self._probes(_BATCHED_COMPARISONS):
+                    found = steps.transitions(
+                        *divmod(pairs, self.n_actions), Noise(w[None], w[:1], 1)
+                    )
+                    if not np.allclose(np.hstack(found), self._in_python(pairs, w), 1e-12, 1e-12):
+                        return None
+                return table if self.truncation < TAIL_UNFADED else None
+        return None
+
+    def _find_cells(self) -> Cells | None:
+        with giving_up:
+            return self._batched_steps().cells(self.distribution)
+        return None
+
     def expectation(self) -> Expectation:
         if self.distribution.full_support is None:
             cause = (
@@ -123,8 +163,12 @@ class Simulator(UserStepModel):
                 f"Exact methods sum over all the noise, and this Simulator's noise {cause}. Give "
                 "noise as discrete distributions or observed values, or use EVI, which samples."
             )
+        if self._batched:
+            return self._batched
         if self._expectation is None:
-            noise, self.truncation = exact_noise(self, self.distribution.full_support)
+            noise, self.truncation = exact_noise(
+                self, self.distribution.full_support, self.transitions, self.compiled
+            )
             warn_if_unfaded(self.truncation)
             self._expectation = expectation_under(self, noise)
         return self._expectation

@@ -89,10 +89,13 @@ class StepModel(Model):
     def sample(self, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
         """One transition, with nothing compiled."""
 
+    def _step_in(self, template: Callable[..., sampled.Kernel]) -> sampled.Step:
+        return self._step
+
     def _kernel(self, template: Callable[..., sampled.Kernel], *parts: Any) -> sampled.Kernel:
         compiled = self.compiled
         if (template, parts) not in self._kernels:
-            kernel = template(self._step, *parts)
+            kernel = template(self._step_in(template), *parts)
             self._kernels[template, parts] = fuse(kernel) if compiled else kernel
         return self._kernels[template, parts]  # type: ignore[no-any-return]
 
@@ -149,8 +152,8 @@ class StepModel(Model):
     def behaviour(self, pairs: Ints) -> Floats:
         """Checksums of the distribution's quantiles, and of the transitions under them."""
         u = np.stack([scattered(1024, k) for k in range(self.distribution.dimension)], axis=1)
-        points = self.distribution.quantiles(u)
-        if self.compiled:
+        compiled, points = self.compiled, self.distribution.quantiles(u)
+        if compiled:
             noise = Noise(points[:32], scattered(32), 0)
             # Far more pairs than were asked for, since they cost little.
             blocks = [(probe_pairs(self.feasible, 2**14), noise)]
@@ -219,6 +222,7 @@ class StepModel(Model):
             padded = ahead._replace(values=np.append(values, 0))
 
             def run_or_fail(a: int, b: int) -> None:
+                out.q[a:b], out.best[a:b], out.greedy[a:b] = -np.inf, -np.inf, 0
                 if not vectorised(chosen[a:b], self.feasible, padded, _rows(out, a, b)):
                     run(a, b)
 

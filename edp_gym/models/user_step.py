@@ -5,11 +5,12 @@ import functools
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
+from edp_gym.batching.rounding import Cells
 from edp_gym.compiler import bytecode, startup
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.explanations import explain
@@ -18,6 +19,7 @@ from edp_gym.compiler.libraries import UnlikePythonError, overloaded
 from edp_gym.compiler.records import typed
 from edp_gym.draws.global_generators import GlobalDraws
 from edp_gym.errors import ModelError, describe, warn
+from edp_gym.models.noise import Noise
 from edp_gym.models.probes import probe_noise, probe_pairs
 from edp_gym.models.step_model import StepModel
 from edp_gym.operators import sampled
@@ -28,6 +30,8 @@ from edp_gym.operators.expectation import Expectation
 _PAIRS, _POINTS, _COMPARISONS = 4000, 96, 12_000
 # Beside fewer calls of a step than this, watching it would cost too much.
 WATCHED_WORK = 64
+# With so few draws, or transitions in a sweep, merging those that are rounded alike gains little.
+_FEW_DRAWS, _SHORT_SWEEP = 12, 100_000
 
 
 class UserStepModel(StepModel):
@@ -40,12 +44,18 @@ class UserStepModel(StepModel):
 
     step: Callable[..., Any]
     randomness_cure: str
+    _of_one_version: ClassVar[tuple[str, ...]] = "_step", "_cells"
     _code: Capture | None = None
     _compiled: bool | None = None
     _expectation: Expectation | None = None
 
     @abstractmethod
     def _adapt(self, code: Capture) -> sampled.Step: ...
+
+    @functools.cached_property
+    def _step(self) -> sampled.Step:  # type: ignore[override]
+        assert self._code
+        return self._adapt(self._code)
 
     def _capture(self) -> Capture:
         return Capture(self.step)
@@ -68,10 +78,27 @@ class UserStepModel(StepModel):
             # Where the reason is the same, so is the warning.
             if self._code is None or not code.obstacle or code.obstacle != self._code.obstacle:
                 self._compiled = None
-            self._code, self._step, self._kernels = code, self._adapt(code), {}
+            self._code, self._kernels = code, {}
+            for name in self._of_one_version:
+                vars(self).pop(name, None)
             self.can_terminate = not bytecode.never_terminates(self.step)
         if not self._compiled:  # Python code may read anything, so its answers are never kept
             self._expectation, self.version = None, self.version + 1
+
+    @abstractmethod
+    def _find_cells(self) -> Cells | None:
+        """Those of the noise, if the step is shown to do no more than round or compare draws."""
+
+    @functools.cached_property
+    def _cells(self) -> Cells | None:
+        return self._find_cells()
+
+    def draw_noise(self, n: int, rng: np.random.Generator, scheme: str = "iid") -> Noise:
+        noise = super().draw_noise(n, rng, scheme)
+        worthwhile = n > _FEW_DRAWS and n * self.n_pairs > _SHORT_SWEEP
+        if worthwhile and self.distribution.support_size == np.inf and self._cells:
+            return Noise(*self._cells.merged(noise.points, noise.weights), n)
+        return noise
 
     def fingerprint(self) -> str:
         return Capture(self.step).fingerprint
@@ -180,6 +207,10 @@ class UserStepModel(StepModel):
             f"{cause(error)}. Until that is changed, this model runs step in Python, so calling "
             "learn again works too."
         )
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {name: own for name, own in state.items() if name not in self._of_one_version}
 
     def _name(self, pair: Any) -> str:
         return self.pair_name(*divmod(int(pair), self.n_actions))

@@ -1,6 +1,7 @@
 """Exact Bellman operators for a step function under a finite set of weighted noise points."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,10 @@ from edp_gym.operators import sampled
 from edp_gym.operators.expectation import Chain, Expectation
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.pair_table import PairTable
-from edp_gym.operators.sampled import Lookahead
+from edp_gym.operators.sampled import Lookahead, Transitions
 
 _LARGEST_CHAIN = 20_000_000
-# The calls of a step that test whether a tail matters, by whether the step is compiled.
+# The calls of a step that test whether a tail matters, by whether they are fast.
 _TAIL_CALLS = {True: 300_000, False: 5000}
 
 
@@ -37,7 +38,9 @@ def expectation_under(model: StepModel, noise: Noise) -> Expectation:
     return _NoiseExpectation(model, noise)
 
 
-def exact_noise(model: StepModel, sampled_support: Noise) -> tuple[Noise, int]:
+def exact_noise(
+    model: StepModel, sampled_support: Noise, transitions: Callable[..., Transitions], fast: bool
+) -> tuple[Noise, int]:
     """The points of an exact backup, and how far they go into the tails, as in `draws.tails`.
 
     A tail is followed while that moves the mean reward of some of the state-action pairs.
@@ -47,10 +50,10 @@ def exact_noise(model: StepModel, sampled_support: Noise) -> tuple[Noise, int]:
         deeper, whole = model.distribution.support_to(tail := max(tail**2, LEAST_MASS))
         if deeper is None:
             break
-        count = max(_TAIL_CALLS[model.compiled] // len(deeper.weights), 8)
+        count = max(_TAIL_CALLS[fast] // len(deeper.weights), 8)
         pairs = np.divmod(probe_pairs(model.feasible, count), model.n_actions)
         try:
-            before, after = (model.transitions(*pairs, each).rewards for each in (noise, deeper))
+            before, after = (transitions(*pairs, each).rewards for each in (noise, deeper))
         except ModelError:
             break
         if whole:

@@ -15,6 +15,10 @@ from edp_gym.compiler.intrinsics import attempt, borrow, multiply_add, natural, 
 
 Step: TypeAlias = Callable[[Any, int, int, Floats], tuple[int, float, bool]]
 Kernel: TypeAlias = Callable[..., Any]
+# The pairs that are summed together, and the draws of each that are stored: they fit in the first
+# cache. A row is a little longer, so that the rows do not compete for its sets.
+_LANES, _DRAWS, _ROW = 8, 256, 272
+_STORED = _LANES * _ROW
 
 
 class Lookahead(NamedTuple):
@@ -102,72 +106,55 @@ def backup(step: Step, dimension: int, fixed_actions: int, all_feasible: bool) -
 def backup_by_draws(step: Step, dimension: int) -> Kernel:
     """A vectorisable `backup`, with the draws innermost. Its results are bit-identical.
 
-    Outcomes are stored first and summed after, four actions at a time. If any step fails, it
-    returns False and leaves the error to `backup`. `values` has an extra 0 at its end.
+    Outcomes are stored first and summed after, for several pairs at a time, so that the latency of
+    each sum hides behind the others. If any step fails, it returns False and leaves the error to
+    `backup`. `values` has an extra 0 at its end, and `out` starts as for no action at all.
     """
 
     def run(
         data: Any, at: Ints, states: Ints, feasible: Bools, ahead: Lookahead, out: Backups
     ) -> bool:
         (values, gamma, points, weights), (q, best, greedy) = ahead, out
-        sources, draws, w = np.ascontiguousarray(points.T), len(weights), on_stack(dimension)
-        next_states, rewards_by_lane = np.zeros((4, draws), np.uint32), np.zeros((4, draws))
-        actions = np.empty(feasible.shape[1], np.int64)
-        for k in range(len(states)):
-            state, count, top, choice = natural(states[k]), 0, -np.inf, 0
-            for action in range(len(actions)):
-                actions[count], count = action, count + feasible[state, action]
-                if len(q):
-                    q[k, action] = -np.inf
-            for first in range(0, count, 4):
-                failed = False
-                for lane in range(min(4, count - first)):
-                    action = natural(actions[first + lane])
+        sources, w, end = np.ascontiguousarray(points.T), on_stack(dimension), len(values) - 1
+        reached, rewards = np.zeros(_STORED, np.uint32), on_stack(_STORED)
+        totals = on_stack(_LANES)
+        owners, actions = np.zeros(_LANES, np.int64), np.zeros(_LANES, np.int64)
+        k = action = 0
+        while k < len(states):
+            count = 0
+            while count < _LANES and k < len(states):
+                owners[count], actions[count] = k, action
+                count += feasible[states[k], action]
+                k, action = (k, action + 1) if action + 1 < feasible.shape[1] else (k + 1, 0)
+            for lane in range(_LANES):
+                totals[lane] = 0.0
+            for first in range(0, len(weights), _DRAWS):
+                draws, failed = min(len(weights) - first, _DRAWS), False
+                for lane in range(count):
+                    pair = natural(states[owners[lane]]), natural(actions[lane])
                     for i in range(draws):
                         for column in range(dimension):
-                            w[column] = sources[column, i]
-                        bad, outcome = attempt(step, (data, state, action, borrow(w)))
-                        next_states[lane, i] = len(values) - 1 if outcome[2] else outcome[0]
-                        rewards_by_lane[lane, i], failed = outcome[1], failed | bad
+                            w[column] = sources[column, np.uint64(first + i)]
+                        bad, outcome = attempt(step, (data, pair[0], pair[1], borrow(w)))
+                        place = np.uint64(lane * _ROW + i)
+                        reached[place] = end if outcome[2] else outcome[0]
+                        rewards[place], failed = outcome[1], failed | bad
                 if failed:
                     return False
-                totals = _four_sums(
-                    borrow(next_states),
-                    borrow(rewards_by_lane),
-                    borrow(values),
-                    gamma,
-                    borrow(weights),
-                )
-                for lane in range(min(4, count - first)):
-                    if totals[lane] > top:
-                        top, choice = totals[lane], actions[first + lane]
-                    if len(q):
-                        q[k, actions[first + lane]] = totals[lane]
-            best[k], greedy[k] = top, choice
+                for i in range(draws):
+                    weight = weights[np.uint64(first + i)]
+                    for lane in range(_LANES):
+                        place = np.uint64(lane * _ROW + i)
+                        target = multiply_add(gamma, values[reached[place]], rewards[place])
+                        totals[lane] = multiply_add(weight, target, totals[lane])
+            for lane in range(count):
+                if totals[lane] > best[owners[lane]]:
+                    best[owners[lane]], greedy[owners[lane]] = totals[lane], actions[lane]
+                if len(q):
+                    q[owners[lane], actions[lane]] = totals[lane]
         return True
 
     return run
-
-
-def _four_sums(
-    next_states: NDArray, rewards_by_lane: Floats, values: Floats, gamma: float, weights: Floats
-) -> tuple[float, float, float, float]:
-    """Four interleaved sums, so that the latency of each hides behind the other three."""
-    a = b = c = d = 0.0
-    for i in range(len(weights)):
-        a = multiply_add(
-            weights[i], multiply_add(gamma, values[next_states[0, i]], rewards_by_lane[0, i]), a
-        )
-        b = multiply_add(
-            weights[i], multiply_add(gamma, values[next_states[1, i]], rewards_by_lane[1, i]), b
-        )
-        c = multiply_add(
-            weights[i], multiply_add(gamma, values[next_states[2, i]], rewards_by_lane[2, i]), c
-        )
-        d = multiply_add(
-            weights[i], multiply_add(gamma, values[next_states[3, i]], rewards_by_lane[3, i]), d
-        )
-    return a, b, c, d
 
 
 def policy_backup(step: Step) -> Kernel:

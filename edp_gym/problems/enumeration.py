@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Floats, Ints, NDArray
+from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler import startup
 from edp_gym.draws.distributions import Distribution
 from edp_gym.draws.enumerating import (
@@ -20,14 +20,15 @@ from edp_gym.draws.enumerating import (
     widened,
     workspace,
 )
-from edp_gym.draws.tails import left_out
+from edp_gym.draws.tails import NO_TAIL, TAIL_CUT, left_out
 from edp_gym.errors import MinusInfinityError, ModelError, TooManyStatesError, warn
 from edp_gym.models.probes import scattered
 from edp_gym.problems import lookup, path_kernel
+from edp_gym.problems.batched import Enumerated
 from edp_gym.problems.draw_checks import require_discrete
 from edp_gym.problems.jit_fallback import JitFallback, Run
 from edp_gym.problems.lookup import Lookup
-from edp_gym.problems.path_kernel import PathLimits, TransitionBuffer
+from edp_gym.problems.path_kernel import PairBatch, PathLimits, TransitionBuffer
 from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.progress import count_step
 from edp_gym.spaces.numbering import Numbering
@@ -40,17 +41,6 @@ FEW_PATHS = 2000
 # Python enumerates this many paths in about half the time that compiling takes.
 _PYTHON_PATHS = 250_000
 _Method = TypeVar("_Method", bound=Callable[..., Any])
-
-
-class PairBatch(NamedTuple):
-    """The transitions that one kernel call enumerated. The next call overwrites the arrays."""
-
-    rewards: Floats
-    ends: Ints
-    following: NDArray
-    weights: Floats
-    durations: Floats
-    paths: int
 
 
 class Cost(NamedTuple):
@@ -91,6 +81,7 @@ class Enumeration:
 
     Attributes:
         known: the states.
+        batched: all their transitions, if auto-batching has found them, so that no search is run.
         logged_draws: every (draw, distribution) that any pair meets, once all are enumerated.
         small: whether it runs in Python because that is quicker, which `one_off` allows.
         plain: whether every distribution is cut where sampling cuts it.
@@ -98,14 +89,23 @@ class Enumeration:
     """
 
     def __init__(
-        self, simulator: ProblemSimulator, known: Lookup, one_off: bool, plain: bool = False
+        self,
+        simulator: ProblemSimulator,
+        known: Lookup,
+        one_off: bool,
+        plain: bool = False,
+        batched: Enumerated | None = None,
     ) -> None:
         self.simulator, self.known, actions = simulator, known, simulator.problem.actions
         self.actions, self.one_off, self.plain = Numbering(actions.space()), one_off, plain
         self.usable = actions.on_strides(self.actions.all_rows)
         self.size, self._positions = simulator.problem.states.size, list[Floats]()
         self.logged_draws: list[tuple[int, Distribution]] | None = None
-        self.ruinous, self.small = False, one_off
+        self.ruinous, self.small, self.batched = False, one_off and not batched, batched
+        if batched:
+            self.known, self.logged_draws = batched.known, batched.draws
+            self.ruinous = bool(np.isneginf(batched.table.rewards[batched.feasible.ravel()]).any())
+            return
         require_discrete(simulator)
         self._use(simulator.code.transition)
         self._choose_how_to_run()
@@ -127,7 +127,14 @@ class Enumeration:
 
     @property
     def truncation(self) -> int:
+        if self.batched:
+            return TAIL_CUT if self.batched.cut else NO_TAIL
         return max(map(truncation, self._positions))
+
+    @property
+    def is_fast(self) -> bool:
+        """Whether it is batched or compiled. Then it reads only what its fingerprint covers."""
+        return bool(self.batched) or self.kernel.compiled
 
     def _looks_small(self) -> bool:
         """Each fork of a path takes about as long as the rest of its step."""
@@ -263,6 +270,9 @@ class Enumeration:
     @functools.cached_property
     @adapting
     def cost(self) -> Cost:
+        if self.batched:
+            table, pairs = self.batched.table, int(self.batched.feasible.sum()) or 1
+            return Cost(table.paths / pairs, len(table.weights) / pairs)
         self.check()
         batch, _, why = self._sample(
             self.kernel, 100, PathLimits(self.limit(1e6), self.limit(_MAX_PAIR_PATHS), False)

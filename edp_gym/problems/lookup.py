@@ -1,12 +1,11 @@
 """Finds a state's index from its code, in compiled code, and lets the list of states grow."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from edp_gym.aliases import Bools, Ints, NDArray
 from edp_gym.compiler.intrinsics import natural
-from edp_gym.compiler.kernels import fuse
 
 # Every code is its own index; or it has a slot of its own; or it has one by hashing.
 WHOLE, DIRECT, HASHED = range(3)
@@ -39,19 +38,35 @@ def subset(codes: Ints, size: float, room: int = 0) -> Lookup:
         slots[codes] = np.arange(1, len(codes) + 1)
         return Lookup(padded, slots, count, DIRECT)
     slots = np.zeros(2 ** int(2 * len(padded)).bit_length(), np.int32)
-    (fuse(_fill) if len(codes) > 5000 else _fill)(padded, slots, len(codes))
+    left, places = np.arange(1, len(codes) + 1), _first_slot(codes, len(slots) - 1)
+    while len(left):
+        free = slots[places] == 0
+        slots[places[free]] = left[free]
+        lost = slots[places] != left
+        left, places = left[lost], (places[lost] + 1) % len(slots)
     return Lookup(padded, slots, count, HASHED)
 
 
-def _fill(codes: Ints, slots: NDArray, count: int) -> None:
-    for index in range(count):
-        slots[slot_of(codes, slots, int(codes[index]))] = index + 1
+def codes_of(known: Lookup) -> Ints:
+    return np.arange(known.used[0]) if known.mode == WHOLE else known.codes[: known.used[0]]
+
+
+def indices(known: Lookup, codes: Ints) -> NDArray:
+    """The index of each code, or −1 if it has none. The known ones must be sorted."""
+    if known.mode != HASHED:
+        return codes if known.mode == WHOLE else known.slots[codes] - 1
+    places = np.minimum(codes_of(known).searchsorted(codes), known.used[0] - 1)
+    return np.where(known.codes[places] == codes, places, -1)
+
+
+def _first_slot(code: Any, mask: int) -> Any:
+    return (((code ^ (code >> 31)) * 0x1E3779B97F4A7C15) >> 31) & mask
 
 
 def slot_of(codes: Ints, slots: NDArray, code: int) -> int:
     """The slot that has this code, or else the empty one where it belongs."""
     mask = len(slots) - 1
-    slot = (((code ^ (code >> 31)) * 0x1E3779B97F4A7C15) >> 31) & mask
+    slot: int = _first_slot(code, mask)
     while slots[natural(slot)] and codes[natural(slots[natural(slot)] - 1)] != code:
         slot = (slot + 1) & mask
     return slot

@@ -3,14 +3,16 @@
 import contextlib
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
+from edp_gym.batching.rounding import Cells
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import borrow, natural, on_stack
-from edp_gym.draws.inverse_transform import InverseTransformRng
+from edp_gym.draws.inverse_transform import InverseTransformRng, UsualRng
 from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.draws.tails import TAIL_CUT
 from edp_gym.errors import ModelError, TooManyStatesError
@@ -22,7 +24,7 @@ from edp_gym.models.user_step import UserStepModel
 from edp_gym.models.weighted_noise import expectation_under
 from edp_gym.operators import sampled
 from edp_gym.operators.expectation import Expectation
-from edp_gym.problems import lookup, tabulation
+from edp_gym.problems import batched, lookup, tabulation
 from edp_gym.problems.enumeration import (
     FEW_PATHS,
     Enumeration,
@@ -87,10 +89,10 @@ class ProblemModel(UserStepModel):
         if first:
             try:
                 known = lookup.subset(starts := every.indices(first.rows), every.size)
-                found = Enumeration(simulator, known, one_off, plain)
+                self._batched = None if plain else batched.enumerated(simulator, known, most_states)
+                found = Enumeration(simulator, known, one_off, plain, self._batched)
                 reached, self._enumeration = reach(found, starts, most_states), found
                 self._plain = found.plain
-                found.kernel.warn_if_slow()
             except NotDiscreteError as reason:
                 self._gave_up = (
                     f" The search for the states that can be reached gave up, since {reason}. So "
@@ -99,14 +101,17 @@ class ProblemModel(UserStepModel):
         if reached.codes is None and every.size > most_states:
             raise _too_large(problem)
         super().__init__(CodedNumbering(every.space, *reached), actions)
-        self.feasible = self._allowed(simulator)
+        self.feasible = self._batched.feasible if self._batched else self._allowed(simulator)
         self._set_start(None)
         if first:
             indices = self.states.indices(first.rows)
             self.start = np.bincount(indices, first.probabilities, self.n_states).astype(float)
             self.start_draws, self.possible_starts = first.draws, indices
             self.assumptions = first.assumptions
+        self._data = self._known.codes, self._known.slots, self._known.last
         self.refresh()
+        if not self._batched or not self.feasible[self.start > 0].any():
+            simulator.probes  # noqa: B018 (they meet most faults of a step)
 
     def require_actions(self) -> None:
         for state in np.flatnonzero(~self.feasible.any(axis=1))[:1]:
@@ -133,6 +138,10 @@ class ProblemModel(UserStepModel):
     def final_rewards(self) -> Floats | None:  # type: ignore[override]
         if not self.problem.final_reward:
             return None
+        if (
+            found := batched.final_rewards(self._simulator, lookup.codes_of(self._known))
+        ) is not None:
+            return found
         few = self.n_states <= _FEW_PAIRS
         pays = (self._simulator.anew(compiles=False) if few else self._simulator).final_rewards
         return np.hstack([pays(self.states.rows(some)) for some in self._in_batches()])  # type: ignore[misc]
@@ -161,8 +170,12 @@ class ProblemModel(UserStepModel):
         return known if earliest is None else known._replace(last=earliest == self.horizon)
 
     @functools.cached_property
+    def _batched(self) -> batched.Enumerated | None:
+        return None if self._plain else batched.enumerated(self._simulator, self._known)
+
+    @functools.cached_property
     def _enumeration(self) -> Enumeration:
-        return Enumeration(self._simulator, self._known, self.one_off, self._plain)
+        return Enumeration(self._simulator, self._known, self.one_off, self._plain, self._batched)
 
     @property
     def is_current(self) -> bool:
@@ -176,22 +189,23 @@ class ProblemModel(UserStepModel):
         if found and found.small:
             return self.one_off
         plain = not self._simulator.code.has_obstacle
-        return plain and self._compiled is not False and (not found or found.kernel.compiled)
+        return plain and self._compiled is not False and (not found or found.is_fast)
 
     def _capture(self) -> Capture:
         now, before = self._simulator.anew(), self._simulator.code
         outlived = getattr(vars(self).get("_enumeration"), "small", False) and not self.can_be_kept
         if outlived or now.code.version != before.version:
+            found = None if self._plain else batched.enumerated(now, self._known)
             if now.code.frame != before.frame and not np.array_equal(
-                self._allowed(now), self.feasible
+                found.feasible if found else self._allowed(now), self.feasible
             ):
                 raise ModelError(
                     "feasible has changed since this agent was built. Build a new one."
                 )
-            self._simulator, self.step = now, self.problem.step
+            self._simulator, self.step, self._batched = now, self.problem.step, found
             for name in ("_enumeration", "_table", "distribution", "_witness", "final_rewards"):
                 vars(self).pop(name, None)
-        elif not self.can_be_kept:
+        elif not self.can_be_kept and not self._batched:
             vars(self).pop("_table", None)
             vars(self).pop("final_rewards", None)
         return self._simulator.code.transition
@@ -200,18 +214,30 @@ class ProblemModel(UserStepModel):
         return self._simulator.fingerprint()
 
     def _adapt(self, code: Capture) -> sampled.Step:
-        self._data = self._known.codes, self._known.slots, self._known.last
-        return _numbered(self._simulator, self._known.mode, len(self._known.last) > 0)
+        return _numbered(self._simulator, self._known, InverseTransformRng)
+
+    def _step_in(self, template: Callable[..., sampled.Kernel]) -> sampled.Step:
+        vectorised = template is sampled.backup_by_draws
+        return _numbered(self._simulator, self._known, UsualRng) if vectorised else self._step
 
     @functools.cached_property
     def distribution(self) -> StepNoise:  # type: ignore[override]
         with contextlib.suppress(NotDiscreteError):
             found = self._enumeration if self.can_be_kept else None
-            if found and found.cost.paths <= FEW_PATHS and found.kernel.compiled:
-                if found.logged_draws is None:
+            if found and found.cost.paths <= FEW_PATHS and found.is_fast:
+                if found.logged_draws is None and not found.batched:
                     tabulation.survey(found, self.feasible)
                 return StepNoise(self._simulator.distribution.usual, found.logged_draws)
         return self._simulator.distribution
+
+    def _give_up_compiling(self) -> None:
+        """Only a compiled step's noise is in cells, and saved agents have a checksum of it."""
+        if self._batched:
+            vars(self).pop("distribution", None)
+        super()._give_up_compiling()
+
+    def _find_cells(self) -> Cells | None:
+        return batched.cells(self._simulator, self._known)
 
     def _failure(self, state: int, action: int, error: Exception) -> ModelError:
         if isinstance(error, _UnnumberedError):
@@ -228,6 +254,8 @@ class ProblemModel(UserStepModel):
 
     @property
     def exact_cost(self) -> ExactCost:
+        if self._batched:
+            return ExactCost(0, len(self._batched.table.weights))
         if (work := self.exact_work) == math.inf:
             return ExactCost(work, work)
         if noise := self._noise_for_sweeps():
@@ -242,6 +270,7 @@ class ProblemModel(UserStepModel):
         large = cost.entries * self.n_pairs > _LARGEST_TABLE
         if (
             self.semi_markov
+            or found.batched
             or found.ruinous
             or found.truncation > TAIL_CUT
             or not self.feasible.any(axis=1).all()
@@ -257,15 +286,16 @@ class ProblemModel(UserStepModel):
     def _table(self) -> Expectation:
         if noise := self._noise_for_sweeps():
             return expectation_under(self, noise)
-        self.require_repeatable()
+        if not self._batched:
+            self.require_repeatable()
         return tabulation.table(self._enumeration, self.feasible)
 
     def figure_means(self, name: str) -> Floats:
         """By state and action. Raises `NotDiscreteError` if it rests on a continuous draw."""
         paying = self.problem.with_objective(Objective.of(name, one_step=True))
-        found = Enumeration(
-            ProblemSimulator(paying, horizon=self.horizon), self._known, True, self._plain
-        )
+        simulator = ProblemSimulator(paying, horizon=self.horizon)
+        whole = None if self._plain else batched.enumerated(simulator, self._known)
+        found = Enumeration(simulator, self._known, True, self._plain, whole)
         return np.nan_to_num(tabulation.table(found, self.feasible).rewards, neginf=0)
 
     @property
@@ -292,7 +322,7 @@ class ProblemModel(UserStepModel):
             raise type(error)(f"{error}{self._gave_up}") from error.__cause__
 
     def __getstate__(self) -> dict[str, Any]:
-        made = "_enumeration", "_table", "_simulator", "_code", "_step"
+        made = "_batched", "_enumeration", "_table", "_simulator", "_code"
         return {name: value for name, value in super().__getstate__().items() if name not in made}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -301,7 +331,6 @@ class ProblemModel(UserStepModel):
         if "distribution" in state:
             self._simulator.distribution = self.distribution
         self._code = self._simulator.code.transition
-        self._step = self._adapt(self._code)
 
 
 def _require_finite(problem: Problem) -> None:
@@ -333,7 +362,8 @@ class _UnnumberedError(Exception):
     pass
 
 
-def _numbered(simulator: ProblemSimulator, mode: int, stops: bool) -> sampled.Step:
+def _numbered(simulator: ProblemSimulator, known: lookup.Lookup, rng: Any) -> sampled.Step:
+    mode, stops = known.mode, len(known.last) > 0
     step, usual, states = (
         simulator.code.transition,
         simulator.usual,
@@ -348,9 +378,7 @@ def _numbered(simulator: ProblemSimulator, mode: int, stops: bool) -> sampled.St
             return state, 0.0, True
         drawn[0] = 0
         now = decode(state if mode == WHOLE else codes[natural(state)])
-        flat, reward, terminated, _ = step(
-            now, action_at(action), InverseTransformRng(drawn, w, usual)
-        )
+        flat, reward, terminated, _ = step(now, action_at(action), rng(drawn, w, usual))
         if terminated:
             return state, reward, True
         code = encode(flat)

@@ -42,6 +42,29 @@ class TransitionBuffer(NamedTuple):
         )
 
 
+class PairBatch(NamedTuple):
+    """Transitions, laid out as in a `TransitionBuffer`, and the paths that they were found by."""
+
+    rewards: Floats
+    ends: Ints
+    following: NDArray
+    weights: Floats
+    durations: Floats
+    paths: int
+
+    @classmethod
+    def joined(cls, parts: list["PairBatch"]) -> "PairBatch":
+        ends = np.cumsum(np.concatenate([np.diff(part.ends, prepend=0) for part in parts]))
+        rewards, *entries = (np.concatenate([part[k] for part in parts]) for k in (0, 2, 3, 4))
+        return cls(rewards, ends, *entries, sum(part.paths for part in parts))  # type: ignore[call-arg, arg-type]
+
+    def rows(self, pairs: Ints) -> "PairBatch":
+        ends = np.cumsum(lengths := np.diff(self.ends, prepend=0)[pairs])
+        places = np.arange(ends[-1]) + np.repeat(self.ends[pairs] - ends, lengths)
+        entries = (own[places] if len(own) else own for own in self[2:5])
+        return PairBatch(self.rewards[pairs], ends, *entries, self.paths)  # type: ignore[call-arg, arg-type]
+
+
 class PathLimits(NamedTuple):
     """Caps on the paths of one call, and of one pair. If `partly`, a longer pair is cut short."""
 

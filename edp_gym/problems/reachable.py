@@ -38,6 +38,8 @@ def reach(found: Enumeration, firsts: Ints, most_states: int) -> Reached:
     Under a horizon it still goes on as far as it can, so that every state has a value at every
     time. Only if that fails does it keep to the states that are reached in time.
     """
+    if found.batched:
+        return Reached(None if found.known.mode == lookup.WHOLE else found.known.codes, None)
     found.known, horizon = lookup.subset(firsts, found.size), found.simulator.horizon or 0
     search, ends, earliest = _Search(found, most_states), [0, len(firsts)], None
     with counting_steps("Finding the states"):
@@ -60,6 +62,7 @@ def reach(found: Enumeration, firsts: Ints, most_states: int) -> Reached:
         found.known = found.known._replace(last=earliest == horizon)
     if not found.check():
         return reach(found, firsts, most_states)
+    found.kernel.warn_if_slow()
     return Reached(None if whole else codes, earliest)
 
 

@@ -34,7 +34,7 @@ class StepNoise(NoiseDistribution):
         self.usual, sources = list(usual), [NoiseSource()] * (len(usual) + 1)
         if logged_draws is not None and all(slot < len(usual) for slot, _ in logged_draws):
             cuts = [
-                [_cuts(distribution) for slot, distribution in logged_draws if slot == k]
+                [cuts_of(distribution) for slot, distribution in logged_draws if slot == k]
                 for k in range(len(sources))
             ]
             sources = list(map(_cells, cuts))
@@ -96,10 +96,10 @@ def usual_distributions(steps: Sequence[Sequence[Distribution]]) -> list[Distrib
 
 def _cdf_table(distribution: Distribution) -> tuple[float, Floats] | None:
     first, last, _ = distributions.support(distribution)
-    return (first, _cuts(distribution)) if last - first < _MAX_CDF_LENGTH else None
+    return (first, cuts_of(distribution)) if last - first < _MAX_CDF_LENGTH else None
 
 
-def _cuts(distribution: Distribution) -> Floats:
+def cuts_of(distribution: Distribution) -> Floats:
     """The uniforms at which a discrete distribution's quantile steps up."""
     if distribution.kind == distributions.BELOW:
         return np.array([distribution.n])

@@ -16,7 +16,8 @@ from edp_gym.draws.enumerating import (
 from edp_gym.draws.tails import warn_if_unfaded
 from edp_gym.operators.dead_ends import WithDeadEnds
 from edp_gym.operators.matrix import MatrixExpectation
-from edp_gym.problems.enumeration import MAX_TOTAL_PATHS, Enumeration, PairBatch, adapting
+from edp_gym.problems.enumeration import MAX_TOTAL_PATHS, Enumeration, adapting
+from edp_gym.problems.path_kernel import PairBatch
 from edp_gym.progress import counting_steps
 
 
@@ -46,26 +47,33 @@ def survey(found: Enumeration, feasible: Bools) -> None:
     _enumerate_all(found, feasible, keep=False)
 
 
-@adapting
-def table(found: Enumeration, feasible: Bools) -> MatrixExpectation:
-    entries, timed = found.cost.entries * np.count_nonzero(feasible), found.simulator.semi_markov
+def _searched(found: Enumeration, feasible: Bools) -> PairBatch:
+    entries = found.cost.entries * np.count_nonzero(feasible)
     validation.require_memory(
-        (28 + 60 * timed) * entries + 40 * feasible.size,
+        (28 + 60 * found.simulator.semi_markov) * entries + 40 * feasible.size,
         f"A table of {entries:.2g} transitions",
         "Use an agent that samples, such as PooledEVI or EVI.",
     )
     parts = _enumerate_all(found, feasible, keep=True)
     found.kernel.warn_if_slow()
-    lengths = np.concatenate([np.diff(part.ends, prepend=0) for part in parts])
-    rewards, following, weights, durations = (
-        np.concatenate([part[k] for part in parts]) for k in (0, 2, 3, 4)
+    return PairBatch.joined(parts)
+
+
+@adapting
+def table(found: Enumeration, feasible: Bools) -> MatrixExpectation:
+    timed = found.simulator.semi_markov
+    rewards, ends, following, weights, durations, _ = (
+        found.batched.table if found.batched else _searched(found, feasible)
     )
     terminal, last = np.flatnonzero(following < 0), np.flatnonzero(found.known.last)
+    if found.batched and len(terminal):
+        following, weights = following.copy(), weights.copy()
     following[terminal], weights[terminal], rewards.reshape(feasible.shape)[last] = 0, 0, 0
     warn_if_unfaded(found.truncation)
     finite = feasible & np.isfinite(rewards).reshape(feasible.shape)
     kind = MatrixExpectation if finite.any(axis=1).all() else WithDeadEnds
-    pointers, ends = np.append(0, np.cumsum(lengths)), len(terminal) + len(last) > 0
-    made = kind(pointers, following, weights, rewards, finite, ends)
+    made = kind(
+        np.append(0, ends), following, weights, rewards, finite, len(terminal) + len(last) > 0
+    )
     made.durations = durations if timed else None
     return made

@@ -35,8 +35,8 @@ class UserCode:
         self._step = Finished(problem.step, problem.finish)
         self.transition = self._transition(self._step, problem.finish)
         self.bounds, self.final_reward = map(self._of_state, ("action_bounds", "final_reward"))
-        own = Capture(problem.feasible or _always)
-        python = functools.partial(problem.allows, own.python) if problem.feasible else _always
+        own = Capture(problem.feasible or always)
+        python = functools.partial(problem.allows, own.python) if problem.feasible else always
         self.feasible: Capture = _OnFlatTuples(own, python, *self._both, rng=False)
         named = {"step": self.transition, "feasible": self.feasible}
         named |= {"action_bounds": self.bounds, "final_reward": self.final_reward}  # type: ignore[dict-item]
@@ -45,7 +45,7 @@ class UserCode:
                 require_no_randomness(name, code, RANDOMNESS_CURE)
         self.has_obstacle = any(code and code.obstacle for code in named.values())
         if self.bounds:
-            self.feasible = Capture(_within(self.bounds, self.feasible, problem))
+            self.feasible = Capture(within_bounds(self.bounds, self.feasible, problem))
         start = problem.start
         self.frame = self.feasible.fingerprint + (
             Capture(start).fingerprint if callable(start) else repr(start)
@@ -77,11 +77,13 @@ class UserCode:
         return _OnFlatTuples(code, python, problem.packed_states, rng=False)
 
 
-def _always(state: Any, action: Any) -> bool:
+def always(state: Any, action: Any) -> bool:
     return True
 
 
-def _within(bounds: Capture, feasible: Capture, problem: Problem) -> Callable[..., Any]:
+def within_bounds(
+    bounds: Callable[..., Any], feasible: Callable[..., Any], problem: Problem
+) -> Callable[..., Any]:
     amounts, keeps_to = problem.packed_actions.amounts, problem.keeps_to
 
     def allowed(state: Any, action: Any) -> bool:

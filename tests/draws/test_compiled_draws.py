@@ -15,6 +15,8 @@ HISTORY = pd.DataFrame(
     {"week": np.arange(300) % 2, "sold": np.arange(300) % 7}, index=range(5, 305)
 )
 
+pytestmark = pytest.mark.usefixtures("either_route")
+
 
 def many_draws(state, action, rng):
     z = rng.multivariate_normal(MEANS, COVARIANCE)

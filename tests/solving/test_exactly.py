@@ -20,6 +20,8 @@ from edp_gym.agents import (
 )
 from edp_gym.conversion.task import Task
 
+pytestmark = pytest.mark.usefixtures("either_route")
+
 
 def solved(problem, **keywords):
     return solve(problem, verbose=False, seed=0, **keywords)
@@ -201,7 +203,7 @@ def test_a_step_that_can_tell_a_lazy_uniform_from_a_float_is_not_enumerated():
 SINGLE = np.linspace(0, 0.5, 2001).astype(np.float32)
 
 
-def test_compiled_code_rounds_and_compares_as_python_does():
+def test_compiled_code_rounds_and_compares_as_python_does(unbatched):
     def step(s, a, rng):
         both = (round(s * 0.005, 2) >= 7.45, SINGLE[s] > 0.1)
         return s, 100.0 * both[0] - 50.0 * both[1] + any(both)
@@ -211,7 +213,7 @@ def test_compiled_code_rounds_and_compares_as_python_does():
     assert agent.values.tolist() == [step(s, 0, None)[1] for s in range(2001)]
 
 
-def test_compiled_draws_have_numpys_types():
+def test_compiled_draws_have_numpys_types(unbatched):
     risks = np.array([0.25, 0.5])
 
     def step(s, a, rng):

@@ -1,0 +1,1 @@
+"""Auto-batching: runs a step in Python on many states at once, with NumPy arrays as numbers."""
