@@ -1,4 +1,4 @@
-"""How the time and memory of a sweep, and of reading a file, grow with ten times the size."""
+"""How time and memory grow with ten times the size: of sweeps, fitting, simulating and reading."""
 
 import tempfile
 import tracemalloc
@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 import edp_gym
-from edp_gym.agents import EVI, MinimaxEVI
+from edp_gym.agents import EVI, FittedEPI, MinimaxEVI
 from timing import race, verdict
 
 
@@ -28,6 +28,21 @@ def simulator(scale, _):
 
 def game(scale, _):
     return sweep(MinimaxEVI, gym.make("edp/RandomGame-v0", n_states=10_000 * scale, branching=5))
+
+
+def fitted_epi(scale, _):
+    """Ten times the states in each iteration."""
+    env = gym.make("edp/LostSales-v0", lead_time=10)
+    return lambda: FittedEPI(env, average=True, batch=2**15 * scale, seed=0).learn(iterations=3)
+
+
+def sample_paths(scale, _):
+    problem = gym.make("edp/LostSales-v0", lead_time=4).unwrapped.problem
+
+    def rule(state):
+        return min(max(22 - state.stock - sum(state.pipeline), 0), 7)
+
+    return lambda: edp_gym.simulate(problem, rule, steps=500, paths=1000 * scale, seed=0)
 
 
 def demand_file(scale, path):
@@ -54,9 +69,9 @@ def peak_bytes(build, *arguments):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for build in (table, simulator, game, demand_file, table_file):
+        for build in (table, simulator, game, fitted_epi, sample_paths, demand_file, table_file):
             sizes = {scale: (scale, Path(folder, f"{scale}.csv")) for scale in (1, 10)}
-            times = race({scale: build(*size) for scale, size in sizes.items()}, repeats=5)
+            times = race({scale: build(*size) for scale, size in sizes.items()}, repeats=3)
             small, large = (peak_bytes(build, *size) for size in sizes.values())
             print(
                 f"{build.__name__}: {times[10]:.3g} s and {large / 1e6:.0f} MB at the larger size"

@@ -130,5 +130,5 @@ def compare(shape):
 if __name__ == "__main__":
     chosen = [getattr(shapes, name) for name in sys.argv[1:]] or shapes.TUNED_ON + shapes.HELD_OUT
     ratios = [compare(shape) for shape in chosen]
-    verdict("faster, in geometric mean", statistics.geometric_mean(ratios), at_least=2.5)
+    verdict("faster, in geometric mean", statistics.geometric_mean(ratios), at_least=3)
     verdict("and at worst", min(ratios), at_least=1)

@@ -68,7 +68,7 @@ def main():
             }
             show(times := race(fresh, repeats=3 if lead_time == 4 else 1))
         for name in ("cold", "cached"):
-            verdict(f"sooner in a new process, {name}", times["DynaPlex"] / times[name], at_least=1)
+            verdict(f"sooner in a new process, {name}", times["DynaPlex"] / times[name], at_least=2)
 
 
 if __name__ == "__main__":

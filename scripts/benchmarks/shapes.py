@@ -212,7 +212,79 @@ def savings():
     return table(following, chances.reshape(-1, 40, 5), rewards.reshape(-1, 40), 0.995)
 
 
+def tandem():
+    """Two queues of 120 in tandem, near saturation, where the first server may idle."""
+    moves = [[(1, 0), (0, -1), passed] for passed in ((-1, 1), (0, 0))]
+    return network(121, moves, [0.3, 0.34, 0.36], [1, 1.8], 0.9995)
+
+
+def heavy_routing():
+    """Routing to two queues of 100, at a load of 0.98."""
+    moves = [[arrival, (-1, 0), (0, -1)] for arrival in ((1, 0), (0, 1))]
+    return network(101, moves, [0.495, 0.28, 0.225], [1, 1.3], 0.9995)
+
+
+def scheduling():
+    """One server for two queues of 140."""
+    moves = [[(1, 0), (0, 1), served] for served in ((-1, 0), (0, -1))]
+    return network(141, moves, [0.24, 0.24, 0.52], [1, 2], 0.9995)
+
+
+def fishery():
+    """Prey and predators, 130 levels of each, with 6 efforts and a noisy growth."""
+    prey, hunters, effort, shock = np.ogrid[:130, :130, :6, :9]
+    caught = 0.03 * effort * prey
+    grown = prey + 0.3 * prey * (1 - prey / 130) - 0.002 * prey * hunters - caught + shock % 3 - 0.5
+    fed = hunters * (0.9 + 0.0015 * prey) + shock // 3 - 0.5
+    following = np.rint(grown).clip(0, 129) * 130 + np.rint(fed).clip(0, 129)
+    rewards = (caught - 0.3 * effort**2 + 0 * hunters).reshape(-1, 6)
+    return table(following.astype(int).reshape(-1, 6, 9), 1 / 9, rewards, 0.995)
+
+
+def epidemic():
+    """An SIRS model of 200 people, with 4 levels of restriction."""
+    well, ill, level, event = np.ogrid[:201, :201, :4, :4]
+    immune = (200 - well - ill).clip(0)
+    rates = [(1 - level / 5) * well * (ill + 0.5) / 200 * (ill < 200), 0.3 * ill, 0.05 * immune]
+    chances = sum((event == k) * rate for k, rate in enumerate([*rates, 300 - sum(rates)])) / 300
+    following = (well - (event == 0) + (event == 2)).clip(0, 200) * 201
+    following = following + (ill + (event == 0) - (event == 1)).clip(0, 200) + 0 * level
+    rewards = -(ill + 4 * level**2 + 0 * well).reshape(-1, 4) / 300
+    return table(following.reshape(-1, 4, 4), chances.reshape(-1, 4, 4), rewards, 0.9995)
+
+
+def cash():
+    """A balance of 3,000 levels that wanders, and 15 transfers at a fixed cost."""
+    balance, transfer, flow = np.ogrid[:3000, -7:8, -20:21]
+    chances = np.exp(-0.5 * (flow / 8) ** 2)
+    cost = 0.001 * balance + 0.05 * (300 - balance).clip(0) + 5 * (transfer != 0)
+    following = (balance + 60 * transfer + flow).clip(0, 2999)
+    return table(following, chances / chances.sum(), -cost[..., 0], 0.999)
+
+
+def cache():
+    """Which of 12 pages are held, and which is asked for. One may be evicted."""
+    held, asked, evicted, following = np.ogrid[: 2**12, :12, :12, :12]
+    kept = held & ~(1 << evicted) | 1 << asked
+    rewards = (held >> asked & 1) - 0.07 * np.bitwise_count(kept)
+    popularity = 1 / np.arange(1, 13)
+    following = (12 * kept + following).reshape(-1, 12, 12)
+    return table(following, popularity / popularity.sum(), rewards.reshape(-1, 12), 0.98)
+
+
+def polling():
+    """A server that takes time to switch between two queues of 90."""
+    first, second, at, switch, event = np.ogrid[:91, :91, :2, :2, :3]
+    serves = (event == 2) & (switch == 0)
+    now = (first + (event == 0) - serves * (at == 0)).clip(0, 90)
+    then = (second + (event == 1) - serves * (at == 1)).clip(0, 90)
+    following = (now * 91 + then) * 2 + (at ^ (switch * (event == 2)))
+    rewards = -(first + 1.5 * second + 0 * at + 3 * switch).reshape(-1, 2)
+    return table(following.reshape(-1, 2, 3), [0.25, 0.2, 0.55], rewards, 0.999)
+
+
 TUNED_ON = [inventory, engine, local, two_queues, dense, growth, random, slippery_grid]
 TUNED_ON += [three_queues, service_rate, deterministic, shuffled, machines, forest, job_search]
-TUNED_ON += [seasons, two_successors, reservoir, ring]
-HELD_OUT = [admission, savings]
+TUNED_ON += [seasons, two_successors, reservoir, ring, admission, savings]
+TUNED_ON += [tandem, heavy_routing, scheduling]
+HELD_OUT = [fishery, epidemic, cash, cache, polling]

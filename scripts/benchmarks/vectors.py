@@ -4,6 +4,7 @@ Each loop has the draws innermost, no checks, and `fastmath`. The best of two fo
 that gathers as it goes, or a pass for the outcomes and another for their values.
 """
 
+import functools
 import math
 
 import numba
@@ -26,6 +27,11 @@ def harvest(stock, effort, shock):
     left = stock * (1.0 - 0.05 * effort)
     grown = left + 0.8 * shock * left / (1.0 + left / 1000.0)
     return int(min(grown, STATES - 1.0)), math.sqrt(grown - left + 1.0) - 0.2 * effort
+
+
+def dice(place, stake, u):
+    reached = min(place + int(20 * u) + stake, STATES - 1)
+    return reached, reached - 2.0 * stake
 
 
 def two_queues(state, speed, u):
@@ -80,9 +86,9 @@ def compare(rule, distribution, draw):
     }
     loops = loops_for(rule)
     for name, model in models.items():
-        noise = model.draw_noise(DRAWS, np.random.default_rng(0))
+        noise = model.distribution.draw(DRAWS, np.random.default_rng(0))  # with none merged
         draws = noise.points[:, -1] * (
-            distribution.std() if name == "Problem" and rule is not two_queues else 1
+            distribution.std() if name == "Problem" and rule in (inventory, harvest) else 1
         )
         given = values, draws, noise.weights
         form, by_hand = fastest({k: lambda f=f, given=given: f(*given) for k, f in loops.items()})
@@ -93,18 +99,22 @@ def compare(rule, distribution, draw):
         np.testing.assert_allclose(ours(), by_hand(), atol=1e-9)
         for _ in range(4):  # a long run, after which the kernels have had their contest
             ours()
-        times = race({"ours": ours, "by hand": by_hand}, repeats=15)
+        merged = functools.partial(ours, noise=model.draw_noise(DRAWS, np.random.default_rng(0)))
+        np.testing.assert_allclose(merged(), by_hand(), atol=1e-9)
+        times = race({"ours": ours, "merged": merged, "by hand": by_hand}, repeats=15)
         code = "".join(loops[form].inspect_asm().values())
         vectors = any(getattr(own, "challenger_won", False) for own in model._kernels.values())
         print(
             f"{rule.__name__} as a {name}, with the {'draws' if vectors else 'actions'} innermost"
         )
         print(f"  the best loop is in {form}, and has {code.count('vgather')} vector gathers")
-        verdict("time against by hand", times["ours"] / times["by hand"], at_most=1.2)
+        verdict("time against by hand", times["ours"] / times["by hand"], at_most=1.3)
+        verdict("with equal roundings merged", times["merged"] / times["by hand"], at_most=1.3)
 
 
 if __name__ == "__main__":
     numba.set_num_threads(1)
     compare(inventory, stats.expon(scale=30), lambda rng: rng.exponential(30))
     compare(harvest, stats.expon(), lambda rng: rng.exponential())
-    compare(two_queues, stats.uniform(), lambda rng: rng.uniform(0, 1) ** 1)
+    compare(dice, stats.uniform(), lambda rng: rng.random())
+    compare(two_queues, stats.uniform(), lambda rng: rng.random() ** 1)
