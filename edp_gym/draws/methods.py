@@ -10,6 +10,7 @@ from numpy.random import Generator
 
 from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler import frames
+from edp_gym.compiler.hoisting import hoistable
 from edp_gym.compiler.intrinsics import alike, allocate, no_room, stack_room
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import inlined, shared, typed
@@ -124,9 +125,8 @@ class RngMethods(ABC):
         options = _array(a)
         if p is None:
             return option_at(options, self.pick(options, None, 1.0))
-        probabilities, total = alike(_array(p)), 0.0
-        for probability in probabilities:
-            total += probability if probability >= 0 else math.inf
+        probabilities = alike(_array(p))
+        total = _total(probabilities)
         if len(probabilities) != count_of(options) or not abs(total - 1) <= _slack(_array(p)):
             raise ValueError("rng.choice needs a probability for each option, and a sum of 1")
         return option_at(options, self.pick(options, probabilities, total))
@@ -204,6 +204,15 @@ class RngMethods(ABC):
 
 
 NAMES = tuple(name for name in vars(RngMethods) if name[0] != "_" and hasattr(Generator, name))
+
+
+@hoistable
+def _total(probabilities: Any) -> float:
+    """It is infinite if one is negative or NaN."""
+    total = 0.0
+    for probability in probabilities:
+        total += probability if probability >= 0 else math.inf
+    return total
 
 
 @shared

@@ -12,6 +12,7 @@ from edp_gym.compiler.autotuning import Autotuner, Run
 from edp_gym.compiler.kernels import fuse
 from edp_gym.compiler.threads import in_threads
 from edp_gym.criteria.criterion import Criterion
+from edp_gym.draws.inverse_transform import UnusualDrawError
 from edp_gym.errors import ModelError, describe
 from edp_gym.models.model import Model, Rollouts, require_room
 from edp_gym.models.noise import Noise, NoiseDistribution, uniforms
@@ -114,7 +115,7 @@ class StepModel(Model):
                 return kernel(self._data, at, *arguments)
             except Exception as error:
                 state, action = at[:2].tolist()
-                if state < 0:
+                if state < 0 or isinstance(error, UnusualDrawError):
                     raise
                 if not compiled and action >= 0:
                     raise self._failure(state, action, error) from error

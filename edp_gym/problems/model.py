@@ -12,7 +12,7 @@ from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.batching.rounding import Cells
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import borrow, natural, on_stack
-from edp_gym.draws.inverse_transform import InverseTransformRng, UsualRng
+from edp_gym.draws.inverse_transform import InverseTransformRng, UnusualDrawError, UsualRng
 from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.draws.tails import TAIL_CUT
 from edp_gym.errors import ModelError, TooManyStatesError
@@ -67,6 +67,7 @@ class ProblemModel(UserStepModel):
 
     randomness_cure = RANDOMNESS_CURE
     states: CodedNumbering
+    _met_unusual = False
 
     def __init__(
         self,
@@ -217,8 +218,15 @@ class ProblemModel(UserStepModel):
         return _numbered(self._simulator, self._known, InverseTransformRng)
 
     def _step_in(self, template: Callable[..., sampled.Kernel]) -> sampled.Step:
-        vectorised = template is sampled.backup_by_draws
-        return _numbered(self._simulator, self._known, UsualRng) if vectorised else self._step
+        sweeps = template in (sampled.backup, sampled.backup_by_draws)
+        usual = sweeps and not self._met_unusual and self._simulator.draws_as_usual
+        return _numbered(self._simulator, self._known, UsualRng) if usual else self._step
+
+    def _backup(self, *given: Any, **named: Any) -> sampled.Backups:
+        with contextlib.suppress(UnusualDrawError):
+            return super()._backup(*given, **named)
+        self._met_unusual, self._kernels = True, {}
+        return super()._backup(*given, **named)
 
     @functools.cached_property
     def distribution(self) -> StepNoise:  # type: ignore[override]

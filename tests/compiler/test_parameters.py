@@ -95,3 +95,15 @@ def test_a_new_rate_of_a_draw_compiles_nothing():
     # Stratified, each of the four jumps of the sales is off by at most one draw.
     assert found[4] == pytest.approx(stats.poisson(2.5).sf(range(4)).sum(), abs=4 / 4000)
     assert not compilations.buffer
+
+
+def test_a_distribution_that_only_a_rare_state_draws_from_is_sampled_rightly():
+    chances = np.array([[0.25, 0.75], [0.5, 0.5]])
+
+    def step(s, a, rng):
+        return s, rng.poisson(7.0 if s == 4321 else 1.0) + 100 * rng.choice(2, p=chances[a])
+
+    problem = Problem(step, range(10_000), range(2))
+    agent = EVI(problem, gamma=0, n=2000, noise="stratified", seed=0).learn(iterations=1)
+    assert agent.model._met_unusual
+    assert agent.values[4320:4322] == pytest.approx([76, 82], abs=0.02)
