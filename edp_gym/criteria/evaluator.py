@@ -55,7 +55,8 @@ class Evaluator:
         """Discounted values nearer to v*, from a greedy backup and its chain."""
         left, self._width, self._work = greedy.width / max(self._width, 1e-300), greedy.width, 0.0
         found, slow = self._swept(chain, greedy, goal, _SWEEPS)
-        tiny = found.can_terminate and problem.relax_work + _SWEEPS * chain.entries < _OVERHEAD
+        dense = len(found.values) <= SMALL_CHAIN and not found.can_terminate
+        tiny = not dense and problem.relax_work + _SWEEPS * chain.entries < _OVERHEAD
         if slow and (tiny or self._rounds) and self._rounds < _MAX_ROUNDS:
             return self._gauss_seidel(
                 problem, found, _SWEEPS + min(_OVERHEAD // (chain.entries + 1), 300) * tiny

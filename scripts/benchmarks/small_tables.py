@@ -9,9 +9,10 @@ from mdptoolbox import mdp
 
 from edp_gym import TabularMDP, as_model
 from edp_gym.agents import ModifiedPolicyIteration
-from timing import cold, fastest, race, show, verdict
+from timing import cold, fastest, race, seconds, show, verdict
 
 GAMMA, TOLERANCE = 0.99, 1e-6
+WARM_UP_SECONDS = 15  # small kernels are compiled only once interpreting them has cost as much
 
 
 def as_arrays(table):
@@ -47,6 +48,12 @@ def compare(name):
         return fastest({k: f for k, f in methods.items() if np.abs(f() - values).max() <= 2e-6})
 
     values, partial = cold("edp-gym", lambda: ours(env)), functools.partial
+    print(
+        f"  edp-gym's second call, which need not be compiled: {seconds(lambda: ours(env)):.2g} s"
+    )
+    spent = 0.0
+    while spent < WARM_UP_SECONDS:
+        spent += seconds(lambda: (ours(env), ours(TabularMDP.from_mdptoolbox(*arrays))))
     kinds = Planner.value_iteration_vectorized, Planner.policy_iteration
     better = best(
         {

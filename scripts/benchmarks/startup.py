@@ -22,10 +22,11 @@ from numba.core import event
 from edp_gym import agents, registry
 
 kinds = {"Newsvendor": agents.NewsvendorEVI, "Soccer": agents.MinimaxEVI, "Game": agents.MinimaxEVI}
+fitted = {"Option": agents.FittedEVI} | dict.fromkeys(["Airline", "Joint", "Serial"], agents.FittedEPI)
 with event.install_recorder("numba:compile") as log:
     for name in registry.ENVS:
         own = next((kinds[k] for k in kinds if k in name), agents.EVI)
-        for kind in [agents.FittedEVI] if "Option" in name else [own, agents.QLearning]:
+        for kind in [fitted[k] for k in fitted if k in name] or [own, agents.QLearning]:
             kind(gym.make(name), seed=0).learn(iterations=2)
 print(len(log.buffer) // 2)
 """
