@@ -75,6 +75,12 @@ def inventory(
     out: Annotated[
         Path | None, Option(help="The .csv of all series' plans. Their page goes beside it.")
     ] = None,
+    count_rows: Annotated[
+        bool, Option("--count-rows", help="Each row is one unit sold, with no quantity.")
+    ] = False,
+    drop_bad_dates: Annotated[
+        bool, Option("--drop-bad-dates", help="Leave out the few rows with impossible dates.")
+    ] = False,
     json: options.Json = False,
 ) -> None:
     """Turn a sales history into an ordering policy, for one product or for many."""
@@ -92,10 +98,8 @@ def inventory(
     if out and (out.suffix.lower() != ".csv" or out.resolve() == file.resolve()):
         raise ModelError(f"--out must be a .csv other than the sales file, not {out}.")
     with counting_steps(f"Reading {file.name}"):
-        reading = ReadOptions(
-            column, decimal, encoding, sheet, period, missing, returns, by, date_order
-        )
-        sales = Sales(file, reading)
+        known = column, decimal, encoding, sheet, period, missing, returns, by, date_order
+        sales = Sales(file, ReadOptions(*known, count_rows, drop_bad_dates), item)
     if lost_sales and len(orders) == 1 < len(shelf.due) and orders[0]:
         sales.doubts.append(
             "--on-order was spread evenly over the coming periods. With lost sales it matters when "

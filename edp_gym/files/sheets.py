@@ -1,9 +1,9 @@
 """From a CSV, TSV, text or xlsx file to rows of cells."""
 
 import csv
+import functools
 import io
 import re
-import sys
 import unicodedata
 import warnings
 import zipfile
@@ -71,12 +71,13 @@ class SheetFile:
         if delimiter == " ":
             text = re.sub(r"(?m)^[ \t]+|[ \t]+$", "", text).replace("\t", " ")
         reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\x1f", skipinitialspace=True)
+        trimmed = functools.lru_cache(2**16)(lambda cell: cell.strip().strip("\u200b"))
         rows, line = [], 1
         try:
             for cells in reader:
                 if reader.line_num > line + 3:
                     raise csv.Error("a quotation mark is not closed")
-                cells = [sys.intern(cell.strip().strip("\u200b")) for cell in cells]
+                cells = list(map(trimmed, cells))
                 while cells and not cells[-1]:
                     cells.pop()
                 if cells:

@@ -1,11 +1,10 @@
 """Finds a trend or a season in a history. Both tests use ranks, so outliers do not sway them."""
 
-import functools
-
 import numpy as np
-from scipy import stats
+import pandas as pd
+from scipy import fft, special
 
-from edp_gym.aliases import Floats
+from edp_gym.aliases import Floats, Ints
 
 # A pattern is reported below this p-value, if it explains this share of the variance. Stricter
 # values give fewer false alarms, and miss weaker patterns.
@@ -15,40 +14,49 @@ _LONGEST_SEASON = 366
 
 def trend(history: Floats) -> str | None:
     """The trend, "rising" or "falling", by Spearman's correlation with time."""
-    if len(history) < 8 or not np.ptp(history):
+    if (n := len(history)) < 8 or not np.ptp(history):
         return None
-    found = stats.spearmanr(np.arange(len(history)), history)
-    if found.pvalue > _SIGNIFICANCE or found.statistic**2 < _SHARE:
+    correlation = np.corrcoef(np.arange(n), _ranks(history))[0, 1]
+    share = min(correlation**2, 1 - 1e-12)
+    if share < _SHARE or special.fdtrc(1, n - 2, (n - 2) * share / (1 - share)) > _SIGNIFICANCE:
         return None
-    return "rising" if found.statistic > 0 else "falling"
+    return "rising" if correlation > 0 else "falling"
 
 
 def season(history: Floats) -> int | None:
     """The most significant seasonal period, by an F-test after removing a quadratic trend."""
-    n, time = len(history), np.arange(len(history))
-    periods = np.arange(2, min(n // 2, _LONGEST_SEASON) + 1)
-    if n < 12:
+    if (n := len(history)) < 12:
         return None
-    ranks = stats.rankdata(history) / n
-    rest = ranks - np.polynomial.Polynomial.fit(time, ranks, 2)(time)
+    ranks, powers = _ranks(history) / n, np.vander(np.linspace(-1, 1, n), 3)
+    rest = ranks - powers @ np.linalg.solve(powers.T @ powers, powers.T @ ranks)
     if (total := rest @ rest) < 1e-12:
         return None
-    padded = np.append(rest, np.zeros(_LONGEST_SEASON))
-    between = [
-        padded[: -(-n // period) * period].reshape(-1, period).sum(axis=0) ** 2 @ shares
-        for period, shares in zip(periods.tolist(), _phase_shares(n, len(periods)), strict=True)
-    ]
-    shares, dof = np.minimum(np.array(between) / total, 1 - 1e-9), n - periods - 2
-    ratios = shares / (periods - 1) / ((1 - shares) / dof)
-    p_values = stats.f.sf(ratios, periods - 1, dof)
-    clear = (p_values * len(periods) < _SIGNIFICANCE) & (shares - (periods - 1) / n > _SHARE)
-    if not clear.any():
-        return None
-    best = np.lexsort((-ratios, np.where(clear, p_values, 1)))[0]
-    return int(periods[best])
+    tried = periods = np.arange(2, min(n // 2, _LONGEST_SEASON) + 1)
+    for between in (_most_between, _between):  # the quick bound rules out nearly all periods
+        shares, dof = np.minimum(between(rest, periods) / total, 1 - 1e-9), n - periods - 2
+        ratios = shares / (periods - 1) / ((1 - shares) / dof)
+        p_values = special.fdtrc(periods - 1, dof, ratios)
+        clear = (p_values * len(tried) < _SIGNIFICANCE) & (shares - (periods - 1) / n > _SHARE)
+        if not len(periods := periods[clear]):
+            return None
+    return int(periods[np.lexsort((-ratios[clear], p_values[clear]))[0]])
 
 
-@functools.lru_cache(4)
-def _phase_shares(n: int, count: int) -> list[Floats]:
-    """For each period from 2, one over the number of values in each of its phases."""
-    return [1 / (n // period + (np.arange(period) < n % period)) for period in range(2, count + 2)]
+def _ranks(history: Floats) -> Floats:
+    return np.asarray(pd.Series(history).rank(), float)
+
+
+def _between(values: Floats, periods: Ints) -> Floats:
+    """For each period, the sum of squares between its phases."""
+    phases = (np.arange(len(values)) % period for period in periods)
+    return np.array([np.bincount(own, values) ** 2 @ (1 / np.bincount(own)) for own in phases])
+
+
+def _most_between(values: Floats, periods: Ints) -> Floats:
+    """A bound on that. The phases' squared sums add up to the autocorrelation at whole periods."""
+    n = len(values)
+    lagged = fft.irfft(np.abs(fft.rfft(values, 2 * n)) ** 2)
+    counts = (n - 1) // periods
+    starts = np.cumsum(counts) - counts
+    lags = np.repeat(periods, counts) * (np.arange(counts.sum()) - np.repeat(starts, counts) + 1)
+    return np.asarray((lagged[0] + 2 * np.add.reduceat(lagged[lags], starts)) / (n // periods))

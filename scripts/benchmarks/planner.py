@@ -18,9 +18,11 @@ PLANNERS = "--lead-time 7 --fixed-cost 50 --average"
 
 
 def write(path, demands):
+    if isinstance(demands, pd.DataFrame):
+        return demands.to_csv(path, index=False)
     days = pd.date_range("2023-01-01", periods=len(demands), name="date")
     items = pd.Index([f"P{k:04}" for k in range(demands.shape[1])], name="item")
-    pd.DataFrame(demands, days, items).stack().rename("sales").to_csv(path)
+    return pd.DataFrame(demands, days, items).stack().rename("sales").to_csv(path)
 
 
 def products(count):
@@ -28,6 +30,27 @@ def products(count):
     rng = np.random.default_rng(0)
     means, shapes = 10 ** rng.uniform(-0.7, 3.3, count), 10 ** rng.uniform(-0.5, 1.5, count)
     return rng.poisson(rng.gamma(shapes, means / shapes, (730, count)))
+
+
+def order_lines(count, n_products):
+    """A wholesaler's export of one year, with 20 lines to an order and a few best sellers."""
+    rng, n_orders = np.random.default_rng(0), count // 20
+    order = np.sort(rng.integers(n_orders, size=count))
+    minutes = np.sort(1440 * rng.integers(365, size=n_orders) + rng.integers(480, 1200, n_orders))
+    popularity = rng.lognormal(0, 1.3, n_products)
+    product = rng.choice(n_products, count, p=popularity / popularity.sum())
+    return pd.DataFrame(
+        {
+            "InvoiceNo": 500_000 + order,
+            "StockCode": 20_000 + product,
+            "Description": [f"GIFT {k}" for k in product],
+            "Quantity": rng.choice([1, 1, 1, 2, 2, 3, 6, 12, 24], count),
+            "InvoiceDate": pd.Timestamp("2024-01-01") + pd.to_timedelta(minutes[order], "min"),
+            "UnitPrice": rng.uniform(0.3, 15, n_products).round(2)[product],
+            "CustomerID": rng.integers(12_000, 16_000, n_orders)[order],
+            "Country": "United Kingdom",
+        }
+    )
 
 
 def run(demands, options=""):
@@ -54,6 +77,10 @@ if __name__ == "__main__":
         verdict(f"1,000 products {options}", took, at_most=60, unit=" s")
         verdict("memory", peak, at_most=1, unit=" GB")
         verdict("time against 250 products", took / quarter, at_most=4.4)
+    for count in (200, 4000):
+        took, peak = run(order_lines(500_000, count))
+        verdict(f"500,000 order lines of {count:,} products", took, at_most=20, unit=" s")
+        verdict("memory", peak, at_most=1, unit=" GB")
     lumpy = np.random.default_rng(0).lognormal(6, 1.5, (1095, 1)).round()
     for options in ("", PLANNERS, "--lost-sales --lead-time 2"):
         verdict(f"heavy tails {options}", run(lumpy, options)[0], at_most=20, unit=" s")

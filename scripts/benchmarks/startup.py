@@ -22,7 +22,8 @@ from numba.core import event
 from edp_gym import agents, registry
 
 kinds = {"Newsvendor": agents.NewsvendorEVI, "Soccer": agents.MinimaxEVI, "Game": agents.MinimaxEVI}
-fitted = {"Option": agents.FittedEVI} | dict.fromkeys(["Airline", "Joint", "Serial"], agents.FittedEPI)
+fitted = dict.fromkeys(["Airline", "Joint", "Serial"], agents.FittedEPI)
+fitted["Option"] = agents.FittedEVI
 with event.install_recorder("numba:compile") as log:
     for name in registry.ENVS:
         own = next((kinds[k] for k in kinds if k in name), agents.EVI)

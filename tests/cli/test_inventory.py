@@ -131,3 +131,17 @@ def test_bad_options_are_named(cli, options, message):
     result = cli(f"{COSTS} {options}")
     assert result.status
     assert message in " ".join(result.err.split())
+
+
+def test_a_till_log_is_counted_and_the_columns_are_said(cli):
+    days = [f"2018-02-{day:02}" for day in range(1, 30)]
+    rows = (f"{day},{name}" for day in days for name in ("tea", "bun", "tea", "tea"))
+    Path("sales.csv").write_text("\n".join(["date,item", *rows]))
+    command = f"{COMMAND} --count-rows --drop-bad-dates"
+    found = cli(command + " --json").json
+    levels = {own["item"]: (own["count"], own["order_up_to"]) for own in found["items"]}
+    assert levels == {"tea": (28, 3), "bun": (28, 1)}
+    said = "Date: 'date'. Quantity: the number of rows. Series: 'item'."
+    assert said in found["notes"]
+    assert said in cli(command).out
+    assert said in cli(command + " --item tea").out

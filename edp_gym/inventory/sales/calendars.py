@@ -4,11 +4,13 @@ import calendar
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from edp_gym.aliases import Bools, Ints, NDArray
 from edp_gym.errors import ModelError
 
 PERIODS = {"day": 1, "week": 7, "month": 28}  # with the fewest days of each
+_SIGNIFICANCE = 0.01
 _MONTHS = {1: "month", 3: "quarter", 12: "year"}
 
 
@@ -27,7 +29,7 @@ class Calendar(NamedTuple):
         slots: by row.
         periods: by slot, the number of the period that it is summed into.
         starts, lengths: by period, its first date or its number, and the slots in a whole one.
-        closed: the names of the weekdays that have no row.
+        closed: the names of the weekdays that are slots only when they have a row.
     """
 
     period: str
@@ -80,13 +82,12 @@ def calendar_of(days: Ints, period: str | None, where: str) -> Calendar:
             f"The dates in {where} give one value for each {own.period}, which cannot be split "
             f"into {period}s. Leave period= (--period) out."
         )
-    open_days = np.isin(np.arange(7), _weekdays(distinct))
+    open_days = _open_weekdays(distinct)
     if own.period == "day":
-        index = np.busday_count(dates[0], dates, open_days)
-        starts = np.busday_offset(dates[0], np.arange(index[-1] + 1), weekmask=open_days)
-        spanned = _weekdays(np.arange(distinct[0], min(distinct[-1], distinct[0] + 7)))
-        closed = tuple(calendar.day_name[k] for k in sorted(set(spanned)) if not open_days[k])
-        open_days |= ~np.isin(np.arange(7), spanned)
+        span = np.arange(distinct[0], distinct[-1] + 1)
+        kept = np.union1d(span[open_days[_weekdays(span)]], distinct)
+        index, starts = kept.searchsorted(distinct), kept.astype(dates.dtype)
+        closed = tuple(calendar.day_name[k] for k in np.flatnonzero(~open_days).tolist())
     else:
         index, closed = own.slots, ()
         starts = np.interp(np.arange(index[-1] + 1), index, distinct).round().astype(dates.dtype)
@@ -96,6 +97,16 @@ def calendar_of(days: Ints, period: str | None, where: str) -> Calendar:
     periods, edges = _longer(starts, str(period))
     lengths = _lengths(edges.astype(dates.dtype), own, open_days)
     return Calendar(str(period), index[rows], periods, edges[:-1], lengths, closed)
+
+
+def _open_weekdays(days: Ints) -> Bools:
+    """By weekday, whether the shop opens. A closed one has too few rows for chance."""
+    traded = np.bincount(_weekdays(days), minlength=7)
+    spanned = np.bincount(_weekdays(np.arange(days[0], days[-1] + 1)), minlength=7)
+    shares = traded / np.maximum(spanned, 1)
+    usual = shares > shares.max() / 4
+    rate = (traded[usual].sum() + 1) / (spanned[usual].sum() + 2)
+    return np.asarray(usual | (special.bdtr(traded, spanned, rate) >= _SIGNIFICANCE))
 
 
 def _weekdays(days: Ints) -> Ints:

@@ -32,6 +32,7 @@ _MONTHS = {
     for length in (3, 4, None)
 }
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?=$|[ T]\d\d:)")
+CLOCK = re.compile(r"(?:(?<=\d)t|\b)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[+-]\d\d:?\d\d)?")
 _WEEKDAY = re.compile(r"(?i)(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?")
 _PIECES = re.compile(r"pcs?|pce|pieces?|ea|each|units?|stk|stck|stück|st|uds?|pz|x|nos")
 _MULTIPLES = re.compile(r"k|m|mn|mio|bn|tsd|thousand|million|hundred|doz|dozen|gross|lakh|[ap]m")
@@ -102,6 +103,13 @@ def is_missing(cell: Any) -> bool:
 def is_missing_or_error(cell: Any) -> bool:
     """Whether a cell stands for a number that is absent or went wrong."""
     return is_missing(cell) or bool(re.fullmatch(r"(?i)#[A-Z/0]+[!?]|-?inf(inity)?", str(cell)))
+
+
+def without_clock(cell: Any) -> Any:
+    """A date without its time of day."""
+    if isinstance(cell, str):
+        return CLOCK.sub(" ", cell.lower()).strip(" apm")
+    return cell.date() if isinstance(cell, datetime.datetime) else cell
 
 
 def month(word: str) -> int | None:

@@ -8,17 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from edp_gym.aliases import Floats
+from edp_gym.aliases import Floats, NDArray
 from edp_gym.errors import ModelError
 from edp_gym.inventory.sales import cells
 from edp_gym.inventory.sales.calendars import spacing
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 # Formats are for the output of `_normalise_date`, in which a month's name is M and its number.
-_DAYS = "%Y-%m-%d %d-M%m-%Y M%m-%d-%Y %Y-M%m-%d %d-M%m-%y M%m-%d-%y %G-W%V-%u"
+_DAYS = "%Y-%m-%d %d-M%m-%Y M%m-%d-%Y %Y-M%m-%d %d-M%m-%y M%m-%d-%y"
 _ORDERED = {"dmy": "%d-%m-%Y %d-%m-%y", "mdy": "%m-%d-%Y %m-%d-%y", "ymd": "%y-%m-%d"}
 _MONTHS, _SHORT_MONTHS = "%Y-%m %m-%Y M%m-%Y %Y-M%m %Y-%m-01", "M%m-%y %y-M%m"
-_CLOCK = re.compile(r"(?:(?<=\d)t|\b)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[+-]\d\d:?\d\d)?")
+_WEEK = re.compile(r"([1-8]\d{3})-W(0[1-9]|[1-4]\d|5[0-3])-([1-7])")
 _EXCEL_1970, _NUMBER = 25569, "#"
 
 
@@ -38,11 +38,13 @@ def read_dates(
     normalised, codes = pd.Series(plain), again[codes]
     if np.mean((plain == _NUMBER)[codes]) > 0.05:  # a long counter passes through Excel's dates
         return None
-    sure = _parsed(normalised, _DAYS)
+    sure = np.fmin(_parsed(normalised, _DAYS), _weeks(plain))
     readings = {
         name: np.where(np.isnan(sure), _parsed(normalised, _ORDERED[name]), sure)
         for name in ([order] if order else ORDERS)
     }
+    if not order and any(_outdoes_year_first(readings[k], readings["ymd"]) for k in ("dmy", "mdy")):
+        del readings["ymd"]
     months, most = _months(normalised), max(map(_count, readings.values()))
     readable = np.isfinite([months, *readings.values()])[:, codes].any(axis=0)
     if 2 * readable.sum() <= (plain != "")[codes].sum():
@@ -60,6 +62,29 @@ def read_dates(
             f"(--date-order {'|'.join(readings)})."
         )
     return Dates(_without_outliers(readings[name])[codes], ORDERS[name])
+
+
+def _outdoes_year_first(days: Floats, year_first: Floats) -> bool:
+    """Read year first, even 29/02/18 is a date. But then the dates scatter over decades."""
+    counts = _count(days), _count(year_first)
+    if not 0.9 * counts[1] <= counts[0] < counts[1]:
+        return False
+    return bool(2 * np.ptp(days[np.isfinite(days)]) < np.ptp(year_first[np.isfinite(year_first)]))
+
+
+def _weeks(normalised: NDArray) -> Floats:
+    """Parse ISO weeks. Retail calendars have a week 53 in other years, which delays those after."""
+    days, found = np.full(len(normalised), np.nan), map(_WEEK.fullmatch, normalised)
+    weeks = {k: tuple(map(int, own.groups())) for k, own in enumerate(found) if own}
+    long = {year for year, week, _ in weeks.values() if week == 53}
+    firsts, following = {}, -np.inf
+    for year in sorted({year for year, _, _ in weeks.values()}):
+        monday = (datetime.date.fromisocalendar(year, 1, 1) - datetime.date(1970, 1, 1)).days
+        firsts[year] = max(monday, following)
+        following = firsts[year] + 7 * (52 + (year in long))
+    for k, (year, week, day) in weeks.items():
+        days[k] = firsts[year] + 7 * (week - 1) + day - 1
+    return days
 
 
 def is_coarse(dates: Dates) -> bool:
@@ -151,11 +176,13 @@ def _normalise_date(cell: Any) -> str:
         return str(np.datetime64(int(text[:10]) // 86400, "D"))
     if text.isdecimal():
         return _NUMBER
+    if _WEEK.fullmatch(text.upper()):
+        return text.upper()
     year, part = re.search(r"\b\d{4}(?!\d)", text), re.search(r"(w|wk|week|q)\W?(\d\d?)\b", text)
     if year and part and len(re.findall(r"\d+", text)) == 2:
         number = int(part[2])
         return f"{year[0]}-{3 * number - 2}" if part[1] == "q" else f"{year[0]}-W{number:02}-1"
-    words = re.findall(r"\d+|[^\W\d_]+", _CLOCK.sub(" ", text))
+    words = re.findall(r"\d+|[^\W\d_]+", cells.CLOCK.sub(" ", text))
     parts = [
         w if w.isdecimal() else f"M{k}" for w in words if (k := cells.month(w)) or w.isdecimal()
     ]

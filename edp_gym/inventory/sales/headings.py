@@ -8,27 +8,38 @@ from typing import Any
 from edp_gym.files.sheets import plain_name
 
 _QUANTITY = (
-    r"(?:total|net|daily|weekly|monthly|order|(?:line)?item|sales?|units?)?"
+    r"(?:total|net|daily|weekly|monthly|order|billed|invoiced|(?:line)?item|sales?|units?)?"
     r"(?:{})(?:sold|ordered|shipped)?"
 )
 _NUMBERED = "(?:id|no|nr|nbr|num|number|nummer|code|key|ref)"
+_UNIT = re.compile(r"(?i)\W*|k?g|t|m?l|lbs?|eur|usd|gbp|chf")
 _CODED = f"(?:{_NUMBERED}|name|title|desc|description)?"
+
+
+def field_name(heading: Any) -> str:
+    """A heading's plain name, without the table in Sales[Quantity] or the unit in Qty [kg]."""
+    found = re.fullmatch(r"(.*?)(\s?)\[([^][]+)\]", str(heading))
+    if found and (found[2] or _UNIT.fullmatch(found[3])):
+        return plain_name(found[1])
+    return plain_name(found[3] if found else heading)
 
 
 def _matcher(pattern: str) -> Callable[[Any], bool]:
     matches = re.compile(pattern).fullmatch
-    return functools.lru_cache(1024)(lambda heading: bool(matches(plain_name(heading))))
+    return functools.lru_cache(1024)(lambda heading: bool(matches(field_name(heading))))
 
 
 names_quantity = _matcher(
     _QUANTITY.format(
         "demands?|sold|units|qty|quantity|usage|nachfrage|absatz|menge|bedarf|demande|quantité|"
-        "demanda|cantidad|pieces|pcs"
+        "demanda|cantidad|pieces|pcs|.*数量|[销銷]售?量"
     )
 )
 names_sales = _matcher(_QUANTITY.format("sales|verkauf|ventes|ventas|vendite"))
 _names_value = _matcher("orders|volume|value|amount|y")
-names_price = _matcher(".*(?:price|cost|money|preis|prix|precio|prezzo).*")
+names_price = _matcher(
+    ".*(?:price|cost|money|preis|prix|precio|prezzo|金[额額]|[单單単][价價価]).*"
+)
 
 CALENDAR_PARTS = {
     "year": _matcher("(?:calendar)?(?:year|yr|jahr|année|año)"),
@@ -39,7 +50,7 @@ names_period = _matcher(
     "(?:fiscal|calendar|iso)?(?:.*date|datetime|timestamp|year|yr|quarter|qtr|month|week|wk|"
     "weekday|day|period|datum|jahr|monat|woche|kw|tag|année|mois|semaine|jour|fecha|año|mes|"
     "semana|día)(?:no|nr|num|number|id|name|ofweek|ofmonth|ofyear)?|t|ds|"
-    "(?:created|ordered|sold|paid)(?:at|on)"
+    "(?:created|ordered|sold|paid)(?:at|on)|日期|日付"
 )
 _names_counter = _matcher(
     "(?:time|hour|row|line|index|idx|id|obs|observation)(?:no|nr|num|number|id)?|no|nr|unnamed0"
@@ -50,7 +61,7 @@ names_other_date = _matcher(
 
 names_product = _matcher(
     "(?:line)?(?:sku|item|product|article|artikel|part|material|upc|ean|gtin|barcode|asin|produkt|"
-    f"produit|producto|artículo|series){_CODED}|stockcode|uniqueid"
+    f"produit|producto|artículo|series){_CODED}|stockcode|uniqueid|商品(?:名称?)?"
 )
 names_variant = _matcher(f"(?:product|item)?(?:variant|size|colou?r|flavou?r){_CODED}")
 names_location = _matcher(
@@ -61,6 +72,7 @@ names_buyer = _matcher(
     ".*(?:order|invoice|transaction|receipt|customer|client|buyer|account|kunde|email|payment|"
     "channel|cashier|salesperson|salesrep|employee|carrier|shipping|shipmode|billing).*"
 )
+names_money = _matcher(".*(?:amount|total|revenue|discount|tax|paid|betrag|umsatz).*")
 names_detail = _matcher(
     "(?:order|invoice)?(?:line|pos|time|hour|shift|row)(?:no|nr|num|number|id)?|"
     ".*(?:note|comment|remark|amount|total|revenue|discount|currency).*"

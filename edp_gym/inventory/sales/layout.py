@@ -11,6 +11,7 @@ from edp_gym.inventory.sales.wide_sheets import unpivot
 
 # The rows sampled to infer what each column holds. More are surer and slower.
 SAMPLE = 400
+COUNTING = "If each row is one unit sold, count them with count_rows=True (--count-rows)."
 _DATED = "date", "month"
 
 
@@ -49,15 +50,25 @@ class Layout(NamedTuple):
         return str(self.heading(col)).lstrip("# ") or f"column {col + 1}"
 
 
-def find_layout(source: SheetFile, column: str | None, decimal: str | None) -> Layout:
+def find_layout(
+    source: SheetFile, column: str | None, decimal: str | None, counting: bool
+) -> Layout:
+    """Where the table is. When `counting` rows, it needs dates rather than numbers."""
     delimiter = source.declared or _delimiter(source, column, decimal)
     rows = source.rows(delimiter)
-    if wide := unpivot(rows, column):
+    if not counting and (wide := unpivot(rows, column)):
         width = len(wide.header.cells)
         shape = cells.shape(next(row for row in wide.body if len(row.cells) == width).cells[-2])
         return Layout(delimiter, *wide, width - 2, shape, width, wide=True)
     rows = _transposed(rows)
-    filled = [row for row in rows[:SAMPLE] if any(map(cells.is_quantity, row.cells))]
+    filled, dated = (
+        [row for row in rows[:SAMPLE] if any(map(has, row.cells))]
+        for has in (cells.is_quantity, cells.is_date)
+    )
+    if counting:
+        filled = max(dated, filled, key=len)
+    elif len(dated) > 1 and not filled:
+        raise ModelError(f"{source.path} has no numbers. {COUNTING}")
     if not filled:
         raise ModelError(f"{source.path} has no numbers. Give a file with a demand on each row.")
     # Reversed, so that in a short file the records outvote the titles.
@@ -93,6 +104,31 @@ def find_layout(source: SheetFile, column: str | None, decimal: str | None) -> L
     titles = [row for k, row in enumerate(rows[:first]) if k != at]
     width = max(len(shapes), len(header.cells) if header else 0)
     return layout._replace(titles=titles, header=header, body=rows[first:], width=width)
+
+
+def with_ones(layout: Layout) -> Layout:
+    """The table with a last column of quantities: 1 for a sale, and -1 for a negative price."""
+    width, header = layout.width, layout.header
+    money = [
+        k
+        for k in range(width)
+        if headings.names_price(layout.heading(k)) or headings.names_money(layout.heading(k))
+        if "discount" not in headings.field_name(layout.heading(k))
+    ]
+
+    def extended(row: Row, last: str) -> Row:
+        return Row(row.line, [*row.cells[:width], *[""] * (width - len(row.cells)), last])
+
+    def counted(row: Row) -> Row:
+        if header and row.cells == header.cells:
+            return extended(row, "rows")
+        if row.is_ruler or sum(cell != "" for cell in row.cells) < min(2, width):
+            return row
+        refund = any(re.match(r"\W?[-−(]\W?\d", str(cell_at(row, k))) for k in money)
+        return extended(row, "-1" if refund else "1")
+
+    body = list(map(counted, layout.body))
+    return layout._replace(header=header and counted(header), body=body, width=width + 1)
 
 
 def _is_known_header(row: Row, column: str | None) -> bool:
@@ -145,13 +181,17 @@ def _delimiter(source: SheetFile, column: str | None, decimal: str | None) -> st
         return None
     lines = [line.strip(" ") for line in source.text.split("\n", SAMPLE)[:SAMPLE]]
     lines = [re.sub(r'"[^"]*"', "0", line) for line in lines if re.search(r"\d", line)]
+    lines = [line for line in lines if not re.match("# |//", line)]
     for delimiter in "\t;|, ":
         if 2 * sum(delimiter in line for line in lines) <= len(lines):
             continue
         rows = source.rows(delimiter, SAMPLE)
         if delimiter == "\t" and any(re.search(r"[;|]|^[,]|,$", str(r.cells[0])) for r in rows[1:]):
             continue  # tabs that only pad another delimiter
-        if not any(cells.is_quantity(cell) for row in rows for cell in row.cells):
+        dated = delimiter != " " and any(
+            cells.is_date(cell) for row in rows if len(row.cells) > 1 for cell in row.cells
+        )
+        if not (dated or any(cells.is_quantity(cell) for row in rows for cell in row.cells)):
             continue
         if delimiter not in ", " or _separates(source, delimiter, column, decimal):
             return delimiter

@@ -3,6 +3,7 @@
 import dataclasses
 
 from edp_gym import validation
+from edp_gym.errors import ModelError
 from edp_gym.files import numerals
 from edp_gym.inventory.sales.calendars import PERIODS
 from edp_gym.inventory.sales.dates import ORDERS
@@ -24,9 +25,16 @@ class ReadOptions:
     returns: str | None = None
     by: str | None = None
     date_order: str | None = None
+    count_rows: bool = False
+    drop_bad_dates: bool = False
 
     def __post_init__(self) -> None:
         numerals.checked_mark(self.decimal)
+        if self.count_rows and self.column is not None:
+            raise ModelError(
+                "count_rows= (--count-rows) counts rows, and column= (--column) sums a column. "
+                "Give one of them."
+            )
         choices = {"period": PERIODS, "missing": MISSING, "returns": RETURNS, "date_order": ORDERS}
         for name, allowed in choices.items():
             if (given := getattr(self, name)) is not None:

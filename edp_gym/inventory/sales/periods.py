@@ -22,15 +22,28 @@ class Summed(NamedTuple):
 
 
 class Periods:
-    """Sums rows into periods. `amounts` are by row, and NaN if empty. `drop` ignores returns."""
+    """Sums rows into periods.
+
+    Args:
+        amounts: by row, and NaN if empty or left out.
+        is_log: whether the rows are order lines.
+    """
 
     def __init__(
-        self, calendar: Calendar, amounts: Floats, missing: str | None, drop: bool
+        self, calendar: Calendar, amounts: Floats, missing: str | None, is_log: bool
     ) -> None:
-        self._calendar, self._missing = calendar, missing
-        self._amounts = np.maximum(amounts, 0) if drop else amounts
-        self._traded = self._with_rows(calendar.slots)
-        self._writes_zeros = bool((amounts == 0).any())
+        self._calendar, self._missing, self._amounts = calendar, missing, amounts
+        self._is_log, traded = is_log, self._with_rows(calendar.slots[~np.isnan(amounts)])
+        # By slot, whether the shop was open, so that no row means no demand.
+        self._open = traded | (missing == "zero" if missing else self._omits_zeros(traded))
+
+    def _omits_zeros(self, traded: Bools) -> bool:
+        """Whether dates on which nothing sold seem to be open days, rather than closed ones."""
+        if self._is_log or (self._amounts == 0).sum() > max(1, (~traded).sum() / 10):
+            return self._is_log
+        slow = (self._amounts[self._amounts != 0] <= 2).any()  # and so may well sell nothing
+        dated = self._with_rows(self._calendar.slots)
+        return bool(dated.mean() < (_WHOLE if slow else 2 / 3))
 
     def _with_rows(self, slots: Ints) -> Bools:
         return np.bincount(slots, minlength=len(self._calendar.periods)) > 0
@@ -39,7 +52,7 @@ class Periods:
         period, slots, periods, starts, lengths, _ = self._calendar
         slots, amounts, size = slots[rows], self._amounts[rows], len(starts)
         dated, given = self._with_rows(slots), ~np.isnan(amounts)
-        zeros = self._zeros(dated, amounts)
+        zeros = self._open
         first, last, slack = _span(dated, reaching=bool(zeros[~dated].any()))
         covered = np.bincount(periods[first : last + 1], minlength=size)
         whole = (covered > 0) & (covered + slack >= _WHOLE * lengths)
@@ -55,7 +68,8 @@ class Periods:
         if len(rows) > kept.sum() and given.sum() > known.sum():
             notes.append(f"Summed {given.sum():,} rows into {known.sum():,} {_plural(period)}.")
         copies = len(np.unique(slots + 1j * amounts)) == dated.sum() and len(set(amounts)) > 3
-        if 0 < (repeats := len(rows) - dated.sum()) < (1 if copies else 0.1) * len(rows):
+        repeats = len(rows) - dated.sum()
+        if 0 < repeats < (1 if copies else 0.1 * (not self._is_log)) * len(rows):
             twice = starts[periods[np.bincount(slots).argmax()]]
             warnings.append(
                 f"{repeats:,} of the rows repeat a date, as in {twice}, and were added up. Remove "
@@ -78,16 +92,6 @@ class Periods:
             warnings.append(f"Its rows stop in {starts[periods[last]]}, before the file's do.")
         totals = np.bincount(periods[slots[given]], amounts[given], size).astype(float)
         return Summed(totals[kept], starts[kept], notes, warnings)
-
-    def _zeros(self, dated: Bools, amounts: Floats) -> Bools:
-        """By slot, whether no row means no demand. A file that writes its zeros omits none."""
-        if self._missing or self._writes_zeros:
-            return np.full(len(dated), self._missing == "zero")
-        slow = np.nanmin(amounts) <= 2  # and so may well sell nothing
-        sparse = len(amounts) > 1.1 * dated.sum() or self._traded.mean() < (
-            _WHOLE if slow else 2 / 3
-        )
-        return self._traded | bool(sparse)
 
     def _gaps(self, gaps: Bools, zero: Bools, count: int) -> str:
         calendar, places = self._calendar, np.flatnonzero(gaps)

@@ -18,6 +18,8 @@ def read_demand(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
+    count_rows: bool = False,
+    drop_bad_dates: bool = False,
 ) -> Floats:
     """The demand in each period, oldest first, from a CSV, TSV, text or xlsx file of up to 50 MB.
 
@@ -30,20 +32,20 @@ def read_demand(
         item: the label of one series, in a file of several. For several columns of labels, a
             tuple or "north / mug".
         period: "day", "week" or "month". By default, the spacing of the dates.
-        missing: whether a period with no row had "zero" demand, or is one to "skip". Weekdays that
-            never appear are always skipped.
+        missing: whether a period in which nothing at all was sold had "zero" demand, or is one to
+            "skip". Weekdays on which the shop is closed are always skipped.
         returns: "net" takes negative quantities off their period's sales, and "drop" ignores them.
         by: the columns that tell series apart, between commas, or "none" to add them all up.
         date_order: "dmy", "mdy" or "ymd".
         decimal, encoding, sheet: these, like the last two, are needed only in an ambiguous file.
+        count_rows: each row is one unit sold, and there is no column of quantities.
+        drop_bad_dates: leave out the few rows whose dates are impossible, or far from the rest.
     """
     from edp_gym.inventory.sales.options import ReadOptions
     from edp_gym.inventory.sales.sales_file import Sales  # pandas is slow to import
 
-    sales = Sales(
-        path,
-        ReadOptions(column, decimal, encoding, sheet, period, missing, returns, by, date_order),
-    )
+    known = column, decimal, encoding, sheet, period, missing, returns, by, date_order
+    sales = Sales(path, ReadOptions(*known, count_rows, drop_bad_dates), item)
     history = sales.history(sales.label_of(item))
     for message in sales.doubts + history.warnings:
         warn(message)

@@ -1,10 +1,11 @@
 """Classifies the rows of a sales file: records, or titles, totals and notes to skip."""
 
+import itertools
 import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -69,6 +70,9 @@ class Records:
         self.dashes = 0 if (self.amounts == 0).any() else len(dashes)
         self.amounts[dashes[: self.dashes]] = 0
 
+    def column(self, col: int) -> list[Any]:
+        return [own[col] if col < len(own) else "" for _, own in self.rows]
+
     def _is_dash(self, record: int) -> bool:
         return record not in self.faults and cells.is_dash(cell_at(self.rows[record], self._col))
 
@@ -79,7 +83,21 @@ class Records:
         if layout.header and cells.is_number(layout.heading(self._col)):
             self._skip(layout.header, "taken for the header", suspect=True)
         last = self._last_period()
+        labels = set(itertools.chain.from_iterable(r.cells[: self._col + 1] for r in layout.body))
+        unusual = {cell for cell in labels if cells.is_summary(cell) or cells.is_total(cell)}
+        unusual |= {cell for cell in labels if Row(0, [cell]).is_comment}
+        end, needed = last.line if last else 0, max(self._col, layout.key, 1)
         for row in layout.body:
+            own = row.cells
+            # Most rows are plainly records, which is far quicker to see than to rule out the rest.
+            if row.line < end and len(own) > needed and unusual.isdisjoint(own):
+                number, unit = cells.quantity(own[self._col], self._mark)
+                if (
+                    number is not None
+                    and cells.shape(own[layout.key]) == "date" == layout.key_shape
+                ):
+                    self._keep(row, number, unit)
+                    continue
             self._read(row, last)
         lines = {row.line for row in [*layout.titles, *layout.body, layout.header] if row}
         self.skipped += [
@@ -155,7 +173,7 @@ class Records:
 
     def _keep(self, row: Row, number: float | None, unit: str) -> None:
         fault, cell = None, cell_at(row, self._col)
-        if any(map(cells.is_number, row.cells[self._width :])):
+        if len(row.cells) > self._width and any(map(cells.is_number, row.cells[self._width :])):
             fault = "has more cells than the header (put quotes round numbers with a separator)"
         elif number is None and not cells.is_missing(cell):
             fault = f"{excerpt(str(cell))!r} is not a number"

@@ -1,6 +1,9 @@
 """A sales file as a whole: its series, and the history of each."""
 
+import contextlib
+import gc
 from collections import Counter
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +15,7 @@ from edp_gym.files import numerals
 from edp_gym.files.sheets import SheetFile, cell_at
 from edp_gym.inventory.sales import cells, headings, series
 from edp_gym.inventory.sales.columns import demand_column, named_column
-from edp_gym.inventory.sales.layout import SAMPLE, Layout, find_layout
+from edp_gym.inventory.sales.layout import SAMPLE, Layout, find_layout, with_ones
 from edp_gym.inventory.sales.options import ReadOptions
 from edp_gym.inventory.sales.periods import Periods, Summed
 from edp_gym.inventory.sales.rows import Records, Skipped, format_skipped
@@ -30,6 +33,18 @@ class History(NamedTuple):
     warnings: list[str]
 
 
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Pause the garbage collector, which would go through a long file's rows again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 class Sales:
     """A parsed sales file, split into series.
 
@@ -40,14 +55,21 @@ class Sales:
         skipped, notes, doubts: the skipped rows, notes and warnings about the file as a whole.
     """
 
-    def __init__(self, path: storage.PathLike, reading: ReadOptions) -> None:
-        self.path, self._reading = path, reading
+    def __init__(self, path: storage.PathLike, reading: ReadOptions, item: object = None) -> None:
+        self.path, self._reading, self._item = path, reading, item
+        with _without_collection():
+            self._group_records(self._read_records())
+
+    def _read_records(self) -> Layout:
+        path, reading = self.path, self._reading
         asked = None if reading.column is None else str(reading.column)
-        layout = find_layout(
-            SheetFile(path, reading.encoding, reading.sheet), asked, reading.decimal
-        )
+        source = SheetFile(path, reading.encoding, reading.sheet)
+        layout = find_layout(source, asked, reading.decimal, reading.count_rows)
         wanted = asked is not None and not layout.wide
-        col = named_column(layout, str(asked), path) if wanted else demand_column(layout, path)
+        if reading.count_rows:
+            col, layout = layout.width, with_ones(layout)
+        else:
+            col = named_column(layout, str(asked), path) if wanted else demand_column(layout, path)
         mark = reading.decimal or numerals.decimal_mark(
             ((row.line, cells.without_unit(cell_at(row, col))[0]) for row in layout.body),
             path,
@@ -55,7 +77,8 @@ class Sales:
             others=(cell for row in layout.body[:SAMPLE] for cell in row.cells),
         )
         self._records = records = Records(layout, col, mark)
-        self._col, self.column, self.skipped = col, layout.name(col), sorted(records.skipped)
+        self._col, self.skipped = col, sorted(records.skipped)
+        self.column = "rows" if reading.count_rows else layout.name(col)
         if not records.faults and np.isnan(records.amounts).all():
             raise ModelError(f"{path} has no demands in {self.column!r}. Check the column.")
         self.notes = [f"Read {records.dashes:,} dashes as zeros."] if records.dashes else []
@@ -64,35 +87,58 @@ class Sales:
         )
         if not wanted and headings.names_price(layout.heading(col)):
             self.doubts.append(f"{self.column!r} was taken for the demand, and may be money.")
-        self._group_records(layout)
+        return layout
 
     def _group_records(self, layout: Layout) -> None:
         """Group the records into series and periods."""
         path, reading, records, col = self.path, self._reading, self._records, self._col
         timing = find_timing(layout, records.rows, col, reading.date_order, reading.period)
-        timeline = Timeline(timing, records, reading, path)
+        self._timeline = timeline = Timeline(timing, records, reading, path)
         free = [k for k in range(layout.width) if k != col and k not in timing.cols]
-        if reading.by is not None:
-            names = [] if reading.by.lower() == "none" else reading.by.split(",")
-            free = [named_column(layout, name, path) for name in names]
-        found = series.split(layout, records, free, timeline.time_codes, reading.by is not None)
-        self._rows, self.by = found.rows, found.by
-        self.labels, self._names = list(found.rows), found.names
+        names = [] if str(reading.by).lower() == "none" else str(reading.by).split(",")
+        chosen = None if reading.by is None else [named_column(layout, k, path) for k in names]
+        found = series.split(
+            layout, records, free, timing.cols, timeline.time_codes, chosen, self._item
+        )
+        self.by, self.labels, self._names = found.by, list(found.rows), found.names
         if near := series.near_misses(self.labels):
             self.doubts.append(
                 f"{series.format_labels(near)} are separate series. Respell any that are one."
             )
-        if found.pooled:
-            self.doubts.append(
-                f"Rows that differ in {series.format_labels(found.pooled)} were "
-                "added up. If those are separate series, name the columns with by= (--by)."
-            )
-        calendar = timeline.calendar(list(found.rows.values()))
+        amounts, is_log = self._leave_out(found.rows, timeline)
+        calendar = timeline.calendar([own for own in self._rows.values() if len(own)])
+        if reading.count_rows and not calendar:
+            raise ModelError(f"{path} has no dates to count its rows by. Add a column of dates.")
+        quantity = "the number of rows" if reading.count_rows else repr(self.column)
+        self.notes[:0] = [
+            f"Date: {timing.name or 'none'}. Quantity: {quantity}. "
+            f"Series: {' and '.join(map(repr, self.by)) or 'one, of all rows'}."
+        ]
         self.notes += timeline.notes
-        self.doubts += timeline.warnings
+        self.doubts += found.doubts + timeline.warnings
         self.period = calendar and calendar.period
-        drop = reading.returns == "drop"
-        self._periods = calendar and Periods(calendar, records.amounts, reading.missing, drop)
+        self._periods = calendar and Periods(calendar, amounts, reading.missing, is_log)
+
+    def _leave_out(self, rows: dict[str, Ints], timeline: Timeline) -> tuple[Floats, bool]:
+        """Keep the rows that count. Returns their amounts, and whether they are order lines.
+
+        An order line of quantity 0 is no sale, and says nothing of days without one.
+        """
+        amounts, times = self._records.amounts.copy(), timeline.time_codes
+        sold = amounts != 0
+        dates = (
+            0 if times is None else sum(len(set(times[k[sold[k]]].tolist())) for k in rows.values())
+        )
+        is_log = self._reading.count_rows or 0 < 1.1 * dates < sold.sum()
+        kept = sold if is_log and timeline.has_dates else np.ones(len(amounts), bool)
+        kept[list(timeline.dropped)] = False
+        kept[list(self._records.faults)] = True
+        self.skipped = sorted([*self.skipped, *timeline.dropped.values()])
+        self._rows = {label: own[kept[own]] for label, own in rows.items()}
+        if not kept.any():
+            raise ModelError(f"{self.path} has no sale with a good date. Correct its dates.")
+        amounts[~kept] = np.nan
+        return np.maximum(amounts, 0) if self._reading.returns == "drop" else amounts, bool(is_log)
 
     def label_of(self, item: object) -> str:
         """The label that `item` names, or with no `item`, that of the only series."""
@@ -135,13 +181,14 @@ class Sales:
 
     def _refuse_faults(self, rows: Ints) -> None:
         records, own = self._records, rows.tolist()
-        faults, remedy = [records.faults[k] for k in own if k in records.faults], ""
+        faults = [records.faults[k] for k in own if k in records.faults]
+        remedy = self._timeline.remedy if faults else ""
 
         def blame(k: int, fault: str) -> None:
             row = records.rows[k]
             faults.append(Skipped(row.line, f"{excerpt(str(row.cells[self._col]))!r} {fault}"))
 
-        units = Counter(records.units[k] for k in own if records.amounts[k] > 0)
+        units = Counter(map(records.units.__getitem__, rows[records.amounts[rows] > 0].tolist()))
         if len(units) > 1:
             usual = units.most_common(1)[0][0]
             for k in own:

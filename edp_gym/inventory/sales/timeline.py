@@ -1,14 +1,20 @@
 """Builds the calendar of a sales file, from dates that may have faults or from a counter."""
 
+from calendar import day_name
+
 import numpy as np
 
 from edp_gym.aliases import Ints
 from edp_gym.errors import ModelError
 from edp_gym.files.sheets import cell_at
+from edp_gym.inventory.sales import cells
 from edp_gym.inventory.sales.calendars import Calendar, calendar_of
 from edp_gym.inventory.sales.options import ReadOptions
 from edp_gym.inventory.sales.rows import Records, Skipped, format_skipped
+from edp_gym.inventory.sales.series import format_labels
 from edp_gym.inventory.sales.timing import Timing
+
+_MOST_BAD = 0.1  # of the rows, for their dates to be dropped
 
 
 class Timeline:
@@ -16,6 +22,8 @@ class Timeline:
 
     Attributes:
         time_codes: by row, equal for rows of one date or label.
+        dropped: by the record's number, those whose bad dates the user asked to drop.
+        remedy: for bad dates, if there are any.
     """
 
     def __init__(
@@ -24,15 +32,27 @@ class Timeline:
         self._timing, self._records, self._reading, self._path = timing, records, reading, path
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.dropped: dict[int, Skipped] = {}
+        self.remedy = ""
         self._days = days = self._usable_days(timing)
         self.time_codes = (
             timing.time_codes if days is None else np.unique(days, return_inverse=True)[1]
         )
 
+    @property
+    def has_dates(self) -> bool:
+        return self._days is not None
+
     def calendar(self, series: list[Ints]) -> Calendar | None:
         """The calendar, or None to take rows in file order. `series` has the rows of each."""
         timing, days = self._timing, self._days
-        return self._counted(timing, series) if days is None else self._dated(timing, days)
+        if days is None:
+            return self._counted(timing, series)
+        # Rows that are in no series say nothing of when the shop was open.
+        rows = np.concatenate(series)
+        own = np.full(len(days), days[rows[0]])
+        own[rows] = days[rows]
+        return self._dated(timing, own)
 
     def _usable_days(self, timing: Timing) -> Ints | None:
         """Each row's day, or None to keep the file's order where dates are unreliable."""
@@ -59,18 +79,33 @@ class Timeline:
             for k in np.flatnonzero(lost)
             if any(cell_at(rows[k], col) == "" for col in timing.cols)
         ]
-        if not repeats and len(blank) < 0.3 * len(days) and own_order:
-            self.warnings.append(
-                f"Rows were taken in the file's order, given {format_skipped(unread)}."
-            )
-            return None
         continuing = {k for k in blank if k > lost.argmin()}
         lines = dict(zip(np.flatnonzero(lost).tolist(), unread, strict=True))
-        self._records.faults |= {k: line for k, line in lines.items() if k not in continuing}
+        bad = {k: line for k, line in lines.items() if k not in continuing}
+        drops = self._drops(bad)
+        if not (repeats or drops) and len(blank) < 0.3 * len(days) and own_order:
+            self.warnings.append(
+                f"Rows were taken in the file's order, given {format_skipped(unread)}.{self.remedy}"
+            )
+            return None
+        (self.dropped if drops else self._records.faults).update(bad)
         if taken := [line for k, line in lines.items() if k in continuing]:
             self.warnings.append(f"The date of the row above was used for {format_skipped(taken)}.")
         above = np.maximum.accumulate(np.where(lost, lost.argmin(), np.arange(len(days))))
         return np.asarray(days[above].astype(np.int64))
+
+    def _drops(self, bad: dict[int, Skipped]) -> bool:
+        """Whether rows with bad dates are dropped. Many mean that the dates are misread."""
+        written = list(dict.fromkeys(cells.label(self._timing.written[k]) for k in bad))
+        if not bad or len(bad) > max(_MOST_BAD * len(self._records.rows), 3):
+            return False
+        if self._reading.drop_bad_dates:
+            self.notes.append(f"Dropped the {len(bad):,} rows dated {format_labels(written)}.")
+        self.remedy = (
+            f" To leave out the rows dated {format_labels(written)}, give drop_bad_dates=True "
+            "(--drop-bad-dates)."
+        )
+        return self._reading.drop_bad_dates
 
     def _dated(self, timing: Timing, days: Ints) -> Calendar:
         calendar = calendar_of(days, self._reading.period, str(self._path))
@@ -78,10 +113,12 @@ class Timeline:
         order = f", read {timing.dates.order}," if timing.dates and timing.dates.order else ""
         self.notes.append(f"The dates in {timing.name}{order} run from {first} to {last}.")
         if calendar.closed:
-            # Among few dates, a weekday may be absent by chance.
-            dates, slots = len(np.unique(days)), len(calendar.periods)
-            (self.warnings if dates < min(30, 0.8 * slots) else self.notes).append(
+            weekdays = np.unique(days).astype("datetime64[D]").tolist()
+            opened = sum(day_name[day.weekday()] in calendar.closed for day in weekdays)
+            self.notes.append(
                 f"No row falls on a {' or a '.join(calendar.closed)}, so those days are closed."
+                if not opened
+                else f"A {' or a '.join(calendar.closed)} is closed, except the {opened} with rows."
             )
         if calendar.period == "month" and calendar.lengths.max() in (2, 4):
             self.warnings.append(

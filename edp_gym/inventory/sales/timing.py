@@ -22,6 +22,7 @@ class Timing(NamedTuple):
         name: the headings of those that were used.
         time_codes: by row, equal for rows of one date or label. None if rows have neither.
         dates, counter: by row, where the labels are such.
+        written: by row, the date as the file has it.
     """
 
     cols: list[int]
@@ -29,6 +30,7 @@ class Timing(NamedTuple):
     time_codes: Ints | None = None
     dates: Dates | None = None
     counter: Floats | None = None
+    written: Sequence[Any] = ()
 
 
 def find_timing(
@@ -67,13 +69,14 @@ def find_timing(
         days = codes(dated[col].days)
         # A month beside a column of its days or weeks does not date its rows.
         if combine_codes(days, *labelled).max() < 1.5 * counts[col] or not is_coarse(dated[col]):
-            return Timing(cols, named([col]), days, dated[col])
+            return Timing(cols, named([col]), days, dated[col], written=columns[col])
     elif {"year", "month"} <= set(parts) and set(varied) <= set(parts.values()):
         joined = zip(*(columns[col] for col in parts.values()), strict=True)
         used = named(list(parts.values()))
-        dates = read_dates(["-".join(map(cells.label, row)) for row in joined], None, period, used)
+        written = ["-".join(map(cells.label, row)) for row in joined]
+        dates = read_dates(written, None, period, used)
         if dates and not is_fiscal(dates):
-            return Timing(cols, used, codes(dates.days), dates)
+            return Timing(cols, used, codes(dates.days), dates, written=written)
     counter = _counter(columns[varied[0]]) if len(varied) == 1 else None
     return Timing(cols, named(varied), time_codes, None, counter)
 

@@ -34,7 +34,8 @@ READINGS = st.builds(
     period=st.sampled_from([None, None, "day", "week", "month"]),
     missing=st.sampled_from([None, "zero", "skip"]),
     returns=st.sampled_from([None, "net", "drop"]),
-)
+    drop_bad_dates=st.booleans(),
+) | st.builds(ReadOptions, count_rows=st.just(True), drop_bad_dates=st.booleans())
 
 
 @settings(max_examples=300)

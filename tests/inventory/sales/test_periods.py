@@ -82,8 +82,7 @@ def test_dates_that_fit_both_orders_are_asked_about(write):
     )
     with pytest.raises(ModelError, match=r"day first or month first.*--date-order"):
         read_demand(path)
-    with pytest.warns(ModelWarning, match="closed"):
-        assert read_demand(path, date_order="dmy", missing="skip").tolist() == [1, 3, 2, 4]
+    assert read_demand(path, date_order="dmy", missing="skip").tolist() == [1, 3, 2, 4]
     assert read_demand(path, date_order="mdy", missing="skip").tolist() == [4, 2, 1, 3]
 
 

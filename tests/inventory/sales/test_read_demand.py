@@ -59,15 +59,6 @@ def skipped_in(path):
     return sales.skipped + sales.history("").skipped
 
 
-@pytest.fixture
-def write(tmp_path):
-    def save(text, encoding="utf-8"):
-        (tmp_path / "sales.csv").write_bytes(text.encode(encoding))
-        return tmp_path / "sales.csv"
-
-    return save
-
-
 @pytest.mark.parametrize("name", FILES)
 def test_each_layout_gives_the_clean_files_result(write, name):
     assert read_demand(write(FILES[name])).tolist() == VALUES

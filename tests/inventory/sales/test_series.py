@@ -69,15 +69,6 @@ FILES = {
 }
 
 
-@pytest.fixture
-def write(tmp_path):
-    def save(text):
-        (tmp_path / "sales.csv").write_text(text + "\n", encoding="utf-8")
-        return tmp_path / "sales.csv"
-
-    return save
-
-
 @pytest.mark.parametrize("name", FILES)
 def test_each_layout_gives_each_series_alone(write, name):
     path, item = write(FILES[name][0]), FILES[name][1]
