@@ -4,12 +4,11 @@ import re
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
-
 from edp_gym.errors import ModelError, unknown
-from edp_gym.files.sheets import Row, cell_at, plain_name
+from edp_gym.files.sheets import cell_at, plain_name
 from edp_gym.inventory.sales import cells, headings
 from edp_gym.inventory.sales.layout import COUNTING, SAMPLE, Layout
+from edp_gym.inventory.sales.log_sample import LogSample
 
 
 def named_column(layout: Layout, asked: str, path: object) -> int:
@@ -39,19 +38,21 @@ def demand_column(layout: Layout, path: object) -> int:
         and not headings.names_code(heading)
         and (headings.names_demand(heading) or not cells.is_time_index(filled, len(numeric) == 1))
     ]
-    records = list(filter(layout.is_dated, layout.body[:SAMPLE]))
-    days = {cells.without_clock(row.cells[layout.key]) for row in records}
-    if is_log := 1.2 * len(days) < len(records):
-        found = [col for col in found if not _describes_sale(layout, records, col, numeric[col])]
-        if not found:
+    log = LogSample(layout)
+    if log.repeats_dates:
+        possible = [col for col in found if not log.describes_sale(col)]
+        if not (possible or (found and log.is_panel(found))):
             raise ModelError(f"{path} has no column of quantities. {COUNTING}")
+        found = possible or found
     # Beside a count, sales with cents are likely to be its revenue.
     counts = [
         k for k in found if _counts(numeric[k]) and not headings.names_location(layout.heading(k))
     ]
+    named_sales = any(headings.names_sales(layout.heading(k)) for k in counts)
     preferences: list[Callable[[int], bool]] = [
         lambda k: not (headings.names_price(layout.heading(k)) or _has_currency(numeric[k])),
         lambda k: headings.names_quantity(layout.heading(k)),
+        lambda k: headings.mentions_quantity(layout.heading(k)) and not named_sales,
         lambda k: headings.names_sales(layout.heading(k)) and (k in counts or not counts),
         lambda k: any(cells.has_unit(cell) for cell in numeric[k][:20]),
         lambda k: not _labels_rows(layout, k),
@@ -68,34 +69,8 @@ def demand_column(layout: Layout, path: object) -> int:
         fault = f"has no demand column: the numbers in {names} look like row numbers or dates"
     else:
         fault = "has no column that is mostly numbers"
-    counting = f" {COUNTING}" if is_log else ""
+    counting = f" {COUNTING}" if log.repeats_dates else ""
     raise ModelError(f"{path} {fault}. Choose the demand's with column= (--column).{counting}")
-
-
-def _describes_sale(layout: Layout, records: list[Row], col: int, filled: list[Any]) -> bool:
-    """Whether a log's numbers are prices, or those of receipts or customers, and no quantities."""
-    heading, labels = layout.heading(col), list(map(cells.label, filled))
-    if headings.names_quantity(heading) or any(map(cells.has_unit, filled[:20])):
-        return False
-    if _has_currency(filled) or any(re.search(r"[.,](?!00?$)\d\d?$", x) for x in labels):
-        # A price is the same for each sale of a product.
-        priced = (
-            {(cell_at(row, k), cell_at(row, col)) for row in records}
-            for k in range(layout.width)
-            if k != col
-        )
-        fixed = any(len(own) == len(dict(own)) < len(records) / 3 for own in priced)
-        if fixed or headings.names_money(heading):
-            return True
-    if headings.names_demand(heading) or not all(x.isdecimal() and len(x) < 30 for x in labels):
-        return headings.names_price(heading)
-    steps = np.diff(np.array(labels, float))
-    running = len(set(labels)) > max(5, len(labels) / 10) and (
-        np.mean(steps >= 0) > 0.95 or np.mean(steps <= 0) > 0.95
-    )
-    coded = len(set(map(len, labels))) == 1 and (len(labels[0]) > 5 or labels[0][:2] == "00")
-    named = headings.names_price(heading) or headings.names_buyer(heading)
-    return bool(running or coded or named)
 
 
 def _has_currency(filled: list[Any]) -> bool:

@@ -17,8 +17,9 @@ _CODED = f"(?:{_NUMBERED}|name|title|desc|description)?"
 
 
 def field_name(heading: Any) -> str:
-    """A heading's plain name, without the table in Sales[Quantity] or the unit in Qty [kg]."""
-    found = re.fullmatch(r"(.*?)(\s?)\[([^][]+)\]", str(heading))
+    """A heading's plain name, without the table of Sales[Qty] or Lines/Qty, or a unit: Qty [kg]."""
+    heading = re.sub(r"(?i)^[\w ]*lines?/", "", str(heading))
+    found = re.fullmatch(r"(.*?)(\s?)\[([^][]+)\]", heading)
     if found and (found[2] or _UNIT.fullmatch(found[3])):
         return plain_name(found[1])
     return plain_name(found[3] if found else heading)
@@ -32,8 +33,13 @@ def _matcher(pattern: str) -> Callable[[Any], bool]:
 names_quantity = _matcher(
     _QUANTITY.format(
         "demands?|sold|units|qty|quantity|usage|nachfrage|absatz|menge|bedarf|demande|quantité|"
-        "demanda|cantidad|pieces|pcs|.*数量|[销銷]售?量"
+        "demanda|cantidad|pieces|pcs|quantità|quantidade|aantal|antal|ilość|miktar|колво|количество|"
+        ".*数量|[销銷]售?量|수량"
     )
+)
+mentions_quantity = _matcher(
+    "(?!refund|.*(?:stock|hand|avail|remain|invent|bestand|return|cancel|reorder))"
+    ".*(?:qty|quantity|menge).*"
 )
 names_sales = _matcher(_QUANTITY.format("sales|verkauf|ventes|ventas|vendite"))
 _names_value = _matcher("orders|volume|value|amount|y")

@@ -15,7 +15,7 @@ from edp_gym.files import numerals
 from edp_gym.files.sheets import SheetFile, cell_at
 from edp_gym.inventory.sales import cells, headings, series
 from edp_gym.inventory.sales.columns import demand_column, named_column
-from edp_gym.inventory.sales.layout import SAMPLE, Layout, find_layout, with_ones
+from edp_gym.inventory.sales.layout import COUNTING, SAMPLE, Layout, find_layout, with_ones
 from edp_gym.inventory.sales.options import ReadOptions
 from edp_gym.inventory.sales.periods import Periods, Summed
 from edp_gym.inventory.sales.rows import Records, Skipped, format_skipped
@@ -82,6 +82,11 @@ class Sales:
         if not records.faults and np.isnan(records.amounts).all():
             raise ModelError(f"{path} has no demands in {self.column!r}. Check the column.")
         self.notes = [f"Read {records.dashes:,} dashes as zeros."] if records.dashes else []
+        if source.guessed:
+            self.notes.append(
+                f"The encoding was guessed to be {source.guessed}. If labels look wrong, give "
+                "encoding= (--encoding)."
+            )
         self.doubts = (
             [f"In {path}, skipped {format_skipped(records.suspect)}."] if records.suspect else []
         )
@@ -106,6 +111,13 @@ class Sales:
                 f"{series.format_labels(near)} are separate series. Respell any that are one."
             )
         amounts, is_log = self._leave_out(found.rows, timeline)
+        heading, said = layout.heading(col), reading.count_rows or reading.column is not None
+        known = headings.names_demand(heading) or headings.mentions_quantity(heading)
+        if is_log and heading and not (said or known or layout.wide):
+            self.doubts.append(
+                f"{self.column!r} was taken for the quantity, by no known heading. {COUNTING} "
+                "If it is right, confirm it with column= (--column)."
+            )
         calendar = timeline.calendar([own for own in self._rows.values() if len(own)])
         if reading.count_rows and not calendar:
             raise ModelError(f"{path} has no dates to count its rows by. Add a column of dates.")

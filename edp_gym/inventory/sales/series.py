@@ -17,6 +17,7 @@ from edp_gym.inventory.sales.layout import Layout
 from edp_gym.inventory.sales.rows import Records
 
 _SEPARATOR = " / "
+_CANCELLED = re.compile(r"(?i)(?:wc-)?(?:cancell?ed|void(?:ed)?|failed|storniert)")
 
 
 class Split(NamedTuple):
@@ -61,6 +62,9 @@ def split(
     if chosen is None:
         used = sorted(search.labels() + _settled(search.undecided, item), key=lambda c: c.col)
         doubts = _doubts(used, list(filter(is_unknown, search.separating(used))))
+        doubts += [
+            doubt for own in columns if all(own is not c for c in used) for doubt in _cancelled(own)
+        ]
     else:
         used, doubts = [own for own in columns if own.col in chosen], []
         columns = used
@@ -103,6 +107,15 @@ def _doubts(used: list[LabelColumn], pooled: list[LabelColumn]) -> list[str]:
             "added up. If those are separate series, name the columns with by= (--by)."
         )
     return doubts
+
+
+def _cancelled(column: LabelColumn) -> list[str]:
+    marks = [k for k, label in enumerate(column.labels[:20]) if _CANCELLED.fullmatch(label)]
+    return [
+        f"{(column.codes == k).sum():,} rows whose {column.name!r} is {column.labels[k]!r} were "
+        "counted like the rest. Remove them, or set them apart with that column in by= (--by)."
+        for k in marks
+    ]
 
 
 def near_misses(labels: list[str]) -> list[str]:

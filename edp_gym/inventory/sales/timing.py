@@ -70,7 +70,10 @@ def find_timing(
         # A month beside a column of its days or weeks does not date its rows.
         if combine_codes(days, *labelled).max() < 1.5 * counts[col] or not is_coarse(dated[col]):
             return Timing(cols, named([col]), days, dated[col], written=columns[col])
-    elif {"year", "month"} <= set(parts) and set(varied) <= set(parts.values()):
+    elif {"year", "month"} <= set(parts) and (
+        set(varied) <= set(parts.values())
+        or ("day" in parts and all(map(cells.is_number, columns[parts["day"]])))
+    ):
         joined = zip(*(columns[col] for col in parts.values()), strict=True)
         used = named(list(parts.values()))
         written = ["-".join(map(cells.label, row)) for row in joined]

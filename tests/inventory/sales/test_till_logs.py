@@ -139,6 +139,8 @@ UNIT_LOGS = {
     "date,money,product": "{d},{price},{p}",
     "date,hinta,product": "{d},{price},{p}",
     "date,amount,product": "{d},{price},{p}",
+    "date,cena,product": "{d},{whole},{p}",
+    "date,Check,Guests,product": "{d},{n},{guests},{p}",
     "kuitti,date,product": "{n},{d},{p}",
     "date,product": "{d},{p}",
 }
@@ -147,8 +149,12 @@ UNIT_LOGS = {
 @pytest.mark.parametrize("header", UNIT_LOGS)
 def test_a_row_for_each_unit_is_counted_when_asked(log, header):
     sales = [("tea", 2.5), ("bun", 1.2), ("tea", 2.5), ("tea", 2.5)]
+
+    def numbers(t, k, price):
+        return {"price": price, "whole": int(100 * price), "guests": 1 + (t + k // 2) % 4}
+
     rows = [
-        [UNIT_LOGS[header].format(d=d, k=k, n=3 * t + k // 2 + 1, p=p, price=price)]
+        [UNIT_LOGS[header].format(d=d, k=k, n=3 * t + k // 2 + 1, p=p, **numbers(t, k, price))]
         for t, d in enumerate(DAYS[:28])
         for k, (p, price) in enumerate(sales)
     ]
@@ -156,6 +162,53 @@ def test_a_row_for_each_unit_is_counted_when_asked(log, header):
         histories(path := log(header, rows))
     assert "--column" not in str(refusal.value)
     assert histories(path, count_rows=True) == {"tea": [3] * 28, "bun": [1] * 28}
+
+
+def test_a_number_that_may_be_no_quantity_gives_a_warning(write):
+    rows = [f"{d},{till},tea" for d in DAYS[:20] for till in (1, 2, 2, 3)]
+    with pytest.warns(ModelWarning, match="'Till' was taken for the quantity.*--count-rows"):
+        read_demand(write("\n".join(["date,Till,item", *rows])))
+
+
+@pytest.mark.parametrize("heading", ["transactions", "revenue", "transaction_qty"])
+def test_a_panels_only_numbers_are_its_quantities(log, heading):
+    sold = {s: [k + 0.25 * (t % 5) for t in range(30)] for k, s in enumerate(["east", "west"], 3)}
+    rows = [(d, s, sold[s][t]) for t, d in enumerate(DAYS[:30]) for s in sold]
+    assert histories(log(f"date,store,{heading}", rows)) == sold
+
+
+def test_a_heading_that_mentions_a_quantity_is_preferred(log):
+    lines, sold = baskets()
+    rows = [(o, d, q, len(p) + k % 2, p) for o, d, _, k, p, q in lines]
+    assert histories(log("transaction_id,date,transaction_qty,shelf,product", rows)) == sold
+
+
+def test_a_quantity_in_stock_is_not_preferred(write):
+    rows = [f"{d},{90 - 7 * t % 31},{t % 4}" for t, d in enumerate(DAYS[:20])]
+    with pytest.raises(ModelError, match="several numeric columns"):
+        read_demand(write("\n".join(["date,Qty on hand,Bottles", *rows])))
+
+
+def test_an_orders_later_lines_may_have_only_their_own_fields(log):
+    lines, sold = baskets()
+    rows = [(*((f"S{o}", d) if k == 1 else ("", "")), p, q) for o, d, _, k, p, q in lines]
+    header = "Order Reference,Order Date,Order Lines/Product,Order Lines/Quantity"
+    assert histories(log(header, rows)) == sold
+
+
+def test_a_date_in_parts_may_have_its_quarter_too(write):
+    lines, sold = baskets(days=40)
+    rows = [f"{d:%Y},Qtr {(d.month + 2) // 3},{d:%B},{d.day},{p},{q}" for _, d, _, _, p, q in lines]
+    path = write("\n".join(["Year,Quarter,Month,Day,Product,Sum of Quantity", *rows]))
+    assert histories(path) == sold
+
+
+def test_cancelled_orders_give_a_warning(write):
+    rows = [
+        f"{d},{status},1" for d in DAYS[:9] for status in ("Completed", "Cancelled", "Completed")
+    ]
+    with pytest.warns(ModelWarning, match="9 rows whose 'Order Status' is 'Cancelled'"):
+        read_demand(write("\n".join(["date,Order Status,qty", *rows])))
 
 
 def test_counting_leaves_out_totals_and_asks_about_refunds(write):
