@@ -15,6 +15,7 @@ from edp_gym.files import text as texts
 from edp_gym.progress import count_step
 
 DELIMITERS = ("\t", ";", "|", ",")
+_ROWS_PER_REPORT = 1000  # of progress
 _NOTE = re.compile(r"\s*(#(?![A-Z/0]+[!?]$)|//)")  # but not a spreadsheet's #DIV/0!
 
 
@@ -82,7 +83,8 @@ class SheetFile:
                     cells.pop()
                 if cells:
                     rows.append(Row(line, cells))
-                    count_step()
+                    if not len(rows) % _ROWS_PER_REPORT:
+                        count_step(_ROWS_PER_REPORT)
                     if len(rows) == limit:
                         break
                 line = reader.line_num + 1

@@ -195,7 +195,14 @@ class OrderUpTo(_BackorderPolicy):
 
     def __call__(self, stock: Floats, pipeline: Floats) -> Floats:
         position = stock + pipeline.sum(axis=1) if pipeline.size else stock
-        return np.asarray((self.order_up_to - position) * (position <= self._trigger) + 0.0)
+        return np.where(position <= self._trigger, self.order_up_to - position, 0.0)
+
+    def orders_along(self, position: float, demands: Floats) -> Floats:
+        orders, trigger = [], float(self._trigger)
+        for demand in demands.tolist():
+            orders.append(self.order_up_to - position if position <= trigger else 0.0)
+            position += orders[-1] - demand
+        return np.array(orders)
 
     def _targets(self, levels: Floats) -> Floats:
         return np.where(levels <= self._trigger, self.order_up_to, levels)

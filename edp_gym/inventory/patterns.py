@@ -1,7 +1,6 @@
 """Finds a trend or a season in a history. Both tests use ranks, so outliers do not sway them."""
 
 import numpy as np
-import pandas as pd
 from scipy import fft, special
 
 from edp_gym.aliases import Floats, Ints
@@ -43,7 +42,9 @@ def season(history: Floats) -> int | None:
 
 
 def _ranks(history: Floats) -> Floats:
-    return np.asarray(pd.Series(history).rank(), float)
+    """Ties share their mean rank. SciPy's and pandas' overhead would add much to a plan's time."""
+    _, places, counts = np.unique(history, return_inverse=True, return_counts=True)
+    return np.asarray((np.cumsum(counts) - (counts - 1) / 2)[places])
 
 
 def _between(values: Floats, periods: Ints) -> Floats:

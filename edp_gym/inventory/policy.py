@@ -38,14 +38,20 @@ def simulate(rule: Rule, terms: Terms, shelf: InventoryState, demands: Floats) -
     low, high = terms.limits if not terms.lost_sales else (0.0, None)
     orders, ready = np.empty((waiting + periods, paths)), np.empty(demands.shape)
     stock, orders[:waiting] = np.full(paths, shelf.stock), shelf.due[:, None]
-    for t, demand in enumerate(demands):
-        orders[waiting + t] = rule(stock, orders[t : waiting + t].T)
-        ready[t] = stock if lead else stock + orders[t]
-        stock = ready[t] - demand
-        if low is not None or high is not None:
-            stock = stock.clip(low, high)
-        if lead:
-            stock += orders[t]
+    clipped, placed = low is not None or high is not None, None
+    if paths == 1 and not clipped and isinstance(rule, OrderingPolicy):
+        placed = rule.orders_along(shelf.position, demands[:, 0])
+    if placed is not None:
+        orders[waiting:, 0] = placed
+        after = stock + np.cumsum(orders[:periods] - demands, axis=0)
+        ready, stock = after + demands - bool(lead) * orders[:periods], after[-1]
+    else:
+        for t, demand in enumerate(demands):
+            orders[waiting + t] = rule(stock, orders[t : waiting + t].T)
+            ready[t] = stock if lead else stock + orders[t]
+            stock = (ready[t] - demand).clip(low, high) if clipped else ready[t] - demand
+            if lead:
+                stock += orders[t]
     left = np.clip(ready - demands, low, high) if terms.has_limits else ready - demands
     gained = stock + orders[periods:].sum(axis=0) - shelf.position
     met = np.minimum(ready, demands).clip(0)
@@ -86,6 +92,10 @@ class OrderingPolicy(ABC):
 
     def order(self, shelf: InventoryState) -> float:
         return float(self(np.array([shelf.stock]), shelf.due[None])[0])
+
+    def orders_along(self, position: float, demands: Floats) -> Floats | None:
+        """The orders on one path with backorders, if the inventory position alone decides them."""
+        return None
 
     def interval(self) -> tuple[float, float] | None:
         """A bootstrap confidence interval for the order-up-to level, if there is one."""

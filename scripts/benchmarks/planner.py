@@ -32,11 +32,12 @@ def products(count):
     return rng.poisson(rng.gamma(shapes, means / shapes, (730, count)))
 
 
-def order_lines(count, n_products):
-    """A wholesaler's export of one year, with 20 lines to an order and a few best sellers."""
-    rng, n_orders = np.random.default_rng(0), count // 20
+def order_lines(count, n_products, each=20):
+    """A shop's export of one year, with about `each` lines to an order and a few best sellers."""
+    rng, n_orders = np.random.default_rng(0), count // each
     order = np.sort(rng.integers(n_orders, size=count))
-    minutes = np.sort(1440 * rng.integers(365, size=n_orders) + rng.integers(480, 1200, n_orders))
+    seconds = 86_400 * rng.integers(365, size=n_orders) + rng.integers(28_800, 72_000, n_orders)
+    times = pd.Timestamp("2024-01-01") + pd.to_timedelta(np.sort(seconds), "s")
     popularity = rng.lognormal(0, 1.3, n_products)
     product = rng.choice(n_products, count, p=popularity / popularity.sum())
     return pd.DataFrame(
@@ -45,7 +46,7 @@ def order_lines(count, n_products):
             "StockCode": 20_000 + product,
             "Description": [f"GIFT {k}" for k in product],
             "Quantity": rng.choice([1, 1, 1, 2, 2, 3, 6, 12, 24], count),
-            "InvoiceDate": pd.Timestamp("2024-01-01") + pd.to_timedelta(minutes[order], "min"),
+            "InvoiceDate": times.strftime("%m/%d/%Y %H:%M:%S")[order],
             "UnitPrice": rng.uniform(0.3, 15, n_products).round(2)[product],
             "CustomerID": rng.integers(12_000, 16_000, n_orders)[order],
             "Country": "United Kingdom",
@@ -77,9 +78,11 @@ if __name__ == "__main__":
         verdict(f"1,000 products {options}", took, at_most=60, unit=" s")
         verdict("memory", peak, at_most=1, unit=" GB")
         verdict("time against 250 products", took / quarter, at_most=4.4)
-    for count in (200, 4000):
-        took, peak = run(order_lines(500_000, count))
-        verdict(f"500,000 order lines of {count:,} products", took, at_most=20, unit=" s")
+    for count, each in [(200, 20), (4000, 20), (4000, 1)]:
+        took, peak = run(order_lines(500_000, count, each))
+        verdict(
+            f"500,000 lines of {count:,} products, {each} to an order", took, at_most=20, unit=" s"
+        )
         verdict("memory", peak, at_most=1, unit=" GB")
     lumpy = np.random.default_rng(0).lognormal(6, 1.5, (1095, 1)).round()
     for options in ("", PLANNERS, "--lost-sales --lead-time 2"):

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from edp_gym.inventory import patterns
 
@@ -30,6 +31,15 @@ def test_patterns_are_found_and_noise_is_not():
     assert patterns.season(noise[0] + 5 * (time % 7 > 4)) == 7
     assert patterns.season(noise[0] + 4 * np.sin(time * np.pi / 6) + time) == 12
     assert sum(bool(patterns.trend(row) or patterns.season(row)) for row in noise) <= 3  # 0.6 due
+
+
+def test_a_trend_is_found_when_scipy_finds_it_despite_ties():
+    time, verdicts = np.arange(60), set()
+    for row in np.random.default_rng(0).poisson(2 + time / 25, (100, 60)):
+        found = stats.spearmanr(time, row)
+        verdicts.add(clear := bool(found.pvalue <= 1e-3))
+        assert patterns.trend(row) == ("rising" if clear else None)
+    assert verdicts == {True, False}
 
 
 def test_the_command_in_words_and_as_json(cli):

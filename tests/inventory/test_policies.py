@@ -10,7 +10,7 @@ from edp_gym.inventory import lost_sales
 from edp_gym.inventory.backorders import with_backorders
 from edp_gym.inventory.demand import Demand
 from edp_gym.inventory.limits import WithinLimits
-from edp_gym.inventory.policy import OrderingPolicy
+from edp_gym.inventory.policy import OrderingPolicy, simulate
 from edp_gym.inventory.terms import Terms
 from edp_gym.models.newsvendor.model import NewsvendorModel
 
@@ -204,3 +204,17 @@ def test_a_rare_sale_is_not_worth_stocking():
     policy = lost_sales.with_lost_sales(demand, Terms(0, 1, 4, AVERAGE, 0, 1, lost_sales=True))
     assert (str(policy), policy.method[:14]) == ("Never order.", "Solved exactly")
     assert policy.long_run().cost == pytest.approx(4 * demand.mean)
+
+
+@pytest.mark.parametrize("lead_time", [0, 1, 4])
+@pytest.mark.parametrize("fixed_cost", [0, 30])
+def test_one_path_is_replayed_as_it_is_among_several(lead_time, fixed_cost):
+    terms = Terms(1, 0.5, 4, AVERAGE, fixed_cost, lead_time)
+    demands = np.random.default_rng(0).poisson(6, (80, 2)).astype(float)
+    policy, shelf = with_backorders(Demand(demands[:, 1]), terms), terms.shelf(40, [])
+    if lead_time > 1:
+        shelf = terms.shelf(40, [3, 0, 9])
+    alone, among = (simulate(policy, terms, shelf, own) for own in (demands[:, :1], demands))
+    assert alone.purchases.any()
+    for one, several in zip(alone, among, strict=True):
+        np.testing.assert_array_equal(one[..., 0], several[..., 0])

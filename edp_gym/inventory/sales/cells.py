@@ -33,6 +33,7 @@ _MONTHS = {
 }
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(?=$|[ T]\d\d:)")
 CLOCK = re.compile(r"(?:(?<=\d)t|\b)\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[+-]\d\d:?\d\d)?")
+TIMESTAMP = re.compile(r"(\d{1,4}[-/.]\d\d?[-/.]\d{1,4})[ T]\d\d?:\d\d")
 _WEEKDAY = re.compile(r"(?i)(mon|tues?|wed(nes)?|thu(rs?)?|fri|sat(ur)?|sun)(day)?\.?")
 _PIECES = re.compile(r"pcs?|pce|pieces?|ea|each|units?|stk|stck|stück|st|uds?|pz|x|nos")
 _MULTIPLES = re.compile(r"k|m|mn|mio|bn|tsd|thousand|million|hundred|doz|dozen|gross|lakh|[ap]m")
@@ -163,7 +164,7 @@ def is_summary(cell: Any) -> bool:
 @_cached
 def shape(cell: Any) -> str:
     """A cell's pattern, which is equal for labels of one format, such as "W1" and "W12"."""
-    if isinstance(cell, str) and (cell.isdecimal() or ISO_DATE.match(cell)):  # the usual, quickly
+    if isinstance(cell, str) and (TIMESTAMP.match(cell) or cell.isdecimal()):  # the usual, quickly
         return "number" if cell.isdecimal() else "date"
     if is_number(cell) or is_date(cell):
         return "number" if is_number(cell) else "month" if _is_month_and_number(cell) else "date"

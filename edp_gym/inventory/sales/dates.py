@@ -34,6 +34,10 @@ def read_dates(
 ) -> Dates | None:
     """Parse a column, or return None if most cells are not dates. The user may fix the format."""
     codes, distinct = pd.factorize(np.array(column, object))
+    stamps = (isinstance(cell, str) and cells.TIMESTAMP.match(cell) for cell in distinct)
+    days = [found[1] if found else cell for found, cell in zip(stamps, distinct, strict=True)]
+    again, distinct = pd.factorize(np.array(days, object))  # far fewer, without their times
+    codes = again[codes]
     again, plain = pd.factorize(np.array([_normalise_date(cell) for cell in distinct], object))
     normalised, codes = pd.Series(plain), again[codes]
     if np.mean((plain == _NUMBER)[codes]) > 0.05:  # a long counter passes through Excel's dates

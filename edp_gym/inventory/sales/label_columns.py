@@ -1,5 +1,6 @@
 """The columns of labels in a sales file, and what their values say about orders and their lines."""
 
+import itertools
 import re
 import unicodedata
 from collections.abc import Iterable
@@ -66,7 +67,8 @@ def labelled(column: list[Any], time_codes: Ints | None) -> tuple[Ints, NDArray]
 
 def normalise_label(label: str) -> str:
     """A label without differences of case, of 17 from 17.0, or of a final full stop."""
-    return re.sub(r"(?<=\d)\.0+$|\.$", "", unicodedata.normalize("NFKC", label).casefold())
+    label = unicodedata.normalize("NFKC", label).casefold()
+    return re.sub(r"(?<=\d)\.0+$|\.$", "", label) if "." in label else label
 
 
 def _filled_down(key: Ints, blank: Bools) -> Ints:
@@ -74,17 +76,17 @@ def _filled_down(key: Ints, blank: Bools) -> Ints:
 
 
 def find_orders(
-    columns: Iterable[LabelColumn], clocks: Iterable[LabelColumn], time_codes: Ints | None
+    columns: Iterable[LabelColumn], clocks: Iterable[list[Any]], time_codes: Ints | None
 ) -> Ints | None:
     """Each row's order, by a label that never spans two dates, or else by the time of day."""
     if time_codes is None:
         return None
-    numbers, times = (
-        [codes(_filled_down(column.codes, column.blank)) for column in own]
-        for own in (columns, clocks)
+    numbers = (codes(_filled_down(column.codes, column.blank)) for column in columns)
+    times = (_filled_down(codes(own), np.array(own, object) == "") for own in clocks)
+    found = itertools.chain(
+        (key for key in numbers if determines(key, time_codes)),
+        (combine_codes(time_codes, key) for key in times),
     )
-    found = [key for key in numbers if determines(key, time_codes)]
-    found += [combine_codes(time_codes, key) for key in times]
     return next((key for key in found if count(time_codes) < count(key) < len(key)), None)
 
 

@@ -52,7 +52,7 @@ def split(
         return LabelColumn(k, layout.name(k), layout.heading(k), *found)
 
     columns = list(map(column, sorted({*free, *(chosen or ())})))
-    orders = label_columns.find_orders(columns, map(column, clocks), time_codes)
+    orders = label_columns.find_orders(columns, map(records.column, clocks), time_codes)
     if orders is not None:
         columns = [label_columns.over_orders(own, orders) for own in columns]
     if chosen is None and len(set(records.sections)) > 1:

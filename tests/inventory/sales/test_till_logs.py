@@ -184,7 +184,7 @@ def test_a_heading_that_mentions_a_quantity_is_preferred(log):
 
 
 def test_a_quantity_in_stock_is_not_preferred(write):
-    rows = [f"{d},{90 - 7 * t % 31},{t % 4}" for t, d in enumerate(DAYS[:20])]
+    rows = [f"{d},{90 - 7 * t % 31},{t * t % 7}" for t, d in enumerate(DAYS[:20])]
     with pytest.raises(ModelError, match="several numeric columns"):
         read_demand(write("\n".join(["date,Qty on hand,Bottles", *rows])))
 
