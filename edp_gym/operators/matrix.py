@@ -136,7 +136,9 @@ class _Tracked(MatrixExpectation):
 
 class _MatrixChain(Chain):
     def __init__(self, rows: Rows, rewards: Floats) -> None:
-        self._rows, self._rewards, self.entries = rows, rewards, len(rows[2])
+        self._rows, self._rewards = rows, rewards
+        # Without the gaps between rows, which depend on the tier that chose the policy.
+        self.entries = int(rows[1].sum() - rows[0].sum())
 
     def backup(self, values: Floats, gamma: float) -> Floats:
         return _backup(self._rows, self._rewards, values, gamma)

@@ -43,6 +43,14 @@ def deterministic(size=2000):
     return table(rng.integers(size, size=(size, 3, 1)), 1.0, rng.random((size, 3)))
 
 
+def uneven(size=300):
+    """Waiting moves to a neighbour, and a costly jump to any of 30 states."""
+    rng, moves = np.random.default_rng(0), np.zeros((size, 2, size))
+    moves[:, 0] = (np.roll(np.eye(size), 1, axis=1) + np.roll(np.eye(size), -1, axis=1)) / 2
+    moves[:, 1, :30] = 1 / 30
+    return sparse.csr_array(moves.reshape(-1, size)), rng.random((size, 2)) - [0, 5]
+
+
 def values_of(policy, moves, rewards, gamma):
     pairs = rewards.shape[1] * np.arange(len(policy)) + policy
     return spsolve(
@@ -116,7 +124,15 @@ def test_skipping_rows_never_changes_a_backup(seed, ends):
         np.testing.assert_array_equal(found, expected)
 
 
-@pytest.mark.parametrize("tables", [queues(13), deterministic(300)])
+def test_a_chain_counts_only_its_own_entries_under_action_elimination(monkeypatch):
+    monkeypatch.setattr(matrix, "is_interpreted", lambda *_: False)
+    moves, rewards = uneven()
+    tracked = matrix._Tracked(TabularMDP(moves, rewards).expectation())
+    _, policy = tracked.greedy_backup(np.zeros(len(rewards)), 0.9)
+    assert tracked.chain(policy).entries == moves[2 * np.arange(len(policy)) + policy].nnz
+
+
+@pytest.mark.parametrize("tables", [queues(13), deterministic(300), uneven()])
 def test_python_and_compiled_kernels_give_the_same_bits(tables, monkeypatch):
     monkeypatch.setattr(matrix, "_WORTH_TRACKING", 0)
     own = [k for m in (matrix, matrix.sparse_rows, krylov, elimination) for k in vars(m).values()]
