@@ -143,7 +143,9 @@ FORMS = {name: list(CRITERIA) for name in ALL if name in EVERY or name not in OU
 FORMS |= {"shapley": ["horizon"], "minimax-evi": ["horizon"]}
 
 
-@pytest.mark.parametrize("name", ALL)
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.long] * (name == "fitted-evi")) for name in ALL]
+)
 @pytest.mark.parametrize("criterion", CRITERIA)
 def test_each_criterion_is_kept_when_saved_or_else_refused(name, criterion, tmp_path):
     def env():

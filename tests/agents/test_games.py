@@ -109,6 +109,7 @@ def test_soccers_rules_and_picture():
     assert env.step(3)[:3] == (soccer.encode(0, 19, 0), 0, False)
 
 
+@pytest.mark.long
 def test_on_soccer_minimax_evi_is_safe_and_a_best_response_to_random_play_is_not():
     env = gym.make("edp/Soccer-v0")
     agent = MinimaxEVI(env, gamma=0.9, n=10, noise="stratified", seed=0).learn()

@@ -10,6 +10,10 @@ from edp_gym.from_env import model_finder
 from edp_gym.problems.model import ProblemModel
 
 MACHINE = Path(__file__).parents[2] / "scripts/examples/machine.py"
+SMALL = """
+from edp_gym import Problem
+problem = Problem(lambda s, a, rng: (rng.integers(3), s * a), range(3), range(2))
+"""
 
 
 def counting(owner, name):
@@ -22,11 +26,12 @@ def counting(owner, name):
     [
         (f"{MACHINE}:Machine", model_finder, "enumerate_env"),
         ("FrozenLake-v1", model_finder, "table_from"),
-        ("edp/LostSales-v0", ProblemModel, "__init__"),
+        ("small.py:problem", ProblemModel, "__init__"),
     ],
     ids=["enumerated", "table", "problem"],
 )
 def test_a_command_finds_the_model_once(cli, command, env, owner, name):
+    Path("small.py").write_text(SMALL)
     with counting(owner, name) as found:
         assert cli(f"{command} --gamma 0.8 --out out --env", env).status == 0
     assert found.call_count == 1

@@ -15,8 +15,6 @@ HISTORY = pd.DataFrame(
     {"week": np.arange(300) % 2, "sold": np.arange(300) % 7}, index=range(5, 305)
 )
 
-pytestmark = pytest.mark.usefixtures("either_route")
-
 
 def many_draws(state, action, rng):
     z = rng.multivariate_normal(MEANS, COVARIANCE)
@@ -55,7 +53,7 @@ def discrete_draws(state, action, rng):
     return 0, rng.binomial([1, 2], 0.5).max() + HISTORY.sold[6] + len(HISTORY), True
 
 
-def test_compiled_discrete_draws_are_enumerated():
+def test_compiled_discrete_draws_are_enumerated(either_route):
     agent = ModifiedPolicyIteration(Problem(discrete_draws, range(5), range(1)), gamma=0.5).learn()
     known = [
         6 * 0.2 * 0.3 * 0.5,

@@ -108,7 +108,7 @@ class MyTaxi(TaxiEnv):
     """Not recognised by name."""
 
 
-@pytest.mark.parametrize("check", [as_model, check_hook])
+@pytest.mark.parametrize("check", [as_model, pytest.param(check_hook, marks=pytest.mark.long)])
 @pytest.mark.parametrize(
     ("make", "message"),
     [
@@ -139,6 +139,11 @@ def test_a_fault_is_named(check, make, message):
         check = lambda env: as_model(env, use_table=False)  # noqa: E731
     with pytest.raises(ModelError, match=message):
         check(env)
+
+
+def test_check_hook_raises_for_a_fault():
+    with pytest.raises(ModelError, match="same random numbers"):
+        check_hook(ReseedsItself())
 
 
 @pytest.mark.parametrize("kind", [QLearning, PPO])

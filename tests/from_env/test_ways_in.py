@@ -93,7 +93,7 @@ def test_each_way_in_gives_the_forests_answer(way, tmp_path):
     [
         (HookedForest, "the hook"),
         (Forest, "snapshots"),
-        (TabledForest, "its table P"),
+        pytest.param(TabledForest, "its table P", marks=pytest.mark.long),
         (forest_simulator, "its step function"),
     ],
 )

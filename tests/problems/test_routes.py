@@ -129,17 +129,18 @@ def described(problem):
     return bool(model._batched), (*numbers, finals), model._enumeration.logged_draws
 
 
-@pytest.mark.parametrize("width", [lanes.WIDTH, 16])
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_batching_gives_the_table_of_the_plain_search(name, width, monkeypatch):
-    monkeypatch.setattr(lanes, "WIDTH", width)
-    was_batched, found, draws = described(PROBLEMS[name])
+def test_batching_gives_the_table_of_the_plain_search(name, monkeypatch):
+    wide = described(PROBLEMS[name])
+    monkeypatch.setattr(lanes, "WIDTH", 16)
+    narrow = described(PROBLEMS[name])
     monkeypatch.setattr(lanes, "MOST_WORK", 0)
     also_batched, expected, expected_draws = described(PROBLEMS[name])
-    assert (was_batched, also_batched) == (True, False)
-    for ours, theirs in zip(found, expected, strict=True):
-        np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14)
-    assert draws == expected_draws
+    for was_batched, found, draws in (wide, narrow):
+        assert (was_batched, also_batched) == (True, False)
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-12, atol=1e-14)
+        assert draws == expected_draws
 
 
 def test_a_seed_gives_the_same_samples_on_either_route(monkeypatch):

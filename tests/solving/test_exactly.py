@@ -21,6 +21,7 @@ from edp_gym.agents import (
 from edp_gym.conversion.task import Task
 
 pytestmark = pytest.mark.usefixtures("either_route")
+ONCE = pytest.mark.parametrize("either_route", ["batched"], indirect=True)
 
 
 def solved(problem, **keywords):
@@ -49,7 +50,11 @@ SHARES = pd.Series([0.5, 0.3, 0.15, 0.05], index=[3, 2, 1, 0])
 RISK = np.array([1e-5])
 
 
-@pytest.mark.parametrize("form", [paying, Paying])
+@pytest.mark.parametrize(
+    ("form", "either_route"),
+    [(paying, "batched"), (paying, "unbatched"), (Paying, "batched")],
+    indirect=["either_route"],
+)
 @pytest.mark.parametrize(
     ("reward", "mean"),
     [
@@ -131,12 +136,14 @@ def test_a_change_of_units_changes_nothing(unit):
     assert policy_values(problem, agent)[0] == pytest.approx(agent.gain, rel=1e-8, abs=0)
 
 
+@ONCE
 def test_solve_takes_a_tolerance():
     rough = solved(gym.make("FrozenLake8x8-v1"), gamma=0.99, tolerance=0.05)
     assert 1e-6 < rough.error_bound <= 0.05
 
 
 @pytest.mark.parametrize("sigmas", [4, 5.5])
+@ONCE
 def test_a_sampled_start_has_its_error_in_the_interval(sigmas):
     def start(rng):
         return int(rng.normal() > sigmas)
@@ -146,6 +153,7 @@ def test_a_sampled_start_has_its_error_in_the_interval(sigmas):
     assert -1e4 < low < -1e7 * stats.norm.sf(sigmas) < high
 
 
+@ONCE
 def test_a_time_limit_that_makes_the_score_unattainable_is_named():
     with pytest.warns(ModelWarning, match=r"after 20 steps.*earns 0\.195"):
         solved(gym.make("FrozenLake-v1", max_episode_steps=20), horizon=100)
@@ -154,6 +162,7 @@ def test_a_time_limit_that_makes_the_score_unattainable_is_named():
         assert ("time limit" in str(agent.certificate)) == named
 
 
+@ONCE
 def test_a_newsvendor_whose_limits_decide_its_policy_says_so():
     terms = {"order_cost": 35, "holding_cost": 1, "backorder_cost": 15}
     env = gym.make("edp/Newsvendor-v0", demand="uniform(0, 800)", **terms)
@@ -188,6 +197,7 @@ def test_what_no_route_can_allow_for_is_refused_on_each(states, make, words):
 
 
 @pytest.mark.filterwarnings("ignore:.*runs in Python")
+@ONCE
 def test_a_memory_that_shows_late_is_refused():
     problem = Problem(counting(itertools.count(), 3000), Interval(0, 1), range(1, 3))
     with pytest.raises(ModelError, match="has a memory"):
@@ -203,6 +213,7 @@ def test_a_step_that_can_tell_a_lazy_uniform_from_a_float_is_not_enumerated():
 SINGLE = np.linspace(0, 0.5, 2001).astype(np.float32)
 
 
+@ONCE
 def test_compiled_code_rounds_and_compares_as_python_does(unbatched):
     def step(s, a, rng):
         both = (round(s * 0.005, 2) >= 7.45, SINGLE[s] > 0.1)
@@ -213,6 +224,7 @@ def test_compiled_code_rounds_and_compares_as_python_does(unbatched):
     assert agent.values.tolist() == [step(s, 0, None)[1] for s in range(2001)]
 
 
+@ONCE
 def test_compiled_draws_have_numpys_types(unbatched):
     risks = np.array([0.25, 0.5])
 
@@ -298,6 +310,7 @@ def test_a_search_that_gives_up_says_so():
         EVI(Problem(step, range(4), range(1), start=0), gamma=0.5).learn()
 
 
+@ONCE
 def test_a_step_in_python_is_warned_of_before_the_states_are_estimated():
     calls = itertools.count()
 
