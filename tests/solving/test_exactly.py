@@ -21,6 +21,7 @@ from edp_gym.agents import (
 from edp_gym.conversion.task import Task
 
 pytestmark = pytest.mark.usefixtures("either_route")
+# For tests that batch nothing on either route.
 ONCE = pytest.mark.parametrize("either_route", ["batched"], indirect=True)
 
 
@@ -143,7 +144,6 @@ def test_solve_takes_a_tolerance():
 
 
 @pytest.mark.parametrize("sigmas", [4, 5.5])
-@ONCE
 def test_a_sampled_start_has_its_error_in_the_interval(sigmas):
     def start(rng):
         return int(rng.normal() > sigmas)
@@ -310,7 +310,6 @@ def test_a_search_that_gives_up_says_so():
         EVI(Problem(step, range(4), range(1), start=0), gamma=0.5).learn()
 
 
-@ONCE
 def test_a_step_in_python_is_warned_of_before_the_states_are_estimated():
     calls = itertools.count()
 
