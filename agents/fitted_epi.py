@@ -1,29 +1,27 @@
 """Empirical policy iteration (the paper's algorithm 2), with neural networks for its tables."""
 
 import functools
-from collections.abc import Callable
+import operator
 
 import numpy as np
 
 from edp_gym.compiler.threads import parallel_map
 from edp_gym.fitting import td_lambda
-from edp_gym.fitting.env_rollouts import EnvRollouts
-from edp_gym.fitting.stages import Stage
 from edp_gym.fitting.walkers import Paths
 from edp_gym.learning.rollout_agent import RolloutAgent
-
-Fit = Callable[[np.random.Generator], None]
 
 
 class FittedEPI(RolloutAgent):
     """Fitted policy iteration, for any Gymnasium env, and for problems too large to enumerate.
 
-    An iteration evaluates its policy by rollouts, and improves it by comparing actions on common
-    random numbers. It needs no features, scaling or tuning. The best policy seen acts.
+    It evaluates its policy by rollouts, compares actions on common random numbers, and takes a
+    small step towards the better ones. So it may stop at any time. It needs no features, scaling
+    or tuning. The best policy seen acts.
 
     On a `Problem`, a table or a `Simulator`, it tries many actions in each state. Up to 128 are
     each tried. Otherwise each coordinate is tried a little above and below the policy's own, so
-    they may be floats. With no budget, `learn` makes 48 iterations.
+    they may be floats. An iteration has several steps. With no budget, `learn` goes on until the
+    score levels off, or for 160 iterations or 24 million samples.
 
     An env needs only `reset` and `step`. Copies of it meet the same noise and differ by their
     exploring actions, and the policy takes a small step towards the better ones. With no budget,
@@ -31,54 +29,54 @@ class FittedEPI(RolloutAgent):
 
     Args:
         width: the units in each of the networks' two hidden layers.
-        batch: the states in one iteration's rollouts. By default 32,768 from a compiled step. On
+        batch: the states in one iteration's rollouts. By default 16,384 from a compiled step. On
             an env it is those of the first iteration, by default 512, and later ones grow.
         start_from: a rule or an agent to improve on. It acts until a policy does clearly better.
+            A `FittedEPI` with the same spaces and horizon hands over its networks instead.
 
     Attributes:
         certificate: Monte Carlo bounds on its score and the optimum from the start, on first use.
     """
 
     def _iterate(self) -> None:
-        paths = self._roll_out()
-        if self._rollouts:
-            fits = self._compare_paths(paths, self._rollouts)
-        else:
-            fits = self._compare_actions(paths, self._stage)
-        streams = map(np.random.default_rng, self.rng.integers(2**63, size=2))
-        parallel_map(lambda job: job[0](job[1]), list(zip(fits, streams, strict=True)))
-        self._keep_the_best()
+        for paths in self._roll_out():
+            self._compare_paths(paths) if self._on_env else self._compare_actions(paths)
+            self._keep_the_best()
 
-    def _compare_actions(self, paths: Paths, stage: Stage) -> tuple[Fit, Fit]:
-        """Where any action can be tried in any state. The results fit the policy and the values."""
-        values, model = self._values, self.model
-        targets, gain = td_lambda.evaluate(values, model, paths, stage, self.rng)
-        self.gain = gain if self._criterion.has_gain else None
+    def _compare_actions(self, paths: Paths) -> None:
+        """On a model, where any action can be tried in any state."""
+        model, policy, values, rng = self.model, self._policy, self._values, self.rng
+        rows, rollouts = paths.rows, self._rollouts
+        settings = rollouts.settings(model, policy)
+        drift, decay, draws = settings.drift, settings.decay, settings.draws
 
-        seed, rows = int(self.rng.integers(2**31)), self._states_to_improve(paths, stage)
-        ahead = values.cautious(stage.fading, paths.rows)
-        q = functools.partial(td_lambda.action_values, ahead, model, gain, stage.draws, seed)
-        fit_policy = self._policy.improvement(model, rows, q, stage.progress, self.rng)
-        return (
-            functools.partial(fit_policy, stage.schedule),
-            functools.partial(
-                self._fit_values, self._values.fit, paths.rows, targets, stage.schedule
-            ),
+        (targets, gain), weights = td_lambda.evaluate(
+            values, model, paths, policy.own_actions(model, paths), rollouts.gain, settings, rng
         )
+        self._fit_values(values.nudge_in_groups, rows, targets, weights, drift, decay, rng)
+        rollouts.gain = gain
+        if self._criterion.has_gain and not self._checkpoints.is_behind:  # or another policy acts
+            self.gain = gain
 
-    def _compare_paths(self, paths: Paths, rollouts: EnvRollouts) -> tuple[Fit, Fit]:
+        ahead, seed = td_lambda.values_ahead(values, paths, settings), int(rng.integers(2**31))
+        q = functools.partial(td_lambda.action_values, ahead, model, gain, draws, seed)
+        # Actions are compared at as many states as take twice the draws of the evaluation.
+        count = int(np.clip(2 / policy.backups, 1 / 32, 1 / 2) * len(rows)) + 1
+        policy.improve(model, rng.permutation(rows)[:count], q, drift, decay, rng)
+        self.samples += draws * (len(rows) + count * policy.backups)
+
+    def _compare_paths(self, paths: Paths) -> None:
         """On an env, where a state gets only the one action that was played in it."""
-        values, drift = self._values, rollouts.drift
-        self._rescale(paths.rows, drift)
+        policy, values, rollouts = self._policy, self._values, self._rollouts
         (targets, gain), advantages, luck = td_lambda.evaluate_along_paths(
             values, self._criterion, paths, rollouts.walkers.group_size
         )
-        rollouts.luck += drift * (luck - rollouts.luck)
+        rollouts.luck += rollouts.drift * (luck - rollouts.luck)
         if self._criterion.has_gain:
-            self.gain = drift * gain + (1 - drift) * (self.gain or 0.0)
-        return (
-            functools.partial(
-                self._policy.improve, paths, advantages, rollouts.entropy(self._policy)
-            ),
-            functools.partial(self._fit_values, values.nudge, paths.rows, targets, drift),
+            self.gain = rollouts.drift * gain + (1 - rollouts.drift) * (self.gain or 0.0)
+        first, second = map(np.random.default_rng, self.rng.integers(2**63, size=2))
+        fits = (
+            lambda: policy.improve(paths, advantages, rollouts.entropy(policy), first),
+            lambda: self._fit_values(values.nudge, paths.rows, targets, rollouts.drift, second),
         )
+        parallel_map(operator.call, fits)

@@ -281,7 +281,8 @@ class SB3Agent(Agent):
             actions, memory = self.sb3.predict(features, deterministic=deterministic, **keywords)
         actions = actions if masks is None else nearest_feasible(masks, actions)
         moves = self._encoding.action_rows(actions)
-        if masks is None and self._simulated_problem and self._simulated_problem.feasible:
+        problem = self._simulated_problem
+        if masks is None and problem and (problem.feasible or problem.action_constraints):
             moves = self._simulator.nearest_feasible(States(rows), moves.astype(float))
         return moves, memory
 

@@ -1,6 +1,7 @@
 """What each version of a format stored must always open. Never write `stored/` again: add to it."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -31,6 +32,22 @@ def test_every_agent_has_been_stored():
     assert {path.stem for path in STORED.glob("*/agents/*.npz")} >= set(registry.AGENTS)
 
 
+def assert_same_certificate(certificate, stored_text):
+    """A simulated one may have been stored in other words, so all that those say is checked."""
+    if not stored_text.startswith("With probability about"):
+        assert str(certificate) == stored_text
+        return
+    low, high = map(float, re.search(r"between (\S+) and (\S+) ", stored_text).groups())
+    assert certificate.at_start == pytest.approx((low, high), rel=1e-5)
+    scores = (certificate.score, certificate.margin), *certificate.baselines.values()
+    parts = [f"earns {score:.6g} ± {margin:.2g}" for score, margin in scores]
+    parts += [f"about {1 - certificate.delta:g},", f"({certificate.samples:,} samples)"]
+    parts += [f"claim {certificate.claimed:.6g}", *certificate.reasons, *certificate.assumptions]
+    assert all(part in stored_text for part in parts)
+    assert len(scores) == stored_text.count("earns")
+    assert len(certificate.assumptions) == stored_text.count("This assumes")
+
+
 @pytest.mark.parametrize("name", ANSWERS)
 def test_a_stored_agent_predicts_and_goes_on(name):
     known, path = ANSWERS[name], STORED / name
@@ -38,7 +55,7 @@ def test_a_stored_agent_predicts_and_goes_on(name):
     for observation, action, value in known["points"]:
         assert agent.predict(observation, deterministic=True)[0] == pytest.approx(action, abs=1e-4)
         assert agent.value(observation) == pytest.approx(value, rel=1e-4, abs=1e-6)
-    assert str(getattr(agent, "certificate", "")) == known["certificate"]
+    assert_same_certificate(getattr(agent, "certificate", ""), known["certificate"])
     asked = known.get("criterion", {})
     assert agent.criterion_keywords == {k: v for k, v in asked.items() if k != "gamma"}
     assert (agent.gamma < 1) == (not asked)
@@ -75,3 +92,10 @@ def test_stored_labels_and_arrays_are_themselves():
 def test_a_stored_table_of_floats_knows_its_states():
     """One seat and one day are left, and the better price earns 0.45 · 5."""
     assert Agent.load(STORED / "v6/floats.npz").value([0.2, 0.2]) == pytest.approx(2.25)
+
+
+def test_stored_constraints_hold_without_the_problem():
+    """Three weights that sum to 1, and two machines out of ten."""
+    weights = Agent.load(STORED / "v7/weights.npz").predict(0)[0]
+    assert (weights.sum(), weights.argmax()) == (pytest.approx(1, abs=1e-12), 2)
+    assert Agent.load(STORED / "v7/machines.npz").predict(0)[0].tolist() == [0] * 8 + [1, 1]

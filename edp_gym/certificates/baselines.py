@@ -11,23 +11,31 @@ from edp_gym.errors import ModelError, warn
 from edp_gym.evaluation.intervals import mean_and_margin
 from edp_gym.evaluation.monte_carlo import MonteCarlo
 from edp_gym.simulation.baselines import ConstantActor, RandomActor, best_constant
+from edp_gym.simulation.branching import steps_of
 
 # The most samples for the search and for each score, and the fewest and most paths of a score.
 _MOST_SAMPLES, _FEWEST_PATHS, _MOST_PATHS = 20_000, 4, 200
 
 
 def baseline_scores(
-    evaluator: MonteCarlo, budget: float, rng: np.random.Generator
+    evaluator: MonteCarlo, budget: float, rng: np.random.Generator, cap: float
 ) -> tuple[dict[str, list[float]], int]:
     """The score and the margin of each, by name, and the samples.
 
-    One that the problem cannot play, or that has no finite score, is left out.
+    One that the problem cannot play, or that has no finite score, is left out, and so is one
+    whose fewest paths do not fit in the time, or might take both over `cap` samples.
     """
     simulator, each = evaluator.simulator, min(budget / 3, _MOST_SAMPLES)
     actors: dict[str, Any] = {"a random policy": RandomActor(rng)}
-    scores, samples = {}, 0
+    scores, samples = dict[str, list[float]](), 0
+    if (
+        not simulator.expensive
+        and not evaluator.criterion.needs_termination
+        and 2 * _FEWEST_PATHS * steps_of(simulator, evaluator.criterion) > cap
+    ):
+        return {}, 0
     with np.errstate(all="ignore"), contextlib.suppress(ModelError), simulator.running():
-        with deadline.share(0.4):
+        with deadline.share(0.2):
             action, samples = best_constant(
                 simulator, evaluator.criterion, each, int(rng.integers(2**31))
             )
@@ -36,11 +44,15 @@ def baseline_scores(
             action
         )
     for name, actor in actors.items():
-        with np.errstate(all="ignore"), contextlib.suppress(ModelError):
+        with (
+            np.errstate(all="ignore"),
+            contextlib.suppress(ModelError, deadline.OutOfTimeError),
+            deadline.share(0.5, cuts=True),
+        ):
             returns = evaluator.play(actor, _FEWEST_PATHS, rng)
             samples += returns.samples
             paths = min(int(_FEWEST_PATHS * (each / returns.samples - 1)), _MOST_PATHS)
-            if paths > _FEWEST_PATHS and deadline.seconds_left() > 1:
+            if paths > 2 * _FEWEST_PATHS:
                 returns = evaluator.play(actor, paths, rng)
                 samples += returns.samples
             score, margin = mean_and_margin(returns.scores + returns.tail, 0.05)

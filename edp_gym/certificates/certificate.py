@@ -2,10 +2,20 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from edp_gym.aliases import Floats
 from edp_gym.display import Rows, confidence_rows, html_table
+
+# The assumptions that begin so are tested as the bound is made, or are of rounding's size.
+_ROUTINE = (
+    "means of ",
+    "the chain settles within",
+    "what follows step",
+    "the draws' tails that are cut",
+    "copies of the env play as it does",
+    "the policy always gives the same action",
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -74,13 +84,21 @@ class Certificate:
             )
         if self.gap == math.inf and self.delta:
             lines.append("A side is infinite, since these samples cannot rule out any total.")
-        return "\n".join([*lines, *(f"This assumes that {text}." for text in self.assumptions)])
+        return "\n".join([*lines, *doubts(self.assumptions)])
+
+
+def doubts(assumptions: Iterable[str]) -> list[str]:
+    """A sentence for each assumption, but for those that nearly always hold."""
+    return [f"This assumes that {text}." for text in assumptions if not text.startswith(_ROUTINE)]
 
 
 def between(bounds: tuple[float, float]) -> str:
-    return "between {:.6g} and {:.6g}".format(
-        *map(rounded, bounds, (math.floor, math.ceil), (6, 6))
-    )
+    low, high = map(rounded, bounds, (math.floor, math.ceil), (6, 6))
+    if math.isfinite(low) and math.isfinite(high):
+        return f"between {low:.6g} and {high:.6g}"
+    if math.isfinite(low) or math.isfinite(high):
+        return f"at least {low:.6g}" if math.isfinite(low) else f"at most {high:.6g}"
+    return f"{low:g}" if low == high else "not bounded"
 
 
 def rounded(bound: float, outwards: Callable[[float], int], digits: int) -> float:

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from edp_gym.certificates.certificate import between
+from edp_gym.certificates.certificate import between, doubts
 from edp_gym.certificates.start_certificate import StartCertificate
 from edp_gym.display import Rows
 
@@ -49,6 +49,5 @@ class ConstrainedCertificate(StartCertificate):
             f"best possible within them, are {between(self.at_start)}."
         ]
         lines += [f"{name} is {self._account(name)}." for name in self.limits]
-        return "\n".join(
-            [*lines, *self.reasons, *(f"This assumes that {text}." for text in self.assumptions)]
-        )
+        lines = [self.headline] * bool(self.samples) + lines
+        return "\n".join([*lines, *self.reasons, *doubts(self.assumptions)])

@@ -22,8 +22,7 @@ from edp_gym.evaluation.information_relaxation import OutOfReachError, relaxed_s
 from edp_gym.evaluation.intervals import Estimate, allowing_for_skew
 from edp_gym.evaluation.monte_carlo import MonteCarlo, Returns
 from edp_gym.progress import counting_steps
-from edp_gym.spaces.grids import coarse_actions
-from edp_gym.spaces.projection import has_small_grid
+from edp_gym.spaces.numbering import Numbering
 
 # The relaxation's work, over the budget of the policy's own paths. More narrows the upper bound.
 _RELAXING = 16
@@ -41,8 +40,14 @@ def bounds_at_start(
     max_samples: int | None = None,
     reward_range: tuple[float, float] | None = None,
     with_baselines: bool = False,
+    cap: float = math.inf,
 ) -> StartCertificate:
-    """Each side fails with probability δ/2. The agent `values`, if any, only narrows them."""
+    """Each side fails with probability δ/2. The agent `values`, if any, only narrows them.
+
+    Args:
+        max_samples: about how many to draw. By default, as many as take some ten seconds.
+        cap: on all the samples. What does not fit within it is left out.
+    """
     delta = validation.probability("delta", delta)
     declared = reward_range or getattr(task.problem or task.native_model, "reward_range", None)
     evaluator = MonteCarlo(task, criterion, [as_policy(task, policy, criterion)], values, declared)
@@ -55,12 +60,16 @@ def bounds_at_start(
         return StartCertificate(
             (low, best), 0.0, 0, criterion.score_name, *own, (), exact.assumptions
         )
-    share = 0.6 if evaluator.simulator.expensive else 1 / (1 + _RELAXING / 4)
-    budget = evaluator.budget if max_samples is None else share * max_samples
+    obstacle = _obstacle_to_relaxing(evaluator)
+    share = 0.6 if evaluator.simulator.expensive else 0.5 if obstacle else 1 / (1 + _RELAXING / 4)
+    budget = min(
+        evaluator.budget if max_samples is None else share * max_samples, max(share, 0.35) * cap
+    )
+    budget = min(budget, evaluator.budget) if deadline.seconds_left() < math.inf else budget
     floor, ceiling = evaluator.score_range
     with one_blas_thread(), counting_steps("Bounding the policy"):
-        with deadline.share(0.6):
-            [returns] = evaluator.run_long_enough(budget, rng)
+        with deadline.share(0.8):
+            [returns] = evaluator.run_long_enough(budget, rng, cap)
         score, below, above = estimate = score_estimate(evaluator, returns, delta)
         lower, upper, reasons, samples = score - below, math.inf, [], returns.samples
         if returns.cut:
@@ -70,28 +79,29 @@ def bounds_at_start(
         counts = [] if evaluator.score_limits else [f"{len(returns.scores):,}"]
         if incomplete := evaluator.incomplete(returns):
             lower, reasons = -math.inf, [*reasons, _lacking("lower", floor, incomplete)]
-        try:
-            if not returns.settled:
-                warn(f"The gain is not bounded, since {incomplete}. Use a horizon or a discount.")
-                raise OutOfReachError(incomplete)
-            with deadline.share(1, cuts=True):
-                found, paths, drawn = _dual_bound(
-                    evaluator, returns, delta, _RELAXING * budget, rng
-                )
-            samples, counts = samples + drawn, [*counts, f"{paths:,}"]
-            upper = _checked(evaluator, found, paths, None if incomplete else estimate)
-        except deadline.OutOfTimeError:
-            reasons.append(_lacking("upper", ceiling, "max_seconds ran out"))
-        except OutOfReachError as why:
-            reasons.append(_lacking("upper", ceiling, why))
-            if tested := _tested(evaluator, budget, rng):
-                reasons, samples = [*reasons, _verdict(tested, score)], samples + tested.samples
         baselines: dict[str, list[float]] = {}
         if with_baselines:
             simple = copy.copy(evaluator)
             simple.criterion, simple.values = criterion, None
-            baselines, drawn = baseline_scores(simple, budget / 3, rng)
+            baselines, drawn = baseline_scores(simple, min(budget / 3, cap / 5), rng, cap / 2)
             samples += drawn
+        try:
+            if not returns.settled:
+                warn(f"The gain is not bounded, since {incomplete}. Use a horizon or a discount.")
+            if why := obstacle if returns.settled else incomplete:
+                raise OutOfReachError(why)
+            with deadline.share(1, cuts=True):
+                found, paths, drawn = _dual_bound(
+                    evaluator, returns, delta, _RELAXING * budget, cap - samples, rng
+                )
+            samples, counts = samples + drawn, [*counts, f"{paths:,}"]
+            upper = _checked(found, paths, None if incomplete else estimate)
+        except deadline.OutOfTimeError:
+            reasons.append(_lacking("upper", ceiling, "max_seconds ran out"))
+        except OutOfReachError as why:
+            reasons, samples = [*reasons, _lacking("upper", ceiling, why)], samples + why.samples
+            if tested := _tested(evaluator, min(budget, cap - samples, cap / 5), rng):
+                reasons, samples = [*reasons, _verdict(tested, score)], samples + tested.samples
     return StartCertificate(
         (float(max(lower, floor)), float(min(upper, ceiling))),
         delta,
@@ -101,7 +111,7 @@ def bounds_at_start(
         max(below, above),
         None if returns.cut else _claim(criterion, values, returns),
         tuple(reasons),
-        evaluator.assumptions(" and of ".join(counts), returns.cut),
+        evaluator.assumptions(" and of ".join(counts), returns.cut) + evaluator.doubts(returns),
         baselines=baselines,
     )
 
@@ -137,12 +147,8 @@ def _lacking(side: str, limit: float, why: object) -> str:
     return f"There is no {side} bound, since {why}."
 
 
-def _checked(evaluator: MonteCarlo, found: float, paths: int, own: Estimate | None) -> float:
+def _checked(found: float, paths: int, own: Estimate | None) -> float:
     """The relaxation's bound, if it is one. `own` is the policy's score."""
-    if not spaces.is_discrete(evaluator.simulator.action_space):
-        raise OutOfReachError(
-            f"actions are continuous. Among those on an even grid, the bound is {found:.6g}"
-        )
     if own and found < own.mean - 2 * own.below:
         raise OutOfReachError(
             f"its {paths:,} paths put it below the policy's own score. Raise max_samples"
@@ -150,22 +156,36 @@ def _checked(evaluator: MonteCarlo, found: float, paths: int, own: Estimate | No
     return max(found, own.mean + min(own.above, own.below)) if own else found
 
 
+def _obstacle_to_relaxing(evaluator: MonteCarlo) -> str:
+    """Why there can be no upper bound, where that is known before any work."""
+    space = evaluator.simulator.action_space
+    if evaluator.simulator.expensive:
+        return "that needs a table of the env, or its step as a Problem"
+    if evaluator.semi_markov:
+        return "information relaxation does not allow for durations"
+    if evaluator.values is None:
+        return "it needs a value function. Pass an agent as values"
+    if not spaces.is_discrete(space):
+        return "actions are continuous"
+    return "there are too many actions to try in each state" * (
+        spaces.n_points(space) > _MOST_ACTIONS
+    )
+
+
 def _dual_bound(
-    evaluator: MonteCarlo, returns: Returns, delta: float, budget: float, rng: np.random.Generator
+    evaluator: MonteCarlo,
+    returns: Returns,
+    delta: float,
+    budget: float,
+    cap: float,
+    rng: np.random.Generator,
 ) -> tuple[float, int, int]:
     """The upper bound, its number of paths, and their transitions."""
-    if evaluator.simulator.expensive:
-        raise OutOfReachError("that needs a table of the env, or its step as a Problem")
-    if evaluator.semi_markov:
-        raise OutOfReachError("information relaxation does not allow for durations")
-    if (residuals := evaluator.residuals()) is None:
-        raise OutOfReachError("it needs a value function. Pass an agent as values")
-    if not has_small_grid(space := evaluator.simulator.action_space):
-        raise OutOfReachError("there are too many actions to try in each state")
-    actions, criterion = coarse_actions(space), evaluator.criterion
-    if actions.size > _MOST_ACTIONS:
-        raise OutOfReachError(f"there are {actions.size:,} actions to try in each state")
-    relaxed = relaxed_scores(residuals, actions, budget, rng)
+    residuals, criterion = evaluator.residuals(), evaluator.criterion
+    assert residuals
+    relaxed = relaxed_scores(
+        residuals, Numbering(evaluator.simulator.action_space), budget, cap, rng
+    )
     # Starts are cheap, and relaxed paths may be too few to meet them all.
     starts = residuals.values(residuals.branching.start(_STARTS, rng).rows)
     means, _, margins = zip(

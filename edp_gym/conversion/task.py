@@ -39,7 +39,6 @@ from edp_gym.simulation.baselines import RandomActor
 from edp_gym.simulation.figures import Objective
 from edp_gym.simulation.rollouts import play
 from edp_gym.simulation.simulator import BatchSimulator
-from edp_gym.spaces.numbering import Numbering
 from edp_gym.spaces.projection import can_be_numbered
 from edp_gym.to_env.model_env import ModelEnv
 
@@ -265,10 +264,14 @@ class Task:
         if not can_be_numbered(self.env.action_space):
             return "it has too many actions to enumerate"
         try:
-            most = min(FEW_STATES, _FEW_PAIRS // Numbering(self.env.action_space).size)
-            return self._native(most) or self._affordable_model(forecast)
+            return self._native(self.most_states) or self._affordable_model(forecast)
         except TooManyStatesError:
             return "it has too many states to enumerate"
+
+    @property
+    def most_states(self) -> int:
+        """That are worth enumerating, given the number of actions."""
+        return int(min(FEW_STATES, _FEW_PAIRS // spaces.n_points(self.env.action_space)))
 
     def limit_search(self) -> None:
         """Nothing can be fitted well to a bare index, so more of its pairs are sampled."""

@@ -41,11 +41,13 @@ def deviations(
     """One set of rollouts picks a deviation, and another measures it. None if `budget` is small."""
     steps = criterion.horizon or min(criterion.steps(), _LONGEST)
     others = int(min(spaces.n_points(simulator.action_space) - 1, _OTHERS))
-    count = int(min(budget / (_PATHS * _TIMES * (others + 3) * steps), _MOST_ROLLOUTS))
-    if count < _FEWEST_ROLLOUTS or not others:
+    rollouts_in_all = budget / (_TIMES * (others + 3) * steps)
+    paths = int(min(rollouts_in_all / _FEWEST_ROLLOUTS, _PATHS))
+    if paths < _PATHS / 4 or not others:
         return None
-    path = list(play(simulator, policy, _PATHS, steps, rng))
-    weights = np.array([criterion.gamma**step.t * len(step.paths) / _PATHS for step in path])
+    count = int(min(rollouts_in_all / paths, _MOST_ROLLOUTS))
+    path = list(play(simulator, policy, paths, steps, rng))
+    weights = np.array([criterion.gamma**step.t * len(step.paths) / paths for step in path])
     cut = not criterion.horizon and steps < criterion.steps() and len(path) == steps
     rollouts, found = _Rollouts(simulator, criterion, policy, steps, cut), []
     for share in (np.arange(_TIMES) + rng.random()) / _TIMES:

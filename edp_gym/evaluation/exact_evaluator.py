@@ -36,7 +36,7 @@ class ExactEvaluator:
     def if_affordable(cls, task: Task, criterion: Criterion) -> Self | None:
         if not task.under(criterion).has_discrete_spaces:
             return None
-        model = task.table(_MOST_STATES)
+        model = task.table(min(_MOST_STATES, task.most_states))
         if model is None and not task.problem:
             model = None if isinstance(found := task.quickly_enumerated(), str) else found
         if model is None or model.n_states > _MOST_STATES:

@@ -23,7 +23,11 @@ _MOST_PAIRS = 2_000_000  # at one time, over all paths
 
 
 class OutOfReachError(Exception):
-    """Its text says why there is no upper bound."""
+    """Its text says why there is no upper bound. `samples` were spent on finding that out."""
+
+    def __init__(self, why: str, samples: int = 0) -> None:
+        super().__init__(why)
+        self.samples = samples
 
 
 class Relaxed(NamedTuple):
@@ -39,10 +43,15 @@ class Relaxed(NamedTuple):
 
 
 def relaxed_scores(
-    residuals: Residuals, actions: Numbering, budget: float, rng: np.random.Generator
+    residuals: Residuals, actions: Numbering, budget: float, cap: float, rng: np.random.Generator
 ) -> Relaxed:
-    allowance = budget / (_FEWEST_PATHS * _FEWEST_DRAWS)
+    """`budget` is of work, and `cap` of transitions."""
+    allowance = min(budget, (1 + _VALUE) * cap) / (_FEWEST_PATHS * _FEWEST_DRAWS)
     _, work, widest = _relax(residuals, actions, _PILOT_PATHS, 0, allowance, rng)
+    each = residuals.samples / _PILOT_PATHS
+    if each * (_PILOT_PATHS + _FEWEST_PATHS * (1 + _FEWEST_DRAWS)) > cap:
+        raise OutOfReachError("it would take more samples than are left", residuals.samples)
+    budget = min(budget, 0.85 * (cap - residuals.samples) / each * work)
     # Noise in the backups loosens the bound, and too few paths widen its interval.
     n = int(np.clip(2 ** np.round(np.log2(budget / work) / 2), _FEWEST_DRAWS, _MOST_DRAWS))
     paths = max(int(min(budget / work / n, _MOST_PATHS, _MOST_PAIRS / 4 / widest)), _FEWEST_PATHS)
@@ -70,7 +79,8 @@ def _relax(
         if work > allowance * paths or len(states) * actions.size > 4 * _MOST_PAIRS:
             raise OutOfReachError(
                 f"by step {t:,}, a path of noise leads to {len(states) / paths:,.0f} states, and "
-                f"following them all for up to {criterion.steps():,} steps is too much work"
+                f"following them all for up to {criterion.steps():,} steps is too much work",
+                residuals.samples,
             )
         owners, chosen = np.nonzero(branching.choices(states, actions))
         pairs = Pairs(states[owners], actions.all_rows[chosen], path[owners])
@@ -87,7 +97,9 @@ def _relax(
         if not len(sums):
             break
     if len(sums) and criterion.needs_termination:
-        raise OutOfReachError(f"some actions keep an episode going for {criterion.steps():,} steps")
+        raise OutOfReachError(
+            f"some actions keep an episode going for {criterion.steps():,} steps", residuals.samples
+        )
     np.maximum.at(best, path, sums)
     rate = _highest(late, path, paths).clip(0).mean() / (criterion.steps() // 2 + 1)
     return Relaxed(best, float(rate)), work / paths, widest / paths

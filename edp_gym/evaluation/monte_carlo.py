@@ -1,6 +1,7 @@
 """Monte Carlo evaluation: independent, unbiased draws of a policy's score."""
 
 import math
+import sys
 import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -26,7 +27,9 @@ _FEWEST_PATHS, _MOST_PATHS, _FEWEST_IN_HASTE = 30, 100_000, 5
 # Longer episodes may take this many budgets or, by whether steps are expensive, this many steps.
 _LONGER, _LONG_RUN = 4, {True: 1e6, False: 4e6}
 # For each backup of the control variate. More remove more variance from each path, and buy fewer.
-_DRAWS = 32
+# They are halved until there are so many paths.
+_DRAWS, _ENOUGH_PATHS = 32, 45
+_PILOT_PATHS, _PILOT_STEPS = 3, 200
 # A path may take this many times the usual steps to reach a given time.
 _SLACK = 1000
 CUT_SHORT = "the env cuts episodes by a time limit of its own, and has no hook to go on"
@@ -81,7 +84,7 @@ class MonteCarlo:
         # The user's code may be random, or keep a memory, which only an env's episodes allow for.
         batched = not any(policy.is_users_code for policy in policies)
         self.simulator = task.simulator(batched, copies=all(own.takes_copies for own in policies))
-        self._controls = True
+        self._draws = _DRAWS
         self.values = None if values is None else value_function(task, values, criterion)
 
     @property
@@ -113,20 +116,54 @@ class MonteCarlo:
         rng: np.random.Generator,
         fewest: int = _FEWEST_PATHS,
         most: float = math.inf,
+        cap: float = math.inf,
     ) -> list[Returns]:
         """For each policy. A pilot sets the number of paths, so that their scores do not.
 
-        The list is empty if even the `fewest` paths would take over `most` transitions.
+        The list is empty if even the `fewest` paths would take over `most` transitions. To keep
+        within a `cap`, there may be fewer.
         """
         pilot, seed = rng.integers(2**31, size=2).tolist()
         before = deadline.seconds_left()
-        each = sum(found.samples for found in self._each_policy(3, pilot)) / 3
-        if self.simulator.expensive and (left := deadline.seconds_left()) < math.inf:
-            affordable = max(3 * left / max(before - left, 1e-9), _FEWEST_IN_HASTE)
-            budget, fewest = min(budget, affordable * each), int(min(fewest, affordable))
+        each, spent = self._path_length(pilot)
+        if (left := deadline.seconds_left()) < math.inf:
+            # Paths in a batch take about as long as one, and an env's take turns.
+            runs = left / max(before - left, 1e-9) * spent / (_PILOT_PATHS * each)
+            if self.simulator.expensive:
+                affordable = max(_PILOT_PATHS * runs, _FEWEST_IN_HASTE)
+                budget, fewest = min(budget, affordable * each), int(min(fewest, affordable))
+            elif runs < 4:  # the control variate would take too long
+                budget = min(budget, 2 * _FEWEST_PATHS * each)
         if each * fewest > most:
             return []
-        return self._each_policy(int(np.clip(budget / max(each, 1), fewest, _MOST_PATHS)), seed)
+        fewest = int(min(fewest, max((cap - spent) / each, _FEWEST_IN_HASTE)))
+        found = self._each_policy(self._paths_for((budget - spent) / each, fewest), seed)
+        return [found[0]._replace(samples=found[0].samples + spent), *found[1:]]
+
+    def _path_length(self, seed: int) -> tuple[float, int]:
+        """The mean steps of a path, over all policies together, and the pilot's transitions."""
+        steps, length, spent = self._steps, 0.0, 0
+        # A cheap path that is still going after a while is taken to go on to the end.
+        is_whole = self.simulator.expensive or self.criterion.needs_termination or self.semi_markov
+        first_steps = sys.maxsize if is_whole else _PILOT_STEPS
+        for policy in self.policies:
+            pilot = self.play(
+                policy, _PILOT_PATHS, np.random.default_rng(seed), None, 0, first_steps
+            )
+            goes_on = pilot.lengths == first_steps
+            length, spent = (
+                length + np.where(goes_on, steps, pilot.lengths).mean(),
+                spent + pilot.samples,
+            )
+        return length, spent
+
+    def _paths_for(self, plain_paths: float, fewest: int) -> int:
+        """In place of so many with no control variate. It sets the draws of that too."""
+        self._draws = 0
+        if self.residuals() and not self.score_limits and plain_paths >= 3 * _FEWEST_PATHS:
+            affordable = np.clip(plain_paths / _ENOUGH_PATHS - 1, 2, _DRAWS)
+            self._draws = 2 ** int(np.log2(affordable)) if self.simulator.stochastic else 1
+        return int(np.clip(plain_paths / (1 + self._draws), fewest, _MOST_PATHS))
 
     def _each_policy(self, paths: int, seed: int) -> list[Returns]:
         found = []
@@ -135,27 +172,33 @@ class MonteCarlo:
             found.append(self.play(policy, paths, noise, backups))
         return found
 
-    def run_long_enough(self, budget: float, rng: np.random.Generator) -> list[Returns]:
+    def run_long_enough(
+        self, budget: float, rng: np.random.Generator, cap: float = math.inf
+    ) -> list[Returns]:
         """`run`, with longer episodes for as long as their length matters and the work allows.
 
-        `criterion` is left at the last length. `samples` has the shorter runs' too.
+        `criterion` is left at the last length. `samples` has the shorter runs' too. They pass `cap`
+        only where five paths do.
         """
         most = max(_LONGER * budget, _LONG_RUN[self.simulator.expensive])
-        before, found, spent = deadline.seconds_left(), self.run(budget, rng), 0
+        before, found, spent = deadline.seconds_left(), self.run(budget, rng, cap=cap), 0
         while any(map(self._is_too_short, found)) and (longer := self.criterion.lengthened()):
-            hurried = (
-                deadline.seconds_left() < 0.8 * before
-            )  # the next takes up to four times as long
-            if _FEWEST_PATHS * (steps := steps_of(self.simulator, longer)) > most or hurried:
+            steps, used = steps_of(self.simulator, longer), sum(each.samples for each in found)
+            is_hurried = deadline.seconds_left() < 0.8 * before  # the next takes four times as long
+            if _FEWEST_PATHS * steps > min(most, cap - spent - used) or is_hurried:
                 break
-            self.criterion, spent = longer, spent + sum(each.samples for each in found)
-            paths = budget / (len(self.policies) * steps)
-            # With control variates, so few paths might not tell a drift.
-            self._controls = self.residuals() is not None and paths >= 4 * _FEWEST_PATHS * _DRAWS
-            paths /= _DRAWS if self._controls and not self.score_limits else 1
-            seed = int(rng.integers(2**31))
-            found = self._each_policy(int(np.clip(paths, _FEWEST_PATHS, _MOST_PATHS)), seed)
+            self.criterion, spent = longer, spent + used
+            # With control variates, few paths might not tell a drift.
+            paths = min(budget, (cap - spent) / 2) / (len(self.policies) * steps)
+            paths = paths if paths >= 8 * _ENOUGH_PATHS else min(paths, 3 * _FEWEST_PATHS - 1)
+            found = self._each_policy(
+                self._paths_for(paths, _FEWEST_PATHS), int(rng.integers(2**31))
+            )
         return [found[0]._replace(samples=found[0].samples + spent), *found[1:]]
+
+    @property
+    def _steps(self) -> int:
+        return steps_of(self.simulator, self.criterion)
 
     def _is_too_short(self, returns: Returns) -> bool:
         """Whether the paths have not settled, or what is cut off outweighs the sampling error."""
@@ -172,12 +215,14 @@ class MonteCarlo:
         noise: np.random.Generator,
         backups: np.random.Generator | None = None,
         time_limit: int = 0,
+        first_steps: int = 0,
     ) -> Returns:
         """`noise` is for the paths, and `backups` for the control variate.
 
         With no `backups` there is no test of settling either, and whole paths may be compiled.
+        A pilot plays only its `first_steps`.
         """
-        controls = backups and self._controls and not self.score_limits
+        controls = backups and self._draws and not self.score_limits
         criterion, residuals = self.criterion, self.residuals() if controls else None
         rewards, controlled, totals, lengths, start_values, spans, sums = np.zeros((7, paths))
         going, counting = np.ones((2, paths), bool)
@@ -190,13 +235,24 @@ class MonteCarlo:
             )
         width = 2 + spaces.width(self.simulator.observation_space)
         settling = Settling(paths, steps, width) if criterion.has_gain and backups else None
-        at_once = isinstance(policy, BatchPolicy) and not (backups or self.values or time_limit)
+        at_once = isinstance(policy, BatchPolicy) and not (
+            backups or self.values or time_limit or first_steps
+        )
         with (
             self.simulator.running(),
             global_generators_kept(),
             warnings.catch_warnings(action="ignore", category=ModelWarning),  # of unmet states
         ):
-            for step in play(self.simulator, policy, paths, most, noise, until, None, at_once):
+            for step in play(
+                self.simulator,
+                policy,
+                paths,
+                min(most, first_steps or most),
+                noise,
+                until,
+                None,
+                at_once,
+            ):
                 t, own, (_, paid, terminated, truncated, durations) = (
                     step.t,
                     step.paths,
@@ -223,7 +279,9 @@ class MonteCarlo:
                         start_values[own] = self.values(rows)
                     if residuals and backups:
                         pairs = Pairs(step.states.with_rows(rows), step.actions, own)
-                        residual = residuals.at(t, pairs, _DRAWS, backups, every=bool(settling))
+                        residual = residuals.at(
+                            t, pairs, self._draws, backups, every=bool(settling)
+                        )
                         controlled[own] += criterion.weight(t) * residual
                 if settling:
                     settling.add(t, own, np.column_stack([residual, paid, step.states.rows]))
@@ -264,7 +322,21 @@ class MonteCarlo:
             return f"an episode had not ended after {self.criterion.steps():,} steps"
         if not returns.settled:
             return f"rewards or states were still drifting after {self.criterion.steps():,} steps"
+        is_few = len(returns.scores) < _FEWEST_PATHS and not self.score_limits
+        if is_few and self.simulator.stochastic and not np.ptp(returns.scores):
+            return f"there was room for only {len(returns.scores)} paths, which all earned the same"
         return ""
+
+    def doubts(self, returns: Returns) -> tuple[str, ...]:
+        """The normal approximation, in other words, where these scores put it in doubt."""
+        squares, count = (returns.scores - returns.scores.mean()) ** 2, len(returns.scores)
+        if self.score_limits or not squares.any():
+            return ()
+        if count < _FEWEST_PATHS:
+            return (f"the mean of only {count} paths is nearly normal",)
+        if squares.max() > 0.5 * squares.sum():
+            return ("no rarer event matters, though one path has most of the variance",)
+        return ()
 
     def assumptions(self, counts: str, cut: bool = False) -> tuple[str, ...]:
         """What a confidence interval from so many paths takes on trust."""

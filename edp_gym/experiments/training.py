@@ -3,14 +3,13 @@
 import contextlib
 import dataclasses
 import math
-import signal
 import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from edp_gym import spaces, storage
+from edp_gym import deadline, spaces, storage
 from edp_gym.aliases import Floats
 from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError, ModelWarning
@@ -48,8 +47,10 @@ def execute(
         warnings.simplefilter("default", ModelWarning)
         try:
             training.start(record, checkpoint, prepared)
-            with _deferred_interrupt() as training.interrupted:
+            with deadline.deferred_interrupt() as training.interrupted:
                 training.learn()
+            if training.interrupted.is_set():
+                raise KeyboardInterrupt
         except _SinkError as error:
             raise error.__cause__ or error from None
         except Exception as error:
@@ -134,6 +135,8 @@ class _Training:
             agent.learn(samples, iterations=iterations, callback=self.pause)
         self.count_time()
         stopped = self.interrupted.is_set() and agent.has_work_left(self.goal)
+        if isinstance(self.scorer, CertificateScorer) and not stopped:
+            self.send(checkpoint=True, evaluate=False)  # bounding may be long, or be stopped
         self.record.status = "interrupted" if stopped else "finished"
         self.record.notes += agent._remarks()
         if not stopped:
@@ -213,25 +216,3 @@ class _Training:
         if not isinstance(error, ModelError):
             self.record.traceback = "".join(traceback.format_exception(error))
         self.report(None)
-
-
-@contextlib.contextmanager
-def _deferred_interrupt() -> Iterator[threading.Event]:
-    """The first Ctrl-C lets the iteration finish, so the agent is saved whole. A second quits."""
-    pressed = threading.Event()
-    in_main = threading.current_thread() is threading.main_thread()
-    if not in_main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
-        yield pressed
-        return
-
-    def note(*_: Any) -> None:
-        pressed.set()
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    signal.signal(signal.SIGINT, note)
-    try:
-        yield pressed
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-    if pressed.is_set():
-        raise KeyboardInterrupt

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints, NDArray
+from edp_gym.spaces.linear_constraints import keeps, packed
 from edp_gym.spaces.numbering import nearest_row
 from edp_gym.spaces.projection import pulled_back
 
@@ -21,6 +22,7 @@ class Feasibility:
     actions: Any
     feasible: Any
     action_bounds: Any
+    action_constraints: Any
     action_masks: Any
     enums: Any
 
@@ -29,6 +31,18 @@ class Feasibility:
         count = len(self.actions.scalars())
         ends = self.action_bounds(self.state) if self.action_bounds else (-np.inf, np.inf)
         return np.array([_spread(self.actions, end) for end in ends], float).reshape(2, count)
+
+    @functools.cached_property
+    def _constraints(self) -> Floats:
+        parts = (np.ravel(np.asarray(part, float)) for part in self.action_constraints(self.state))
+        return packed(*parts, len(self.actions.scalars()))  # type: ignore[call-arg, arg-type]
+
+    def _keeps_constraints(self, move: Floats) -> bool:
+        amounts = [
+            scalar.values[int(entry)] if scalar.values else entry
+            for scalar, entry in zip(self.actions.scalars(), move, strict=True)
+        ]
+        return keeps(self._constraints, np.array([0 if isinstance(x, str) else x for x in amounts]))
 
     def box(self, rows: Floats) -> tuple[Floats, Floats]:
         ends: list[Any] = []
@@ -47,6 +61,8 @@ class Feasibility:
 
     def allows(self, moves: Floats) -> Bools:
         def allowed(move: Floats) -> bool:
+            if self.action_constraints and not self._keeps_constraints(move):
+                return False
             return all(map(_within, self.actions.scalars(), move, *self._bounds)) and (
                 not self.feasible
                 or bool(self.feasible(self.state, self.actions.value(iter(move), self.enums)))
@@ -74,11 +90,17 @@ class Feasibility:
 
     def projected(self, rows: Floats, proposals: Floats, low: Floats, high: Floats) -> Floats:
         strides = np.array([scalar.stride for scalar in self.actions.scalars()], float)
+        is_linear = self.action_constraints and all(
+            isinstance(value, str) or value == k
+            for scalar in self.actions.scalars()
+            for k, value in enumerate(scalar.values)
+        )
+        linear = self._constraints[None] if is_linear else None
         found, stuck = pulled_back(
-            strides, lambda _, moves: self.allows(moves), proposals, low, high
+            strides, lambda _, moves: self.allows(moves), proposals, low, high, linear
         )
         if len(stuck):
-            raise ValueError(f"No action is feasible at {self.state!r}.")
+            raise ValueError(f"A search found no feasible action at {self.state!r}.")
         return found
 
 

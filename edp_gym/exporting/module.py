@@ -15,7 +15,7 @@ from edp_gym.fitting.network import Encoding, Network
 from edp_gym.fitting.policy import PolicyNetwork
 from edp_gym.fitting.stochastic_policy import StochasticPolicy
 from edp_gym.models.newsvendor.order_rule import OrderRule
-from edp_gym.spaces import numbering, projection
+from edp_gym.spaces import linear_constraints, numbering, projection
 from edp_gym.spaces.variables import variables_of
 
 _MARK = "# A policy that edp-gym exported"
@@ -37,9 +37,17 @@ _FUNCTIONS = (
     projection.rounded,
     projection.pulled_back,
 )
+_FOR_CONSTRAINTS = tuple(
+    getattr(linear_constraints, name)
+    for name in (
+        *("packed", "violation", "keeps", "onto_constraints"),
+        *("_project_each", "project", "_move", "_settle", "search"),
+    )
+)
 _ARGUMENTS = {
     "feasible": "the Problem's own function of (state, action), or None if it has none.",
     "action_bounds": "the Problem's own function of the state, or None if it has none.",
+    "action_constraints": "the Problem's own function of the state.",
     "action_masks": "whether the env allows each action in this state, in the env's own order.",
     "enums": "a list of the Problem's Enum classes, whose members its functions are given.",
 }
@@ -62,7 +70,7 @@ def write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> None
         raise ModelError(f"{path} exists and is not an exported policy. Give another name.")
     literal, horizon = Literals(), horizon_of(agent)
     states, actions, result = _layouts(agent, isinstance(chooser, choosers.GridPolicy))
-    asks = {"feasible", "action_bounds"}.intersection(needs)
+    asks = {"feasible", "action_bounds", "action_constraints"}.intersection(needs)
     needs = needs + ["enums"] * bool(
         asks and any(own.enum for own in states.scalars() + actions.scalars())
     )
@@ -78,7 +86,7 @@ def write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> None
         check=_TIME_CHECK.format(horizon=horizon, last=horizon - 1) if horizon else "",
         enums="enums" if "enums" in needs else "()",
         given=", ".join(
-            f"{name}={name if name in needs else None}" for name in list(_ARGUMENTS)[:3]
+            f"{name}={name if name in needs else None}" for name in list(_ARGUMENTS)[:4]
         ),
         time="int(t)" if horizon else 0,
     )
@@ -95,7 +103,7 @@ def write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> None
             ]
         ),
         entry,
-        *map(definition, _FUNCTIONS),
+        *map(definition, _FUNCTIONS + _FOR_CONSTRAINTS * ("action_constraints" in needs)),
         *(
             definition(kind, _METHODS.get(kind, ()))
             for kind in (choosers.Feasibility, *literal.classes)

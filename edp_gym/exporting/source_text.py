@@ -36,8 +36,9 @@ def definition(source: Any, methods: Sequence[str] = ()) -> str:
         methods: those to keep, if not all.
     """
     [node] = _Untyped().visit(ast.parse(inspect.getsource(source))).body
+    node.decorator_list = []
     if isinstance(node, ast.ClassDef):
-        node.bases, node.decorator_list = [ast.Name("SimpleNamespace")], []
+        node.bases = [ast.Name("SimpleNamespace")]
         summary = ast.Expr(ast.Constant(source.__doc__.partition("\n")[0]))
         functions = [part for part in node.body if isinstance(part, ast.FunctionDef)]
         node.body = [summary, *(own for own in functions if not methods or own.name in methods)]

@@ -19,7 +19,7 @@ def spacing_of(actions: Numbering) -> Floats | None:
 
 
 def functions_of(problem: Problem | None) -> list[str]:
-    return [name for name in ("feasible", "action_bounds") if getattr(problem, name, None)]
+    return problem.restrictions if problem else []
 
 
 def listed(agent: Any) -> Table:

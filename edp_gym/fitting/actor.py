@@ -8,15 +8,17 @@ import numpy as np
 
 from edp_gym.aliases import Bools, Floats
 from edp_gym.fitting.backpropagation import SQUARED_ERROR, TrainingSet
-from edp_gym.fitting.improvement import IMITATION, ActionValues, ImprovablePolicy, Training
+from edp_gym.fitting.improvement import IMITATION, ActionValues, ImprovablePolicy
 from edp_gym.fitting.limits import Limits
-from edp_gym.fitting.network import Network, TrainingSchedule
+from edp_gym.fitting.network import Network
 from edp_gym.fitting.policy import PolicyNetwork
 from edp_gym.fitting.walkers import Behaviour
 from edp_gym.simulation.simulator import States
 
-# The longest move, in probes, and the multiples of Newton's step that are tried.
-_LONGEST, _MULTIPLES = 2, np.array([0.25, 0.5, 1.0])
+# The longest Newton step, in probes, and the share of it that one coordinate alone would take.
+_LONGEST, _STEP, _RATE = 2, 0.8, 0.008
+# A walker's chance in each step of holding a far action, and for how long at most.
+_EXCURSIONS, _LONGEST_HOLD = 0.002, 3
 
 
 @dataclasses.dataclass
@@ -77,9 +79,12 @@ class Actor(ImprovablePolicy):
         )
         return self.actions(limits, rows, fractions, box)
 
-    def behaviour(self, limits: Limits, count: int, rng: np.random.Generator) -> Behaviour:
+    def behaviour(
+        self, limits: Limits, count: int, decay: float, rng: np.random.Generator
+    ) -> Behaviour:
         sizes = np.geomspace(0.3, 2, count)[:, None] * self.probes
         chances, waiting = np.geomspace(0.002, 0.1, count), np.zeros(count)
+        held, corners = np.zeros(count), rng.integers(2, size=(count, len(self.probes)))
 
         def behave(states: States) -> tuple[Floats, Floats, Bools]:
             rows = states.rows
@@ -94,11 +99,15 @@ class Actor(ImprovablePolicy):
                     rng.random(count) < 2 * chances, rng.zipf(2, count).clip(1, 8), waiting - 1
                 )
                 flips = np.where(acts, waiting > 0, rng.random(count) < chances / 4)
-            both = (
-                self.actions(limits, rows, np.where(does[:, None], x, self.nothing(box)), box)
-                for does, x in ((acts, own), (acts ^ flips, other))
+                other = np.where((acts ^ flips)[:, None], other, self.nothing(box))
+            # Now and then, a far action is held for a while, so that the way back is learnt.
+            begins = rng.random(count) < _EXCURSIONS
+            held[:] = np.where(begins, rng.integers(1, _LONGEST_HOLD + 1, count), held - 1)
+            other, flips = (
+                np.where(held[:, None] > 0, (other + corners) / 2, other),
+                flips | (held > 0),
             )
-            return *both, flips  # type: ignore[return-value]
+            return (played := self.actions(limits, rows, other, box)), played, flips
 
         return behave
 
@@ -112,28 +121,37 @@ class Actor(ImprovablePolicy):
         low, high = limits.box(rows)
         acts = (actions != np.clip(0, low, high)).any(axis=1) | (not self.gate)
         fractions = (actions - low) / np.maximum(high - low, 1e-300)
-        self._fit(rows, fractions, (high > low) * (acts[:, None] + 1e-6), IMITATION, rng)
+        weights = (high > low) * (acts[:, None] + 1e-6)
+        self.network.train(self._examples(rows, fractions, weights, 1.0), IMITATION, rng)
         self.probes = np.clip(self.unit / 3, 0.02, 0.1)
         if self.gate:
             self.gate.fit(rows, np.column_stack([acts, ~acts]).astype(float), IMITATION, rng)
 
     @property
-    def first_lifetime(self) -> int:
-        """A constant action soon drives a state off, but a fixed cost takes longer to repay."""
-        return super().first_lifetime if self.gate else 3
+    def networks(self) -> list[Network]:
+        return [self.network, *([self.gate.scores] if self.gate else [])]
+
+    def without_optimisers(self) -> Self:
+        gate = self.gate and self.gate.without_optimisers()
+        return dataclasses.replace(self, network=self.network.without_optimisers(), gate=gate)
+
+    def move_towards(self, other: Self, weight: float) -> None:
+        self._set_scaling(other.centre, other.unit)
+        super().move_towards(other, weight)
 
     @property
     def backups(self) -> int:
-        return 2 * len(self.probes) + 1 + len(_MULTIPLES) + bool(self.gate)
+        return 2 * len(self.probes) + 1 + bool(self.gate)
 
-    def improvement(
+    def improve(
         self,
         limits: Limits,
         rows: Floats,
         q: ActionValues,
-        progress: float,
+        drift: float,
+        decay: float,
         rng: np.random.Generator,
-    ) -> Training:
+    ) -> None:
         low, high = box = limits.box(rows)
         spans, raw, d = np.maximum(high - low, 1e-300), self._fractions(rows), len(self.probes)
 
@@ -164,59 +182,40 @@ class Actor(ImprovablePolicy):
             )
         steps = _newton_steps(here, up, down, above, below, weights) * (high > low)
         steps = steps.clip(-_LONGEST * sizes, _LONGEST * sizes)
-        gained = weights @ tried(
-            np.maximum(own[:, None] + _MULTIPLES[:, None] * steps[:, None], floor[:, None])
-        )
-        steps *= _MULTIPLES[gained.argmax()]
         # Beyond a bound that it presses against, the network is left free.
         pressing = ((raw <= 0) & (steps <= 0)) | ((raw >= 1) & (steps >= 0))
-        targets = np.where(pressing, raw.clip(-0.5, 1.5), raw.clip(0, 1) + steps)
+        # The values are known only as far as exploration reaches, over all coordinates together.
+        targets = np.where(pressing, raw.clip(-0.5, 1.5), raw.clip(0, 1) + _STEP / d**0.5 * steps)
         importance = weights[:, None] * np.where(pressing, 0.01, 1) * (high > low)
+        shares = importance / (importance.sum(axis=0) + 1e-9)
+        typical = (shares * np.abs(own - idle)).sum(axis=0) / 2
+        moved = np.sqrt((shares * ((own + steps).clip(0, 1) - own) ** 2).sum(axis=0))
+        self.network.descend(self._examples(rows, targets, importance, drift), _RATE * decay, rng)
+        least = max(0.4 * decay, 0.1) * np.maximum(self.unit, typical)
+        probes = self.probes + 0.1 * (np.maximum(moved, least) - self.probes)
+        self.probes = probes.clip(1e-6, np.minimum(0.1, 1.1 * self.probes))
+        if self.gate:
+            self.gate.nudge(rows, np.column_stack([here[:, 0], nothing]), decay, rng)
 
-        typical = (
-            (importance * np.abs(own - idle)).sum(axis=0) / (importance.sum(axis=0) + 1e-9) / 2
+    def _examples(
+        self, rows: Floats, targets: Floats, weights: Floats, drift: float
+    ) -> TrainingSet:
+        """`centre` and `unit` first move a share of the way towards those of the targets."""
+        shares = weights / (weights.sum(axis=0) + 1e-9)
+        centre = self.centre + drift * (shares * (targets - self.centre)).sum(axis=0)
+        variance = (1 - drift) * self.unit**2 + drift * (shares * (targets - centre) ** 2).sum(
+            axis=0
         )
+        self._set_scaling(centre, np.maximum(np.sqrt(variance), self.probes / 2))
+        scaled = (targets - self.centre) / self.unit
+        return TrainingSet(rows, scaled, weights / (weights.mean() or 1), SQUARED_ERROR)
 
-        def train(schedule: TrainingSchedule, rng: np.random.Generator) -> None:
-            self._fit(
-                rows, raw + (1 - schedule.inertia / 2) * (targets - raw), importance, schedule, rng
-            )
-            moved = np.sqrt(
-                (importance * ((own + steps).clip(0, 1) - own) ** 2).sum(axis=0)
-                / (importance.sum(axis=0) + 1e-9)
-            )
-            least = np.interp(progress, [0, 1], [0.4, 0.1]) * np.maximum(self.unit, typical)
-            self.probes = np.clip(
-                0.7 * self.probes + 0.3 * np.maximum(1.5 * moved, least),
-                1e-6,
-                np.minimum(0.1, 1.2 * self.probes),
-            )
-            if self.gate:
-                self.gate.scores.confine(rows)
-                self.gate.fit(rows, np.column_stack([here[:, 0], nothing]), schedule, rng)
-
-        return train
-
-    def _fit(
-        self,
-        rows: Floats,
-        targets: Floats,
-        weights: Floats,
-        schedule: TrainingSchedule,
-        rng: np.random.Generator,
-    ) -> None:
-        totals, last = weights.sum(axis=0) + 1e-9, self.network.layers[-1]
-        centre = (weights * targets).sum(axis=0) / totals
-        unit = np.maximum(
-            np.sqrt((weights * (targets - centre) ** 2).sum(axis=0) / totals), self.probes / 2
-        )
+    def _set_scaling(self, centre: Floats, unit: Floats) -> None:
+        """The actions stay as they are."""
+        last = self.network.layers[-1]
         last *= self.unit / unit
         last[-1] += (self.centre - centre) / unit
         self.centre, self.unit = centre, unit
-        examples = TrainingSet(
-            rows, (targets - centre) / unit, weights / weights.mean(), SQUARED_ERROR
-        )
-        self.network.train(examples, schedule, rng)
 
 
 def _rounded(fractions: Floats, ticks: Floats) -> Floats:

@@ -12,13 +12,13 @@ from edp_gym.compiler.kernels import kernel
 from edp_gym.compiler.records import inlined, shared
 
 # The losses. `TrainingSet` says what each makes of its arrays.
-SQUARED_ERROR, ADVANTAGES, CROSS_ENTROPY, CLIPPED_SURROGATE = range(4)
+SQUARED_ERROR, ADVANTAGES, CROSS_ENTROPY, CLIPPED_SURROGATE, GROUPED_ERROR = range(5)
 # The hidden units: max(x, 0); x + √(x² + 1) (Barron, 2021); and x / √(x² + 1), which is like tanh.
 RELU, SQUAREPLUS, SIGMOID = range(3)
 _ZERO, _ONE = np.float32(0), np.float32(1)
 _BETA_1, _BETA_2 = np.float32(0.9), np.float32(0.99)  # the decay rates of Adam's two moments
 _TINY = np.float32(1e-16)  # keeps the moments from going subnormal, which is slow
-_WARM_UP = 20
+_WARM_UP, _IN_CACHE = 20, 256
 _CLIP, _HIGHEST_RATIO = 0.2, 3.0  # beyond the latter, a bad action is not pressed down either
 _PULL = 0.1  # on an output that has left its range
 
@@ -28,6 +28,10 @@ class TrainingSet(NamedTuple):
 
     SQUARED_ERROR fits the targets, with the weights. CROSS_ENTROPY fits their log-odds. For
     ADVANTAGES a target is an action's gap to the best, and its weight is 1 if it is feasible.
+
+    GROUPED_ERROR is generalised least squares of one output, for neighbours whose targets share
+    their noise. `heads[-1]` is the size of a group, and a second column of weights has the share of
+    the group's mean error that is not counted.
 
     CLIPPED_SURROGATE is PPO's (Schulman and others, 2017). The outputs are logits, in groups that
     begin at `heads`, then means and then log deviations, which are both kept to `ranges`. A target
@@ -71,6 +75,20 @@ def gradient_of(parameters: NDArray, sizes: Ints, examples: TrainingSet, batch: 
     layers, gradients = _layers(parameters, sizes), _layers(gradient, sizes)
     _backpropagate(layers, examples, batch, activations, errors, gradients)
     return gradient
+
+
+@kernel
+def forward(parameters: NDArray, sizes: Ints, inputs: NDArray, units: int) -> NDArray:
+    """The outputs, a few rows at a time, so that the layers stay in the processor's cache."""
+    layers, out = _layers(parameters, sizes), np.empty((len(inputs), sizes[-1]), np.float32)
+    hidden = _buffers(sizes[1:-1], min(len(inputs), _IN_CACHE))
+    for first in range(0, len(inputs), _IN_CACHE):
+        activations = inputs[first : first + _IN_CACHE]
+        for depth in range(len(hidden)):
+            _forward(activations, layers[depth], hidden[depth][: len(activations)], units)
+            activations = hidden[depth][: len(activations)]
+        _forward(activations, layers[-1], out[first : first + _IN_CACHE], -1)
+    return out
 
 
 @inlined
@@ -169,6 +187,12 @@ def _adam(
 def _loss_gradient(outputs: NDArray, examples: TrainingSet, batch: Ints, out: NDArray) -> None:
     _, targets, weights, loss, _, heads, ranges = examples
     for i, k in enumerate(batch):
+        if loss == GROUPED_ERROR:
+            mean, first = 0.0, i - i % heads[-1]
+            for j in range(first, first + heads[-1]):
+                mean += (outputs[j, 0] - targets[batch[j], 0]) / heads[-1]
+            out[i, 0] = weights[k, 0] * (outputs[i, 0] - targets[k, 0] - weights[k, 1] * mean)
+            continue
         if loss == CLIPPED_SURROGATE:
             _surrogate_gradient(outputs[i], targets[k], weights[k], heads, ranges, out[i])
             continue

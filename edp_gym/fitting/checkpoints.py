@@ -1,12 +1,12 @@
-"""Which policy acts on an env, and when to stop. It is scored whenever the samples double."""
+"""Which policy acts, and when to stop. It is scored whenever the rollouts double."""
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from edp_gym.aliases import Floats
-from edp_gym.fitting.stochastic_policy import StochasticPolicy
 from edp_gym.fitting.walkers import Paths, Walkers
 from edp_gym.simulation.branching import Branching
 from edp_gym.simulation.simulator import States
@@ -14,7 +14,9 @@ from edp_gym.simulation.simulator import States
 Mode = Callable[[Branching, States], Floats]
 FIRST_CHECKPOINT, MOST_SAMPLES = 64_000, 1_100_000
 _PATHS, _STEPS = 16, 500
-_AVERAGED = 0.07  # the latest iteration's weight. Less removes more noise, and lags further behind
+# One path that runs away loses about a standard error. That counts if it is this share of a score.
+_RUNAWAY = 0.05
+_AVERAGED = 0.07  # the latest update's weight. Less removes more noise, and lags further behind
 # Learning has levelled off if a doubling of the samples changed the score by less than a share of
 # it, with a standard error to spare. At `_EARLIEST_STOP` that is the first share where luck
 # explains little, since such learning pauses and goes on, and the second where it explains all. Two
@@ -27,28 +29,48 @@ class Checkpoints:
     """Every policy is scored on the noise of one `seed`.
 
     Attributes:
-        due: the samples at which the next checkpoint is taken.
+        due: the states at which the next checkpoint is taken.
         average: a moving average of the policy's parameters.
         best, scores: the best of those so far, or None for a rule, and its score on each path.
         is_behind: whether the last checkpoint failed to replace that.
+        improvement: on a model, how much more the best earns than the first policy did.
+        cold_samples: after a warm start, the samples of the training that began from nothing.
     """
 
     seed: int
     due: int
-    average: StochasticPolicy
-    best: StochasticPolicy | None = None
+    average: Any
+    best: Any = None
     scores: Floats | None = None
     is_behind: bool = False
+    improvement: float = 0.0
+    cold_samples: int = 0
 
     @property
-    def acting(self) -> StochasticPolicy:
+    def acting(self) -> Any:
         return self.best if self.best and self.is_behind else self.average
 
-    def average_in(self, policy: StochasticPolicy, iteration: int) -> None:
-        parameters, weight = self.average.network.parameters, max(_AVERAGED, 4 / (4 + iteration))
-        parameters += weight * (policy.network.parameters - parameters)
+    def average_in(self, policy: Any, updates: int) -> None:
+        self.average.move_towards(policy, max(_AVERAGED, 4 / (4 + updates)))
 
-    def take(self, branching: Branching, rule: Mode | None, luck: float) -> tuple[bool, int]:
+    def take_on_model(
+        self, advantages: Callable[[Mode], Floats], rule: Mode | None, score: float, share: float
+    ) -> tuple[bool, float]:
+        """As `take_on_env`, from each policy's advantages by path. The old best's mean is second.
+
+        Learning is level if the change is under a `share` of the `score`, or of three times the
+        `improvement`. A reward that no action changes would otherwise hide what is left to gain.
+        """
+        gains = advantages(self.average.mode) - (held := advantages(rule or self.best.mode))
+        gain, error = float(gains.mean()), float(gains.std() / np.sqrt(len(gains)))
+        tolerated = min(2 * error, _RUNAWAY * abs(score) + error / 2)
+        self.is_behind = gain <= 2 * error if rule else gain < -tolerated
+        if not self.is_behind:
+            self.best, self.improvement = self.average.without_optimisers(), self.improvement + gain
+        is_level = abs(gain) + error < share * min(abs(score), 3 * self.improvement)
+        return is_level and not self.is_behind, float(held.mean())
+
+    def take_on_env(self, branching: Branching, rule: Mode | None, luck: float) -> tuple[bool, int]:
         """Whether learning has levelled off, and the samples that were drawn.
 
         The average replaces the best unless it is clearly worse, but a `rule` only if it is clearly

@@ -12,13 +12,14 @@ from edp_gym.fitting.exploration import Exploration
 from edp_gym.fitting.limits import Limits
 from edp_gym.fitting.network import Network, TrainingSchedule
 from edp_gym.fitting.policy import PolicyNetwork
-from edp_gym.fitting.walkers import Behaviour
+from edp_gym.fitting.walkers import Behaviour, Paths
 from edp_gym.simulation.simulator import States
 from edp_gym.spaces.numbering import Numbering
 
 # From states, actions, and the state of each action, to action values on common random numbers.
 ActionValues: TypeAlias = Callable[[Floats, Floats, Ints], Floats]
-Training: TypeAlias = Callable[[TrainingSchedule, np.random.Generator], None]
+# The policy that is evaluated is at first a softmax. A greedy one would swing between extremes.
+_TEMPERATURE = 0.4
 IMITATION = TrainingSchedule(4000, 3e-3, 0)
 
 
@@ -33,24 +34,44 @@ class ImprovablePolicy(ABC):
         return self(limits, states.rows)
 
     @abstractmethod
-    def behaviour(self, limits: Limits, count: int, rng: np.random.Generator) -> Behaviour:
+    def behaviour(
+        self, limits: Limits, count: int, decay: float, rng: np.random.Generator
+    ) -> Behaviour:
         """For so many walkers, some of which explore little, and some much."""
 
+    def own_actions(self, limits: Limits, paths: Paths) -> Floats:
+        """What it would have done along the paths of its `behaviour`, with no exploration."""
+        return self(limits, paths.rows)
+
     @abstractmethod
-    def improvement(
+    def improve(
         self,
         limits: Limits,
         rows: Floats,
         q: ActionValues,
-        progress: float,
+        drift: float,
+        decay: float,
         rng: np.random.Generator,
-    ) -> Training:
-        """Search the actions at these states. What is returned fits the policy to the findings."""
+    ) -> None:
+        """Compare actions at these states, and take a small step to the better ones.
+
+        Args:
+            drift, decay: as in `Settings`.
+        """
 
     @property
-    def first_lifetime(self) -> int:
-        """The mean steps of a walker, in the first iteration."""
-        return 12
+    @abstractmethod
+    def networks(self) -> list[Network]:
+        """Those that decide its action."""
+
+    @abstractmethod
+    def without_optimisers(self) -> Self:
+        """A copy that only acts."""
+
+    def move_towards(self, other: Self, weight: float) -> None:
+        """A step of a moving average of the other's parameters."""
+        for network, target in zip(self.networks, other.networks, strict=True):
+            network.move_towards(target, weight)
 
     @abstractmethod
     def with_networks(self, new: Callable[[int], Network]) -> Self:
@@ -78,29 +99,43 @@ class FinitePolicy(ImprovablePolicy):
         masks = limits.masks(rows, self.actions)
         return self.actions.all_rows[self.network(rows, masks, precision)]
 
-    def behaviour(self, limits: Limits, count: int, rng: np.random.Generator) -> Behaviour:
-        exploration, moves = Exploration(np.geomspace(0.002, 0.2, count)), self.actions.all_rows
+    def behaviour(
+        self, limits: Limits, count: int, decay: float, rng: np.random.Generator
+    ) -> Behaviour:
+        exploration = Exploration(rng.permutation(np.geomspace(0.002, 0.2, count)))
 
         def behave(states: States) -> tuple[Floats, Floats, Bools]:
-            own = self.network(states.rows, masks := limits.masks(states.rows, self.actions))
+            masks = limits.masks(states.rows, self.actions)
+            scores = np.where(masks, self.network.scores(states.rows), -np.inf)
+            own = (scores + _TEMPERATURE * decay**2 * rng.gumbel(size=scores.shape)).argmax(axis=1)
             played, _ = exploration.choose(own, masks, rng)
-            return moves[own], moves[played], played != own
+            return self.actions.all_rows[own], self.actions.all_rows[played], played != own
 
         return behave
 
-    def improvement(
+    def own_actions(self, limits: Limits, paths: Paths) -> Floats:
+        return paths.actions
+
+    def improve(
         self,
         limits: Limits,
         rows: Floats,
         q: ActionValues,
-        progress: float,
+        drift: float,
+        decay: float,
         rng: np.random.Generator,
-    ) -> Training:
+    ) -> None:
         owners, chosen = np.nonzero(masks := limits.masks(rows, self.actions))
         found = np.full(masks.shape, -np.inf)
         found[masks] = q(rows, self.actions.all_rows[chosen], owners)
-        self.network.scores.confine(rows)  # one wrong choice far out can trap a path for ever
-        return lambda schedule, rng: self.network.fit(rows, found, schedule, rng)
+        self.network.nudge(rows, found, decay, rng)
+
+    @property
+    def networks(self) -> list[Network]:
+        return [self.network.scores]
+
+    def without_optimisers(self) -> Self:
+        return type(self)(self.network.without_optimisers(), self.actions)
 
     def with_networks(self, new: Callable[[int], Network]) -> Self:
         return type(self)(

@@ -9,10 +9,12 @@ import numpy as np
 from edp_gym import spaces
 from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.fitting.backpropagation import (
+    GROUPED_ERROR,
     RELU,
     SIGMOID,
     SQUAREPLUS,
     TrainingSet,
+    forward,
     gradient_of,
     train,
 )
@@ -21,6 +23,8 @@ from edp_gym.spaces.variables import variables_of
 
 _BATCH, _DESCENT_BATCH, _IN_CACHE = 128, 256, 1024
 _PASSES = 6  # of `descend`. More learn more from each sample, and take longer
+_MODEL_PASSES, _MODEL_BATCHES = 4, 8  # a model's samples are cheaper, so it gets fewer steps
+_NARROWING = 0.05  # the latest rows' weight, where `ranges` shrink
 _WIDEST_INPUT = 4  # in units of the scale, among the rows that a network follows
 # The most values that get a one-hot vector: of a column, and of an observation that is an index.
 _MOST_CATEGORIES, _MOST_INDICES = 64, 4096
@@ -45,7 +49,7 @@ class Encoding(NamedTuple):
     """What a network sees of a state besides its numbers, by column.
 
     Attributes:
-        origins: it sees log(x − origin) too, unless this is NaN.
+        origins: it sees log |x − origin| too, unless this is NaN.
         firsts, counts: it sees which of so many integers x is, as a one-hot vector.
         labelled: it sees nothing else of these, whose order means nothing.
     """
@@ -152,7 +156,7 @@ class Network:
                 if own.labelled.any()
                 else parts
             )
-            parts.append(np.log(np.maximum(rows[:, logged] - own.origins[logged], 1e-300)))
+            parts.append(np.log(np.maximum(np.abs(rows[:, logged] - own.origins[logged]), 1e-300)))
         if self.horizon:
             parts.append(np.log(np.maximum(self.horizon - rows[:, -1:], 1)))
         return np.hstack(parts) if parts[1:] else rows
@@ -171,11 +175,6 @@ class Network:
 
     def features(self, rows: NDArray, precision: Any = np.float32) -> NDArray:
         """What the last layer sees."""
-        if self.smooth and len(rows) > _IN_CACHE:  # it passes over each layer five times
-            firsts = range(0, len(rows), _IN_CACHE)
-            return np.concatenate(
-                [self.features(rows[k : k + _IN_CACHE], precision) for k in firsts]
-            )
         activations = self._inputs(rows, precision)
         for layer in self.layers[:-1]:
             activations = activations @ layer[:-1]
@@ -191,10 +190,15 @@ class Network:
         return activations
 
     def __call__(self, rows: NDArray, precision: Any = np.float32) -> Floats:
+        if self.smooth and precision is np.float32:  # in training, where NumPy takes twice as long
+            return self._compiled(rows)
         last, out = self.layers[-1], np.empty((len(rows), self.sizes[-1]))
         for k in range(0, len(rows), _IN_CACHE):
             out[k : k + _IN_CACHE] = self.features(rows[k : k + _IN_CACHE], precision) @ last[:-1]
         return np.asarray(out + last[-1])
+
+    def _compiled(self, rows: NDArray) -> Floats:
+        return forward(self.parameters, self.sizes, self._inputs(rows), SQUAREPLUS).astype(float)
 
     def train(
         self, examples: TrainingSet, schedule: TrainingSchedule, rng: np.random.Generator
@@ -208,8 +212,15 @@ class Network:
         """A few passes over the examples, by an optimiser that goes on from the last call."""
         scaled, layers, count = self._scaled(examples), self.layers, len(examples.inputs)
         self.optimisers = self.optimisers or list(map(Soap.of, layers))
-        for _ in range(_PASSES):
-            for batch in np.array_split(rng.permutation(count), max(count // _DESCENT_BATCH, 1)):
+        passes, batches = _PASSES, max(count // _DESCENT_BATCH, 1)
+        if self.smooth:
+            passes, batches = _MODEL_PASSES, int(np.clip(batches, 2, _MODEL_BATCHES))
+        group_size = examples.heads[-1] if examples.loss == GROUPED_ERROR else 1
+        groups = np.arange(count).reshape(-1, group_size)
+        for _ in range(passes):
+            for batch in map(
+                np.ravel, np.array_split(groups[rng.permutation(len(groups))], batches)
+            ):
                 gradients = self._as_layers(gradient_of(self.parameters, self.sizes, scaled, batch))
                 for optimiser, layer, gradient in zip(
                     self.optimisers, layers, gradients, strict=True
@@ -241,6 +252,16 @@ class Network:
             weights *= (scale / self.scale)[:, None]
         self.centre, self.scale = centre, scale
 
+    def without_optimisers(self) -> Self:
+        """A copy that is not to be trained."""
+        return dataclasses.replace(self, parameters=self.parameters.copy(), optimisers=[])
+
+    def move_towards(self, other: "Network", weight: float) -> None:
+        """A step of a moving average of the other's parameters."""
+        self.set_scaling(other.centre, other.scale, True)
+        self.parameters += weight * (other.parameters - self.parameters)
+        self.ranges = other.ranges
+
     def confine(self, rows: NDArray) -> None:
         """Beyond nearly all of these rows, give what it gives at their edge."""
         low, high = np.quantile(rows, [0.001, 0.999], axis=0)
@@ -249,6 +270,10 @@ class Network:
         free[-1] |= bool(self.horizon)
         if self.encoding:
             free[np.flatnonzero(self.encoding.counts)] = True
+        if self.ranges is not None:  # they widen at once, and narrow slowly
+            old = np.where(np.isfinite(self.ranges), self.ranges, [low, high])
+            narrowed = old + _NARROWING * ([low, high] - old)
+            low, high = np.minimum(low, narrowed[0]), np.maximum(high, narrowed[1])
         self.ranges = np.where(free, [[-np.inf], [np.inf]], [low, high])
 
     def rescale(self, rows: NDArray) -> None:

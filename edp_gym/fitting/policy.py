@@ -10,18 +10,25 @@ from edp_gym.fitting.backpropagation import ADVANTAGES, CROSS_ENTROPY, TrainingS
 from edp_gym.fitting.network import Network, TrainingSchedule
 
 _WIDEST_GAP = 1e6
+_RATE, _DRIFT, _INERTIA = 0.01, 0.2, 0.5  # of `nudge`
 
 
 @dataclasses.dataclass
 class PolicyNetwork:
-    """`scores` rank the actions. `feasible` has the log-odds that each is allowed."""
+    """`scores` rank the actions. `feasible` has the log-odds that each is allowed.
+
+    Attributes:
+        unit: of the scores. It is the gap between action values in a close call, so that
+            neither the rewards' scale nor a very bad action sets how finely good ones are ranked.
+    """
 
     scores: Network
     feasible: Network
+    unit: float = 0.0
 
     @classmethod
     def from_saved(cls, saved: dict[str, Any]) -> "PolicyNetwork":
-        return cls(**{name: Network(**own) for name, own in saved.items()})
+        return cls(Network(**saved["scores"]), Network(**saved["feasible"]), saved.get("unit", 0.0))
 
     @property
     def is_masked(self) -> bool:
@@ -41,20 +48,40 @@ class PolicyNetwork:
         self, rows: Floats, q: Floats, schedule: TrainingSchedule, rng: np.random.Generator
     ) -> None:
         """`q` has the action values, and −∞ for an infeasible action."""
-        allowed = np.isfinite(q)
+        self.fit_feasible(rows, np.isfinite(q), schedule._replace(steps=schedule.steps // 4), rng)
+        if examples := self._examples(rows, q, 1.0, schedule.inertia):
+            self.scores.train(examples, schedule, rng)
+
+    def fit_feasible(
+        self, rows: Floats, allowed: Bools, schedule: TrainingSchedule, rng: np.random.Generator
+    ) -> None:
         if not allowed.all():
-            brief = schedule._replace(steps=schedule.steps // 4)
-            self.feasible.train(
-                TrainingSet(rows, allowed, np.ones(q.shape), CROSS_ENTROPY), brief, rng
-            )
+            examples = TrainingSet(rows, allowed, np.ones(allowed.shape), CROSS_ENTROPY)
+            self.feasible.train(examples, schedule, rng)
+
+    def nudge(self, rows: Floats, q: Floats, decay: float, rng: np.random.Generator) -> None:
+        """A small step of the scores towards the action values."""
+        if not self.scores.horizon:
+            self.scores.confine(rows)  # one wrong choice far out can trap a path for ever
+        if examples := self._examples(rows, q, _DRIFT, _INERTIA):
+            self.scores.descend(examples, _RATE * decay, rng)
+
+    def _examples(
+        self, rows: Floats, q: Floats, drift: float, inertia: float
+    ) -> TrainingSet | None:
+        """None if all actions tie. `drift` is the weight of these rows in the `unit`."""
+        allowed = np.isfinite(q)
         gaps = np.where(allowed, q.max(axis=1, keepdims=True) - q, 0)
-        # The unit is the gap in a close call, so that neither the rewards' scale nor a very bad
-        # action decides how finely the good ones are told apart.
         nearest = np.where(gaps > 0, gaps, np.inf).min(axis=1)
-        if np.isfinite(nearest).any():
-            gaps = np.minimum(gaps / np.median(nearest[np.isfinite(nearest)]), _WIDEST_GAP)
-            # Without some weight on the old ranking, errors in the values swing the policy about.
-            old = np.where(allowed, self.scores(rows), -np.inf)
-            old = np.where(allowed, old.max(axis=1, keepdims=True) - old, 0)
-            gaps += schedule.inertia * (old - gaps)
-            self.scores.train(TrainingSet(rows, gaps, allowed, ADVANTAGES), schedule, rng)
+        if not np.isfinite(nearest).any():
+            return None
+        typical = float(np.median(nearest[np.isfinite(nearest)]))
+        self.unit = typical**drift * (self.unit or typical) ** (1 - drift)
+        gaps = np.minimum(gaps / self.unit, _WIDEST_GAP)
+        # Without some weight on the old ranking, errors in the values swing the policy about.
+        old = np.where(allowed, self.scores(rows), -np.inf)
+        old = np.where(allowed, old.max(axis=1, keepdims=True) - old, 0)
+        return TrainingSet(rows, gaps + inertia * (old - gaps), allowed, ADVANTAGES)
+
+    def without_optimisers(self) -> "PolicyNetwork":
+        return PolicyNetwork(self.scores.without_optimisers(), self.feasible.without_optimisers())

@@ -89,10 +89,14 @@ class StochasticPolicy:
 
     def without_optimisers(self) -> Self:
         """A copy that only acts."""
-        network = dataclasses.replace(
-            self.network, parameters=self.network.parameters.copy(), optimisers=[]
-        )
-        return dataclasses.replace(self, network=network)
+        return dataclasses.replace(self, network=self.network.without_optimisers())
+
+    @property
+    def networks(self) -> list[Network]:
+        return [self.network]
+
+    def move_towards(self, other: Self, weight: float) -> None:
+        self.network.move_towards(other.network, weight)
 
     def start_near(self, action: Floats) -> None:
         """Explore around this action by half its distance from a bound, unless it is at one."""
@@ -117,10 +121,7 @@ class StochasticPolicy:
         if len(self.quantities):
             draws = outputs[:, count : count + len(self.quantities)]
             actions[:, self.quantities] = self.centre + self.unit * draws
-            if self.strides.any():
-                actions = rounded(
-                    actions, np.where(np.isfinite(self.low), self.low, 0), self.strides
-                )
+            actions = rounded(actions, np.where(np.isfinite(self.low), self.low, 0), self.strides)
         return picked, np.minimum(np.maximum(actions, self.low), self.high)
 
     def __call__(self, rows: Floats, allowed: Bools | None, precision: Any = np.float32) -> Floats:

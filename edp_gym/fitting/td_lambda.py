@@ -4,23 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Floats, NDArray
+from edp_gym.aliases import Floats, Ints, NDArray
 from edp_gym.criteria.criterion import Criterion
-from edp_gym.fitting.stages import Stage
+from edp_gym.fitting.model_rollouts import GROUP_SIZE, Settings
 from edp_gym.fitting.values import ValueNetwork
 from edp_gym.fitting.walkers import Paths
 from edp_gym.simulation.branching import Branching, Pairs
 from edp_gym.simulation.simulator import Draws, States
 from edp_gym.simulation.successors import Successors, ValueFunction
 
-# λ. Nearer to 1, errors in the values count for less, and the noise of a path for more.
-_TRACE, _RIDGE = 0.9, 1e-4
 # λ along an env's paths, for advantages and for values: where luck explains none of the residuals,
 # and where it explains all.
 _TRACES = (0.96, 0.68), (0.98, 0.8)
 # The share of the luck that is taken off the values too. With all of it, they would learn only the
 # differences within a group.
 _VALUE_LUCK = 0.8
+# The same on a model, by whether luck explains most of a group's corrections or nearly all. The
+# policy needs only the differences, and errors in the means would drown them.
+_IGNORED = 0.99, 0.999
+_OUTLYING, _CUT = 10, 0.9  # in mean corrections; and the share of a trace that exploring cuts
 _ROUNDING = 1e-6
 _LEAST_LEAK = 0.005  # with no discount, a few terminations would otherwise swing the level about
 
@@ -36,63 +38,92 @@ def evaluate(
     values: ValueNetwork,
     branching: Branching,
     paths: Paths,
-    stage: Stage,
+    own_actions: Floats,
+    gain: float,
+    settings: Settings,
     rng: np.random.Generator,
-) -> Evaluation:
+) -> tuple[Evaluation, Floats]:
     """V(s) plus the weighted sum of the later residuals on its path, each a mean of draws.
 
-    First the last layer of `values` is moved towards the fixed point of that, by least-squares
-    temporal differences (Boyan, 2002). This spares a slowly mixing chain many iterations.
+    A residual is that of the policy's own action, whichever was played. The walkers of a group
+    share these draws too, so the differences between their targets are far more exact than the
+    targets are. The weights for `nudge_in_groups`, which are returned too, allow for that.
+    `gain` is the estimate so far.
     """
     criterion, rows, gamma = branching.criterion, paths.rows, branching.criterion.gamma
-    n, sweeps, fading = stage.draws, stage.sweeps, stage.fading
-
-    basis, weights = values.basis(rows), values.network.layers[-1][:, 0]
-    best = (basis @ weights).max()
+    now, ahead = values(rows), values_ahead(values, paths, settings)
 
     def expected(draws: Draws) -> Floats:
-        """As in `ValueNetwork.cautious`, no next state is worth more than all that were met."""
         found = Successors.of(draws, gamma)
-        ahead = values.basis(found.following)
-        excess = (1 - fading) * values.unit * np.maximum(ahead @ weights - best, 0)
-        rewards = found.rewards + gamma * (
-            found.shares @ (values.level_at(found.following) - excess)
-        )
-        return np.column_stack([rewards, found.durations, gamma * (found.shares @ ahead)])
+        discounts = gamma * found.shares.sum(axis=1)
+        return np.column_stack([found.backup(ahead, gamma), found.durations, discounts])
 
-    pairs = Pairs(States(rows), paths.actions, np.arange(len(rows)))
-    table = np.concatenate(branching.map_draws(pairs, n, rng, expected))
-    # The first column is the residual, and the others are its derivatives in the weights.
-    middle = basis.mean(axis=0)
-    ahead = table[:, 2:] - fading * (table[:, 2:] - table[:, -1:] * middle)
-    terms = np.column_stack([(table[:, 0] - values.level_at(rows)) / values.unit, ahead - basis])
-    terms[:, 0] += terms[:, 1:] @ weights
-    # A constant added to the values, or a gain, takes this much off each residual.
-    leaks = table[:, 1] if criterion.has_gain else -terms[:, -1].copy()
-    shifts = np.zeros(terms.shape[1])
-    if not criterion.horizon and leaks.sum() > 0:
-        shifts = terms.sum(axis=0) / leaks.sum()
-        terms -= np.outer(leaks, shifts)
-    sums = paths.summed(terms, _TRACE * (1 - fading))
-    moments = basis.T @ np.column_stack([sums, basis]) / len(rows)
-    push, response, spread = moments[:, 0], *np.split(moments[:, 1:], 2, axis=1)
-    fit, change = np.linalg.inv(spread + _RIDGE * np.eye(len(push))), np.zeros(len(push))
-    size = np.linalg.norm(sums[:, 0])
-    for _ in range(sweeps):
-        further = change + fit @ (push + response @ change)
-        if np.linalg.norm(sums[:, 0] + sums[:, 1:] @ further) > size:
-            break
-        change = further
-    shift, later = (
-        values.unit * (shifts[0] + shifts[1:] @ change),
-        sums[:, 0] + sums[:, 1:] @ change,
+    pairs = Pairs(States(rows), own_actions, np.arange(len(rows)) // GROUP_SIZE)
+    table = np.concatenate(branching.map_draws(pairs, settings.draws, rng, expected))
+    (q, durations, discounts), before = table.T, values.level_at(rows)
+    residuals = q - now - gain * durations
+    # The gain, or else the level of the values, is solved for, and its estimate moves towards that.
+    weight = max(
+        settings.drift, _signal_share(residuals.reshape(len(paths.carries), -1, GROUP_SIZE))
     )
-    change, later = stage.step_size * change, stage.step_size * later
-    weights += change
-    values.level = values.level + shift * (not criterion.has_gain)
-    return Evaluation(
-        values.level_at(rows) + values.unit * (basis @ weights + later), shift * criterion.has_gain
+    if criterion.has_gain:
+        shift = residuals.sum() / (durations.sum() or 1)
+        residuals, gain = residuals - shift * durations, float(gain + weight * shift)
+    elif criterion.horizon:
+        times = rows[:, -1].astype(np.int64)
+        shifts = _shifts_by_time(criterion, times, residuals, discounts)
+        residuals += discounts * shifts[times + 1] - shifts[times]
+        weight = min(weight * max(criterion.horizon / len(paths.carries), 1), 1)
+        values.level = values.level + weight * shifts
+    else:
+        least = _LEAST_LEAK * criterion.needs_termination
+        shift = residuals.sum() / (max((1 - discounts).sum(), least * len(rows)) or 1)
+        residuals -= shift * (1 - discounts)
+        values.level = values.level + weight * shift
+    if not settings.is_episodic:  # an exploring action cuts its whole group's traces, or nearly
+        kept = (1 - _CUT * paths.explored).reshape(len(paths.carries), -1, GROUP_SIZE).prod(axis=2)
+        paths = paths._replace(carries=paths.carries * kept.repeat(GROUP_SIZE, axis=1))
+    corrections = paths.summed(residuals, settings.trace)
+    targets = now + values.level_at(rows) - before + corrections
+    return Evaluation(targets, gain), _weights(corrections)
+
+
+def _signal_share(residuals: Floats) -> float:
+    """How much of their mean is clearly more than noise. They are by step, group and member."""
+    means = residuals.mean(axis=(0, 2))
+    return float(1 - 4 * means.var(ddof=1) / len(means) / (means.mean() ** 2 or 1))
+
+
+def values_ahead(values: ValueNetwork, paths: Paths, settings: Settings) -> ValueFunction:
+    return values.cautious(
+        settings.extra_discount, paths.rows[::3], capped=not settings.is_episodic
     )
+
+
+def _shifts_by_time(
+    criterion: Criterion, times: Ints, residuals: Floats, discounts: Floats
+) -> Floats:
+    """What added to the values of each time would make the mean residual 0 at every time."""
+    horizon = criterion.stages
+    counts, shifts = np.bincount(times, minlength=horizon), np.zeros(horizon + 1)
+    means, carries = (
+        np.bincount(times, terms, horizon) / np.maximum(counts, 1)
+        for terms in (residuals, discounts)
+    )
+    carries[counts == 0] = criterion.gamma
+    for t in reversed(range(horizon)):
+        shifts[t] = means[t] + carries[t] * shifts[t + 1]
+    return shifts
+
+
+def _weights(corrections: Floats) -> Floats:
+    """By group and member: the pseudo-Huber weight, and the share of its mean that is ignored."""
+    sizes = np.abs(corrections).reshape(-1, GROUP_SIZE).max(axis=1, keepdims=True)
+    weights = np.empty((len(sizes), GROUP_SIZE, 2))
+    weights[..., 0] = 1 / np.hypot(1, sizes / (_OUTLYING * np.abs(corrections).mean() or 1))
+    luck = _shared_luck(corrections - corrections.mean(), GROUP_SIZE)[0]
+    weights[..., 1] = np.interp(luck, [0.9, 0.99], _IGNORED)
+    return weights
 
 
 def evaluate_along_paths(
@@ -139,14 +170,20 @@ def _shared_luck(terms: Floats, group_size: int) -> tuple[float, Floats]:
 
 
 def advantages(
-    values: ValueNetwork, branching: Branching, gain: float, paths: Paths, seed: int
+    values: ValueNetwork, branching: Branching, gain: float, paths: Paths, n: int, seed: int
 ) -> Floats:
-    """What each path earns beyond what the values foretold, with them as a control variate."""
+    """What each path earns beyond what the values foretold, with them as a control variate.
+
+    An endless path is taken to go on as it began, so that this is on the scale of the score.
+    """
     rows, (steps, count) = paths.rows, paths.carries.shape
     q = action_values(
-        values, branching, gain, 4, seed, rows, paths.actions, np.arange(steps * count)
+        values, branching, gain, n, seed, rows, paths.actions, np.arange(steps * count)
     )
-    return paths.summed(q - values(rows), 1)[:count]
+    sums, criterion = paths.summed(q - values(rows), 1)[:count], branching.criterion
+    if criterion.is_discounted:
+        return np.asarray(sums / (1 - criterion.gamma**steps))
+    return sums / (steps if criterion.has_gain else 1)
 
 
 def action_values(

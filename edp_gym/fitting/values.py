@@ -8,7 +8,7 @@ import numpy as np
 
 from edp_gym.aliases import Floats, NDArray
 from edp_gym.compiler.threads import parallel_map
-from edp_gym.fitting.backpropagation import SQUARED_ERROR, TrainingSet
+from edp_gym.fitting.backpropagation import GROUPED_ERROR, SQUARED_ERROR, TrainingSet
 from edp_gym.fitting.batch import transitions_among
 from edp_gym.fitting.network import Network, TrainingSchedule
 from edp_gym.simulation.successors import Successors
@@ -29,13 +29,21 @@ class ValueNetwork:
     def __call__(self, rows: NDArray) -> Floats:
         return np.asarray(self.level_at(rows) + self.unit * self.network(rows)[:, 0])
 
-    def cautious(self, fading: float, rows: Floats) -> Callable[[Floats], Floats]:
-        """With differences between states smaller by a share, and none above the best of `rows`.
+    def cautious(
+        self, extra_discount: float, rows: Floats, capped: bool
+    ) -> Callable[[Floats], Floats]:
+        """With differences between states smaller by a share, and if `capped`, none above `rows`.
 
         A policy would otherwise seek out the states where the network extrapolates upwards.
         """
-        unit, best = self.unit * (1 - fading), self.network(rows).max()
-        return lambda some: self.level_at(some) + unit * np.minimum(self.network(some)[:, 0], best)
+        outputs = self.network(rows)
+        best, middle = outputs.max() if capped else np.inf, extra_discount * outputs.mean()
+
+        def values(some: Floats) -> Floats:
+            output = (1 - extra_discount) * np.minimum(self.network(some)[:, 0], best) + middle
+            return np.asarray(self.level_at(some) + self.unit * output)
+
+        return values
 
     def level_at(self, rows: NDArray) -> Any:
         return self.level[rows[:, -1].astype(np.int64)] if np.ndim(self.level) else self.level
@@ -93,28 +101,50 @@ class ValueNetwork:
     def fit(
         self, rows: Floats, targets: Floats, schedule: TrainingSchedule, rng: np.random.Generator
     ) -> None:
-        level: Any = float(targets.mean())
+        level = float(targets.mean())
         last = self.network.layers[-1]
         unit = max(float(targets.std()), 1e-6 * abs(level), 1e-6 * self.unit * last.any()) or 1.0
-        if np.ndim(self.level):  # the trend over time would dwarf the differences between states
-            times = rows[:, -1].astype(np.int64)
-            counts = np.bincount(times, minlength=len(self.level))
-            level = np.bincount(times, targets, len(counts)) / np.maximum(counts, 1)
-            level = np.interp(np.arange(len(counts)), np.flatnonzero(counts), level[counts > 0])
-            unit = max(float(np.std(targets - level[times])), 1e-4 * unit)
         self.level, self.unit = level, unit
         scaled = (targets - self.level_at(rows)) / unit
         examples = TrainingSet(rows, scaled[:, None], np.ones((len(rows), 1)), SQUARED_ERROR)
         # Large weights that cancel would make training erratic, so it starts from small ones.
         self.network.rescale(rows)
-        ridge = _RIDGE * (10 if self.network.smooth else 1)  # smooth features are more alike
-        last[:, 0] = _least_squares(self.basis(rows), 10 * ridge) @ scaled
+        last[:, 0] = _least_squares(self.basis(rows), 10 * _RIDGE) @ scaled
         self.network.train(examples, schedule, rng)
         basis = self.basis(rows)
-        last[:, 0] += _least_squares(basis, ridge) @ (scaled - basis @ last[:, 0])
+        last[:, 0] += _least_squares(basis) @ (scaled - basis @ last[:, 0])
 
     def nudge(self, rows: Floats, targets: Floats, drift: float, rng: np.random.Generator) -> None:
-        """A few passes towards the targets. `level` and `unit` follow them, as in PopArt."""
+        """A few passes towards the targets."""
+        scaled = self._rescaled(rows, targets, drift)
+        examples = TrainingSet(rows, scaled, np.ones(scaled.shape), SQUARED_ERROR)
+        self.network.descend(examples, _RATE, rng)
+
+    def nudge_in_groups(
+        self,
+        rows: Floats,
+        targets: Floats,
+        weights: Floats,
+        drift: float,
+        decay: float,
+        rng: np.random.Generator,
+    ) -> None:
+        """The same with the `weights` of `GROUPED_ERROR`, which are by group and then by member."""
+        before, size = self(rows), np.array(weights.shape[1:2])
+        scaled = self._rescaled(rows, targets, drift)
+        examples = TrainingSet(rows, scaled, weights.reshape(-1, 2), GROUPED_ERROR, heads=size)
+        self.network.descend(examples, _RATE * decay, rng)
+        # That loss hardly holds the mean, which is the level's business. So it is put back.
+        changes = self(rows) - before
+        if np.ndim(self.level):
+            times, stages = rows[:, -1].astype(np.int64), len(self.level)
+            counts = np.maximum(np.bincount(times, minlength=stages), 1)
+            self.level = self.level - np.bincount(times, changes, stages) / counts
+        else:
+            self.level = self.level - changes.mean()
+
+    def _rescaled(self, rows: Floats, targets: Floats, drift: float) -> Floats:
+        """The targets of the network. `level` and `unit` follow them, as in PopArt."""
         excess, last = targets - self.level_at(rows), self.network.layers[-1]
         weight = max(drift, _LEAST_DRIFT)
         shift = weight * float(excess.mean())
@@ -123,9 +153,7 @@ class ValueNetwork:
         last *= self.unit / unit
         last[-1] -= shift / unit
         self.level, self.unit = self.level + shift, unit
-        scaled = ((excess - shift) / unit)[:, None]
-        examples = TrainingSet(rows, scaled, np.ones(scaled.shape), SQUARED_ERROR)
-        self.network.descend(examples, _RATE, rng)
+        return np.asarray((excess - shift) / unit)[:, None]
 
 
 def _least_squares(basis: Floats, ridge: float = _RIDGE) -> Floats:

@@ -12,7 +12,7 @@ from edp_gym.fitting.sampler import outlying
 from edp_gym.simulation.branching import Branching, Pairs
 from edp_gym.simulation.simulator import Episode, States
 
-# From states to the policy's own actions, those to be played, and which of those are far from it.
+# From states to the actions to note, those to play, and which are far from the policy's own.
 Behaviour = Callable[[States], tuple[Floats, Floats, Bools]]
 _ASTRAY = 10
 
@@ -21,11 +21,11 @@ class Paths(NamedTuple):
     """Step by step, and within a step walker by walker.
 
     Attributes:
-        actions: the policy's own, whatever was played, or what a stochastic one drew.
+        actions: what the behaviour noted.
         following: the rows that were reached, before any restart.
-        carries: by step and walker, the discount on what follows, or 0 where that is no longer the
-            policy's own path.
+        carries: by step and walker, the discount on what follows, or 0 at a restart.
         restarted: by step and walker, whether a new episode follows.
+        explored: by step and walker, whether the action was far from the policy's own.
     """
 
     rows: Floats
@@ -35,6 +35,7 @@ class Paths(NamedTuple):
     terminated: Bools
     carries: Floats
     restarted: Bools
+    explored: Bools
 
     def summed(self, terms: Floats, trace: float) -> Floats:
         """Each row of terms plus those later on its path, with weights that fall by γ·`trace`."""
@@ -52,8 +53,8 @@ class Paths(NamedTuple):
             by_step = [table.reshape(steps, -1, *table.shape[1:]) for table in tables]
             return np.concatenate(by_step, axis=1).reshape(-1, *tables[0].shape[1:])
 
-        *flat, carries, restarted = zip(*parts, strict=True)
-        return cls(*map(joined, flat), np.hstack(carries), np.hstack(restarted))  # type: ignore[call-arg]
+        fields = list(zip(*parts, strict=True))
+        return cls(*map(joined, fields[:-3]), *map(np.hstack, fields[-3:]))
 
 
 @dataclasses.dataclass
@@ -103,6 +104,11 @@ class Walkers:
         self.ages = np.concatenate([part.ages for part in parts])
         self.episodes = [episode for part in parts for episode in part.episodes or ()]
 
+    def resized(self, count: int, group_size: int) -> "Walkers":
+        """Any new ones begin as copies of the first."""
+        rows, ages = np.resize(self.rows, (count, self.rows.shape[1])), np.resize(self.ages, count)
+        return Walkers(rows, ages, self.quartiles, group_size=group_size)
+
     def note_quartiles(self, paths: Paths) -> None:
         some = np.column_stack([paths.rows[::7], paths.rewards[::7]])
         self.quartiles = np.quantile(some, [0.25, 0.75], axis=0)
@@ -149,7 +155,7 @@ class Walkers:
                 criterion.warn_of_truncation()
             elif not criterion.horizon and self.quartiles.any():
                 restarts |= self._astray(step.states.rows, step.rewards)
-            carries = criterion.gamma**step.durations * ~(far | restarts)
+            carries = criterion.gamma**step.durations * ~restarts
             history.append(
                 (
                     states.rows,
@@ -159,12 +165,14 @@ class Walkers:
                     step.terminated,
                     carries,
                     restarts,
+                    far,
                 )
             )
-            states, self.ages[restarts] = restart(step.states, restarts, luck), 0
+            states = restart(step.states, restarts, luck) if restarts.any() else step.states
+            self.ages[restarts] = 0
         self.rows, self.episodes = states.rows, simulator.episodes(states)
-        *flat, carries, restarted = zip(*history, strict=True)
-        return Paths(*map(np.concatenate, flat), np.array(carries), np.array(restarted))  # type: ignore[call-arg]
+        fields = list(zip(*history, strict=True))
+        return Paths(*map(np.concatenate, fields[:-3]), *map(np.array, fields[-3:]))
 
     def _astray(self, rows: Floats, rewards: Floats) -> Bools:
         loss = np.minimum(rewards, self.quartiles[0, -1])[:, None]

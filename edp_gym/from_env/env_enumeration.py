@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from edp_gym import deadline
 from edp_gym.aliases import Floats, Ints
 from edp_gym.draws.enumerating import TooManyOutcomesError, truncation, widened
 from edp_gym.draws.global_generators import GlobalDraws
@@ -173,7 +174,9 @@ def _transitions(restorer: Restorer, generator: EnumeratingGenerator, most_steps
             queue.append(outcome[0])
         return outcome
 
+    check_pace = deadline.forecaster()
     for done, state in enumerate(queue):
+        check_pace(done / len(queue))
         restore = restorer.to(state)
         for action in np.flatnonzero(numbered.feasible[state]).tolist():
             pair = state * numbered.actions.size + action

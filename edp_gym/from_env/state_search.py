@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from edp_gym import deadline
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, describe, shown
 from edp_gym.from_env.hook import Restorer
@@ -72,7 +73,9 @@ class StateSearch:
         queue = np.flatnonzero(numbered.feasible.any(axis=1)).tolist()
         queued, fruitless = set(queue), 0
         for rounds in range(1, _MOST_ROUNDS + 1):
-            for state in queue:
+            check_pace = deadline.forecaster()
+            for done, state in enumerate(queue):
+                check_pace(done / len(queue))
                 if rounds > 1 and fruitless > _PATIENCE and state in self.edges:
                     continue
                 reached = self.edges.setdefault(state, set())
@@ -89,7 +92,9 @@ class StateSearch:
         """Try every point of the space, and leave out those that fail and are never reached."""
         numbered, faults = self._numbered, {}
         self._restorer.seed(0)
+        check_pace = deadline.forecaster()
         for state in range(numbered.states.size):
+            check_pace(state / numbered.states.size)
             try:
                 restored: Any = self._restorer.to(state)(0)
                 if numbered.enter(*restored) != state:

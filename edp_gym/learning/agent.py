@@ -1,5 +1,6 @@
 """What every agent shares: its criterion, prediction, and ways to show its policy."""
 
+import math
 import secrets
 from abc import abstractmethod
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from edp_gym.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.discounted import Discounted
 from edp_gym.display import html_table
-from edp_gym.errors import ModelError, excerpt
+from edp_gym.errors import ModelError, excerpt, warn
 from edp_gym.exporting import tables
 from edp_gym.from_env.masks import joint_mask, mask_in
 from edp_gym.learning.action_values import ActionValues
@@ -31,6 +32,8 @@ from edp_gym.spaces.numbering import Numbering, nearest_feasible
 if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
+
+_CALLS_IN_A_LOOP = 10
 
 
 class PredictContext(NamedTuple):
@@ -65,6 +68,7 @@ class Agent(Learner):
     _semi_markov: ClassVar[bool] = False  # whether it allows for a `Problem`'s duration
     _simulated_problem: Problem | None = None
     _pays_at_end = False
+    _calls_with_no_time = 0.0
     _action_values: tuple[float, ActionValues] | None = None
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
@@ -156,6 +160,7 @@ class Agent(Learner):
         masks = None if action_masks is None else self._as_masks(action_masks, len(rows))
         times, horizon = np.zeros(1, np.int64), horizon_of(self)
         if horizon:
+            self._note_clock(state is None and t is None and episode_start is None, horizon)
             times, state = read_clock(state if t is None else t, episode_start, len(rows), horizon)
         now = PredictContext(state, episode_start, masks, times)
         self._require_known(rows, times)
@@ -164,6 +169,15 @@ class Agent(Learner):
         if horizon:
             state = (times + 1, *(state or ()))
         return spaces.as_values(self.action_space, actions if batched else actions[0]), state
+
+    def _note_clock(self, is_missing: bool, horizon: int) -> None:
+        """A few calls with no time are questions about the start. An episode's worth is a loop."""
+        self._calls_with_no_time = self._calls_with_no_time + 1 if is_missing else -math.inf
+        if self._calls_with_no_time == min(horizon, _CALLS_IN_A_LOOP) > 1:
+            warn(
+                "predict is never given the time, so it acts as at time 0, and this policy depends "
+                "on that. Pass t, or the state that predict last returned."
+            )
 
     def _require_known(self, rows: NDArray, times: Any) -> None:
         """Refuse a state for which the agent can have no answer at that time."""
@@ -292,7 +306,8 @@ class Agent(Learner):
 
         The module needs only NumPy, and its ``policy(state)`` gives the actions of a deterministic
         `predict`, with labels as text. Its docstring names any further arguments: `t` under a
-        horizon, and the `feasible` or `action_bounds` that a fitted policy needs.
+        horizon, and the `feasible`, `action_bounds` or `action_constraints` that a fitted policy
+        needs.
         """
         from edp_gym.exporting.module import write_module
         from edp_gym.learning.policy_table import write_policy

@@ -33,6 +33,7 @@ class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     _saved: ClassVar[tuple[str, ...]] = ("gain", "_visited")
     _values: ValueNetwork
     _visited: Floats
+    _had_constraints = False
 
     def _take_spaces(self, task: Task, width: int, most_inputs: int) -> None:
         warn_of_changing_text(task.env)
@@ -103,7 +104,10 @@ class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
         if self._simulated_problem:
             return functions_of(self._simulated_problem)
         own = ["feasible", "action_bounds"] if variables_of(self.action_space) else ["action_masks"]
-        return own * constrained
+        return (
+            own * (constrained or self._had_constraints)
+            + ["action_constraints"] * self._had_constraints
+        )
 
     def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
         return self._choose(observations, t, None)
@@ -126,9 +130,12 @@ class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
         """Whether each state has a feasible action, as far as that is known."""
 
     def _state(self) -> dict[str, Any]:
-        return super()._state() | {"values": dataclasses.asdict(self._values)}
+        problem = self._simulated_problem
+        had_constraints = bool(problem.action_constraints) if problem else self._had_constraints
+        values = dataclasses.asdict(self._values)
+        return super()._state() | {"values": values, "action_constraints": had_constraints}
 
     def _restore(self, state: dict[str, Any]) -> None:
         super()._restore(state)
-        values = state["values"]
+        values, self._had_constraints = state["values"], state.get("action_constraints", False)
         self._values = ValueNetwork(**values | {"network": Network(**values["network"])})

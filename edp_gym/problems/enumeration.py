@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from edp_gym import validation
+from edp_gym import deadline, validation
 from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler import startup
 from edp_gym.draws.distributions import Distribution
@@ -164,10 +164,13 @@ class Enumeration:
         self, first: int, stop: int, work: tuple[Floats, ...], most_states: int = 0
     ) -> Iterator[PairBatch]:
         out, paths = TransitionBuffer.room(min(stop - first, 2**16), 2**18), 0
+        began, check_pace = first, deadline.forecaster()
         while first < min(stop, int(self.known.used[0]) * len(self.usable)):
             limits = PathLimits(self.limit(5e6), self.limit(_MAX_PAIR_PATHS), False)
             done, batch, why = self._call(self.kernel, first, stop, self.known, work, limits, out)
             count_step(batch.paths)
+            pairs = min(stop, int(self.known.used[0]) * len(self.usable))
+            check_pace((done - began) / (pairs - began))
             if done > first:
                 yield batch
             paths += batch.paths

@@ -29,12 +29,14 @@ from edp_gym.problems.enumeration import (
     FEW_PATHS,
     Enumeration,
     no_longer_closed,
+    too_many_states,
 )
 from edp_gym.problems.initial import initial_distribution
 from edp_gym.problems.lookup import HASHED, WHOLE, slot_of
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
 from edp_gym.problems.reachable import Reached, reach
 from edp_gym.problems.simulator import ProblemSimulator
+from edp_gym.problems.state_count import has_more_states
 from edp_gym.problems.step_noise import StepNoise
 from edp_gym.simulation.figures import Objective
 from edp_gym.simulation.simulator import States
@@ -46,6 +48,8 @@ MOST_STATES = 50_000_000
 _LARGEST_TABLE = 40_000_000
 # Python asks `feasible` about this many pairs in less time than compiling takes.
 _FEW_PAIRS = 50_000
+# Where the ranges hold so many times too many states, an estimate comes before any search.
+_VAST = 100
 
 
 class ProblemModel(UserStepModel):
@@ -87,6 +91,9 @@ class ProblemModel(UserStepModel):
         require_room(1, actions.size, 100)
         first = initial_distribution(problem)
         reached, self._gave_up = Reached(None, None), ""
+        is_vast = first and every.size > _VAST * most_states
+        if is_vast and has_more_states(simulator, most_states, horizon):
+            raise too_many_states(most_states)
         if first:
             try:
                 known = lookup.subset(starts := every.indices(first.rows), every.size)

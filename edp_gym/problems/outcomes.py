@@ -16,6 +16,7 @@ from edp_gym.problems.figures import figure, figures_of, reader
 from edp_gym.problems.packing import BadOutcomeError, Packing
 from edp_gym.simulation.figures import Objective, not_a_figure, numeric
 from edp_gym.spaces.domains import is_number, written
+from edp_gym.spaces.linear_constraints import packed
 from edp_gym.spaces.variables import Variables
 
 Finish = Callable[[Any], Any]
@@ -88,6 +89,72 @@ def bounds_finisher(actions: Packing) -> Finish:
         return ends
 
     return finish
+
+
+def constraints_finisher(actions: Variables) -> Finish:
+    """From the result of `action_constraints` to a packed array."""
+    entries = len(actions.columns)
+
+    def finish(constraints: Any) -> Any:
+        matrix, low, high = constraints
+        return packed(_flattened(matrix), _flattened(low), _flattened(high), entries)
+
+    return finish
+
+
+def fault_in_constraints(result: Any, actions: Variables) -> str | None:
+    """What is wrong with a result of `action_constraints`, if anything."""
+    try:
+        matrix, low, high = (np.asarray(part, float) for part in result)
+    except (TypeError, ValueError):
+        return f"returned {shown(result, 200)}. Return (A, low, high), which are numbers or arrays"
+    names, matrix = np.array(actions.names), np.atleast_2d(matrix)
+    if matrix.shape[1:] != (len(names),) or not np.isfinite(matrix).all():
+        return (
+            f"gave A = {shown(matrix.tolist(), 120)}. Each row needs a finite coefficient for each "
+            f"of the action's {len(names)} entries"
+        )
+    for end in (low, high):
+        if end.shape not in ((), (1,), (len(matrix),)) or np.isnan(end).any():
+            return (
+                f"gave the limit {shown(end.tolist())} for {len(matrix)} rows of A. Give one "
+                "number or one for each row, and ±np.inf for none"
+            )
+    for name, column, coefficients in zip(names, actions.columns, matrix.T, strict=True):
+        if len(rows := np.flatnonzero(coefficients)) > 1:
+            return (
+                f"has {name} in both row {rows[0]} and row {rows[1]} of A. Rows may share no "
+                "entry: put a limit on one entry in action_bounds, and any other in feasible"
+            )
+        if len(rows) and not column.is_numeric:
+            return f"gives a coefficient to {name}, which is a label. Test that in feasible"
+    return None
+
+
+@overloaded
+def _flattened(numbers: Any) -> Any:
+    return np.ravel(np.asarray(numbers, float))
+
+
+@typed(_flattened)
+def _flattened_compiled(numbers: Any) -> Any:
+    from numba import types
+
+    from edp_gym.compiler.arrays import generated
+
+    def listed(numbers: Any) -> Any:
+        flat = np.zeros(0)
+        for item in numbers:
+            flat = np.concatenate((flat, _flattened(item)))
+        return flat
+
+    if isinstance(numbers, types.Array):
+        return lambda numbers: numbers.astype(np.float64).ravel()
+    if isinstance(numbers, types.BaseTuple):
+        parts = "".join(f"flattened(numbers[{k}]), " for k in range(len(numbers)))
+        lines = [f"return np.concatenate(({parts}))"]
+        return generated("joined", "numbers", lines, flattened=_flattened)
+    return listed if isinstance(numbers, types.List) else lambda numbers: np.full(1, 1.0 * numbers)
 
 
 def finite(reward: Any) -> tuple[float]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Floats, NDArray
+from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.compiler.bytecode import compared_strings
 from edp_gym.compiler.capture import Capture
 from edp_gym.draws.enumerating import UNLIKE_ITS_REPLAY, EnumeratingRng, replay
@@ -23,14 +23,18 @@ from edp_gym.problems.outcomes import (
     Finish,
     Rules,
     bounds_finisher,
+    constraints_finisher,
     ending_at_minus_infinity,
     fault_in,
+    fault_in_constraints,
     finisher,
     finite,
 )
 from edp_gym.problems.packing import Packing
 from edp_gym.simulation.figures import Objective
+from edp_gym.spaces import linear_constraints
 from edp_gym.spaces.domains import is_number
+from edp_gym.spaces.projection import pulled_back
 from edp_gym.spaces.variables import Variables
 
 RANDOMNESS_CURE = "Take all randomness from rng."
@@ -39,6 +43,7 @@ _FUNCTIONS = {
     "start": ("rng",),
     "feasible": ("state", "action"),
     "action_bounds": ("state",),
+    "action_constraints": ("state",),
     "final_reward": ("state",),
 }
 
@@ -60,6 +65,9 @@ class Problem:
         reward_range: (lowest, highest) of any reward. A reward outside it is an error.
         action_bounds: a function of the state that gives (low, high), both included. Each is shaped
             like an action, or broadcasts to one. `feasible` is asked only about those within.
+        action_constraints: a function of the state that gives (A, low, high), for ``low <= A @
+            action <= high`` over the action's entries in order. A is one row, or several that share
+            no entry. Equal limits make an equation. It narrows `action_bounds`.
         final_reward: a function of the state, which is paid when a horizon is reached.
         duration: the name of the figure that says how long the step took, in a semi-Markov decision
             process. A gain is then per unit of time, and what follows a step is discounted by
@@ -74,6 +82,7 @@ class Problem:
     """
 
     _objective: Objective | None = None
+    action_constraints: Callable[[Any], Any] | None = None
 
     def __init__(
         self,
@@ -85,12 +94,14 @@ class Problem:
         feasible: Callable[[Any, Any], Any] | None = None,
         reward_range: tuple[float, float] | None = None,
         action_bounds: Callable[[Any], Any] | None = None,
+        action_constraints: Callable[[Any], Any] | None = None,
         final_reward: Callable[[Any], Any] | None = None,
         duration: str | None = None,
     ) -> None:
         words = _parameters("step", step, "state", "action", "rng")
         self.step, self.start, self.feasible = step, start, feasible
         self.action_bounds, self.final_reward, self.duration = action_bounds, final_reward, duration
+        self.action_constraints = action_constraints
         self.states = Variables(states, words[0], "states")
         self.actions = Variables(actions, words[1], "actions")
         if not action_bounds and not np.isfinite([self.actions.low, self.actions.high]).all():
@@ -213,12 +224,14 @@ class Problem:
         return bool(verdict)
 
     def at_state(self, name: str, function: Callable[..., Any], state: Any) -> tuple[float, ...]:
-        """The result of `action_bounds` or `final_reward`, as `state_finishers` makes it."""
+        """The result of a function of the state alone, as `state_finishers` makes it."""
         try:
             result = function(self.packed_states.build(state))
         except Exception as error:
             where = self.states.describe(state)
             raise ModelError(f"{name} failed at {where}: {describe(error)}.") from error
+        if name == "action_constraints" and (fault := fault_in_constraints(result, self.actions)):
+            raise ModelError(f"At {self.states.describe(state)}, {name} {fault}.")
         try:
             return self.state_finishers[name](result)  # type: ignore[no-any-return]
         except Exception:
@@ -230,14 +243,26 @@ class Problem:
 
     @functools.cached_property
     def state_finishers(self) -> dict[str, Finish]:
-        return {"action_bounds": bounds_finisher(self.packed_actions), "final_reward": finite}
+        return {
+            "action_bounds": bounds_finisher(self.packed_actions),
+            "action_constraints": constraints_finisher(self.actions),
+            "final_reward": finite,
+        }
+
+    @property
+    def restrictions(self) -> list[str]:
+        """The names of the functions that were given to rule actions out."""
+        names = "feasible", "action_bounds", "action_constraints"
+        return [name for name in names if getattr(self, name)]
 
     def box(self, bounds: Floats) -> tuple[Floats, Floats]:
         """The lowest and highest rows of action, from one result of `action_bounds` or a batch."""
-        slack = [column.slack * bool(column.values) for column in self.actions.columns]
-        low, high = np.split(np.asarray(bounds), 2, axis=-1)
-        low, high = self.actions.narrowed(low - slack, high + slack)
-        if np.isinf(high - low)[low <= high].any():
+        low, high = bounds[..., : len(self.actions.low)], bounds[..., len(self.actions.low) :]
+        if self.actions.listed:
+            slack = [column.slack * bool(column.values) for column in self.actions.columns]
+            low, high = low - slack, high + slack
+        low, high = self.actions.narrowed(low, high)
+        if (high - low == np.inf).any():
             raise ModelError("An action's Interval is infinite, so action_bounds must be finite.")
         return low, high
 
@@ -246,11 +271,47 @@ class Problem:
             return self.actions.low, self.actions.high
         return self.box(np.array(self.at_state("action_bounds", self.action_bounds, state)))
 
-    def amounts_within(self, state: Any, action: Any) -> bool:
-        """Whether an action keeps its bounds. For an unsorted list, its box does not tell."""
-        assert self.action_bounds
-        ends = self.at_state("action_bounds", self.action_bounds, state)
-        return self.keeps_to(ends, self.packed_actions.amounts(action))
+    def constraints_at(self, state: Any) -> Floats:
+        assert self.action_constraints
+        return np.array(self.at_state("action_constraints", self.action_constraints, state))
+
+    @functools.cached_property
+    def projects_linearly(self) -> bool:
+        """Whether it has `action_constraints`, and a row of action holds the very amounts."""
+        listed = (column.values for column in self.actions.columns if column.is_numeric)
+        return bool(self.action_constraints) and all(
+            values == tuple(range(len(values))) for values in listed
+        )
+
+    def allowed_at(self, state: Any, moves: Floats) -> Bools:
+        """Whether each row of action is feasible."""
+        allowed: Bools = self.actions.on_strides(moves)
+        amounts, tests = self.packed_actions.amounts, list[Callable[[Any], bool]]()
+        if self.action_bounds:
+            ends = self.at_state("action_bounds", self.action_bounds, state)
+            low, high = self.box(np.array(ends))
+            allowed &= ((low <= moves) & (moves <= high)).all(axis=1)
+            if self.actions.listed:  # for an unsorted list, the box does not tell
+                tests.append(lambda move: self.keeps_to(ends, amounts(move)))
+        if self.action_constraints:
+            linear = self.constraints_at(state)
+            tests.append(lambda move: linear_constraints.keeps(linear, np.array(amounts(move))))
+        if self.feasible:
+            tests.append(functools.partial(self.allows, self.feasible, state))
+        for test in tests:
+            allowed[allowed] = list(map(test, moves[allowed].tolist()))
+        return allowed
+
+    def feasible_near(self, state: Any, move: Floats) -> Floats | None:
+        """A feasible row of action near this one, unless none is found."""
+        low, high = (end[None] for end in self.box_at(state))
+        [move], stuck = pulled_back(
+            self.actions.strides,
+            lambda _, moves: self.allowed_at(state, moves),
+            *(move[None], low, high),
+            self.constraints_at(state)[None] if self.projects_linearly else None,
+        )
+        return None if len(stuck) else move
 
     @functools.cached_property
     def keeps_to(self) -> Callable[[Any, Any], bool]:
@@ -266,11 +327,27 @@ class Problem:
 
         return keeps_to
 
-    def stuck(self, row: NDArray) -> ModelError:
+    def stuck(self, row: NDArray, searched: bool = False) -> ModelError:
+        """The error for a state with no action. If only some were `searched`, one may exist."""
+        where, (low, high) = self.states.describe(row), self.box_at(row)
+        is_empty, why = bool((low > high).any()), ""
+        if self.projects_linearly and not is_empty:
+            linear, strides = self.constraints_at(row), self.actions.strides
+            is_empty = not linear_constraints.search(linear, low, high, strides, low.copy())
+            why = ", since none within its bounds keeps action_constraints" * is_empty
+        if not is_empty and (searched or not self.actions.finite):
+            cure = (
+                "If feasible holds an equation or a limit on a sum, give that as action_constraints"
+                if self.feasible
+                else "Give the actions as ranges or intervals, and use solve or FittedEPI"
+            )
+            return ModelError(
+                f"A search found no feasible action at {where}, though there may be one. {cure}."
+            )
         unreached = ", or give start so that it is never reached" if self.start is None else ""
         return ModelError(
-            f"There is no feasible action at {self.states.describe(row)}. Allow one, or end the "
-            f"episode before that state{unreached}. Only exact solvers can steer clear of it."
+            f"There is no feasible action at {where}{why}. Allow one, or end the episode before "
+            f"that state{unreached}. Only exact solvers can steer clear of it."
         )
 
     def pair_name(self, state: Any, action: Any) -> str:

@@ -16,7 +16,7 @@ from edp_gym.problems.enumeration import (
     adapting,
     too_many_states,
 )
-from edp_gym.problems.state_count import fewest_states
+from edp_gym.problems.state_count import has_more_states
 from edp_gym.progress import counting_steps
 
 # `solve` enumerates no more paths than the first. After the others, the search projects its work,
@@ -86,8 +86,7 @@ class _Search:
             late = self._paths > found.limit(_PATHS_TO_ESTIMATE)
             if late and found.size > most and horizon not in self._estimated:
                 self._estimated.add(horizon)
-                python = found.simulator.anew(compiles=False)
-                if fewest_states(python, found.actions, horizon) > most:
+                if has_more_states(found.simulator, most, horizon):
                     raise too_many_states(most)
             self._require_affordable(costly)
 

@@ -26,7 +26,9 @@ from edp_gym.problems.step_noise import StepNoise, usual_distributions
 from edp_gym.problems.user_code import UserCode
 from edp_gym.simulation.simulator import BatchSimulator, Draws, States, Stretch
 from edp_gym.spaces.grids import Grid
+from edp_gym.spaces.linear_constraints import packed_width, strike_out
 from edp_gym.spaces.numbering import Numbering
+from edp_gym.spaces.projection import rounded
 from edp_gym.workers import sampling
 
 # The steps of random play, the tries for a feasible action, and the steps replayed after a batch.
@@ -118,7 +120,7 @@ class ProblemSimulator(BatchSimulator):
                 ages.append(age)
             row, age = None if not outcome or outcome[2] else outcome[0], age + 1
         if not found:
-            raise problem.stuck(problem.first_row(generator))
+            raise problem.stuck(problem.first_row(generator), problem.actions.size > _TRIES)
         rows, moves, distributions = zip(*found, strict=True)
         sizes = np.abs([outcome[1] for *_, outcome in self._witnesses])
         scale = float(np.where(np.isfinite(sizes), sizes, 0).mean())
@@ -136,6 +138,8 @@ class ProblemSimulator(BatchSimulator):
                 if k < _TRIES - 1
                 else np.clip(packed.example, low, high)
             )
+            if self.problem.projects_linearly:
+                return self.problem.feasible_near(state, move)
             if actions.on_strides(move) and self.code.feasible(state, packed.read(move)):
                 return move
         return None
@@ -170,6 +174,13 @@ class ProblemSimulator(BatchSimulator):
     def typical_duration(self) -> float:  # type: ignore[override]
         assert self.probes
         return float(np.mean([outcome[3] for *_, outcome in self._witnesses])) or 1.0
+
+    @property
+    def episode_length(self) -> float:
+        """The mean steps to termination under random play, or ∞ if none was met."""
+        assert self.probes
+        ends = sum(outcome[2] for *_, outcome in self._witnesses)
+        return len(self._witnesses) / ends if ends else np.inf
 
     @property
     def stochastic(self) -> bool:
@@ -265,8 +276,10 @@ class ProblemSimulator(BatchSimulator):
 
     def _feasible(self, states: States, actions: Floats, usable: Bools) -> Bools:
         out = np.array(usable, order="C")
-        if self.problem.feasible or self.problem.action_bounds:
-            rows, actions = (np.array(a, float, order="C") for a in (states.rows, actions))
+        rows, actions = (np.array(a, float, order="C") for a in (states.rows, actions))
+        if (constraints := self.linear_constraints(states)) is not None:  # once for each state
+            strike_out(constraints, actions, out)
+        if len(self.problem.restrictions) > (constraints is not None):
             self._spread(self._allowing, out.size, rows, actions, out)
         return out
 
@@ -274,6 +287,16 @@ class ProblemSimulator(BatchSimulator):
         if not self.code.bounds:
             return super().box(states)
         return self.problem.box(self._at_states("action_bounds", states.rows))
+
+    def projected(self, states: States, proposals: Floats, low: Floats, high: Floats) -> Floats:
+        actions, is_box = self.problem.actions, set(self.problem.restrictions) <= {"action_bounds"}
+        if is_box and not actions.listed and (low <= high).all():  # then nothing need be tested
+            return np.asarray(rounded(proposals, low, actions.strides).clip(low, high))
+        return super().projected(states, proposals, low, high)
+
+    def linear_constraints(self, states: States) -> Floats | None:
+        is_linear = self.problem.projects_linearly
+        return self._at_states("action_constraints", states.rows) if is_linear else None
 
     def final_rewards(self, rows: Floats) -> Floats | None:
         return self._at_states("final_reward", rows)[:, 0] if self.code.final_reward else None
@@ -287,24 +310,28 @@ class ProblemSimulator(BatchSimulator):
     @functools.cached_property
     def _state_kernels(self) -> dict[str, tuple[JitFallback, int]]:
         found, problem, rows = {}, self.problem, self.probes.states
-        widths = {"action_bounds": 2 * len(problem.actions.columns), "final_reward": 1}
-        for name, code in zip(widths, (self.code.bounds, self.code.final_reward), strict=True):
+        entries = len(problem.actions.columns)
+        for name, code, width in (
+            ("action_bounds", self.code.bounds, 2 * entries),
+            ("action_constraints", self.code.constraints, packed_width(entries)),
+            ("final_reward", self.code.final_reward, 1),
+        ):
 
-            def trial(run: Run, width: int = widths[name]) -> Floats:
+            def trial(run: Run, width: int = width) -> Floats:
                 run(0, len(rows), rows, out := np.empty((len(rows), width)))
                 return out
 
             if code:
                 kernel = row_kernels.of_states(code, problem.packed_states.read)
                 checked = JitFallback(kernel, getattr(problem, name), self._compiles)
-                found[name] = checked, widths[name]
+                found[name] = checked, width
                 # A final reward need be defined only where episodes can be at the horizon.
                 with contextlib.suppress(ModelError):
                     checked.agrees(trial)
         return found
 
-    def dead_end(self, row: Floats) -> ModelError:
-        return self.problem.stuck(row)
+    def dead_end(self, row: Floats, searched: bool = False) -> ModelError:
+        return self.problem.stuck(row, searched)
 
     def refresh(self) -> None:
         if (now := self.anew()).code.version != self.code.version:
@@ -337,18 +364,22 @@ class ProblemSimulator(BatchSimulator):
     @functools.cached_property
     def _allowing(self) -> JitFallback:
         problem, (rows, actions, *_) = self.problem, self.probes
-        kernel = row_kernels.allowing(self.code.feasible, *self._readers)
+        code = (
+            self.code.feasible_if_constrained if problem.projects_linearly else self.code.feasible
+        )
+        kernel = row_kernels.allowing(code, *self._readers)
 
         def trial(run: Run) -> Bools:
             out = np.ones((len(rows), min(len(rows), 10)), bool)
+            if problem.projects_linearly:
+                strike_out(
+                    self._at_states("action_constraints", rows), actions[None, :10].copy(), out
+                )
             run(0, len(rows), rows, actions[None, :10].copy(), out)
             return out
 
-        (
-            checked := JitFallback(
-                kernel, problem.feasible or problem.action_bounds, self._compiles
-            )
-        ).agrees(trial)
+        source = getattr(problem, problem.restrictions[0])
+        (checked := JitFallback(kernel, source, self._compiles)).agrees(trial)
         return checked
 
     @functools.cached_property

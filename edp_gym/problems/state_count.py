@@ -4,29 +4,40 @@ import contextlib
 
 import numpy as np
 
-from edp_gym.aliases import Ints
+from edp_gym.aliases import Floats, Ints
 from edp_gym.errors import ModelError
 from edp_gym.problems.simulator import ProblemSimulator
-from edp_gym.spaces.numbering import Numbering
 
-_PATHS, _STEPS = 400, 50
+# Paths meet mostly in their first steps, so the later ones are also counted alone.
+_STEPS, _FIRST_STEPS = 50, 10
 
 
-def fewest_states(simulator: ProblemSimulator, actions: Numbering, horizon: int | None) -> float:
-    """An estimate from below, from how often random play repeats a state."""
-    rng = np.random.default_rng(0)
-    states = simulator.start(_PATHS, rng)
-    met = [states.rows]
+def has_more_states(simulator: ProblemSimulator, most: float, horizon: int | None) -> bool:
+    """Whether random play repeats states so seldom that over `most` must be reachable."""
+    python = simulator.anew(compiles=False)
+    for paths in (20, 300):
+        visits = _random_play(python, paths, min(horizon or _STEPS, _STEPS))
+        parts = [np.concatenate(part) for part in (visits, visits[_FIRST_STEPS:]) if part]
+        fewest = max(chao_bound(np.unique(rows, axis=0, return_counts=True)[1]) for rows in parts)
+        if fewest > most or fewest < 10 * len(parts[0]):
+            break
+    return fewest > most
+
+
+def _random_play(simulator: ProblemSimulator, paths: int, steps: int) -> list[Floats]:
+    rng, actions = np.random.default_rng(0), simulator.problem.actions
+    states = simulator.start(paths, rng)
+    visits = [states.rows]
     with contextlib.suppress(ModelError):  # the search will meet the fault, and say where it is
-        while len(met) < min(horizon or _STEPS, _STEPS) and len(states):
-            masks = simulator.masks(states, actions)
-            states, masks = states[masks.any(axis=1)], masks[masks.any(axis=1)]
-            moves = actions.all_rows[(rng.random(masks.shape) * masks).argmax(axis=1)]
+        while len(visits) < steps and len(states):
+            low, high = simulator.box(states)
+            moves = actions.between(low, high, rng.random(low.shape))
+            moves = simulator.projected(states, moves, low, high)
             uniforms = rng.random((len(states), 1, simulator.dimension))
             states, _, terminated, *_ = simulator.advance(states, moves, uniforms)
             states = states[~terminated]
-            met.append(states.rows)
-    return chao_bound(np.unique(np.concatenate(met), axis=0, return_counts=True)[1])
+            visits.append(states.rows)
+    return visits
 
 
 def chao_bound(visits: Ints) -> float:

@@ -4,10 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from edp_gym.compiler.capture import Capture, Finished
 from edp_gym.models.user_step import require_no_randomness
 from edp_gym.problems.packing import Packing, calling
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
+from edp_gym.spaces.linear_constraints import keeps
 
 
 class _OnFlatTuples(Capture):
@@ -25,8 +28,9 @@ class UserCode:
 
     Attributes:
         transition: gives (next state, reward, terminated, duration).
-        bounds, final_reward: give a tuple of floats for a state.
-        feasible: heeds the bounds too.
+        bounds, constraints, final_reward: give some floats for a state.
+        feasible: heeds the bounds and the constraints too.
+        feasible_if_constrained: the same, for an action that is known to keep the constraints.
         version, frame: fingerprints of all the code, and of what decides the states' actions.
     """
 
@@ -34,18 +38,21 @@ class UserCode:
         self._problem, self._both = problem, (problem.packed_states, problem.packed_actions)
         self._step = Finished(problem.step, problem.finish)
         self.transition = self._transition(self._step, problem.finish)
-        self.bounds, self.final_reward = map(self._of_state, ("action_bounds", "final_reward"))
+        of_states = {name: self._of_state(name) for name in problem.state_finishers}
+        self.bounds, self.constraints, self.final_reward = of_states.values()
         own = Capture(problem.feasible or always)
         python = functools.partial(problem.allows, own.python) if problem.feasible else always
         self.feasible: Capture = _OnFlatTuples(own, python, *self._both, rng=False)
-        named = {"step": self.transition, "feasible": self.feasible}
-        named |= {"action_bounds": self.bounds, "final_reward": self.final_reward}  # type: ignore[dict-item]
+        named = {"step": self.transition, "feasible": self.feasible} | of_states
         for name, code in named.items():
             if code:
                 require_no_randomness(name, code, RANDOMNESS_CURE)
         self.has_obstacle = any(code and code.obstacle for code in named.values())
         if self.bounds:
             self.feasible = Capture(within_bounds(self.bounds, self.feasible, problem))
+        self.feasible_if_constrained = self.feasible
+        if self.constraints:
+            self.feasible = Capture(within_constraints(self.constraints, self.feasible, problem))
         start = problem.start
         self.frame = self.feasible.fingerprint + (
             Capture(start).fingerprint if callable(start) else repr(start)
@@ -88,5 +95,17 @@ def within_bounds(
 
     def allowed(state: Any, action: Any) -> bool:
         return keeps_to(bounds(state), amounts(action)) and bool(feasible(state, action))
+
+    return allowed
+
+
+def within_constraints(
+    constraints: Callable[..., Any], feasible: Callable[..., Any], problem: Problem
+) -> Callable[..., Any]:
+    amounts = problem.packed_actions.amounts
+
+    def allowed(state: Any, action: Any) -> bool:
+        is_kept = keeps(constraints(state), np.array(amounts(action)))
+        return is_kept and bool(feasible(state, action))
 
     return allowed

@@ -225,6 +225,10 @@ class BatchSimulator(ABC):
         low, high = (np.tile(end, (len(states), 1)) for end in spaces.limits(self.action_space))
         return low, high
 
+    def linear_constraints(self, states: States) -> Floats | None:
+        """Those on each state's actions, packed, if there are any to project on."""
+        return None
+
     def clipped(self, states: States, actions: Floats) -> Floats:
         low, high = self.box(states)
         for row in states.rows[(low > high).any(axis=1)][:1]:
@@ -238,7 +242,7 @@ class BatchSimulator(ABC):
             raise self.dead_end(row)
         return masks
 
-    def dead_end(self, row: Floats) -> ModelError:
+    def dead_end(self, row: Floats, searched: bool = False) -> ModelError:
         point = spaces.from_rows(self.observation_space, row)
         return ModelError(
             f"There is no feasible action at {shown(point)}. Allow one, or end the episode."
@@ -252,7 +256,7 @@ class BatchSimulator(ABC):
         low, high = self.box(states)
         if not (allowed := self.allows(states, actions := self.clipped(states, actions))).all():
             others = states[~allowed]
-            if not has_small_grid(self.action_space):
+            if self.linear_constraints(others) is not None or not has_small_grid(self.action_space):
                 actions[~allowed] = self.projected(
                     others, actions[~allowed], low[~allowed], high[~allowed]
                 )
@@ -270,9 +274,10 @@ class BatchSimulator(ABC):
             proposals,
             low,
             high,
+            self.linear_constraints(states),
         )
         for row in states.rows[stuck][:1]:
-            raise self.dead_end(row)
+            raise self.dead_end(row, searched=True)
         return found
 
     def running(self) -> contextlib.AbstractContextManager[None]:

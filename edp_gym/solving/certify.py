@@ -18,6 +18,7 @@ from edp_gym.criteria.choosing import criterion_for
 from edp_gym.errors import ModelError
 from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.solving.choosing import fitted_method
+from edp_gym.solving.methods import Request
 
 _SAMPLES_PER_PAIR = 10_000
 
@@ -80,7 +81,7 @@ def certify(
     as_policy(task, policy, criterion)  # so that a bad policy is refused before the training
     if provable and task.problem:
         values = (
-            fitted_method(task, criterion)
+            fitted_method(task, Request(criterion))
             .kind(task, gamma=criterion.gamma, seed=int(rng.integers(2**31)), **criterion.keywords)
             .learn()
         )

@@ -86,7 +86,7 @@ def check(task: Task, criterion: Criterion) -> Report:
         assert found.model
         report = _of_model(task, found.model)
         return dataclasses.replace(report, method=found.kind.name, reason=found.reason)
-    fitted = fitted_method(task, criterion)
+    fitted = fitted_method(task, request)
     method, reason = fitted.name, fitted.reason_for(found)
     if GridMethod.settings_for(task, request):
         method, reason = GridMethod.name, GridMethod.reason_for(found)

@@ -9,13 +9,14 @@ from types import MappingProxyType
 from typing import Any, NamedTuple
 
 from edp_gym import deadline, spaces, validation
+from edp_gym.conversion.policies import as_policy
 from edp_gym.conversion.task import Task
-from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import BrokenEnvError, HiddenStateError, ModelError, warn
 from edp_gym.from_env.env_model import EnvModel
 from edp_gym.from_env.restore_check import CannotRestoreError
 from edp_gym.models.model import Model
 from edp_gym.models.step_model import StepModel
+from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.solving.methods import (
     CertifiedMethod,
     ExactMethod,
@@ -33,7 +34,8 @@ _HIDDEN_COST = 3  # in steps, of a draw that must first play its way to fresh hi
 _ROUNDS, _STRATA, _MOST_DRAWS, _MOST_ENTRIES = 10, 100, 10_000, 1e7
 # With fewer draws of each pair, pooling loses to fitting.
 _TO_POOL = 20
-_SHORT_HORIZON, _FEW_ACTIONS = 20, 128
+_SHORT_HORIZON, _SHORT_EPISODE, _FEW_ACTIONS = 20, 25, 128
+_SAMPLES_FOR_EVI, _SECONDS_FOR_EVI = 1e8, 120
 
 
 class Choice(NamedTuple):
@@ -47,11 +49,19 @@ class Choice(NamedTuple):
     proof_budget: float = 0.0
 
 
-def fitted_method(task: Task, criterion: Criterion) -> type[FittedPolicy | FittedValues]:
-    """Value iteration is for a `Problem`'s short episodes with few actions, such as options."""
-    brief = criterion.needs_termination or (criterion.horizon or math.inf) <= _SHORT_HORIZON
-    few = spaces.n_points(task.env.action_space) <= _FEW_ACTIONS
-    return FittedValues if task.problem and brief and few else FittedPolicy
+def fitted_method(task: Task, request: Request) -> type[FittedPolicy | FittedValues]:
+    """Value iteration is for a `Problem`'s short episodes with few actions, such as options.
+
+    Its policy is good only once all its iterations are done, so it takes no small budget.
+    """
+    criterion, is_few = request.criterion, spaces.n_points(task.env.action_space) <= _FEW_ACTIONS
+    has_room = (request.max_samples or math.inf) >= _SAMPLES_FOR_EVI and request.start_from is None
+    if not (task.problem and is_few and has_room and deadline.seconds_left() >= _SECONDS_FOR_EVI):
+        return FittedPolicy
+    is_brief = (criterion.horizon or math.inf) <= _SHORT_HORIZON
+    if criterion.needs_termination:
+        is_brief = ProblemSimulator(task.problem).episode_length <= _SHORT_EPISODE
+    return FittedValues if is_brief else FittedPolicy
 
 
 def choose(task: Task, request: Request) -> Method[Any]:
@@ -67,6 +77,8 @@ def choose(task: Task, request: Request) -> Method[Any]:
     request, tolerance = request._replace(reward_range=ranges.get("reward_range")), {}
     if request.tolerance is not None:
         tolerance["tolerance"] = validation.positive("tolerance", request.tolerance)
+    if request.start_from is not None:
+        as_policy(task, request.start_from, request.criterion)
     if request.epsilon is not None:
         certified = CertifiedMethod(
             task, request, "", epsilon=request.epsilon, delta=request.delta, **ranges
@@ -74,12 +86,12 @@ def choose(task: Task, request: Request) -> Method[Any]:
         certified.samples = most
         return certified
     try:
-        with deadline.share(0.4, cuts=True):
+        with deadline.share(0.9, cuts=True):  # it gives up sooner if its pace is too slow
             found = tabular_choice(task, request)
     except deadline.OutOfTimeError:
         found = "its states were not all enumerated in time"
     if isinstance(found, str):
-        fitted = fitted_method(task, request.criterion)
+        fitted = fitted_method(task, request)
         return GridMethod.if_adequate(task, request, found) or fitted(task, request, found)
     settings = tolerance if found.kind is ExactMethod else found.settings
     method = found.kind(task, request, found.reason, **settings)

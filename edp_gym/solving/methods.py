@@ -25,27 +25,34 @@ from edp_gym.certificates.certificate import Certificate
 from edp_gym.certificates.policy_proof import prove
 from edp_gym.certificates.prover import Prover
 from edp_gym.certificates.start_bounds import bounds_at_start
-from edp_gym.certificates.start_certificate import StartCertificate
+from edp_gym.certificates.start_certificate import StartCertificate, with_margin
+from edp_gym.conversion.policies import as_policy
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.exact_scores import policy_scores
 from edp_gym.criteria.horizon import Horizon
 from edp_gym.draws.tails import tail_assumptions
 from edp_gym.errors import warn
-from edp_gym.evaluation.monte_carlo import CUT_SHORT, evaluation_stream
+from edp_gym.evaluation.monte_carlo import CUT_SHORT, MonteCarlo, evaluation_stream
 from edp_gym.fitting.env_rollouts import FIRST_BATCH
 from edp_gym.from_env.grid_shape import grid_settings
 from edp_gym.from_env.wrappers import declared_time_limit
 from edp_gym.learning.agent import Agent
+from edp_gym.learning.learner import Budget
 from edp_gym.learning.overestimation import earns_its_values
+from edp_gym.simulation.branching import steps_of
 
 _Agent = TypeVar("_Agent", bound=Agent)
 _TO_PROVE = 500  # with fewer draws of each pair, a proof is all but empty
 _MOST_BACKUPS = 1e8  # of pairs, to tell what a time limit costs
-_SAMPLES_PER_STATE = 1200  # about what FittedEPI draws in all, for each state of its batch
-_BRIEF_BATCH = 2**13
+_BRIEF_SAMPLES = 2_500_000
+_TRAINING_SHARE = 0.8  # of `max_samples`
+_LEAST_TO_BOUND = 100_000  # samples that bounds may take, however little was drawn in training
+_WARM_SHARE = 1 / 8  # of the samples that training from nothing took
+_DISAGREEMENT = 0.1  # between the values and the score, as a share of those, for a warning
 _CLOSE = 0.05  # a policy that is shown to be within this share of optimal need beat no baseline
-_FEWEST_ITERATIONS = 32  # on an env
+_FEWEST_ITERATIONS, _SAMPLES_PER_STATE = 32, 7  # the latter is about what a model's state takes
+_TIMED = 25  # steps, to tell how long a path takes
 _GOAL = 0.005  # of the largest score
 
 
@@ -60,7 +67,8 @@ class Request(NamedTuple):
     value_range: tuple[float, float] | None = None
     max_samples: int | None = None
     tolerance: float | None = None
-    brief: bool = False  # it is one of many, so a fitted policy gets a smaller batch
+    brief: bool = False  # it is one of many, so a fitted policy gets fewer samples
+    start_from: Any = None
 
 
 class Method(ABC, Generic[_Agent]):
@@ -95,7 +103,7 @@ class Method(ABC, Generic[_Agent]):
         was_cut = any(CUT_SHORT in reason for reason in getattr(found, "reasons", ()))
         if not was_cut and (lifted := self._time_limit_assumption()):
             found = dataclasses.replace(found, assumptions=(*found.assumptions, lifted))
-        if isinstance(found, StartCertificate) and not found.gap <= _CLOSE * abs(found.score):
+        if isinstance(found, StartCertificate) and found.has_interval and not _is_close(found):
             warn_unless_better(found.score, found.margin, found.baselines)
         self.agent.keep_certificate(found)
         return found
@@ -127,13 +135,21 @@ class Method(ABC, Generic[_Agent]):
         return ""
 
     def _bounds_at_start(
-        self, delta: float, rng: np.random.Generator, most: int | None
+        self, delta: float, rng: np.random.Generator, spent: int = 0
     ) -> StartCertificate:
+        """They take up to a third as many samples as training did, within `max_samples`."""
+        most, cap = self.request.max_samples, max(self.agent.samples / 3, _LEAST_TO_BOUND)
+        if most:
+            cap = min(cap, max(most - self.agent.samples - spent, most / 10))
         agent, criterion, declared = self.agent, self.request.criterion, self.request.reward_range
-        compared = not self.request.brief
+        compared = not self.request.brief and self.request.start_from is None
         return bounds_at_start(
-            self.task, agent, agent, criterion, delta, rng, most, declared, compared
+            self.task, agent, agent, criterion, delta, rng, None, declared, compared, cap
         )
+
+
+def _is_close(found: StartCertificate) -> bool:
+    return found.gap <= _CLOSE * abs(found.score)
 
 
 class CertifiedMethod(Method[CertifiedEVI]):
@@ -186,7 +202,7 @@ class PooledMethod(Method[PooledEVI]):
     proof_budget = 0.0
 
     def _bound(self) -> Certificate | StartCertificate:
-        agent, (criterion, _, _, delta, *ranges, most, _, _) = self.agent, self.request
+        agent, (criterion, _, _, delta, *ranges, _, _, _, _) = self.agent, self.request
         model, rng, proof = agent.model, evaluation_stream(agent.seed), None
         provable = model.independent and not self.task.is_semi_markov(criterion)
         if provable and self.proof_budget >= _TO_PROVE * model.n_pairs:
@@ -198,8 +214,7 @@ class PooledMethod(Method[PooledEVI]):
                 proof = prove(self.task, prover, agent, goal, self.proof_budget, rng)
             if proof.at_start[1] - proof.at_start[0] <= 2 * goal:
                 return dataclasses.replace(proof, delta=delta)
-        spare = most and max(most - agent.samples - (proof.samples if proof else 0), 1)
-        found = self._bounds_at_start(delta / (1 + bool(proof)), rng, spare)
+        found = self._bounds_at_start(delta / (1 + bool(proof)), rng, proof.samples if proof else 0)
         return _narrower(found, proof) if proof else found
 
 
@@ -225,17 +240,69 @@ class _Simulated(Method[_Agent]):
         return declared_time_limit(env)
 
     def _bound(self) -> StartCertificate:
-        agent, most = self.agent, self.request.max_samples
-        spare = most and max(most - agent.samples, most // 4, 1)
-        return self._bounds_at_start(self.request.delta, evaluation_stream(agent.seed), spare)
+        return self._bounds_at_start(self.request.delta, evaluation_stream(self.agent.seed))
 
 
-class FittedValues(_Simulated[FittedEVI]):
+class _Fitted(_Simulated[_Agent]):
+    """It warns of training that a budget cut short, and of values that the score belies."""
+
+    def learning_time(self) -> contextlib.AbstractContextManager[None]:
+        """Long paths take their time however few they are, so that is measured and set aside."""
+        criterion, before = self.request.criterion, deadline.seconds_left()
+        if before == math.inf or self._on_env or criterion.needs_termination:
+            return super().learning_time()
+        evaluator = MonteCarlo(self.task, criterion, [as_policy(self.task, self.agent, criterion)])
+        for _ in range(2):  # the first may compile
+            before = deadline.seconds_left()
+            evaluator.play(evaluator.policies[0], 30, np.random.default_rng(0), first_steps=_TIMED)
+        left, steps = deadline.seconds_left(), steps_of(evaluator.simulator, criterion)
+        needed = 1.5 * (before - left) * steps / min(steps, _TIMED)
+        return deadline.within(np.clip(left - needed, 0.4 * left, 0.8 * left))
+
+    @property
+    def _on_env(self) -> bool:
+        return not self.task.problem and (self.task.is_indexed or not self.task.native_model)
+
+    def _bound(self) -> StartCertificate:
+        agent, is_cut_short = self.agent, self._is_cut_short()
+        found = super()._bound()
+        if is_cut_short and not self.request.brief and not _is_close(found):
+            limit = "max_seconds" if agent.samples < (self.samples or math.inf) else "max_samples"
+            warn(
+                f"Training was cut short by {limit}, after {agent.samples:,} samples, before the "
+                "score was seen to level off. With more, the policy may be better."
+            )
+        if found.claimed is not None and found.has_interval:
+            size = max(abs(found.score), abs(found.claimed))
+            # On an env the values are those of the exploring policy, and so are low.
+            error = (
+                found.claimed - found.score if self._on_env else abs(found.claimed - found.score)
+            )
+            if error > _DISAGREEMENT * size + 2 * found.margin:
+                warn(
+                    f"The values claim {found.claimed:.4g} from the start, but the policy earns "
+                    f"{with_margin(found.score, found.margin)}. Trust the score and not "
+                    "agent.value. More training may improve both."
+                )
+        return found
+
+    def _is_cut_short(self) -> bool:
+        agent, request = self.agent, self.request
+        if request.max_samples is None and deadline.seconds_left() == math.inf:
+            return False
+        return agent.has_work_left(self._planned)
+
+    @property
+    def _planned(self) -> Budget:
+        return self.agent.default_budget()
+
+
+class FittedValues(_Fitted[FittedEVI]):
     name, kind = "fitted-evi", FittedEVI
 
     def __init__(self, task: Task, request: Request, why: str) -> None:
         super().__init__(task, request, self.reason_for(why))
-        self.samples = request.max_samples and max(3 * request.max_samples // 4, 1)
+        self.samples = request.max_samples and int(_TRAINING_SHARE * request.max_samples)
         self.iterations = int(self.agent.default_budget().iterations)
 
     @staticmethod
@@ -243,31 +310,39 @@ class FittedValues(_Simulated[FittedEVI]):
         return f"Fitting values (FittedEVI), since {why}."
 
 
-class FittedPolicy(_Simulated[FittedEPI]):
-    """A budget of samples sets the size of each iteration, so that there are enough of them."""
+class FittedPolicy(_Fitted[FittedEPI]):
+    """It stops when its score is level, or at a budget. A small one makes small iterations."""
 
     name, kind = "fitted-epi", FittedEPI
 
     def __init__(self, task: Task, request: Request, why: str) -> None:
-        most, settings = request.max_samples, {}
-        on_env = not task.problem and (task.is_indexed or not task.native_model)
-        if on_env and most:
-            self.samples = max(3 * most // 4, 1)
-            settings["batch"] = int(np.clip(self.samples / _FEWEST_ITERATIONS, 64, FIRST_BATCH))
-        elif most:
-            settings["batch"] = int(np.clip(3 * most / 4 / _SAMPLES_PER_STATE, 256, 2**17))
-        elif (
-            task.problem
-            and (request.brief or deadline.seconds_left() < 150)
-            and task.simulator().compiled
-        ):
-            settings["batch"] = _BRIEF_BATCH
+        self.task, most = task, request.max_samples
+        settings = {} if request.start_from is None else {"start_from": request.start_from}
+        if most:
+            self.samples = max(int((0.75 if self._on_env else _TRAINING_SHARE) * most), 1)
+            each = self.samples / _FEWEST_ITERATIONS / (1 if self._on_env else _SAMPLES_PER_STATE)
+            if each < FIRST_BATCH * (1 if self._on_env else 2):
+                settings["batch"] = max(int(each), 64)
         super().__init__(task, request, self.reason_for(why), **settings)
-        self.iterations = None if on_env else int(self.agent.default_budget().iterations)
+        limits = [self.samples, request.brief and not self._on_env and _BRIEF_SAMPLES]
+        limits.append(self._warm_samples)
+        self.samples = min(filter(None, limits), default=None)
+        if self.samples and not most:
+            self.iterations = None if self._on_env else int(self.agent.default_budget().iterations)
+        self.agent._always_stops_early = True
+
+    @property
+    def _warm_samples(self) -> int:
+        return int(_WARM_SHARE * self.agent._checkpoints.cold_samples)
+
+    @property
+    def _planned(self) -> Budget:
+        return Budget(self._warm_samples) if self._warm_samples else super()._planned
 
     def _bound(self) -> StartCertificate:
         if not deadline.has_passed():
             self.agent._review()
+        self.agent._always_stops_early = False
         return super()._bound()
 
     @staticmethod

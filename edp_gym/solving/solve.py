@@ -18,6 +18,8 @@ from edp_gym.agents import (
 from edp_gym.constraints.multipliers import checked_limits
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
+from edp_gym.errors import warn
+from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.progress import hidden
 from edp_gym.solving.choosing import choose
 from edp_gym.solving.constrained import solve_within
@@ -51,6 +53,7 @@ def solve(
     tolerance: float | None = None,
     max_seconds: float | None = None,
     at_most: Mapping[str, float] | None = None,
+    start_from: Any = None,
     progress_bar: bool | None = None,
     verbose: bool = True,
 ) -> Solved:
@@ -59,6 +62,8 @@ def solve(
     Without `epsilon` it uses the first of modified policy iteration, `PooledEVI`, `GridEVI` and
     a fitted method that the problem allows, with a bounded amount of work. Any Gymnasium env will
     do. One with hidden state gets a policy and a simulated score, but no bound on the best.
+
+    Ctrl-C returns the best policy so far, with a warning.
 
     With `epsilon` it samples until a policy is, with probability 1 − δ, within ε of optimal in
     every state. If `max_samples` runs out first, the certificate holds for a wider gap,
@@ -70,13 +75,17 @@ def solve(
         value_range: (lowest, highest) of any state's value under any policy, if you know that. A
             terminal state is worth 0, so a range without 0 declares that no episode terminates.
             Under a horizon it is for the first step alone.
-        max_samples: with `epsilon`, a cap. Without it, about how many a sampling method draws.
+        max_samples: with `epsilon`, a cap. Without it, about the most that a sampling method
+            draws, for the policy and its bounds together.
         tolerance: of an exact solution. By default 10⁻¹⁰ of a typical reward.
         max_seconds: end in about this time, with the best policy so far and its bounds. A seed then
-            no longer fixes the result. Compiling, and one iteration, are never cut short.
+            no longer fixes the result. Compiling, one update and the policy's own simulation
+            are never cut short.
         at_most: limits on the step's own figures, from the start and under the same criterion, as
             in ``{"lost": 0.05}``. The policy keeps them, or an error says how near it came. The
             certificate then runs up to the Lagrangian dual bound, and `prices` has the multipliers.
+        start_from: an agent or a rule for a fitted method to improve on. From its own agent for a
+            like problem, it draws an eighth of the samples. An exact solution has no need of one.
         progress_bar: by default there is one without `epsilon`, if `verbose`.
         verbose: whether to show progress and, without `epsilon`, print the method and the result.
     """
@@ -90,21 +99,34 @@ def solve(
 
     def train(method: Method[Solved]) -> Solved:
         say(method.reason)
-        with method.learning_time():
-            method.agent.learn(method.samples, iterations=method.iterations, progress_bar=bar)
-        method.finish()
-        return method.agent
+        agent = method.agent
+        try:
+            with deadline.deferred_interrupt(ends_time=True) as pressed, method.learning_time():
+                agent.learn(method.samples, iterations=method.iterations, progress_bar=bar)
+            if pressed.is_set() and isinstance(agent, BoundedAgent):
+                raise KeyboardInterrupt
+            with deadline.within(0 if pressed.is_set() else math.inf):
+                method.finish()
+        except KeyboardInterrupt:
+            if not (agent.iterations or agent.samples):
+                raise
+            later = (
+                "agent.certificate" if isinstance(agent, BoundedAgent) else "certify(env, agent)"
+            )
+            warn(f"Interrupted. This is the best policy so far, and {later} will bound it.")
+        return agent
 
     request = Request(
         criterion, seed, epsilon, delta, reward_range, value_range, max_samples, tolerance
-    )
+    )._replace(start_from=start_from)
     with hidden(not (verbose or progress_bar)), time_limit(max_seconds):
         agent: Solved = (
             solve_within(Task(env), request, limits, say, bar)
             if limits
             else solve_with(env, request, train)
         )
-    say(f"{agent.certificate}\n{_WHAT_NEXT}")
+    if certificate := agent._certificate:
+        say(f"{certificate}\n{_WHAT_NEXT}")
     return agent
 
 

@@ -153,6 +153,23 @@ class Numbering:
         return {"space": spaces.to_json(self.space), "labels": self.labels}
 
 
+class Selection(Numbering):
+    """Some of the points of a space, numbered from 0. `places` are their indices among all."""
+
+    def __init__(self, every: Numbering, places: Ints) -> None:
+        super().__init__(every.space)
+        self.places, self.size = places, len(places)
+
+    def indices(self, rows: NDArray) -> Ints:
+        """A row that is not selected gets −1."""
+        wanted = super().indices(rows)
+        places = np.searchsorted(self.places, wanted).clip(max=self.size - 1)
+        return np.where(self.places[places] == wanted, places, -1)
+
+    def rows(self, indices: NDArray | int) -> NDArray:
+        return super().rows(self.places[indices])
+
+
 def _unchanged(point: Any) -> Any:
     return point
 

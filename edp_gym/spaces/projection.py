@@ -6,6 +6,7 @@ import numpy as np
 
 from edp_gym import spaces
 from edp_gym.aliases import Bools, Floats, Ints, Space
+from edp_gym.spaces.linear_constraints import keeps, onto_constraints
 from edp_gym.spaces.variables import variables_of
 
 _MOST_NUMBERED, _SMALL_GRID, _HALVINGS, _RANDOM_ANCHORS = 2**20, 20_000, 14, 200
@@ -19,6 +20,8 @@ def strides_of(space: Space) -> Floats:
 
 def rounded(rows: Floats, firsts: Floats, strides: Floats) -> Floats:
     """Each column that has a stride, to the nearest of the values that begin at `firsts`."""
+    if not strides.any():
+        return rows
     firsts = np.where(strides > 0, firsts, 0)
     steps = np.round((rows - firsts) / np.maximum(strides, 1))
     return np.where(strides > 0, firsts + strides * steps, rows)
@@ -43,6 +46,7 @@ def pulled_back(
     proposals: Floats,
     low: Floats,
     high: Floats,
+    constraints: Floats | None = None,
 ) -> tuple[Floats, Ints]:
     """Round each proposal. If that is infeasible, bisect on the line to a feasible action.
 
@@ -51,15 +55,20 @@ def pulled_back(
 
     Args:
         allows: says which of some actions are feasible, given the places of their proposals.
+        constraints: the linear ones of each proposal, packed. All tries are projected on them.
     """
 
     def whole(some: Ints, actions: Floats) -> Floats:
+        if constraints is not None:
+            return onto_constraints(constraints[some], actions, low[some], high[some], strides)
         return np.asarray(rounded(actions, low[some], strides).clip(low[some], high[some]))
 
     actions = whole(everything := np.arange(len(proposals)), proposals)
     stuck = wrong = everything[~allows(everything, actions)]
     if not len(wrong):
         return actions, stuck
+    if constraints is not None and not keeps(constraints[wrong[0]], actions[wrong[0]]):
+        return actions, wrong[:1]  # nothing keeps them
     rng, anchors = np.random.default_rng(0), np.zeros(proposals.shape)
     for k in range(4 + _RANDOM_ANCHORS):
         share = (0, 0, 1, 0.5)[k] if k < 4 else rng.random(len(strides))
@@ -69,6 +78,8 @@ def pulled_back(
         anchors[stuck] = whole(stuck, tried)
         if not len(stuck := stuck[~allows(stuck, anchors[stuck])]):
             break
+    if len(stuck):
+        return actions, stuck
     actions[wrong], near, step = anchors[wrong], np.zeros((len(wrong), 1)), 0.5
     for _ in range(_HALVINGS):
         tried = whole(wrong, anchors[wrong] + (near + step) * (proposals - anchors)[wrong])

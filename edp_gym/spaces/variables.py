@@ -202,6 +202,8 @@ class Variables:
             low[..., k] = np.where(inside.any(axis=-1), inside.argmax(axis=-1), column.size)
             high[..., k] = column.high - inside[..., ::-1].argmax(axis=-1)
         low, high = np.maximum(low, self.low), np.minimum(high, self.high)
+        if not self.strides.any():
+            return low, high
         whole, first = self.strides > 0, self.low[self.strides > 0]
         for ends, rounded in ((low, np.ceil), (high, np.floor)):
             steps = rounded((ends[..., whole] - first) / self.strides[whole])

@@ -13,7 +13,7 @@ from edp_gym.problems.figures import figures_of
 from edp_gym.problems.problem import Problem
 from edp_gym.spaces.grids import action_grid, nearest_allowed
 from edp_gym.spaces.numbering import Numbering
-from edp_gym.spaces.projection import can_be_numbered, has_small_grid, pulled_back
+from edp_gym.spaces.projection import can_be_numbered, has_small_grid
 
 
 class ProblemEnv(gym.Env[Any, Any]):
@@ -98,21 +98,14 @@ class ProblemEnv(gym.Env[Any, Any]):
     def _played(self, move: Floats) -> Floats:
         problem, (low, high) = self.problem, self.problem.box_at(self._now())
         move = np.clip(move, low, high) if problem.action_bounds else move
-        if self._allows(move[None], low, high)[0]:
+        if problem.allowed_at(self.state, move[None])[0]:
             return move
-        if not has_small_grid(self.action_space):
-            [move], stuck = pulled_back(
-                problem.actions.strides,
-                lambda _, moves: self._allows(moves, low, high),
-                move[None],
-                low[None],
-                high[None],
-            )
-            if len(stuck):
-                raise problem.stuck(self.state)
-            return np.asarray(move)
+        if problem.projects_linearly or not has_small_grid(self.action_space):
+            if (near := problem.feasible_near(self.state, move)) is None:
+                raise problem.stuck(self.state, searched=True)
+            return near
         nodes = np.clip(self._grid.all_rows, low, high)
-        if not (allowed := self._allows(nodes, low, high)).any():
+        if not (allowed := problem.allowed_at(self.state, nodes)).any():
             raise problem.stuck(self.state)
         return np.asarray(
             np.clip(nearest_allowed(self._grid, allowed[None], move[None])[0], low, high)
@@ -124,15 +117,4 @@ class ProblemEnv(gym.Env[Any, Any]):
 
     def _allowed(self) -> Bools:
         """Which actions are feasible in the current state."""
-        return self._allows(self._grid.all_rows, *self.problem.box_at(self._now()))
-
-    def _allows(self, moves: Floats, low: Floats, high: Floats) -> Bools:
-        problem = self.problem
-        allowed: Bools = problem.actions.on_strides(moves)
-        if problem.action_bounds:
-            allowed &= ((low <= moves) & (moves <= high)).all(axis=1)
-        tests = [problem.amounts_within] * bool(problem.action_bounds and problem.actions.listed)
-        tests += [functools.partial(problem.allows, problem.feasible)] if problem.feasible else []
-        for test in tests:
-            allowed[allowed] = [test(self.state, move) for move in moves[allowed].tolist()]
-        return allowed
+        return self.problem.allowed_at(self._now(), self._grid.all_rows)

@@ -50,7 +50,7 @@ def stint(agent):
 def behaviour(agent):
     agent.observation_space.seed(0)
     points = [agent.observation_space.sample() for _ in range(20)]
-    return [(agent.predict(x, deterministic=True)[0].tolist(), agent.value(x)) for x in points]
+    return [(agent.predict(x, deterministic=True, t=0)[0].tolist(), agent.value(x)) for x in points]
 
 
 def test_the_registry_lists_every_exported_agent():

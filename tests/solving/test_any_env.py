@@ -22,6 +22,8 @@ from edp_gym.from_env.generators import Generators
 from edp_gym.solving.checking import check
 from problems import scalars
 
+pytestmark = pytest.mark.filterwarnings("ignore:Training was cut short")
+
 CHANCES, PRICES = (0.7, 0.45), (3.0, 5.0)
 
 
@@ -324,7 +326,7 @@ def test_the_bounds_come_before_the_page_which_keeps_within_the_budget(cli, monk
     from edp_gym.experiments.reports import policy_page
 
     def write_page(*given, write=policy_page.write_page):
-        assert "the policy earns" in capsys.readouterr().out
+        assert "Expected return: 20 ±" in capsys.readouterr().out
         before = int(os.environ["STEPS"])
         write(*given)
         assert 0 < int(os.environ["STEPS"]) - before <= 4000 / 10

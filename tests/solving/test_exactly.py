@@ -310,7 +310,8 @@ def test_a_search_that_gives_up_says_so():
         EVI(Problem(step, range(4), range(1), start=0), gamma=0.5).learn()
 
 
-def test_a_step_in_python_is_warned_of_before_the_states_are_estimated():
+def test_a_step_in_python_is_warned_of_before_the_states_are_estimated(monkeypatch):
+    monkeypatch.setattr("edp_gym.problems.model._VAST", np.inf)  # or it would never search
     calls = itertools.count()
 
     def step(s, a, rng):

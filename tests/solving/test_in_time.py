@@ -76,7 +76,7 @@ def test_an_exact_solution_that_runs_out_of_time_has_true_bounds(ticking):
     assert 0.01 < found.gap < np.inf
 
 
-@pytest.mark.filterwarnings("ignore:The policy earns")
+@pytest.mark.filterwarnings("ignore:The policy earns", "ignore:Training was cut short")
 @pytest.mark.parametrize("name", ["edp/Newsvendor-v0", "FrozenLake8x8-v1"])
 def test_a_sampling_method_that_runs_out_of_time_has_bounds(ticking, name):
     asked = {"epsilon": 1e-4} if "Lake" in name else {}

@@ -78,7 +78,7 @@ def test_continuous_draws_are_pooled_and_proved(criterion, known, capsys, tmp_pa
 
 def test_continuous_states_are_fitted(capsys):
     agent = solve(example("put"), gamma=1, seed=0, max_samples=2_000_000)
-    assert capsys.readouterr().out.startswith("Fitting values")
+    assert capsys.readouterr().out.startswith("Fitting a policy and its values")
     lower, upper = agent.certificate.at_start
     assert 4 <= lower <= 4.4778 <= upper < np.inf
 
