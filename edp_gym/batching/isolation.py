@@ -1,7 +1,7 @@
 """Copies a function so that it runs on batched values, and can reach nothing but what it reads.
 
-The copy sees read-only views of the user's values, and of the libraries only pure functions. So its
-results hold for as long as the function's fingerprint does, as those of compiled code do.
+The copy sees read-only views of the user's values, and of the libraries only pure functions. Any
+value that could run code which has not been screened here is declined.
 """
 
 import builtins
@@ -19,7 +19,7 @@ import numpy as np
 from edp_gym.batching import arrays, operators, scalars  # noqa: F401 (it equips the values)
 from edp_gym.batching.lanes import NotBatchableError
 from edp_gym.batching.scalars import Function, plain
-from edp_gym.compiler import bytecode, frames, intrinsics, libraries, rebuilding
+from edp_gym.compiler import bytecode, frames, intrinsics, libraries, rebuilding, transparency
 
 # These would tell a batched number from a plain one, or reach beyond the function's arguments.
 _REVEALING = {
@@ -32,12 +32,12 @@ _REVEALING = {
     "getattr",
 }
 # Ours may use those, and NumPy's C code imports through its caller's builtins.
-_BUILTINS = (
-    "abs all any dict divmod enumerate filter frozenset iter len list map next pow range reversed "
-    "round set slice sorted str sum tuple zip isinstance hasattr getattr __import__"
-)
+_BUILTINS = transparency.PURE_BUILTINS | {"isinstance", "hasattr", "getattr", "__import__"}
 _ON_FLOATS = "sqrt exp expm1 log log1p log2 log10 pow sin cos tan tanh erf fabs isnan isfinite"
-_PURE_MODULES = "math", "_operator", "itertools", "_functools", "_bisect"
+_CONSTANTS = numbers.Number | str | np.generic | enum.Enum | range
+_PANDAS_OPERATORS = "call getitem contains len eq ne lt le gt ge and or invert"
+# These neither change a table nor call back.
+_PANDAS_METHODS = {"get", "isin", "item", "to_numpy", "tolist", "sum", "mean", "min", "max", "keys"}
 _ARRAY_MAKERS = (np.array, np.asarray, np.zeros, np.ones, np.full, np.arange, np.eye, np.linspace)
 
 
@@ -79,8 +79,7 @@ def _of_math(function: Function) -> Function:
 _STAND_INS: dict[Any, Any] = {kind: _Number(kind) for kind in scalars.WIDE}
 _STAND_INS |= {max: _extreme(max, operator.gt), min: _extreme(min, operator.lt)}
 _STAND_INS[intrinsics.within] = lambda x, low, high: (low <= x) & (x <= high)
-_SCOPE = {name: getattr(builtins, name) for name in _BUILTINS.split()}
-_SCOPE |= {name: own for name, own in vars(builtins).items() if name.endswith("Error")}
+_SCOPE = {name: getattr(builtins, name) for name in _BUILTINS}
 _SCOPE |= {own.__name__: _STAND_INS[own] for own in (bool, int, float, min, max)}
 
 
@@ -104,54 +103,63 @@ class _View:
     def __getattr__(self, name: str) -> Any:
         if name in ("_value", "_isolate"):
             raise AttributeError(name)
+        if name.startswith("__"):
+            raise NotBatchableError
         return self._isolate(getattr(self._value, name))
 
     __eq__ = __bool__ = __hash__ = __repr__ = _refuse
 
 
 class _PandasView(_View):
-    """A table, or a part or method of one. It is only ever given plain numbers."""
+    """A table, or a part or method of one. Each use calls pandas itself, with plain arguments."""
 
     __slots__ = ()
+    # NumPy would take it for an array, and lose its index.
+    __array_ufunc__ = __array_function__ = __str__ = __format__ = __reversed__ = _refuse
 
     def _ask(self, function: Function, *given: Any, **named: Any) -> Any:
-        def real(x: Any) -> Any:
-            if type(x) is tuple:
-                return tuple(map(real, x))
-            return (
-                x._value
-                if isinstance(x, _View)
-                else np.asarray(x)
-                if isinstance(x, np.ndarray)
-                else x
-            )
-
         if named:
             raise NotBatchableError  # such as inplace=True
-        found = function(self._value, *real(plain(given)))
-        own = (
-            found.__self__ if isinstance(found, types.MethodType) else found
-        ).__class__.__module__
-        return _PandasView(found, self._isolate) if "pandas" in own else self._isolate.copy(found)
+        return self._viewed(function(self._value, *_unwrapped(plain(given))))
+
+    def _viewed(self, result: Any) -> Any:
+        owner = result.__self__ if isinstance(result, types.MethodType) else result
+        if type(owner).__module__.startswith("pandas"):
+            return _PandasView(result, self._isolate)
+        return self._isolate.copy(result)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name in ("pop", "insert", "update", "sample"):
+        if name.startswith("_"):
             raise AttributeError(name)
+        if callable(getattr(type(self._value), name, None)) and name not in _PANDAS_METHODS:
+            raise NotBatchableError
         return self._ask(getattr, name)
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
-        return np.array(self._value, dtype)
-
-    def __len__(self) -> int:
-        return len(self._value)
+        if (array := np.array(self._value, dtype)).dtype.hasobject:
+            raise NotBatchableError
+        return array
 
     def __iter__(self) -> Iterator[Any]:
-        yield from self._value
+        return map(self._viewed, self._value)
 
 
-for _name in ["call", "getitem", "eq", "ne", "lt", "le", "gt", "ge", "and", "or"]:
-    _function = getattr(operator, f"__{_name}__")
+for _name in _PANDAS_OPERATORS.split():
+    _function = len if _name == "len" else getattr(operator, f"__{_name}__")
     setattr(_PandasView, f"__{_name}__", functools.partialmethod(_PandasView._ask, _function))
+
+
+def _unwrapped(argument: Any) -> Any:
+    """The argument that pandas would have been given in Python."""
+    if type(argument) in (tuple, list):
+        return type(argument)(map(_unwrapped, argument))
+    if type(argument) is slice:
+        return slice(*_unwrapped(plain((argument.start, argument.stop, argument.step))))
+    if isinstance(argument, _PandasView):
+        return argument._value
+    if argument is None or isinstance(argument, _CONSTANTS | np.ndarray):
+        return argument
+    raise NotBatchableError
 
 
 class Isolation:
@@ -166,19 +174,20 @@ class Isolation:
         return self._copies[id(value)][1]
 
     def copy(self, value: Any) -> Any:
-        if value is None or isinstance(
-            value, numbers.Number | str | np.generic | enum.Enum | range
-        ):
+        kind = value if isinstance(value, type) else type(value)
+        if issubclass(kind, _CONSTANTS | tuple) and not transparency.is_plain_data(value):
+            raise NotBatchableError
+        if value is None or isinstance(value, _CONSTANTS):
             return value
-        if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+        if transparency.is_plain_array(value):
             return arrays.constant(value)
         if isinstance(value, tuple):
             return tuple.__new__(type(value), map(self, value))
         if type(value) is list:
             return _ReadOnlyList(map(self, value))
         if type(value) is dict:
-            return types.MappingProxyType({key: self(item) for key, item in value.items()})
-        if isinstance(value, set | frozenset):
+            return types.MappingProxyType({self(key): self(item) for key, item in value.items()})
+        if type(value) in (set, frozenset) and frozenset(map(self, value)) == value:
             return frozenset(value)
         if frames.is_frame_or_series(value):
             return _PandasView(value, self)
@@ -190,6 +199,7 @@ class Isolation:
 
     def _callable(self, value: Any) -> Any:
         if isinstance(value, type) and issubclass(value, Exception | tuple | enum.Enum):
+            self(getattr(value, "_field_defaults", None))
             return value
         if isinstance(value, types.MethodType):
             return functools.partial(self(value.__func__), self(value.__self__))
@@ -203,9 +213,10 @@ class Isolation:
         foreign = libraries.is_library_callable(value) and not home.startswith("edp_gym")
         if isinstance(value, types.FunctionType) and not foreign:
             return self._function(value)
-        if home in _PURE_MODULES:
+        if home in transparency.PURE_MODULES:
             return _of_math(value) if home == math.__name__ else value
-        if isinstance(value, np.ufunc | type(np.sum)) or value in _ARRAY_MAKERS:
+        is_numpys = isinstance(value, np.ufunc | type(np.sum)) or value in _ARRAY_MAKERS
+        if is_numpys and transparency.is_pure(value):
             return functools.partial(arrays.call, value)
         if isinstance(value, type) and issubclass(value, np.number):
             return _Number(value)

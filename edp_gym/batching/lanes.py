@@ -5,7 +5,8 @@ again later from the top, with the draws that they have made so far.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -99,6 +100,11 @@ class Lanes:
             self._parents[old, new] = self.ancestors(old, new - 1)[self._parents[new - 1, new]]
         return self._parents[old, new]
 
+    @property
+    def witnesses(self) -> set[int]:
+        """The lanes to compare with Python, so that each control path is checked."""
+        return {0, self.size - 1}
+
     def entries_of(self, x: Any) -> NDArray:
         return x.entries() if isinstance(x, LaneArray) else np.full(self.size, x)
 
@@ -160,6 +166,13 @@ class Lanes:
         self._draws.append(chosen := LaneArray(self, np.arange(self.size) - (ends - each)[parents]))
         self.weights = LaneArray(self, self.weights.entries() * mass_of(chosen))
         return chosen
+
+
+def require_equal(batched: Iterable[Any], in_python: Iterable[Any]) -> None:
+    """Floats may differ by the rounding of their sums."""
+    for a, b in zip(batched, in_python, strict=True):
+        if a != b and not (isinstance(a, float) and math.isclose(a, b, abs_tol=1e-12)):
+            raise NotBatchableError
 
 
 def run(function: Callable[[Lanes], _Result], count: int, work: Work) -> Iterator[_Result]:

@@ -199,12 +199,16 @@ class _Span:
         self._high: Any = 1.0
         self._last: tuple[Any, Any, Any] | None = None  # most uniforms are compared only once
 
-    def below(self, x: Any) -> Any:
+    def ends(self) -> tuple[Any, Any]:
         if self._last:
             threshold, forked, below = self._last
             self._low = select(forked & (below ^ True), threshold, self._low)
             self._high = select(forked & below, threshold, self._high)
-        lanes, low, high = self._rng.lanes, self._low, self._high
+        self._last = None
+        return self._low, self._high
+
+    def below(self, x: Any) -> Any:
+        lanes, (low, high) = self._rng.lanes, self.ends()
         possible = x > low * (1 + ROUNDING)
         forks = possible & (x < high * (1 - ROUNDING))
         masses = [select(forks, part / (high - low), 1.0) for part in (x - low, high - x)]
@@ -225,7 +229,7 @@ class Uniform(Deferring):
     """A batched `LazyUniform`: offset + scale·u, which may only be compared."""
 
     def __init__(self, span: _Span, offset: Any, scale: Any) -> None:
-        self._span, self._offset, self._scale, self.slot = span, offset, scale, span.slot
+        self.span, self.offset, self.scale, self.slot = span, offset, scale, span.slot
         self.classes = scalars.classes_of(offset)
 
     def plain(self) -> Any:
@@ -239,23 +243,66 @@ class Uniform(Deferring):
             if any(type(x) is arrays.Array for x in operands):
                 return arrays.apply_by_entry(function, *operands)
             raise NotBatchableError
-        offset, scale = self._offset, self._scale
+        offset, scale = self.offset, self.scale
         result = scalars.apply(function, *((offset, other) if on_left else (other, offset)))
         if own in _BELOW_IF_RISING:
             if not scale or other != other:
                 return result
             threshold = cast(float, (other - offset) / scale)
-            below = self._span.below(threshold) ^ (
+            below = self.span.below(threshold) ^ (
                 bool(scale > 0) != (_BELOW_IF_RISING[own] == on_left)
             )
             return cast(scalars.class_of(result) if type(result) is Scalar else type(result), below)
         if own in (operator.add, operator.sub):
-            return Uniform(self._span, result, scale if on_left or own is operator.add else -scale)
+            return Uniform(self.span, result, scale if on_left or own is operator.add else -scale)
         if own is operator.mul or (own is operator.truediv and on_left):
-            return Uniform(
-                self._span, result, scale * (other if own is operator.mul else 1 / other)
-            )
+            return Uniform(self.span, result, scale * (other if own is operator.mul else 1 / other))
         raise NotBatchableError
 
 
 with_operators(Uniform)
+
+
+class ReplayableRng:
+    """Keeps what a `BatchedRng` returns, so that Python can be given the draws of any one lane."""
+
+    def __init__(self, rng: BatchedRng) -> None:
+        self._rng, self._results = rng, list[Any]()
+
+    def __getattr__(self, name: str) -> Any:
+        def draw(*given: Any, **named: Any) -> Any:
+            result = method(*given, **named)
+            is_array = type(result) is arrays.Array  # which the step may change
+            self._results.append(
+                arrays.Array(result.items.copy(), result.dtype) if is_array else result
+            )
+            return result
+
+        method = getattr(self._rng, name)
+        return draw
+
+    def replaying(self, lane: int) -> "_ReplayingRng":
+        return _ReplayingRng([_in_lane(result, lane) for result in self._results])
+
+
+class _ReplayingRng:
+    def __init__(self, results: list[Any]) -> None:
+        self._results = iter(results)
+
+    def __getattr__(self, name: str) -> Any:
+        return lambda *_, **__: next(self._results)
+
+
+def _in_lane(x: Any, lane: int) -> Any:
+    """A uniform is the middle of the interval that it is known to lie in."""
+    if type(x) is Scalar:
+        return scalars.class_of(x, any_class=True)(x.entries()[lane])
+    if type(x) is arrays.Array:
+        entries = [_in_lane(entry, lane) for entry in x.items.flat]
+        return np.array(entries, x.dtype).reshape(x.shape)
+    if type(x) is Uniform:
+        low, high, offset, scale = (
+            _in_lane(part, lane) for part in (*x.span.ends(), x.offset, x.scale)
+        )
+        return offset + scale * (low + high) / 2
+    return x

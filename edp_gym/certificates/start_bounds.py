@@ -127,17 +127,24 @@ def _tested(evaluator: MonteCarlo, budget: float, rng: np.random.Generator) -> D
 
 
 def _verdict(tested: Deviations, score: float) -> str:
-    found = f"{tested.gain:.3g} ± {2 * tested.error:.2g}"
+    opening, noise = "A test of other actions, on the policy's own rollouts,", 1e-9 * abs(score)
+    amount = f"{tested.gain:.3g}" + f" ± {2 * tested.error:.2g}" * (tested.error > noise)
+    if tested.gain <= 2 * tested.error + noise:
+        figure = f" ({amount})" if tested.error > noise else ""
+        return f"{opening} found no gain at the steps that it tried{figure}."
+    if tested.cut_at:
+        return (
+            f"{opening} was inconclusive: some gain within {tested.cut_at:,} steps, but may cost "
+            "more later."
+        )
     if tested.gain - 2 * tested.error > _POOR * abs(score) and tested.gain > 3 * tested.error:
         warn(
-            f"The policy can be improved: on its own rollouts, other actions gain {found}, against "
-            f"a score of {score:.4g}. Try FittedEPI with start_from, or with a larger batch."
+            f"The policy can be improved: on its own rollouts, other actions gain {amount}, "
+            f"against a score of {score:.4g}. Try FittedEPI with start_from, or a larger batch."
         )
-    if tested.gain <= 2 * tested.error:
-        return f"A test of other actions, on the policy's own rollouts, found no gain ({found})."
     return (
-        f"A test of other actions, on the policy's own rollouts, found a gain of {found}. That "
-        "adds up what each step would gain alone, and is not a bound."
+        f"{opening} found a gain of {amount}. That adds up what each step would gain alone, and is "
+        "not a bound."
     )
 
 

@@ -5,6 +5,7 @@ What it compiles here can reach nothing but captured copies, so equal keys mean 
 numbers are not copied in, but become `parameters`, and are no part of the key.
 """
 
+import builtins
 import dis
 import enum
 import functools
@@ -20,13 +21,14 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.compiler import bytecode, frames, libraries, rebuilding, source
+from edp_gym.compiler import bytecode, frames, libraries, rebuilding, source, transparency
 from edp_gym.compiler.bytecode import AttributePath
 from edp_gym.compiler.intrinsics import Label
 from edp_gym.compiler.rebuilding import Builder, Part
 
 # Numba's limit on a tuple, and a cap on the objects visited, which bounds the time to capture.
 _MAX_TUPLE_LENGTH, _MAX_PARTS = 1000, 20_000
+_DATA = numbers.Number, str, bytes, tuple, list, set, frozenset, enum.Enum
 
 
 class NotCompilableError(Exception):
@@ -38,6 +40,8 @@ class Capture:
 
     Attributes:
         fingerprint: a hash of its code and the values that it reads, as far as they can be read.
+        is_complete: whether that covers all that the function can reach. If not, a result may be
+            reused only if it came from compiled code, which has nothing but the copies.
         key: the same, less the values of its parameters.
         blocks: those values, each with the symbol that its code finds them by.
         obstacle: the reason that it cannot be compiled, if one is already known.
@@ -54,7 +58,8 @@ class Capture:
             walk = _Walk(walk.names | walk.mentioned, walk.baked | walk.structural)
             part = walk.visit(function)
         self._part, self.obstacle, self._copies = part, part.obstacle, dict[bool, Any]()
-        self.key = _digest("|".join([part.text, *walk.objects]))
+        self.is_complete = walk.is_complete
+        self.key = _digest("|".join([part.text, *walk.objects, str(walk.is_complete)]))
         self._symbol = f"edp_gym_{self.key}_{len(walk.block)}"
         self.blocks = walk.blocks + [(self._symbol, bytes(walk.block))] * bool(walk.block)
         self.fingerprint = _digest(b"".join([self.key.encode(), *(own for _, own in self.blocks)]))
@@ -96,6 +101,7 @@ class Finished(Capture):
         body = function if isinstance(function, Capture) else Capture(function)
         vars(self).update(vars(body))
         self._body, self._finish, self._copies = body, Capture(finish), {}
+        self.is_complete = body.is_complete and self._finish.is_complete
         self.key = _digest(body.key + self._finish.key)
         self.fingerprint = _digest(body.fingerprint + self._finish.fingerprint)
         self.blocks = body.blocks + self._finish.blocks
@@ -127,6 +133,7 @@ class _Walk:
         self.objects: list[str] = []
         self._escaped: set[int] = set()
         self.guessed = self.met_jitted = False
+        self.is_complete = True
         self._seen: dict[tuple[int, bool], tuple[Any, Part]] = {}
 
     def must_repeat(self) -> bool:
@@ -162,8 +169,14 @@ class _Walk:
 
     def visit(self, value: Any, name: str = "", paths: Collection[AttributePath] = ((),)) -> Part:
         """`name` is what the code calls the value, and `paths` the attributes taken from it."""
+        part = self._describe(value, name, paths)
+        self.is_complete &= not part.obstacle
+        return part
+
+    def _describe(self, value: Any, name: str, paths: Collection[AttributePath]) -> Part:
         if isinstance(value, Capture):
             self.blocks += value.blocks
+            self.is_complete &= value.is_complete
             return Part(
                 value.key,
                 lambda to: value.compiled(baked=not to.symbol) if to.compiled else value,
@@ -171,13 +184,18 @@ class _Walk:
             )
         if self._is_parameter(value, name):
             return self._parameter(value)
+        kind = value if isinstance(value, type) else type(value)
+        if issubclass(kind, _DATA) and not transparency.is_plain_data(value):
+            self.is_complete = False
+            if transparency.overrides_behaviour(kind):
+                return Part.unsupported(f"{kind.__name__} overrides a method of its base class")
         if isinstance(value, enum.Enum):
-            return Part.constant(value, repr(value))
+            return Part.constant(value, f"{kind.__qualname__}.{value.name}={value.value!r}")
         if isinstance(value, str):
             return Part(f"str:{value!r}", lambda to: Label(value) if to.compiled else value)
         if value is None or isinstance(value, numbers.Number | bytes | np.generic | np.dtype):
             return Part.constant(value, f"{type(value).__name__}:{value!r}")
-        if isinstance(value, np.ndarray) and value.dtype.kind != "O":
+        if transparency.is_plain_array(value):
             own = np.array(value, order="C")
             return Part.constant(own, f"{own.dtype}{own.shape}{_digest(own.tobytes())}")
         if isinstance(value, types.ModuleType):
@@ -186,13 +204,11 @@ class _Walk:
         if unseeded or libraries.draws(value):
             self.random.append(name)
         if libraries.is_library_callable(value):
+            self.is_complete &= self._ours or transparency.is_pure(value)
             return Part.constant(value, f"{getattr(value, '__module__', '')}.{value.__name__}")
         if isinstance(value, type) and issubclass(value, Exception | tuple | enum.Enum):
-            members = list(value) if issubclass(value, enum.Enum) else getattr(value, "_fields", ())
-            defaults = getattr(value, "_field_defaults", None)
-            return Part.constant(
-                value, f"{value.__module__}.{value.__qualname__}{members}{defaults}"
-            )
+            defaults = self._constant(getattr(value, "_field_defaults", None), name)
+            return Part.constant(value, _class_text(value) + defaults.text)
         if (place := (id(value), self._bakes_all)) in self._seen:
             return self._seen[place][1]
         if len(self._seen) > _MAX_PARTS:
@@ -207,6 +223,7 @@ class _Walk:
             self.met_jitted = True
             return self._function(value.py_func, rebuilding.declarations_of(value))
         if isinstance(value, types.FunctionType):
+            self.is_complete &= not vars(value) or libraries.is_ours(value)
             return self._function(value, {})
         if isinstance(value, types.MethodType | functools.partial):
             return self._bound(value, name)
@@ -220,9 +237,10 @@ class _Walk:
             each = [self.visit(item, name) for item in list(value.values())[:_MAX_TUPLE_LENGTH]]
             return rebuilding.mapping(value, keys, items, each)
         if frames.is_frame_or_series(value):
+            self.is_complete &= frames.is_fully_captured(value)
             return frames.captured(value, lambda part: self._constant(part, name))
         kind = value if isinstance(value, type) else type(value)
-        if not libraries.is_users_class(kind):
+        if not libraries.is_users_class(kind) or issubclass(kind, np.ndarray):
             return Part.unsupported(f"{name or 'it'!r} is a {kind.__name__}")
         part = self._object(value, name)
         if not callable(value) or kind is value:
@@ -258,6 +276,7 @@ class _Walk:
     def _object(self, value: Any, name: str) -> Part:
         """Capture an object. Its part is registered first, since its methods refer back to it."""
         self.guessed, attributes = True, dict[str, Part]()
+        self.is_complete &= transparency.is_plain_object(value)
         part = rebuilding.namespace(value, f"object {len(self._seen)}", attributes)
         self._seen[id(value), self._bakes_all] = value, part
         for attribute in sorted(self.names):
@@ -308,6 +327,11 @@ class _Walk:
             for name, paths in sorted(_by_first(found.paths).items())
             if name in scope
         }
+        if not ours:
+            called = {path[0] for path in found.paths} - scope.keys() & vars(builtins).keys()
+            reflects = any(name.startswith("__") for name in found.names)
+            self.is_complete &= called <= transparency.PURE_BUILTINS and not reflects
+            self.is_complete &= not (found.imports or found.catches)
         for name in sorted(found.imports):
             self._imported(name, found.names)
         if "rvs" in found.names and "random_state" not in found.names:
@@ -367,6 +391,11 @@ def _location(function: types.FunctionType, reason: str) -> str:
     steps = (s for s in dis.get_instructions(code) if variable and s.argval == variable[1])
     line = next((s.positions.lineno for s in steps if s.positions), code.co_firstlineno)
     return f"{Path(code.co_filename).name}, line {line}"
+
+
+def _class_text(kind: Any) -> str:
+    members = [(name, member.value) for name, member in getattr(kind, "__members__", {}).items()]
+    return f"{kind.__module__}.{kind.__qualname__}{members or getattr(kind, '_fields', '')}"
 
 
 def _text(parts: dict[str, Part]) -> str:

@@ -29,12 +29,19 @@ def is_frame_or_series(value: Any) -> bool:
     return pandas is not None and type(value) in (pandas.Series, pandas.DataFrame)
 
 
+def is_fully_captured(value: Any) -> bool:
+    """Whether it holds only numbers of NumPy's types, under plain and unique labels."""
+    dtypes = [value.dtype] if value.ndim == 1 else value.dtypes
+    numeric = all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes)
+    return numeric and not value.attrs and all(len(_keys(axis)) for axis in value.axes)
+
+
 def captured(value: Any, visit: Callable[[Any], Part]) -> Part:
-    values = visit(value.to_numpy())
+    values, names = visit(value.to_numpy()), [axis.names for axis in value.axes]
     if value.ndim == 1:
         keys = visit(_keys(value.index))
         return Part(
-            f"Series({keys.text}, {values.text})",
+            f"Series({keys.text}, {values.text}, {value.name!r}, {names})",
             lambda to: SeriesData(*map(to.build, (values, keys, values))) if to.compiled else value,
             values.obstacle,
         )
@@ -54,7 +61,7 @@ def captured(value: Any, visit: Callable[[Any], Part]) -> Part:
         return module
 
     return Part(
-        f"DataFrame({by_name.text}, {index.text}, {values.text})",
+        f"DataFrame({by_name.text}, {index.text}, {values.text}, {names})",
         make,
         rebuilding.first_obstacle([by_name]),
     )

@@ -12,6 +12,8 @@ from edp_gym.errors import ModelError, shown
 
 # A multiplier's cap grows by this factor whenever it binds, and by so much in all.
 _GROWTH, _MOST_GROWTH = 4, 1e8
+# If so many policies have no mixture within the limits, the figures alone are minimised.
+PRICED_TRIALS = 3
 
 
 class Trial(NamedTuple):
@@ -44,13 +46,17 @@ def checked_limits(at_most: Any) -> dict[str, float]:
 
 
 class Multipliers:
-    """`first` is the best policy when nothing is priced."""
+    """`first` is the best policy when nothing is priced.
+
+    Attributes:
+        unit: the size of a score. It may be 0 at first, so each feasible mixture corrects it.
+    """
 
     def __init__(self, limits: dict[str, float], first: Trial) -> None:
         self.names, self.limits, self.trials = list(limits), np.array([*limits.values()]), [first]
         sizes = np.maximum(np.abs(first.figures), np.abs(self.limits))
         self.sizes, self.unit = np.where(sizes > 0, sizes, 1), abs(first.score) or 1.0
-        self._caps = np.full(len(limits), 0.25)  # in those units
+        self._caps, self._is_over = 0.25 * self.unit / self.sizes, True
 
     def excess(self, trial: Trial) -> float:
         """How far it is over the limits, as a share of the figures' sizes."""
@@ -59,27 +65,53 @@ class Multipliers:
     def lagrangian(self, trial: Trial, prices: Floats) -> float:
         return float(trial.score - prices @ (trial.figures - self.limits))
 
+    def broken_by_all(self, trials: list[Trial]) -> Floats | None:
+        """Weights for the figures under which every trial is over the limits.
+
+        By Farkas' lemma there are none just if some mixture of the trials keeps the limits.
+        """
+        count = len(self.limits)
+        if count == 1:
+            return 1 / self.sizes if all(map(self.excess, trials)) else None
+        solved = self._best_prices(trials, np.zeros(len(trials)), np.ones(count))
+        return solved.x[1:].clip(0) / self.sizes if solved.fun < -1e-10 else None
+
+    def rescale(self, trial: Trial) -> None:
+        """Add a policy that was found with no regard for its score, and let prices reach it."""
+        self.trials.append(trial)
+        self.unit = max(self.unit, abs(self.trials[0].score - trial.score))
+        self._caps = np.maximum(self._caps, self.unit / self.sizes)
+
     def mixture(self) -> Mixture | None:
         """None once no price, however high, has brought the figures within their limits."""
+        scores = np.array([trial.score for trial in self.trials]) / self.unit
+        caps = self._caps * self.sizes / self.unit
+        solved = self._best_prices(self.trials, scores, caps)
+        if not solved.success or (caps.max() > _MOST_GROWTH and self._is_over):
+            return None
+        weights, score = -solved.ineqlin.marginals, solved.fun * self.unit
+        broken = weights @ self._over(self.trials) > 1e-10
+        self._caps[broken] *= _GROWTH
+        prices = solved.x[1:].clip(0) * self.unit / self.sizes
+        self._is_over = bool(broken.any())
+        if not self._is_over:
+            self.unit = max(abs(self.trials[0].score), abs(score)) or self.unit
+        return Mixture(weights, prices, score, not self._is_over)
+
+    def _over(self, trials: list[Trial]) -> Floats:
+        return np.asarray(np.array([trial.figures - self.limits for trial in trials]) / self.sizes)
+
+    def _best_prices(self, trials: list[Trial], scores: Floats, caps: Floats) -> Any:
+        """The linear program that minimises the largest of the trials' Lagrangians."""
         from scipy.optimize import linprog
 
-        scores = np.array([trial.score for trial in self.trials]) / self.unit
-        over = np.array([trial.figures - self.limits for trial in self.trials]) / self.sizes
-        tight = {f"{side}_feasibility_tolerance": 1e-10 for side in ("primal", "dual")}
-        found = linprog(
-            np.append(1, 0 * self._caps),
-            -np.column_stack([np.ones(len(scores)), over]),
+        return linprog(
+            np.append(1, 0 * caps),
+            -np.column_stack([np.ones(len(trials)), self._over(trials)]),
             -scores,
-            bounds=[(None, None), *((0, cap) for cap in self._caps)],
-            options=tight,
+            bounds=[(None, None), *((0, cap) for cap in caps)],
+            options={f"{side}_feasibility_tolerance": 1e-10 for side in ("primal", "dual")},
         )
-        if not found.success or self._caps.max() > _MOST_GROWTH:
-            return None
-        weights = -found.ineqlin.marginals
-        broken = weights @ over > 1e-10
-        self._caps[broken] *= _GROWTH
-        prices = found.x[1:].clip(0) * self.unit / self.sizes
-        return Mixture(weights, prices, found.fun * self.unit, not broken.any())
 
     def unmet(self, figures: Floats, why: str) -> ModelError:
         """`figures` are those of the policy that came nearest."""

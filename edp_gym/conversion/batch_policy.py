@@ -231,12 +231,18 @@ class FunctionPolicy(BatchPolicy):
 
     def ask(self, states: States, t: int, masks: Bools | None) -> Floats:
         function = functools.partial(self.source, t=t) if self.timed else self.source
-        chosen = list(map(function, self._observations(states)))
+        chosen = self._answers(function, states)
+        for k in (k for k, action in enumerate(chosen) if action is None):
+            where = spaces.describe(self._states, states.rows[k], "state")
+            raise ModelError(f"At {where}, the policy returned None. Make it return an action.")
         variables = variables_of(self._actions)
         numbers = None if variables and variables.listed else _as_array(chosen)
         if numbers is None or numbers.size != len(chosen) * self._width:
             return self._rows(chosen, len(states), from_env=not self._problem)
         return self._checked(numbers.reshape(len(chosen), -1).astype(float))
+
+    def _answers(self, function: Any, states: States) -> list[Any]:
+        return list(map(function, self._observations(states)))
 
     def _observations(self, states: States) -> Any:
         if states.visits is not None:

@@ -1,5 +1,6 @@
 """From a policy as the user gives it to batched actions, or to a table."""
 
+import inspect
 import threading
 from typing import Any
 
@@ -18,6 +19,7 @@ from edp_gym.conversion.batch_policy import (
     is_users_code,
     varies,
 )
+from edp_gym.conversion.labelled_rule import LabelledRule
 from edp_gym.conversion.strategies import as_strategy
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import horizon_of
@@ -58,6 +60,7 @@ def as_policy(
     _require_spaces_of(policy, task)
     both = task.env.observation_space, task.env.action_space
     if not hasattr(policy, "predict"):
+        _require_takes_a_state(policy)
         fixed = "t" in getattr(policy, "keywords", ())
         if (
             criterion.horizon
@@ -75,7 +78,23 @@ def as_policy(
 def as_rule(task: Task, function: Any, parameters: Variables | None = None) -> FunctionPolicy:
     both = task.env.observation_space, task.env.action_space
     problem = task.problem if task.given is task.problem else None
+    model = None if task.problem else task.native_model
+    if model and model.states.labels and model.actions.labels:
+        return LabelledRule(function, model, parameters)
     return FunctionPolicy(function, *both, problem=problem, parameters=parameters)
+
+
+def _require_takes_a_state(function: Any) -> None:
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):  # as for some built-in functions
+        return
+    try:
+        signature.bind(None, **({} if default_of_t(function) is None else {"t": 0}))
+    except TypeError as error:
+        raise ModelError(
+            f"The policy must be a function of the state, and perhaps of t, but {error}."
+        ) from None
 
 
 def _can_be_asked(policy: Any) -> bool:

@@ -17,7 +17,7 @@ from edp_gym.conversion.vector_envs import is_vector, single_env
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.draws.global_generators import global_generators_kept
 from edp_gym.draws.lazy_uniform import NotDiscreteError
-from edp_gym.errors import ModelError, TooManyStatesError, shown, unknown, warn
+from edp_gym.errors import ModelError, TooManyStatesError, shown, warn
 from edp_gym.from_env.env_model import EnvModel, EnvWithModel
 from edp_gym.from_env.env_simulator import EnvSimulator
 from edp_gym.from_env.figure_reward import FigureReward
@@ -166,11 +166,8 @@ class Task:
         """From a `Problem`'s values, a table's label or an observation."""
         if self.problem and self.given is self.problem:
             return self.problem.states.row(state, what)
-        labels = self.native_model and self.native_model.states.labels
-        if labels and isinstance(state, str):
-            if state not in labels:
-                raise unknown("state", state, labels)
-            state = labels.index(state)
+        if labels := self.native_model and self.native_model.states.labelled("state"):
+            state = labels.indices(state, f"{what}={{}}")
         rows, _ = spaces.to_rows(space := self.env.observation_space, state)
         low, high = spaces.limits(space)
         if len(rows) != 1 or not ((low <= rows) & (rows <= high)).all():

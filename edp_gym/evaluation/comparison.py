@@ -96,7 +96,9 @@ def _simulated(
         ours, theirs = evaluator.run_long_enough(budget or evaluator.budget, rng)
     tail = ours.tail - theirs.tail
     improvement, below, above = allowing_for_skew(ours.scores - theirs.scores + tail, delta)
+    size = max(abs(ours.scores.mean()), abs(theirs.scores.mean()))
     bias = abs(tail) + ours.drift + theirs.drift
+    bias += evaluator.margin_for_unseen(ours.scores - theirs.scores, delta, float(size))
     if why := evaluator.incomplete(ours) or evaluator.incomplete(theirs):
         if ours.cut or theirs.cut or not evaluator.criterion.has_gain:
             raise ModelError(f"The policies cannot be compared, since {why}. Give a horizon.")

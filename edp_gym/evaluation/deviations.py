@@ -13,22 +13,28 @@ from edp_gym.aliases import Floats
 from edp_gym.conversion.batch_policy import BatchPolicy
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.progress import count_step
-from edp_gym.simulation.rollouts import play
+from edp_gym.simulation.rollouts import Timestep, play
 from edp_gym.simulation.simulator import BatchSimulator, States
 from edp_gym.spaces.numbering import Numbering
 
 # States are taken from so many paths at so many times, and each has so many other actions tried.
-_PATHS, _TIMES, _OTHERS = 40, 8, 4
+_PATHS, _FEWEST_PATHS, _TIMES, _OTHERS = 40, 10, 8, 4
 # Rollouts of each action, and their length where the criterion would have them far longer.
-_FEWEST_ROLLOUTS, _MOST_ROLLOUTS, _LONGEST = 4, 32, 300
+_FEWEST_ROLLOUTS, _MOST_ROLLOUTS, _CUT_AT = 4, 32, 300
 
 
 class Deviations(NamedTuple):
-    """The sum over a path of what the best deviation gains at each step, and its standard error."""
+    """The sum over a path of what the best deviation gains at each step, and its standard error.
+
+    Attributes:
+        cut_at: the length of the rollouts, if the criterion needs longer ones. A cost that pays
+            back later than that looks like a gain.
+    """
 
     gain: float
     error: float
     samples: int
+    cut_at: int | None = None
 
 
 def deviations(
@@ -39,31 +45,46 @@ def deviations(
     rng: np.random.Generator,
 ) -> Deviations | None:
     """One set of rollouts picks a deviation, and another measures it. None if `budget` is small."""
-    steps = criterion.horizon or min(criterion.steps(), _LONGEST)
     others = int(min(spaces.n_points(simulator.action_space) - 1, _OTHERS))
-    rollouts_in_all = budget / (_TIMES * (others + 3) * steps)
-    paths = int(min(rollouts_in_all / _FEWEST_ROLLOUTS, _PATHS))
-    if paths < _PATHS / 4 or not others:
+    longest = budget / (_TIMES * (others + 3) * _FEWEST_ROLLOUTS * _FEWEST_PATHS)
+    steps = criterion.steps()
+    if not criterion.horizon and (steps > longest or not criterion.is_discounted):
+        steps = min(steps, _CUT_AT)
+    if steps > longest or not others:
         return None
+    rollouts_in_all = _FEWEST_ROLLOUTS * _FEWEST_PATHS * longest / steps
+    paths = int(min(rollouts_in_all / _FEWEST_ROLLOUTS, _PATHS))
     count = int(min(rollouts_in_all / paths, _MOST_ROLLOUTS))
     path = list(play(simulator, policy, paths, steps, rng))
     weights = np.array([criterion.gamma**step.t * len(step.paths) / paths for step in path])
-    cut = not criterion.horizon and steps < criterion.steps() and len(path) == steps
-    rollouts, found = _Rollouts(simulator, criterion, policy, steps, cut), []
-    for share in (np.arange(_TIMES) + rng.random()) / _TIMES:
-        step = path[int(np.searchsorted(np.cumsum(weights), share * weights.sum()))]
-        states, own = step.states, step.actions[:, None]
-        tried = np.hstack([own, _other_actions(simulator, states, step.actions, others, rng)])
-        best = rollouts.returns(states, step.t, tried, count, rng)[0].argmax(axis=1)
-        pair = np.hstack([own, tried[np.arange(len(best)), best][:, None]])
-        found.append(np.diff(rollouts.returns(states, step.t, pair, count, rng))[..., 0])
-    # A gain that comes only of cutting the rollouts short would differ with their length.
-    gains = min(np.hstack(found), key=np.mean)
-    whole = (
-        criterion.score_range(0, 1)[1] if cut and not criterion.needs_termination else weights.sum()
-    )
-    error = float(whole * gains.std() / np.sqrt(len(gains)))
-    return Deviations(float(whole * gains.mean()), error, rollouts.samples)
+    cut = steps < criterion.steps() and not path[-1].reached.terminated.all()
+    if cut and not criterion.needs_termination:
+        weights *= criterion.score_range(0, 1)[1] / weights.sum()
+    rollouts, gain, variance = _Rollouts(simulator, criterion, policy, steps, cut), 0.0, 0.0
+
+    def gains_at(step: Timestep) -> Floats:
+        states, taken = step.states, step.actions[:, None]
+        tried = np.hstack([taken, _other_actions(simulator, states, step.actions, others, rng)])
+        best = rollouts.returns(states, step.t, tried, count, rng).argmax(axis=1)
+        pair = np.hstack([taken, tried[np.arange(len(best)), best][:, None]])
+        return np.diff(rollouts.returns(states, step.t, pair, count, rng))[:, 0]
+
+    for times, weight in _strata(weights, rng):
+        gains = np.hstack([gains_at(path[t]) for t in times])
+        gain += weight * gains.mean()
+        variance += weight**2 * gains.var() / len(gains)
+    cut_at = steps if cut or rollouts.were_cut else None
+    return Deviations(float(gain), float(np.sqrt(variance)), rollouts.samples, cut_at)
+
+
+def _strata(weights: Floats, rng: np.random.Generator) -> list[tuple[list[int], float]]:
+    """Times to test, and their weight. The first and the last are often unlike the others."""
+    if len(weights) <= _TIMES:
+        return [([t], weight) for t, weight in enumerate(weights)]
+    cumulative = np.cumsum(weights[1:-1])
+    shares = (np.arange(_TIMES - 2) + rng.random()) / (_TIMES - 2)
+    between = 1 + np.searchsorted(cumulative, shares * cumulative[-1])
+    return [([0], weights[0]), (between.tolist(), cumulative[-1]), ([-1], weights[-1])]
 
 
 def _other_actions(
@@ -93,7 +114,11 @@ def _other_actions(
 
 
 class _Rollouts:
-    """If they are `cut` short, their later rewards fade out."""
+    """If they are known to be `cut` short, their later rewards fade out.
+
+    Attributes:
+        were_cut: whether any stopped before the criterion would have it stop.
+    """
 
     def __init__(
         self,
@@ -104,15 +129,15 @@ class _Rollouts:
         cut: bool,
     ) -> None:
         self._simulator, self._criterion, self._policy = simulator, criterion, policy
-        self._steps, self._cut, self.samples = steps, cut, 0
+        self._steps, self._cut, self.samples, self.were_cut = steps, cut, 0, False
 
     def returns(
         self, states: States, first: int, actions: Floats, count: int, rng: np.random.Generator
     ) -> Floats:
-        """By length of rollout, state and action. The actions of a state share their noise."""
+        """By state and action. The actions of a state share their noise."""
         simulator, criterion, shape = self._simulator, self._criterion, (*actions.shape[:2], count)
         owners, choices, repeats = (index.ravel() for index in np.indices(shape))
-        states, moves, totals = states[owners], actions[owners, choices], np.zeros((2, len(owners)))
+        states, moves, totals = states[owners], actions[owners, choices], np.zeros(len(owners))
         going, streams = np.arange(len(owners)), owners * count + repeats
         for k in range(self._steps - first * bool(criterion.horizon)):
             if k:
@@ -120,17 +145,18 @@ class _Rollouts:
                 moves = simulator.nearest_feasible(states, moves)
             uniforms = rng.random((shape[0] * count, 1, simulator.dimension))[streams[going]]
             states, rewards, terminated, *_ = simulator.advance(states, moves, uniforms)
-            fade = np.clip(2 - np.array([[2], [4]]) * k / self._steps, 0, 1) if self._cut else 1
-            totals[:, going] += criterion.gamma**k * fade * rewards
+            fade = min(2 - 2 * k / self._steps, 1) if self._cut else 1
+            totals[going] += criterion.gamma**k * fade * rewards
             self.samples += len(going)
             count_step(len(going))
             if not len(going := going[~terminated]):
                 break
             states = states[~terminated]
+        self.were_cut |= len(going) > 0 and self._steps < criterion.steps()
         if (
             len(going)
             and criterion.horizon
             and (final := simulator.final_rewards(states.rows)) is not None
         ):
-            totals[:, going] += criterion.gamma ** (criterion.horizon - first) * final
-        return np.asarray(totals.reshape(2, *shape).mean(axis=-1))
+            totals[going] += criterion.gamma ** (criterion.horizon - first) * final
+        return np.asarray(totals.reshape(shape).mean(axis=-1))

@@ -62,7 +62,7 @@ def estimate(
         interval=(mean - below, mean + above),
         delta=delta,
         samples=returns.samples,
-        assumptions=evaluator.assumptions(f"{len(returns.scores):,}"),
+        assumptions=evaluator.assumptions(f"{len(returns.scores):,}") + evaluator.doubts(returns),
     )
 
 
@@ -92,6 +92,7 @@ def score_estimate(evaluator: MonteCarlo, returns: Returns, delta: float) -> Est
         least, most = (evaluator.criterion.remainder * end - returns.tail for end in limits)
     else:
         mean, below, above = allowing_for_skew(returns.scores, delta)
-        least, most = -abs(returns.tail), abs(returns.tail)
+        most = abs(returns.tail) + evaluator.margin_for_unseen(returns.scores, delta)
+        least = -most
     bias = returns.drift + _ROUNDING * max(abs(mean), abs(returns.start_values[0]))
     return Estimate(mean + returns.tail, below - least + bias, above + most + bias)

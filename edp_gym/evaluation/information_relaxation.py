@@ -11,6 +11,7 @@ import numpy as np
 from edp_gym import deadline
 from edp_gym.aliases import Floats, Ints
 from edp_gym.evaluation.control_variates import Residuals
+from edp_gym.evaluation.settling import Settling
 from edp_gym.simulation.branching import Pairs
 from edp_gym.simulation.successors import distinct
 from edp_gym.spaces.numbering import Numbering
@@ -69,11 +70,16 @@ def _relax(
     """The best sums. Then a path's mean work for each draw, and its most pairs at a time.
 
     It goes forward in time with the best sum that leads to each state. With n = 0 it only counts.
+
+    A gain is bounded only if every policy settles. So the extremes of the states and rewards that
+    each path can reach are tested for that.
     """
     branching, criterion = residuals.branching, residuals.criterion
     states = branching.start(paths, rng)
     path, sums, best = np.arange(paths), np.zeros(paths), np.full(paths, -np.inf)
     work, widest, late = 0.0, 0.0, np.zeros(paths)
+    width = 2 * states.rows.shape[1] + 1
+    settling = Settling(paths, criterion.steps(), width) if criterion.has_gain and n else None
     for t in range(criterion.steps()):
         deadline.check()
         if work > allowance * paths or len(states) * actions.size > 4 * _MOST_PAIRS:
@@ -86,6 +92,10 @@ def _relax(
         pairs = Pairs(states[owners], actions.all_rows[chosen], path[owners])
         sums = sums[owners] + (criterion.weight(t) * residuals.at(t, pairs, n, rng) if n else 0)
         reached, rewards, ended, *_ = branching.advance(pairs, rng)
+        if settling:
+            rows = pairs.states.rows
+            reach = _highest(np.column_stack([rewards, rows, -rows]), pairs.groups, paths)
+            settling.add(t, np.arange(paths), np.nan_to_num(reach, neginf=0))
         late = late[owners] + rewards * (2 * t >= criterion.steps() - 1)
         np.maximum.at(best, pairs.groups[ended], sums[ended])
         firsts, places = distinct(np.column_stack([reached.rows, pairs.groups]), ended)
@@ -100,11 +110,17 @@ def _relax(
         raise OutOfReachError(
             f"some actions keep an episode going for {criterion.steps():,} steps", residuals.samples
         )
+    if settling and not settling.has_settled:
+        raise OutOfReachError(
+            f"the states that other policies reach were still changing after {criterion.steps():,} "
+            "steps, so the best policy may not have settled",
+            residuals.samples,
+        )
     np.maximum.at(best, path, sums)
     rate = _highest(late, path, paths).clip(0).mean() / (criterion.steps() // 2 + 1)
     return Relaxed(best, float(rate)), work / paths, widest / paths
 
 
 def _highest(values: Floats, groups: Ints, count: int) -> Floats:
-    np.maximum.at(highest := np.full(count, -np.inf), groups, values)
+    np.maximum.at(highest := np.full((count, *values.shape[1:]), -np.inf), groups, values)
     return highest

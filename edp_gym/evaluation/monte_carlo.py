@@ -17,6 +17,7 @@ from edp_gym.criteria.criterion import Criterion
 from edp_gym.draws.global_generators import global_generators_kept
 from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.evaluation.control_variates import Residuals
+from edp_gym.evaluation.rates import long_run_rates, pooled_rates
 from edp_gym.evaluation.settling import Settling
 from edp_gym.models.user_step import reward_limits
 from edp_gym.progress import count_step
@@ -84,7 +85,7 @@ class MonteCarlo:
         # The user's code may be random, or keep a memory, which only an env's episodes allow for.
         batched = not any(policy.is_users_code for policy in policies)
         self.simulator = task.simulator(batched, copies=all(own.takes_copies for own in policies))
-        self._draws = _DRAWS
+        self._draws = 0
         self.values = None if values is None else value_function(task, values, criterion)
 
     @property
@@ -224,7 +225,8 @@ class MonteCarlo:
         """
         controls = backups and self._draws and not self.score_limits
         criterion, residuals = self.criterion, self.residuals() if controls else None
-        rewards, controlled, totals, lengths, start_values, spans, sums = np.zeros((7, paths))
+        rewards, controlled, totals, lengths, start_values, sums = np.zeros((6, paths))
+        paid_by_half, time_by_half = np.zeros((2, 2, paths))
         going, counting = np.ones((2, paths), bool)
         steps, late, cut = criterion.steps(), 0.0, False
         most, until = max(steps, time_limit), None
@@ -268,8 +270,10 @@ class MonteCarlo:
                     sums[own] += paid
                 late += np.sum(weighted * (steps <= 2 * step.times) * (step.times < steps)) / paths
                 lengths[own], going[own], cut = t + 1, ~terminated, cut or step.cut
-                if self.semi_markov:
-                    np.add.at(spans, own, weight * durations)
+                if self.semi_markov and criterion.has_gain:
+                    half = np.asarray(t >= 5 * steps / 8, int)  # of the window after the burn-in
+                    np.add.at(paid_by_half, (half, own), weighted)
+                    np.add.at(time_by_half, (half, own), weight * durations)
                 if time_limit and t < time_limit:
                     totals[own] += paid * counting[own]
                     counting[own] &= ~truncated
@@ -294,9 +298,10 @@ class MonteCarlo:
         tail = self._tail(late) if going.any() and not cut else 0.0
         steady = (settling.has_settled, settling.bias) if settling and not cut else (True, 0.0)
         if cut and criterion.has_gain:  # the episodes may end before the burn-in does
-            rewards = _ratios(sums, lengths)
+            rewards = pooled_rates(sums, lengths)
         if self.semi_markov and criterion.has_gain:
-            rewards, steady = _ratios(rewards, spans), (steady[0], steady[1] / spans.mean())
+            rewards, is_long = long_run_rates(paid_by_half, time_by_half, going)
+            steady = steady[0] and is_long, steady[1] / (time_by_half.sum(axis=0).mean() or 1)
         return Returns(
             rewards, totals, lengths, start_values, samples, tail, unterminated, cut, *steady
         )
@@ -323,13 +328,30 @@ class MonteCarlo:
         if not returns.settled:
             return f"rewards or states were still drifting after {self.criterion.steps():,} steps"
         is_few = len(returns.scores) < _FEWEST_PATHS and not self.score_limits
-        if is_few and self.simulator.stochastic and not np.ptp(returns.scores):
+        if is_few and self._unseen_size(returns.scores):
             return f"there was room for only {len(returns.scores)} paths, which all earned the same"
         return ""
+
+    def _unseen_size(self, draws: Floats, score: float | None = None) -> float:
+        """If random draws are all equal, how far from them another outcome is taken to lie.
+
+        That is the size of the score or, if that is 0, what a reward of 1 in one step adds.
+        """
+        size = abs(float(draws.mean()) if score is None else score)
+        if not self.simulator.stochastic or np.ptp(draws) > 1e-9 * size:
+            return 0.0
+        return size or (1 / self.criterion.steps() if self.criterion.has_gain else 1.0)
+
+    def margin_for_unseen(self, draws: Floats, delta: float, score: float | None = None) -> float:
+        """Equal draws show only that other outcomes are rare, as in the rule of three."""
+        chance = math.log(2 / delta) / (len(draws) * (1 + self._draws))
+        return min(chance, 1) * self._unseen_size(draws, score)
 
     def doubts(self, returns: Returns) -> tuple[str, ...]:
         """The normal approximation, in other words, where these scores put it in doubt."""
         squares, count = (returns.scores - returns.scores.mean()) ** 2, len(returns.scores)
+        if not self.score_limits and (size := self._unseen_size(returns.scores)):
+            return (f"any path unlike these {count:,}, which are all equal, is within {size:.3g}",)
         if self.score_limits or not squares.any():
             return ()
         if count < _FEWEST_PATHS:
@@ -348,14 +370,6 @@ class MonteCarlo:
         truncation = "" if cut else self.criterion.truncation_assumption
         copies = self.simulator.assumptions
         return tuple(dict.fromkeys(filter(None, (normal, truncation, *steady, *copies))))
-
-
-def _ratios(rewards: Floats, times: Floats) -> Floats:
-    """By the delta method, draws with the mean and the standard error of the ratio of the means."""
-    if not times.any():
-        raise ModelError("No step took any time, so there is no gain. Give them durations above 0.")
-    ratio = rewards.mean() / times.mean()
-    return np.asarray(ratio + (rewards - ratio * times) / times.mean())
 
 
 def evaluation_stream(seed: int | None) -> np.random.Generator:

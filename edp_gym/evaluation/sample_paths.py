@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from edp_gym import validation
+from edp_gym import spaces, validation
 from edp_gym.aliases import NDArray
+from edp_gym.compiler import bytecode
 from edp_gym.compiler.threads import one_blas_thread
 from edp_gym.conversion.policies import as_policy
 from edp_gym.conversion.task import Task
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     import pandas
 
 _OWN = "path", "t", "reward", "terminated", "final_reward"
+_FEWER = "Use fewer steps or paths."
 # Python takes about as long for so many transitions as compiling does. A step of the whole batch
 # costs as much as so many more.
 _FEW_TRANSITIONS, _OVERHEAD = 40_000, 8
@@ -64,6 +66,9 @@ def sample_paths(
     actor = as_policy(task.under(criterion), policy, criterion, rng.spawn(1)[0])
     actor.strict = not hasattr(policy, "predict")
     simulator = task.simulator(compiles=steps * (paths + _OVERHEAD) > _FEW_TRANSITIONS)
+    if _never_terminates(task):
+        width = spaces.width(simulator.observation_space) + spaces.width(simulator.action_space)
+        validation.require_memory(32.0 * (4 + width) * steps * paths, "The table", _FEWER)
     first = None if start is None else task.row_of(start, "start")
     with simulator.running(), global_generators_kept(), one_blas_thread():
         played = play(simulator, actor, paths, steps, rng, start=first, at_once=True)
@@ -79,6 +84,13 @@ def sample_paths(
     for key in (key for key in found if len(key) == 2):
         columns[".".join(key) if key[1] in columns else key[1]] = found[key]
     return pandas.DataFrame(columns, copy=False)
+
+
+def _never_terminates(task: Task) -> bool:
+    """Whether it is known that every path takes all its steps."""
+    if task.problem:
+        return bytecode.never_terminates(task.problem.step)
+    return not getattr(task.native_model, "can_terminate", True)
 
 
 def _criterion(task: Task, policy: Any, steps: int) -> Criterion:
@@ -118,7 +130,7 @@ def _records(
         figures = simulator.figures(step.states, step.actions, step.uniforms)
         yield (record := record | {("figure", name): own for name, own in figures.items()})
         if (size := size + sum(150 + column.nbytes for column in record.values())) > limit:
-            validation.require_memory(4 * size, "The table", "Use fewer steps or paths.")
+            validation.require_memory(4 * size, "The table", _FEWER)
             limit = 1.2 * size
 
 

@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import enum
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +13,7 @@ from gymnasium import spaces as gym_spaces
 from edp_gym import spaces
 from edp_gym.aliases import Floats, Space
 from edp_gym.spaces.domains import ArrayLayout, Column, parts_of
+from edp_gym.spaces.labels import Labels
 from edp_gym.spaces.variables import variables_of
 
 
@@ -25,6 +27,7 @@ class Scalar:
     stride: int
     values: list[Any]
     enum: str = ""
+    has_misleading_labels: bool = False
 
     def scalars(self) -> list["Scalar"]:
         return [self]
@@ -37,6 +40,12 @@ class Scalar:
                 label = next((x for x in known if np.isclose(x, label, 1e-9, 1e-12)), label)
             # An env's observation has a label's index.
             numbered = isinstance(known[0], str) and not isinstance(label, str)
+            if numbered and self.has_misleading_labels:
+                warnings.warn(
+                    f"An integer {self.name} is an index from 0, and not a label. To go by label, "
+                    f'use text: policy("{known[0]}").',
+                    stacklevel=2,
+                )
             value = known.index(label) if label in known else label if numbered else None
         fine = isinstance(value, int | float | np.number | np.bool_) and np.isfinite(value)
         if (
@@ -106,7 +115,7 @@ def row_of(layout: Any, state: Any) -> Floats:
 def layout_of(space: Space, word: str, labels: list[str] | None = None, strict: bool = True) -> Any:
     """Unless it is `strict`, floats may lie beyond their limits, as they may for `predict`."""
     if labels:
-        return Scalar(word, 0, len(labels) - 1, 1, labels)
+        return Scalar(word, 0, len(labels) - 1, 1, labels, "", Labels(labels, word).are_misleading)
     if variables := variables_of(space):
         return _of_variables(variables.layout, strict)
     if isinstance(space, gym_spaces.Dict):

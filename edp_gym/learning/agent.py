@@ -1,6 +1,7 @@
 """What every agent shares: its criterion, prediction, and ways to show its policy."""
 
 import math
+import os
 import secrets
 from abc import abstractmethod
 from collections.abc import Callable
@@ -17,7 +18,7 @@ from edp_gym.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.discounted import Discounted
 from edp_gym.display import html_table
-from edp_gym.errors import ModelError, excerpt, warn
+from edp_gym.errors import ModelError, excerpt, shown, warn
 from edp_gym.exporting import tables
 from edp_gym.from_env.masks import joint_mask, mask_in
 from edp_gym.learning.action_values import ActionValues
@@ -27,6 +28,7 @@ from edp_gym.learning.policy_listing import PolicyTable
 from edp_gym.learning.settings import bind_settings, setting_names
 from edp_gym.learning.visits import Edges, describe_edges, edges, visits
 from edp_gym.problems.problem import Problem
+from edp_gym.spaces.labels import Labels, is_text
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
 
 if TYPE_CHECKING:
@@ -153,8 +155,10 @@ class Agent(Learner):
 
         The second result is None, or the `state` to pass next time if the agent `remembers`. Under
         a horizon that carries the time, which is 0 without it. Or give the time as `t`.
+
+        A table's state may be given by its label, as text, and the action is then a label too.
         """
-        rows, batched = spaces.to_rows(self.observation_space, observation)
+        rows, batched = self._rows_of(observation, "predict({})")
         if action_masks is None and self.needs_masks and spaces.is_discrete(self.action_space):
             action_masks = mask_in(observation)
         masks = None if action_masks is None else self._as_masks(action_masks, len(rows))
@@ -168,7 +172,23 @@ class Agent(Learner):
         actions = self.within_bounds(rows, actions)
         if horizon:
             state = (times + 1, *(state or ()))
-        return spaces.as_values(self.action_space, actions if batched else actions[0]), state
+        chosen = spaces.as_values(self.action_space, actions if batched else actions[0])
+        if (labels := self._labels("action")) and (states := self._labels("state")):
+            if is_text(observation):
+                return labels.texts[chosen], state
+            if not states.are_misleading:
+                labels.warn_of_index("predict({})", states.texts[int(rows[0, 0])])
+        return chosen, state
+
+    def _labels(self, kind: str) -> Labels | None:
+        numbering = getattr(self, f"{kind}s", None)
+        return numbering.labelled(kind) if isinstance(numbering, Numbering) else None
+
+    def _rows_of(self, observation: Any, call: str) -> tuple[NDArray, bool]:
+        """As `spaces.to_rows`, but it takes a table's labels too."""
+        if labels := self._labels("state"):
+            observation = labels.indices(observation, call)
+        return spaces.to_rows(self.observation_space, observation)
 
     def _note_clock(self, is_missing: bool, horizon: int) -> None:
         """A few calls with no time are questions about the start. An episode's worth is a loop."""
@@ -219,7 +239,7 @@ class Agent(Learner):
 
         Under average reward it is a relative value: only differences between states count.
         """
-        rows, _ = spaces.to_rows(self.observation_space, observation)
+        rows, _ = self._rows_of(observation, "value({})")
         if len(rows) != 1:
             raise ModelError(f"value takes one observation, not a batch of {len(rows)}.")
         t, horizon = validation.count("t", t, minimum=0), horizon_of(self)
@@ -235,10 +255,7 @@ class Agent(Learner):
         is named "estimated Q". Where actions are continuous or over 2,000, it has the agent's own,
         and those that differ from it in one coordinate. Under average reward they are relative.
         """
-        labels = getattr(getattr(self, "states", None), "labels", None)
-        if labels and isinstance(state, str):
-            state = labels.index(validation.one_of("state", state, labels))
-        rows, _ = spaces.to_rows(self.observation_space, state)
+        rows, _ = self._rows_of(state, "action_values({})")
         if len(rows) != 1:
             raise ModelError(f"action_values takes one state, not a batch of {len(rows)}.")
         horizon = horizon_of(self)
@@ -312,6 +329,10 @@ class Agent(Learner):
         from edp_gym.exporting.module import write_module
         from edp_gym.learning.policy_table import write_policy
 
+        if not isinstance(path, str | os.PathLike):
+            raise ModelError(
+                f"export needs a file's name, ending in .py or .csv, not {shown(path)}."
+            )
         if Path(path).suffix.lower() == ".py":
             write_module(Path(path), self, *self._chooser())
         elif Path(path).suffix.lower() == ".csv":

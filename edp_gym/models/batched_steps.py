@@ -28,6 +28,7 @@ class BatchedSteps:
 
     def __init__(self, step: Callable[..., Any], feasible: Bools) -> None:
         self._step, self._feasible, self._work = Isolation()(step), feasible, Work()
+        self._in_python = step
 
     def transitions(self, states: Ints, actions: Ints, noise: Noise) -> Transitions:
         shape, points = (len(states), len(noise.points)), arrays.constant(noise.points)
@@ -40,6 +41,10 @@ class BatchedSteps:
             places = own.inputs.entries() * len(points) + point.entries()
             for array, part in zip(out, outcome, strict=True):
                 array.ravel()[places] = own.entries_of(part)
+            for lane in own.witnesses:
+                k, j = divmod(places[lane], len(points))
+                expected = self._in_python(int(states[k]), int(actions[k]), noise.points[j].copy())
+                lanes.require_equal([array[k, j] for array in out], expected)
 
         list(lanes.run(path, len(states), self._work))
         return out

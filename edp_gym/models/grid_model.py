@@ -34,7 +34,8 @@ class GridModel:
         self._version = self.simulator.fingerprint()
 
     def refresh(self) -> None:
-        if self.simulator.fingerprint() != self._version:
+        """A `Problem`'s masks may rest on more than its fingerprint, and are quick to read."""
+        if not self.simulator.expensive or self.simulator.fingerprint() != self._version:
             self.simulator.refresh()
             self._read_masks()
 

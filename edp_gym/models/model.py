@@ -16,6 +16,7 @@ from edp_gym.models.probes import probe_pairs
 from edp_gym.operators.confidence_sequences import Spread, margins
 from edp_gym.operators.expectation import Expectation
 from edp_gym.operators.sampled import Transitions
+from edp_gym.spaces.labels import is_text
 from edp_gym.spaces.numbering import Numbering
 
 # How many transitions are held at once where a model cannot fuse them into a backup.
@@ -207,6 +208,8 @@ class Model(ABC):
 
     def checked_policy(self, name: str, policy: Any) -> Ints:
         """`policy` as an action index for each state, feasible wherever the state is in use."""
+        if (labels := self.actions.labelled("action")) and is_text(policy):
+            policy = labels.indices(policy, name)
         given = validation.finite_array(name, policy, (self.n_states,))
         if ((given % 1 != 0) | (given < 0) | (given >= self.n_actions)).any():
             raise ModelError(f"{name} must hold action indices, 0 to {self.n_actions - 1}.")

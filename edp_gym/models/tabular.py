@@ -96,17 +96,20 @@ class TabularMDP(StepModel):
         return cls.from_outcomes(*parts, feasible=feasible, **keywords)
 
     @classmethod
-    def from_transitions(cls, frame: Any, *, start: Any = None) -> Self:
+    def from_transitions(cls, frame: Any, *, start: Any = None, dead_ends: str = "error") -> Self:
         """The empirical MDP of a log. `solve` is then exact for the log, and not for the world.
 
-        `frame` has a row for each transition, with the columns state, action, reward, next_state
-        and perhaps terminated. States and actions become text labels, as in `read_table`. A pair
-        that was never seen is infeasible, and a warning names those that were seen rarely.
+        `frame` is a DataFrame, or a CSV or xlsx file. It has a row for each transition, with the
+        columns state, action, reward, next_state and perhaps terminated. States and actions become
+        text labels, as in `read_table`. A pair that was never seen is infeasible, and a warning
+        names those that were seen rarely.
 
         Args:
             start: the first state. By default it is uniform.
+            dead_ends: for states that are reached but have no row of their own. "terminal" ends
+                the episode there, and "prune" drops the rows that lead only to them.
         """
-        *parts, keywords = transition_log.empirical(frame, start)
+        *parts, keywords = transition_log.empirical(frame, start, dead_ends)
         model = cls.from_outcomes(*parts, **keywords)  # type: ignore[arg-type]
         model.assumptions = (
             "the world moves and pays just as in the log. The bounds are for the log, and not for "

@@ -1,11 +1,16 @@
 """The empirical MDP of a log of transitions."""
 
+import csv
+import itertools
+import os
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
 
+from edp_gym import validation
 from edp_gym.aliases import Bools, Ints
-from edp_gym.errors import ModelError, excerpt, shown, unknown, warn
+from edp_gym.errors import ModelError, describe, excerpt, shown, unknown, warn
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import require_room
 from edp_gym.spaces.numbering import Numbering
@@ -13,11 +18,14 @@ from edp_gym.spaces.numbering import Numbering
 _FEW_VISITS = 10
 
 
-def empirical(log: Any, start: Any) -> tuple[Numbering, Numbering, Outcomes, dict[str, Any]]:
+def empirical(
+    log: Any, start: Any, dead_ends: str
+) -> tuple[Numbering, Numbering, Outcomes, dict[str, Any]]:
     """The arguments of `TabularMDP.from_outcomes`."""
     import pandas
 
-    frame = _checked(pandas.DataFrame(log))
+    validation.one_of("dead_ends", dead_ends, ("error", "terminal", "prune"))
+    frame = _checked(_read(log) if isinstance(log, str | os.PathLike) else pandas.DataFrame(log))
     ends = _flags(frame["terminated"]) if "terminated" in frame else np.zeros(len(frame), bool)
     # What follows a termination does not matter, so it may be missing.
     following = (
@@ -27,17 +35,18 @@ def empirical(log: Any, start: Any) -> tuple[Numbering, Numbering, Outcomes, dic
     )
     columns = frame["state"], following, frame["action"]
     sources, targets, moves = map(_labels, ("state", "next_state", "action"), columns)
+    cut_off = sorted({*itertools.compress(targets, ~ends)} - {*sources})
+    if cut_off and dead_ends != "terminal":
+        kept = _leading_on(sources, targets, ends)
+        if dead_ends == "error" or not kept.any():
+            raise _dead_ends_error(cut_off, kept)
+        return empirical(frame[kept], start, dead_ends)
     states, actions = Numbering.of_labels(sources + targets), Numbering.of_labels(moves)
     require_room(states.size, actions.size, 30)
     pairs, reached = states.of(sources) * actions.size + actions.of(moves), states.of(targets)
     visits = np.bincount(pairs, minlength=states.size * actions.size)
     feasible = visits.reshape(states.size, actions.size) > 0
     terminal = np.asarray(~feasible.any(axis=1))
-    for k in np.flatnonzero(terminal[reached] & ~ends)[:1]:
-        raise ModelError(
-            f"Row {shown(frame.index[k])} leads to the state {targets[k]!r}, but no row goes on "
-            "from there. If episodes end there, mark that row as terminated. Otherwise drop it."
-        )
     _warn_of_rare_pairs(states, actions, visits)
     if start is not None and (start := _label(start)) not in (states.labels or ()):
         raise unknown("start state", start, states.labels or ())
@@ -47,6 +56,63 @@ def empirical(log: Any, start: Any) -> tuple[Numbering, Numbering, Outcomes, dic
     first = None if start is None else states.of([start])[0]
     keywords = {"feasible": feasible, "terminal": terminal, "start": first}
     return states, actions, Outcomes(pairs, reached, counts / visits[pairs], paid, ends), keywords
+
+
+def _read(path: Any) -> Any:
+    """Labels stay text, but for the ".0" that pandas writes in a column of integers with gaps."""
+    import pandas
+
+    as_text: Any = {"dtype": str, "keep_default_na": False}
+    try:
+        if str(path).lower().endswith(".xlsx"):
+            frame = pandas.read_excel(path, **as_text)
+        else:
+            frame = pandas.read_csv(
+                path, sep=None, engine="python", encoding="utf-8-sig", **as_text
+            )
+    except (OSError, ValueError, csv.Error) as error:
+        raise ModelError(
+            f"{path} cannot be read as a CSV file in UTF-8 ({excerpt(describe(error), 150)}). Save "
+            "it so, or read it with pandas and pass the frame."
+        ) from None
+    frame = frame.rename(columns=lambda name: str(name).strip().lower())
+    frame = frame.replace({r"^\s+|\s+$": ""}, regex=True).replace(
+        r"^(-?\d+)\.0$", r"\1", regex=True
+    )
+    frame = frame.where(frame != "").dropna(how="all")
+    if "terminated" in frame:
+        flags = {"true": 1, "false": 0, "1": 1, "0": 0}
+        frame["terminated"] = [flags.get(str(cell).lower(), cell) for cell in frame["terminated"]]
+    return frame
+
+
+def _leading_on(sources: list[str], targets: list[str], ends: Bools) -> Bools:
+    """The rows that are left once those into a state with no row are dropped, again and again."""
+    kept, rows_from, rows_into = np.ones(len(ends), bool), Counter(sources), defaultdict(list)
+    for row in np.flatnonzero(~ends):
+        rows_into[targets[row]].append(row)
+    dead = [state for state in rows_into if not rows_from[state]]
+    while dead:
+        for row in rows_into[dead.pop()]:
+            kept[row] = False
+            rows_from[sources[row]] -= 1
+            if not rows_from[sources[row]]:
+                dead.append(sources[row])
+    return kept
+
+
+def _dead_ends_error(states: list[str], kept: Bools) -> ModelError:
+    pruning = (
+        f'If the log was cut off there, dead_ends="prune" drops the {np.sum(~kept):,} of '
+        f"{len(kept):,} rows that lead only to them."
+        if kept.any()
+        else "Every row leads to them, so pruning would leave none."
+    )
+    return ModelError(
+        f"{len(states):,} of the log's states are reached, but no row goes on from there: "
+        f"{excerpt(', '.join(map(repr, states)), 100)}. If episodes end there, mark those rows as "
+        f'terminated, or give dead_ends="terminal". {pruning}'
+    )
 
 
 def _checked(frame: Any) -> Any:

@@ -74,14 +74,15 @@ class UserStepModel(StepModel):
     def refresh(self) -> None:
         code = self._capture()
         require_no_randomness("step", code, self.randomness_cure)
+        is_known = code.is_complete or self._compiled
         if self._code is None or code.fingerprint != self._code.fingerprint:
             # Where the reason is the same, so is the warning.
             if self._code is None or not code.obstacle or code.obstacle != self._code.obstacle:
                 self._compiled = None
             self._code, self._kernels = code, {}
-            for name in self._of_one_version:
-                vars(self).pop(name, None)
-            self.can_terminate = not bytecode.never_terminates(self.step)
+            self.can_terminate, is_known = not bytecode.never_terminates(self.step), False
+        for name in () if is_known else self._of_one_version:
+            vars(self).pop(name, None)
         if not self._compiled:  # Python code may read anything, so its answers are never kept
             self._expectation, self.version = None, self.version + 1
 

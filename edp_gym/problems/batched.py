@@ -35,10 +35,7 @@ class Enumerated(NamedTuple):
 
 
 def may_batch(simulator: ProblemSimulator) -> bool:
-    """Whether its fingerprint covers all that it reads, and its codes are small enough.
-
-    Linear constraints are left to the compiler.
-    """
+    """Whether it is worth trying. Linear constraints are left to the compiler."""
     code, problem = simulator.code, simulator.problem
     return not (code.has_obstacle or code.constraints) and problem.states.size < scalars.LARGEST
 

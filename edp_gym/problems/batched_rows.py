@@ -10,7 +10,7 @@ from edp_gym.batching import lanes, scalars
 from edp_gym.batching.arrays import Array
 from edp_gym.batching.isolation import Isolation
 from edp_gym.batching.lanes import Lanes, NotBatchableError, Work
-from edp_gym.batching.rng import BatchedRng, DrawLog
+from edp_gym.batching.rng import BatchedRng, DrawLog, ReplayableRng
 from edp_gym.batching.rounding import Cells, Continuous, RoundingRng
 from edp_gym.draws.tails import TAIL, tail_matters
 from edp_gym.models.probes import scattered
@@ -60,9 +60,19 @@ class BatchedCode:
         feasible = np.tile(self.usable, len(codes))
         if self._problem.feasible or self._problem.action_bounds:
             allows, pair_of = self._isolate(self._feasibility()), among(feasible)
-            count = int(np.count_nonzero(feasible))
-            feasible[feasible] = self._each(lambda own: allows(*pair_of(own)), count) != 0
+            pairs, in_python = np.flatnonzero(feasible), self._feasibility()
+            allowed = self._each(
+                lambda own: allows(*pair_of(own)),
+                lambda k: in_python(*self.pair_at(codes, pairs[k])),
+                len(pairs),
+            )
+            feasible[feasible] = allowed != 0
         return feasible, among(feasible)
+
+    def pair_at(self, codes: Ints, pair: int) -> tuple[Any, Any]:
+        """The state and the action of one pair of these states, as plain flat tuples."""
+        (states, actions), (place, choice) = self._packings, divmod(int(pair), len(self.usable))
+        return states.decode(int(codes[place])), actions.at_index(choice)
 
     def _feasibility(self) -> Callable[..., Any]:
         problem = self._problem
@@ -77,9 +87,11 @@ class BatchedCode:
         return lambda state: finish(function(state))
 
     def final_rewards(self, codes: Ints) -> Floats:
-        pays = self._isolate(self._of_state("final_reward"))
+        pays = self._isolate(in_python := self._of_state("final_reward"))
         return self._each(
-            lambda own: pays(self._decode(scalars.of_inputs(own, codes)))[0], len(codes)
+            lambda own: pays(self._decode(scalars.of_inputs(own, codes)))[0],
+            lambda k: in_python(self._packings[0].decode(int(codes[k])))[0],
+            len(codes),
         )
 
     def cells(self, codes: Ints) -> Cells:
@@ -104,12 +116,16 @@ class BatchedCode:
             cells.cut(slot, cuts_of(distribution))
         return cells
 
-    def _each(self, function: Callable[[Lanes], Any], count: int) -> Floats:
+    def _each(
+        self, function: Callable[[Lanes], Any], in_python: Callable[[int], Any], count: int
+    ) -> Floats:
         out = np.empty(count)
         for own, found in lanes.run(lambda own: (own, function(own)), count, self.work):
             if not scalars.classes_of(found):
                 raise NotBatchableError
-            out[own.inputs.entries()] = own.entries_of(found)
+            out[inputs := own.inputs.entries()] = own.entries_of(found)
+            for lane in own.witnesses:
+                lanes.require_equal([out[inputs[lane]]], [in_python(inputs[lane])])
         return out
 
     def transition(self) -> Callable[..., tuple[Any, Any, Any]]:
@@ -166,8 +182,13 @@ class BatchedRows:
         pairs, runs, count = np.flatnonzero(feasible), [], 0
 
         def paths(own: Lanes) -> list[NDArray]:
-            outcome = self._transition(*pair_of(own), BatchedRng(own, self.log))
-            return [pairs[own.inputs.entries()], *map(own.entries_of, (own.weights, *outcome))]
+            rng = ReplayableRng(BatchedRng(own, self.log))
+            outcome = [own.entries_of(part) for part in self._transition(*pair_of(own), rng)]
+            of_lanes = pairs[own.inputs.entries()]
+            for lane in own.witnesses:
+                expected = self._in_python(codes, of_lanes[lane], rng.replaying(lane))
+                lanes.require_equal([part[lane] for part in outcome], expected)
+            return [of_lanes, own.weights.entries(), *outcome]
 
         for run in lanes.run(paths, len(pairs), self.work):
             runs.append(run)
@@ -179,6 +200,14 @@ class BatchedRows:
         self._entries += len(table.weights)
         count_step(count)
         return Chunk(codes, feasible, table)
+
+    def _in_python(self, codes: Ints, pair: int, rng: Any) -> tuple[float, int, float]:
+        step, states = (
+            self._simulator.code.transition_or_ruin,
+            self._simulator.problem.packed_states,
+        )
+        flat, reward, terminated, duration = step(*self._code.pair_at(codes, pair), rng)
+        return reward, -1 if terminated else states.encode(flat), duration
 
     def _merged(self, feasible: Bools, *paths: NDArray) -> PairBatch:
         """Paths of one pair that lead to the same state, in the same time, become one entry."""

@@ -133,7 +133,6 @@ class Enumeration:
 
     @property
     def is_fast(self) -> bool:
-        """Whether it is batched or compiled. Then it reads only what its fingerprint covers."""
         return bool(self.batched) or self.kernel.compiled
 
     def _looks_small(self) -> bool:

@@ -31,7 +31,7 @@ from edp_gym.problems.enumeration import (
     no_longer_closed,
     too_many_states,
 )
-from edp_gym.problems.initial import initial_distribution
+from edp_gym.problems.initial import Initial, initial_distribution
 from edp_gym.problems.lookup import HASHED, WHOLE, slot_of
 from edp_gym.problems.problem import RANDOMNESS_CURE, Problem
 from edp_gym.problems.reachable import Reached, reach
@@ -60,9 +60,8 @@ class ProblemModel(UserStepModel):
     Attributes:
         problem: what it was made from.
         numbered_under: the fingerprint of that when the states were found.
-        one_off: set while none of the user's code can change, as during one call of `solve`. Only
-            the compiler can vouch that a step reads nothing but what its fingerprint covers, so
-            only then may a small problem be enumerated in Python, which is sooner done.
+        one_off: set while none of the user's code can change, as during one call of `solve`. A
+            small problem is then enumerated in Python, which is sooner done, but is not kept.
 
     Args:
         plain: cut every distribution where sampling cuts it.
@@ -112,10 +111,7 @@ class ProblemModel(UserStepModel):
         self.feasible = self._batched.feasible if self._batched else self._allowed(simulator)
         self._set_start(None)
         if first:
-            indices = self.states.indices(first.rows)
-            self.start = np.bincount(indices, first.probabilities, self.n_states).astype(float)
-            self.start_draws, self.possible_starts = first.draws, indices
-            self.assumptions = first.assumptions
+            self._start_at(first)
         self._data = self._known.codes, self._known.slots, self._known.last
         self.refresh()
         if not self._batched or not self.feasible[self.start > 0].any():
@@ -188,11 +184,12 @@ class ProblemModel(UserStepModel):
     @property
     def is_current(self) -> bool:
         """Whether the problem's code is known to be as it was when the states were found."""
-        return self.can_be_kept and self.numbered_under == self.fingerprint()
+        is_complete = self._simulator.code.is_complete
+        return is_complete and self._is_fast and self.numbered_under == self.fingerprint()
 
     @property
-    def can_be_kept(self) -> bool:
-        """Whether it can be cached. Uncompiled code may read more than its fingerprint covers."""
+    def _is_fast(self) -> bool:
+        """Whether the step is batched or compiled, or is small enough for Python during one call."""
         found = vars(self).get("_enumeration")
         if found and found.small:
             return self.one_off
@@ -200,23 +197,48 @@ class ProblemModel(UserStepModel):
         return plain and self._compiled is not False and (not found or found.is_fast)
 
     def _capture(self) -> Capture:
-        now, before = self._simulator.anew(), self._simulator.code
-        outlived = getattr(vars(self).get("_enumeration"), "small", False) and not self.can_be_kept
-        if outlived or now.code.version != before.version:
-            found = None if self._plain else batched.enumerated(now, self._known)
-            if now.code.frame != before.frame and not np.array_equal(
-                found.feasible if found else self._allowed(now), self.feasible
-            ):
-                raise ModelError(
-                    "feasible has changed since this agent was built. Build a new one."
-                )
-            self._simulator, self.step, self._batched = now, self.problem.step, found
-            for name in ("_enumeration", "_table", "distribution", "_witness", "final_rewards"):
-                vars(self).pop(name, None)
-        elif not self.can_be_kept and not self._batched:
-            vars(self).pop("_table", None)
-            vars(self).pop("final_rewards", None)
+        """Drop what the code as it is now might not give."""
+        now, before, made = self._simulator.anew(), self._simulator.code, vars(self)
+        may_change = self._code is not None and not self.one_off
+        if now.code.frame.fingerprint != before.frame.fingerprint or (
+            may_change and not before.frame.is_complete
+        ):
+            self._read_frame_again(now)
+        is_unsure = may_change and not before.is_complete
+        is_small = getattr(made.get("_enumeration"), "small", False)
+        if (
+            now.code.version != before.version
+            or (may_change and is_small)
+            or (is_unsure and made.get("_batched"))
+        ):
+            self._simulator, self.step = now, self.problem.step
+            outdated = "_batched _enumeration _table distribution _witness final_rewards"
+        elif may_change and not self._is_fast and not made.get("_batched"):
+            outdated = "_table final_rewards"
+        else:
+            outdated = "final_rewards" if is_unsure else ""
+        for name in outdated.split():
+            made.pop(name, None)
         return self._simulator.code.transition
+
+    def _read_frame_again(self, now: ProblemSimulator) -> None:
+        if not np.array_equal(self._allowed(now), self.feasible):
+            raise ModelError("feasible has changed since this agent was built. Build a new one.")
+        if first := initial_distribution(self.problem):
+            codes, earliest = self.states.codes, self.states.earliest
+            wanted = CodedNumbering(self.states.space).indices(first.rows)
+            if (
+                codes is not None
+                and not np.isin(wanted, codes if earliest is None else codes[earliest == 0]).all()
+            ):
+                raise ModelError("start has changed since this agent was built. Build a new one.")
+            self._start_at(first)
+
+    def _start_at(self, first: Initial) -> None:
+        indices = self.states.indices(first.rows)
+        self.start = np.bincount(indices, first.probabilities, self.n_states).astype(float)
+        self.start_draws, self.possible_starts = first.draws, indices
+        self.assumptions = first.assumptions
 
     def fingerprint(self) -> str:
         return self._simulator.fingerprint()
@@ -238,7 +260,7 @@ class ProblemModel(UserStepModel):
     @functools.cached_property
     def distribution(self) -> StepNoise:  # type: ignore[override]
         with contextlib.suppress(NotDiscreteError):
-            found = self._enumeration if self.can_be_kept else None
+            found = self._enumeration if self._is_fast else None
             if found and found.cost.paths <= FEW_PATHS and found.is_fast:
                 if found.logged_draws is None and not found.batched:
                     tabulation.survey(found, self.feasible)

@@ -31,7 +31,9 @@ class UserCode:
         bounds, constraints, final_reward: give some floats for a state.
         feasible: heeds the bounds and the constraints too.
         feasible_if_constrained: the same, for an action that is known to keep the constraints.
-        version, frame: fingerprints of all the code, and of what decides the states' actions.
+        frame: a capture of what decides the start and the states' actions.
+        version: a fingerprint of all the code.
+        is_complete: whether that covers all that the code can reach.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -53,12 +55,11 @@ class UserCode:
         self.feasible_if_constrained = self.feasible
         if self.constraints:
             self.feasible = Capture(within_constraints(self.constraints, self.feasible, problem))
-        start = problem.start
-        self.frame = self.feasible.fingerprint + (
-            Capture(start).fingerprint if callable(start) else repr(start)
-        )
-        final = self.final_reward.fingerprint if self.final_reward else ""
-        self.version = self.transition.fingerprint + self.frame + final
+        start, feasible = problem.start, self.feasible
+        self.frame = Capture(lambda: (start, feasible))
+        parts = [code for code in (self.transition, self.frame, self.final_reward) if code]
+        self.version = "".join(code.fingerprint for code in parts)
+        self.is_complete = all(code.is_complete for code in parts)
 
     def _transition(self, step: Finished, finish: Any) -> Capture:
         python = functools.partial(self._problem.transition, step.python, finish=finish)

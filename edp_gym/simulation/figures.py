@@ -30,9 +30,11 @@ class Objective(NamedTuple):
         return cls(0.0, {name: 1.0}, one_step)
 
     @classmethod
-    def priced(cls, names: Iterable[str], prices: Iterable[float]) -> "Objective":
+    def priced(
+        cls, names: Iterable[str], prices: Iterable[float], reward: float = 1.0
+    ) -> "Objective":
         """The Lagrangian: the reward, less each figure at its price."""
-        return cls(1.0, {name: -float(x) for name, x in zip(names, prices, strict=True) if x})
+        return cls(reward, {name: -float(x) for name, x in zip(names, prices, strict=True) if x})
 
 
 def numeric(info: Mapping[Any, Any]) -> dict[str, float]:

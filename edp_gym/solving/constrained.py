@@ -10,7 +10,7 @@ from edp_gym import deadline
 from edp_gym.agents import ConstrainedPolicyIteration
 from edp_gym.aliases import Floats
 from edp_gym.certificates.constrained_certificate import ConstrainedCertificate
-from edp_gym.constraints.multipliers import Mixture, Multipliers, Trial
+from edp_gym.constraints.multipliers import PRICED_TRIALS, Mixture, Multipliers, Trial
 from edp_gym.conversion.figure_means import NoExactMeansError, require_figure
 from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
@@ -29,6 +29,7 @@ _ROUNDS, _TESTS = 10, 3
 _CAUTION = 1.5
 _CLOSE = 0.003  # a share of the score, within which the best mixture is not worth chasing
 _PRICED = ("The agent's own values are of the reward less each figure at its price.",)
+_UNPRICED = "There is no upper bound, since this policy only minimises the limited figures."
 
 
 def solve_within(
@@ -83,14 +84,14 @@ class _SimulatedSearch:
             self._task, self._request.criterion, agent, name, delta, np.random.default_rng(seed)
         )
 
-    def _trial(self, prices: Floats) -> Trial:
-        with deadline.share(1 / (_ROUNDS + 2 - len(self._seen))):
-            return self._trained(prices)
+    def _trial(self, prices: Floats, with_reward: bool = True) -> Trial:
+        with deadline.share(1 / max(_ROUNDS + 2 - len(self._seen), 2)):
+            return self._trained(prices, with_reward)
 
-    def _trained(self, prices: Floats) -> Trial:
-        method = choose(
-            self._task.with_objective(Objective.priced(self._limits, prices)), self._request
-        )
+    def _trained(self, prices: Floats, with_reward: bool) -> Trial:
+        objective = Objective.priced(self._limits, prices, float(with_reward))
+        method = choose(self._task.with_objective(objective), self._request)
+        prices = prices if with_reward else np.where(prices > 0, np.inf, 0)
         if not self._seen:
             self._say(f"{method.reason} That is done for each multiplier.")
         with method.learning_time():
@@ -121,7 +122,13 @@ class _SimulatedSearch:
                 break
             if kept > -np.inf and deadline.has_passed():
                 break
-            search.trials.append(self._trial(_next_prices(search, mixture)))
+            weights = search.broken_by_all(search.trials)
+            if weights is None or len(search.trials) < PRICED_TRIALS:
+                search.trials.append(self._trial(_next_prices(search, mixture)))
+                continue
+            search.rescale(least := self._trial(weights, with_reward=False))
+            if weights @ (least.figures - search.limits) > 0:
+                break
         ranked = sorted(search.trials, key=lambda trial: (search.excess(trial), -trial.score))
         for trial in ranked[:_TESTS]:
             seed = int(self._rng.integers(2**31))
@@ -129,6 +136,11 @@ class _SimulatedSearch:
             if all(fresh[name].interval[1] <= limit for name, limit in self._limits.items()):
                 return self._certified(trial.policy, trial.prices, fresh, seed)
         why = f"Of {len(ranked)} policies, none was shown by simulation to keep the limits."
+        if (self._seen[ranked[0].policy.agent] <= search.limits).all():
+            reach = ", ".join(f"{figure:.3g}" for figure in ranked[0].figures)
+            why += (
+                f" That needs room for the sampling error, up to {reach}, even above a mean of 0."
+            )
         raise search.unmet(self._seen[ranked[0].policy.agent], why)
 
     def _certified(
@@ -139,8 +151,10 @@ class _SimulatedSearch:
         seed: int,
     ) -> Agent:
         score, priced = self._estimate(method.agent, REWARD, seed), method.finish()
-        bound, (low, high) = priced.at_start[1] + prices @ [*self._limits.values()], score.interval
-        reasons = [text for text in getattr(priced, "reasons", ()) if "lower bound" not in text]
+        (low, high), bound, reasons = score.interval, np.inf, [_UNPRICED]
+        if np.isfinite(prices).all():
+            bound = priced.at_start[1] + prices @ [*self._limits.values()]
+            reasons = [text for text in getattr(priced, "reasons", ()) if "lower bound" not in text]
         method.agent.keep_certificate(
             ConstrainedCertificate(
                 at_start=(low, max(float(bound), high)),
@@ -166,5 +180,7 @@ def _next_prices(search: Multipliers, mixture: Mixture) -> Floats:
     if not mixture.keeps_limits:
         return mixture.prices
     tried, mixed = np.array([trial.prices for trial in search.trials]), mixture.weights > 0
+    if np.isinf(tried[mixed]).any():
+        return mixture.prices
     cut = mixture.prices.clip(tried[mixed].min(axis=0), tried[mixed].max(axis=0))
-    return np.asarray((cut + mixture.weights @ tried) / 2)
+    return np.asarray((cut + mixture.weights[mixed] @ tried[mixed]) / 2)

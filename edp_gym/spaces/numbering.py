@@ -13,6 +13,7 @@ from edp_gym import spaces, validation
 from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
 from edp_gym.errors import ModelError, TooManyStatesError, excerpt, shown
 from edp_gym.spaces.domains import written
+from edp_gym.spaces.labels import Labels
 from edp_gym.spaces.variables import variables_of
 
 
@@ -20,6 +21,7 @@ class Numbering:
     """Numbers a finite space in row-major order, from 0. `labels` names each index."""
 
     has_floats = False  # whether its points are those few of a continuous space that occur
+    _labelled: Labels | None = None
 
     def __init__(self, space: Space | int, labels: Sequence[str] | None = None) -> None:
         if isinstance(space, int):
@@ -51,6 +53,12 @@ class Numbering:
         """The index of each label."""
         indices = {label: k for k, label in enumerate(self.labels or ())}
         return np.array([indices[label] for label in labels], dtype=np.int64)
+
+    def labelled(self, kind: str) -> Labels | None:
+        """Its labels, if it has any, as those of a "state" or an "action"."""
+        if self.labels and self._labelled is None:
+            self._labelled = Labels(self.labels, kind)
+        return self._labelled
 
     def _lay_out(self) -> int:
         if (size := spaces.n_points(self.space)) > 2**53:

@@ -22,7 +22,8 @@ class Tuned:
         trials: a row for each candidate, best first: its parameters, its `score` in the search, the
             `paths` behind that (0 if it is exact), and any `fault` that ruled it out.
         optimum: the best score of any policy, where that is known.
-        exhaustive: whether every candidate was tried.
+        exhaustive: whether every candidate was tried. If that was by simulation, another may
+            yet be better.
     """
 
     parameters: dict[str, Any]
@@ -38,18 +39,15 @@ class Tuned:
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={_short(value)}" for name, value in self.parameters.items())
-        tried = f"{'all' if self.exhaustive else 'the'} {len(self.trials):,} candidates"
+        scored_all = self.exhaustive and not self.trials["paths"].any()
+        best = "of all" if scored_all else "found among"
         how = (
             f"Simulated on fresh noise, its {self.score_name} is {self.score:.6g}, and with "
             f"probability about 0.95 {between(self.interval)}."
             if self.samples
             else f"Evaluated exactly, its {self.score_name} is {self.score:.7g}."
         )
-        lines = [
-            f"The best of {tried}{' tried' * (not self.exhaustive)} is {values}.",
-            how,
-            self._gap,
-        ]
+        lines = [f"The best {best} {len(self.trials):,} candidates is {values}.", how, self._gap]
         return "\n".join([*lines, *(f"This assumes that {text}." for text in self.assumptions)])
 
     @property
