@@ -20,6 +20,7 @@ from edp_gym.conversion.task import FEW_STATES, Task
 from edp_gym.conversion.vector_envs import is_sb3_vector
 from edp_gym.criteria.choosing import DEFAULT_GAMMA, EVERY_CRITERION, horizon_of
 from edp_gym.errors import ModelError, describe, unknown
+from edp_gym.from_env.masks import MaskLayout
 from edp_gym.from_env.text_fields import warn_of_changing_text
 from edp_gym.from_env.wrappers import find, peel
 from edp_gym.learning import sb3_envs
@@ -121,6 +122,13 @@ class SB3Agent(Agent):
         self.reward_scale = validation.positive("reward_scale", reward_scale)
         singles = [] if own else sb3_envs.copies(env, task.vector, n_envs)
         self._views = [View(single, self._encoding, self.gamma) for single in singles]
+        if not own:
+            sb3_envs.warn_of_dropped_wrappers(task.given, self._views[0])
+        if self.reward_scale != 1 and hasattr(options.get("replay_buffer_class"), "set_env"):
+            raise ModelError(
+                "Hindsight replay asks the env for rewards, which are not scaled. Use "
+                "reward_scale=1."
+            )
         self._masks_seen: dict[tuple[Any, ...], Bools] = {}
         for view in self._views:
             view.masks_seen = self._masks_seen
@@ -145,7 +153,8 @@ class SB3Agent(Agent):
                 )
                 self._vector = sb3_envs.normalised(vector, normalize, training_gamma)
                 self._normaliser = sb3_envs.normaliser_of(self._vector)
-                self._normalises_itself = self._vector is not vector or not own
+                self._frames = sb3_envs.frames_over_normaliser(self._vector)
+                self._is_users_vector = bool(own) and self._vector is vector
                 self.sb3 = kind(env=self._vector, gamma=training_gamma, seed=self.seed, **options)
         except (AssertionError, MemoryError, OverflowError, TypeError, ValueError) as error:
             raise ModelError(
@@ -159,7 +168,9 @@ class SB3Agent(Agent):
 
     def _features(self, rows: NDArray, t: Any = 0) -> Any:
         features = self._encoding.features(rows, t)
-        return self._normaliser.normalize_obs(features) if self._normaliser else features
+        if not self._normaliser:
+            return features
+        return sb3_envs.normalised_frames(self._normaliser, features, self._frames)
 
     @property
     def _reward_unit(self) -> float:
@@ -205,7 +216,9 @@ class SB3Agent(Agent):
         return Budget(samples=100_000)
 
     @contextlib.contextmanager
-    def _with_sb3(self, callbacks: list[Any], tb_log_name: str | None) -> Iterator[list[Any]]:
+    def _with_sb3(
+        self, callbacks: list[Any], tb_log_name: str | None, goal: Budget
+    ) -> Iterator[list[Any]]:
         from edp_gym.learning import sb3_callbacks
 
         sb3, self._callbacks, scalars = self.sb3, callbacks, dict(self._diagnostics)
@@ -226,19 +239,19 @@ class SB3Agent(Agent):
             self._diagnostics = dict(scalars)
 
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
-        from edp_gym.learning.sb3_callbacks import AsModel, Relay
+        from edp_gym.learning.sb3_callbacks import Relay, require_raw_observations, saver
 
         def report() -> bool:
             self.samples = self.iterations = self.sb3.num_timesteps
             self._diagnostics = dict(self._scalars)
             return go_on()
 
-        # A user's own VecEnv is evaluated through the same wrappers, so it needs no translation.
-        model = AsModel(self, self.sb3.logger, self.sb3, as_it_is=not self._normalises_itself)
-        relay, self.sb3._last_obs = (
-            Relay(self._callbacks, model, report),
-            None,
-        )  # the env may have been used since
+        methods = {"save": saver(self)}
+        if not self._is_users_vector:  # theirs is evaluated through the same wrappers
+            require_raw_observations(self._callbacks)
+            methods |= self._own_methods()
+        relay = Relay(self._callbacks, methods, report)
+        self.sb3._last_obs = None  # the env may have been used since
         try:
             with self._own_generators():
                 self.sb3.learn(int(min(goal)) - self.samples, relay, reset_num_timesteps=False)
@@ -246,6 +259,20 @@ class SB3Agent(Agent):
             self.samples = self.iterations = self.sb3.num_timesteps
         if relay.going:
             report()
+
+    def _own_methods(self) -> dict[str, Any]:
+        """What lets a callback evaluate the algorithm on the env's own observations."""
+        return {"predict": self.predict, "get_vec_normalize_env": lambda: None}
+
+    @functools.cached_property
+    def _mask_layout(self) -> MaskLayout:
+        return MaskLayout(self.action_space)
+
+    def _as_masks(self, given: Any, count: int) -> Bools:
+        if self._encoding.actions:
+            return super()._as_masks(given, count)
+        each = [given] if count == 1 else np.reshape(given, (count, -1))
+        return np.array([self._mask_layout.kept(mask) for mask in each])
 
     def _masks(self, observations: NDArray) -> Bools:
         assert self._encoding.actions
@@ -274,13 +301,20 @@ class SB3Agent(Agent):
             {"state": now.memory, "episode_start": now.episode_start} if self.remembers else {}
         )
         masks = self._masks(rows) if self._encoding.actions and now.masks is None else now.masks
-        if "Maskable" in type(self.sb3.policy).__name__:
-            keywords["action_masks"] = masks
+        by_entry, layout = masks is not None and not self._encoding.actions, self._mask_layout
+        if masks is not None and "Maskable" in type(self.sb3.policy).__name__:
+            keywords["action_masks"] = (
+                np.array([*map(layout.by_entry, masks)]) if by_entry else masks
+            )
         features = self._features(rows, *self._when(now.times))
         with one_thread() if deterministic else self._own_generators():
-            actions, memory = self.sb3.predict(features, deterministic=deterministic, **keywords)
-        actions = actions if masks is None else nearest_feasible(masks, actions)
+            predict = type(self.sb3).predict
+            actions, memory = predict(self.sb3, features, deterministic=deterministic, **keywords)
+        if masks is not None and not by_entry:
+            actions = nearest_feasible(masks, actions)
         moves = self._encoding.action_rows(actions)
+        if masks is not None and by_entry:
+            moves = np.array([*map(layout.nearest, masks, moves)])
         problem = self._simulated_problem
         if masks is None and problem and (problem.feasible or problem.action_constraints):
             moves = self._simulator.nearest_feasible(States(rows), moves.astype(float))
@@ -325,7 +359,8 @@ class SB3Agent(Agent):
 
     def _state(self) -> dict[str, Any]:
         archive, replay = io.BytesIO(), io.BytesIO()
-        self.sb3.save(archive)
+        # Inside a callback, the algorithm has some of the agent's methods in place of its own.
+        type(self.sb3).save(self.sb3, archive, exclude=["save", *self._own_methods()])
         if getattr(self.sb3, "replay_buffer", None) is not None and self.sb3.get_env():
             self.sb3.save_replay_buffer(replay)
         return super()._state() | {
@@ -333,6 +368,7 @@ class SB3Agent(Agent):
             "sb3": np.frombuffer(archive.getvalue(), np.uint8),
             "replay": np.frombuffer(replay.getvalue(), np.uint8),
             "normaliser": np.frombuffer(pickle.dumps(self._normaliser), np.uint8),
+            "frames": self._frames,
             "unencoded": self._unencoded,
             "known_masks": self._known_masks,
             "states": self.states and self.states.to_json(),
@@ -346,6 +382,7 @@ class SB3Agent(Agent):
         saved = pickle.loads(state["normaliser"].tobytes()) if "normaliser" in state else None
         if vector is None:
             self._unencoded, self._normaliser, self._masks_seen = unencoded, saved, {}
+            self._frames = state.get("frames", 1)
         elif (unencoded, saved is None) != (self._unencoded, self._normaliser is None):
             raise ModelError(
                 "This agent was trained on another kind of env: a vector env or a single one, with "
@@ -363,7 +400,12 @@ class SB3Agent(Agent):
         self.states = numbering_from_json(state["states"]) if state.get("states") else None
         kind = type(self.sb3) if vector else self._resolve(self._algorithm)
         with self._own_generators():
-            self.sb3 = kind.load(io.BytesIO(state["sb3"].tobytes()), env=vector, device="cpu")
+            # Hindsight replay needs an env, and an agent that has none needs no replay.
+            no_replay: dict[str, Any] = {"replay_buffer_class": None, "replay_buffer_kwargs": {}}
+            archive = io.BytesIO(state["sb3"].tobytes())
+            self.sb3 = kind.load(
+                archive, env=vector, device="cpu", custom_objects=None if vector else no_replay
+            )
             self.sb3.set_random_seed((self.seed + self.samples) % 2**32)
         if vector and len(state["replay"]):
             self.sb3.load_replay_buffer(io.BytesIO(state["replay"].tobytes()))

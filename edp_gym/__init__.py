@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from edp_gym.evaluation.exact import exploitability as exploitability
     from edp_gym.evaluation.exact import policy_values as policy_values
     from edp_gym.evaluation.sample_paths import simulate as simulate
-    from edp_gym.files.transition_table import read_table as read_table
     from edp_gym.from_env.hook import ResetToState as ResetToState
     from edp_gym.from_env.reveal import Reveal as Reveal
     from edp_gym.inventory.sales.read_demand import read_demand as read_demand
@@ -31,6 +30,7 @@ if TYPE_CHECKING:
     from edp_gym.models.game import TabularGame as TabularGame
     from edp_gym.models.simulator import Simulator as Simulator
     from edp_gym.models.tabular import TabularMDP as TabularMDP
+    from edp_gym.models.transition_table import read_table as read_table
     from edp_gym.problems.problem import Problem as Problem
     from edp_gym.solving.certify import certify as certify
     from edp_gym.solving.checking import check_hook as check_hook
@@ -60,7 +60,7 @@ _HOMES = {
     "exploitability": "evaluation.exact",
     "policy_values": "evaluation.exact",
     "read_demand": "inventory.sales.read_demand",
-    "read_table": "files.transition_table",
+    "read_table": "models.transition_table",
     "simulate": "evaluation.sample_paths",
     "solve": "solving.solve",
     "tune": "tuning.tune",

@@ -15,15 +15,18 @@ from edp_gym.simulation.branching import steps_of
 
 # The most samples for the search and for each score, and the fewest and most paths of a score.
 _MOST_SAMPLES, _FEWEST_PATHS, _MOST_PATHS = 20_000, 4, 200
+_ENOUGH_PATHS = 30  # to go by their own variance
 
 
 def baseline_scores(
-    evaluator: MonteCarlo, budget: float, rng: np.random.Generator, cap: float
+    evaluator: MonteCarlo, budget: float, rng: np.random.Generator, cap: float, spread: float
 ) -> tuple[dict[str, list[float]], int]:
     """The score and the margin of each, by name, and the samples.
 
     One that the problem cannot play, or that has no finite score, is left out, and so is one
-    whose fewest paths do not fit in the time, or might take both over `cap` samples.
+    whose fewest paths do not fit in the time, or might take both over `cap` samples. A few paths
+    can be alike by luck, so they are taken to vary at least by the policy's standard deviation,
+    `spread`.
     """
     simulator, each = evaluator.simulator, min(budget / 3, _MOST_SAMPLES)
     actors: dict[str, Any] = {"a random policy": RandomActor(rng)}
@@ -56,6 +59,8 @@ def baseline_scores(
                 returns = evaluator.play(actor, paths, rng)
                 samples += returns.samples
             score, margin = mean_and_margin(returns.scores + returns.tail, 0.05)
+            if len(returns.scores) < _ENOUGH_PATHS:
+                margin = max(margin, 2 * spread / math.sqrt(len(returns.scores)))
             if math.isfinite(score + margin):
                 scores[name] = [score, margin]
     return scores, samples

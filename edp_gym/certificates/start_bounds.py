@@ -83,7 +83,10 @@ def bounds_at_start(
         if with_baselines:
             simple = copy.copy(evaluator)
             simple.criterion, simple.values = criterion, None
-            baselines, drawn = baseline_scores(simple, min(budget / 3, cap / 5), rng, cap / 2)
+            spread = float(returns.scores.std())
+            baselines, drawn = baseline_scores(
+                simple, min(budget / 3, cap / 5), rng, cap / 2, spread
+            )
             samples += drawn
         try:
             if not returns.settled:

@@ -34,7 +34,7 @@ def train(
     from edp_gym.criteria.choosing import criterion_of
     from edp_gym.experiments import choices
     from edp_gym.experiments.run import Run
-    from edp_gym.files.transition_table import SUFFIXES
+    from edp_gym.models.transition_table import SUFFIXES
 
     if samples is not None and iterations is not None:
         raise ModelError("Give --samples or --iterations, not both.")

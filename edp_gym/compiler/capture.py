@@ -395,7 +395,8 @@ def _location(function: types.FunctionType, reason: str) -> str:
 
 def _class_text(kind: Any) -> str:
     members = [(name, member.value) for name, member in getattr(kind, "__members__", {}).items()]
-    return f"{kind.__module__}.{kind.__qualname__}{members or getattr(kind, '_fields', '')}"
+    fields = getattr(kind, "_fields", "")
+    return f"{kind.__module__}.{kind.__qualname__}{members or fields}"
 
 
 def _text(parts: dict[str, Part]) -> str:

@@ -84,7 +84,7 @@ def is_plain_array(value: Any) -> bool:
 def is_plain_object(value: Any) -> bool:
     """Whether code can use an object, or a class, only through the attributes that it names."""
     kind = value if isinstance(value, type) else type(value)
-    if kind is value and (kind.__init__, kind.__new__) != (object.__init__, object.__new__):  # type: ignore[misc]
+    if kind is value and (kind.__init__, kind.__new__) != (object.__init__, object.__new__):
         return False
     specials = {name for name in set(dir(kind)) - set(dir(object)) if name.startswith("__")}
     return not any(callable(getattr(kind, name, None)) for name in specials - _INERT_METHODS)

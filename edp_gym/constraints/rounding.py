@@ -6,7 +6,7 @@ judges them.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from edp_gym.constraints.multipliers import Mixture, Multipliers, Trial
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator
 
 _CANDIDATES, _MOST_STEPS = 60, 4000
+_ENDED = 1e-4  # the share of episodes still going, below which later visits do not matter
 # So many policies are evaluated, at least and at most. In between, they have so many pairs in all.
 _POLICIES, _WORK = (30, 200), 100_000
 _PENALTY = 1e5  # for an excess over a limit, in shares of the score and of the figure
@@ -70,12 +71,11 @@ def rounded_policy(
 def _visits(exact: ExactEvaluator, table: Ints) -> Floats:
     """The weight of each state in the score, by time if the table is."""
     criterion = exact.criterion
-    chances = enumerate(
-        itertools.islice(
-            exact.visits(table), criterion.horizon or min(criterion.steps(), _MOST_STEPS)
-        )
-    )
-    weighted = (criterion.weight(t) * now for t, now in chances)
+    steps = criterion.horizon or min(criterion.steps(), _MOST_STEPS)
+    chances: Iterator[Floats] = itertools.islice(exact.visits(table), steps)
+    if not criterion.horizon:
+        chances = itertools.takewhile(lambda now: now.sum() > _ENDED, chances)
+    weighted = (criterion.weight(t) * now for t, now in enumerate(chances))
     return np.array(list(weighted) if criterion.horizon else [sum(weighted)])
 
 

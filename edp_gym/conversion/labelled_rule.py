@@ -24,7 +24,8 @@ class LabelledRule(FunctionPolicy):
         both = model.states.space, model.actions.space
         super().__init__(function, *both, problem=None, parameters=parameters)
         states, actions = model.states.labelled("state"), model.actions.labelled("action")
-        assert states and actions
+        assert states
+        assert actions
         self._state_labels, self._action_labels = states, actions
         self._goes_by_label: bool | None = None
 

@@ -6,13 +6,12 @@ from typing import Any
 import gymnasium as gym
 
 from edp_gym.aliases import Env
-from edp_gym.errors import ModelError, describe
+from edp_gym.errors import ModelError, describe, warn
 
-# They watch, or scale only the rewards, which we give in the env's own units anyway.
-_TRANSPARENT = {
-    *("RecordEpisodeStatistics", "DictInfoToList", "NormalizeReward"),
-    *("VecMonitor", "VecCheckNan", "VecVideoRecorder"),
-}
+# Wrappers that leave the MDP as it is. These only check or rearrange what the envs return.
+_NOT_MISSED = {"DictInfoToList", "VecCheckNan"}
+# These record episodes, or scale the rewards, which we give in the env's own units.
+_TRANSPARENT = {"RecordEpisodeStatistics", "VecMonitor", "VecVideoRecorder", "NormalizeReward"}
 
 
 def is_sb3_vector(env: Any) -> bool:
@@ -41,9 +40,13 @@ def _recipe(env: Env) -> str:
 def single_envs(vector: Any, most: int | None = None) -> list[Env]:
     while vector is not vector.unwrapped:
         inner = "venv" if is_sb3_vector(vector) else "env"
-        if (name := type(vector).__name__) not in _TRANSPARENT and getattr(
-            vector, "norm_obs", True
-        ):
+        name = type(vector).__name__
+        if name in _TRANSPARENT or (name == "VecNormalize" and not vector.norm_obs):
+            warn(
+                f"The envs are taken out of the vector env, so its {name} has no effect. To go "
+                f"without it, pass env.{inner}."
+            )
+        elif name not in _NOT_MISSED:
             raise ModelError(
                 f"{name} changes what the vector env does, and a single env would lack that. Pass "
                 f"env.{inner}, with any change that you need as a wrapper of each env."

@@ -17,6 +17,9 @@ from edp_gym.evaluation.intervals import allowing_for_skew
 from edp_gym.evaluation.monte_carlo import MonteCarlo, evaluation_stream
 from edp_gym.progress import counting_steps
 
+# Policies that earn the same on so many paths differ only in rare events, which no interval covers.
+_PATHS_FOR_A_TIE = 200
+
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
@@ -98,7 +101,8 @@ def _simulated(
     improvement, below, above = allowing_for_skew(ours.scores - theirs.scores + tail, delta)
     size = max(abs(ours.scores.mean()), abs(theirs.scores.mean()))
     bias = abs(tail) + ours.drift + theirs.drift
-    bias += evaluator.margin_for_unseen(ours.scores - theirs.scores, delta, float(size))
+    if (differences := ours.scores - theirs.scores).any() or len(differences) < _PATHS_FOR_A_TIE:
+        bias += evaluator.margin_for_unseen(differences, delta, float(size))
     if why := evaluator.incomplete(ours) or evaluator.incomplete(theirs):
         if ours.cut or theirs.cut or not evaluator.criterion.has_gain:
             raise ModelError(f"The policies cannot be compared, since {why}. Give a horizon.")

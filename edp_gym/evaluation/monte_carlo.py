@@ -85,7 +85,7 @@ class MonteCarlo:
         # The user's code may be random, or keep a memory, which only an env's episodes allow for.
         batched = not any(policy.is_users_code for policy in policies)
         self.simulator = task.simulator(batched, copies=all(own.takes_copies for own in policies))
-        self._draws = 0
+        self._draws, self._is_deterministic = 0, False
         self.values = None if values is None else value_function(task, values, criterion)
 
     @property
@@ -167,11 +167,18 @@ class MonteCarlo:
         return int(np.clip(plain_paths / (1 + self._draws), fewest, _MOST_PATHS))
 
     def _each_policy(self, paths: int, seed: int) -> list[Returns]:
-        found = []
+        by_policy, self._is_deterministic = [], True
+        # An env may draw where that cannot be seen, which a few equal paths would not rule out.
+        may_tell = paths >= _FEWEST_PATHS or not self.simulator.expensive
         for policy in self.policies:
             noise, backups = np.random.default_rng(seed).spawn(2)
-            found.append(self.play(policy, paths, noise, backups))
-        return found
+            by_policy.append(returns := self.play(policy, paths, noise, backups))
+            self._is_deterministic &= (
+                may_tell
+                and _are_equal(returns.scores)
+                and not self.simulator.last_path_was_random()
+            )
+        return by_policy
 
     def run_long_enough(
         self, budget: float, rng: np.random.Generator, cap: float = math.inf
@@ -338,7 +345,7 @@ class MonteCarlo:
         That is the size of the score or, if that is 0, what a reward of 1 in one step adds.
         """
         size = abs(float(draws.mean()) if score is None else score)
-        if not self.simulator.stochastic or np.ptp(draws) > 1e-9 * size:
+        if self._is_deterministic or not _are_equal(draws, size):
             return 0.0
         return size or (1 / self.criterion.steps() if self.criterion.has_gain else 1.0)
 
@@ -370,6 +377,11 @@ class MonteCarlo:
         truncation = "" if cut else self.criterion.truncation_assumption
         copies = self.simulator.assumptions
         return tuple(dict.fromkeys(filter(None, (normal, truncation, *steady, *copies))))
+
+
+def _are_equal(draws: Floats, size: float | None = None) -> bool:
+    """Up to the rounding of numbers of this size."""
+    return bool(np.ptp(draws) <= 1e-9 * (abs(draws.mean()) if size is None else size))
 
 
 def evaluation_stream(seed: int | None) -> np.random.Generator:

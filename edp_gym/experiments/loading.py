@@ -21,8 +21,8 @@ from edp_gym.aliases import Env
 from edp_gym.conversion.envs import as_env
 from edp_gym.conversion.kinds import is_problem, require_env
 from edp_gym.errors import ModelError, describe, unknown
-from edp_gym.files.transition_table import SUFFIXES, read_table
 from edp_gym.learning.agent import Agent
+from edp_gym.models.transition_table import SUFFIXES, read_table
 
 
 def file_in(reference: str) -> Path | None:

@@ -15,6 +15,9 @@ from edp_gym.files import text as texts
 from edp_gym.progress import count_step
 
 DELIMITERS = ("\t", ";", "|", ",")
+_YES = "1|true|t|yes|y|x|wahr|ja|vrai|oui|verdadero|sí|si|vero|waar"
+_NO = "|0|false|f|no|n|falsch|nein|faux|non|falso|onwaar"
+TRUTH = dict.fromkeys(_YES.split("|"), True) | dict.fromkeys(_NO.split("|"), False)
 _ROWS_PER_REPORT = 1000  # of progress
 _NOTE = re.compile(r"\s*(#(?![A-Z/0]+[!?]$)|//)")  # but not a spreadsheet's #DIV/0!
 

@@ -11,9 +11,10 @@ from gymnasium.wrappers import TimeLimit
 
 from edp_gym import deadline, spaces
 from edp_gym.aliases import Bools, Env, Floats, Ints
+from edp_gym.draws.global_generators import global_generators_kept
 from edp_gym.errors import BrokenEnvError, ModelError, shown
 from edp_gym.from_env import env_api
-from edp_gym.from_env.generators import Generators
+from edp_gym.from_env.generators import Generators, generators_outside, state_of
 from edp_gym.from_env.masks import MaskLayout, given_mask, mask_method
 from edp_gym.from_env.wrappers import FALLBACK_TIME_LIMIT, layers, peel, unrendered
 from edp_gym.simulation.figures import as_columns, numeric
@@ -86,6 +87,22 @@ class EnvSimulator(BatchSimulator):
     @property
     def stochastic(self) -> bool:
         return True
+
+    def last_path_was_random(self) -> bool:
+        """That episode is played again, with an eye on every generator that the env can reach."""
+        episode, instance = self._instance(0).episode, Instance(self._core)
+        seed, generators = int(episode[0]), Generators(self._core, generators_outside(self._core))
+        steps = np.reshape(episode[1:], (-1, spaces.width(self.action_space) + 1))
+        with self.running(), global_generators_kept():
+            Generators(self._core).reseed(seed + 1)  # or they would end as they are now
+            unused = [*generators.states(), state_of(np.random.default_rng(seed))]
+            instance.reset(seed)
+            for move, (*row, _) in zip(self._moves(steps[:, :-1]), steps.tolist(), strict=True):
+                has_drawn = any(state not in unused for state in generators.states())
+                if has_drawn or any(self._take(instance, move, row, 0)[1:]):
+                    break
+            generators = Generators(self._core, generators.shared)  # it may have made more
+            return any(state not in unused for state in generators.states())
 
     def _instance(self, place: int) -> Instance:
         return self._own

@@ -122,6 +122,20 @@ class Generators:
         vars(self).update(state, shared=[GLOBAL_GENERATORS[k] for k in state["shared"]])
 
 
+def generators_outside(env: Env) -> list[Any]:
+    """The generators of an env's classes and of their modules, and the global ones."""
+    kinds = [kind for layer in layers(env) for kind in type(layer).__mro__]
+    scopes: list[Any] = [vars(kind) for kind in kinds]
+    scopes += [getattr(scope.get("step"), "__globals__", {}) for scope in scopes]
+    found = {
+        name: thing
+        for scope in scopes
+        for name, thing in list(scope.items())
+        if isinstance(thing, GENERATORS) and not is_global(thing)
+    }
+    return [*(found[name] for name in sorted(found)), *GLOBAL_GENERATORS]
+
+
 @functools.lru_cache(2**14)
 def _pcg_state(seed: int) -> Any:
     """A PCG64 state: ten times as fast as hashing the seed, and as good for random seeds."""

@@ -13,13 +13,13 @@ from gymnasium.utils import EzPickle
 
 from edp_gym import deadline
 from edp_gym.aliases import Env, Floats, Ints
-from edp_gym.draws.global_generators import GLOBAL_GENERATORS, global_generators_kept, is_global
+from edp_gym.draws.global_generators import global_generators_kept, is_global
 from edp_gym.errors import ModelError, describe
 from edp_gym.from_env import env_api
-from edp_gym.from_env.attributes import GENERATORS, attributes, is_display, plain_pickle
+from edp_gym.from_env.attributes import attributes, is_display, plain_pickle
 from edp_gym.from_env.copying import Constants
 from edp_gym.from_env.env_simulator import EnvSimulator, Instance
-from edp_gym.from_env.generators import Generators, state_of
+from edp_gym.from_env.generators import Generators, generators_outside, state_of
 from edp_gym.from_env.wrappers import layers
 from edp_gym.models.probes import summary
 from edp_gym.simulation.baselines import RandomActor
@@ -54,7 +54,7 @@ class SideBySide(EnvSimulator):
     def _obstacle(self) -> str:
         env_api.reset(self._core, seed=0)
         self._constants = Constants(self._core, _LARGE)
-        outside = _generators_outside(self._core)
+        outside = generators_outside(self._core)
         before = list(map(state_of, outside))
         began = time.perf_counter()
         self._episodes([self._own], hurries=True)
@@ -167,20 +167,6 @@ class SideBySide(EnvSimulator):
         if self.why_one_instance or not self.replays:
             raise ValueError(self.why_one_instance or "a reset keeps something of the last episode")
         return self._expected
-
-
-def _generators_outside(env: Env) -> list[Any]:
-    """Those of its classes and their modules, and the global ones."""
-    kinds = [kind for layer in layers(env) for kind in type(layer).__mro__]
-    scopes: list[Any] = [vars(kind) for kind in kinds]
-    scopes += [getattr(scope.get("step"), "__globals__", {}) for scope in scopes]
-    found = {
-        name: thing
-        for scope in scopes
-        for name, thing in list(scope.items())
-        if isinstance(thing, GENERATORS) and not is_global(thing)
-    }
-    return [*(found[name] for name in sorted(found)), *GLOBAL_GENERATORS]
 
 
 def _deep_copy(env: Env, memo: dict[int, Any]) -> Env:

@@ -1,6 +1,7 @@
 """`learn`: its budgets, its callbacks and its progress."""
 
 import contextlib
+import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -18,6 +19,34 @@ class Budget(NamedTuple):
 
     samples: float = math.inf
     iterations: float = math.inf
+
+
+def _takes(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except TypeError:
+        return False
+    except ValueError:  # some built-in functions have no signature
+        pass
+    return True
+
+
+def _sorted_callbacks(callback: Any) -> tuple[list[Any], list[Any], bool]:
+    """The functions of the agent, SB3's callbacks, and whether one of those is a progress bar."""
+    given = callback if isinstance(callback, list | tuple) else [callback] * (callback is not None)
+    functions, for_sb3 = [], []
+    for each in given:
+        if _takes(each, 1) and not hasattr(each, "on_step"):
+            functions.append(each)
+        elif _takes(each, 2) or hasattr(each, "on_step"):
+            for_sb3.append(each)
+        else:
+            raise ModelError(f"callback must be a function of the agent, not {shown(each)}.")
+    if not for_sb3:
+        return functions, [], False
+    from edp_gym.learning.sb3_callbacks import without_bars
+
+    return functions, *without_bars(for_sb3)
 
 
 class Learner(Certified, ABC):
@@ -51,23 +80,12 @@ class Learner(Certified, ABC):
         """
         if self._cannot_learn:
             raise ModelError(self._cannot_learn)
-        given = (
-            list(callback)
-            if isinstance(callback, list | tuple)
-            else [callback] * (callback is not None)
-        )
-        functions = [own for own in given if not hasattr(own, "on_step")]
-        for wrong in (own for own in functions if not callable(own)):
-            raise ModelError(f"callback must be a function of the agent, not {shown(wrong)}.")
+        functions, sb3_callbacks, has_bar = _sorted_callbacks(callback)
         self._begin()
-        goal = self._goal(total_timesteps, iterations)
-        first, theirs = (
-            Budget(self.samples, self.iterations),
-            [own for own in given if own not in functions],
-        )
+        first, goal = Budget(self.samples, self.iterations), self._goal(total_timesteps, iterations)
         with (
-            learning_bar(type(self).__name__, progress_bar) as show,
-            self._with_sb3(theirs, tb_log_name) as relays,
+            learning_bar(type(self).__name__, progress_bar or has_bar) as show,
+            self._with_sb3(sb3_callbacks, tb_log_name, goal) as relays,
         ):
             watchers = [*relays, *functions]
             diagnose = self._diagnostician() if watchers else None
@@ -88,7 +106,9 @@ class Learner(Certified, ABC):
         return self
 
     @contextlib.contextmanager
-    def _with_sb3(self, callbacks: list[Any], tb_log_name: str | None) -> Iterator[list[Any]]:
+    def _with_sb3(
+        self, callbacks: list[Any], tb_log_name: str | None, goal: Budget
+    ) -> Iterator[list[Any]]:
         """Yields functions of the agent that stand for SB3's callbacks and logger, if any."""
         if not callbacks and not tb_log_name:
             yield []
@@ -97,7 +117,7 @@ class Learner(Certified, ABC):
 
         folder = tb_log_name and self.tensorboard_log
         logger = sb3_callbacks.logger_for(folder, tb_log_name or "", not self.iterations)
-        with sb3_callbacks.relayed(self, callbacks, logger) as step:
+        with sb3_callbacks.relayed(self, callbacks, logger, min(goal)) as step:
             yield [step]
 
     def _diagnostician(self) -> Callable[[], dict[str, float]] | None:

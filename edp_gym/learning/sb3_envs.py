@@ -13,9 +13,25 @@ from gymnasium.wrappers import TransformReward
 from edp_gym import validation
 from edp_gym.aliases import Env
 from edp_gym.conversion.vector_envs import is_sb3_vector, single_envs
-from edp_gym.errors import ModelError, describe, shown
+from edp_gym.errors import ModelError, describe, shown, warn
+from edp_gym.from_env.wrappers import layers
 from edp_gym.learning.sb3_view import View
 from edp_gym.spaces.variables import variables_of
+
+# Wrappers that `gym.make` adds, or whose work the agent takes over.
+_NOT_MISSED = {"PassiveEnvChecker", "OrderEnforcing", "TimeLimit", "EnvWithModel"}
+
+
+def warn_of_dropped_wrappers(given: Any, view: View) -> None:
+    kept = {type(layer).__name__ for layer in layers(view)}
+    names = {type(layer).__name__ for layer in layers(given) if isinstance(layer, gym.Wrapper)}
+    for name in sorted(names - kept - _NOT_MISSED):
+        reason = (
+            "so that scores are in the env's own units. Pass normalize=True in its place"
+            if name == "NormalizeReward"
+            else "since the horizon ends episodes that it would not see end"
+        )
+        warn(f"SB3 trains without the env's {name}, {reason}.")
 
 
 def copies(env: Env, vector: Any, n_envs: int | None) -> list[Env]:
@@ -68,6 +84,34 @@ def normaliser_of(vector: Any) -> Any:
     from stable_baselines3.common.vec_env import unwrap_vec_normalize
 
     return unwrap_vec_normalize(vector) if is_sb3_vector(vector) else None
+
+
+def frames_over_normaliser(vector: Any) -> int:
+    """How many normalised frames make an observation, or 0 if it is made in some other way."""
+    from stable_baselines3.common.vec_env import VecFrameStack
+
+    frames, normaliser = 1, normaliser_of(vector)
+    while normaliser and vector is not normaliser:
+        if vector.observation_space != vector.venv.observation_space:
+            is_stack = isinstance(vector, VecFrameStack) and vector.observation_space.shape
+            is_on_last_axis = is_stack and not vector.stacked_obs.channels_first
+            frames *= vector.stacked_obs.n_stack if is_on_last_axis else 0
+        vector = vector.venv
+    return frames
+
+
+def normalised_frames(normaliser: Any, observations: Any, frames: int) -> Any:
+    """Observations as the network sees them. A stack starts with frames of 0, which stay 0."""
+    if frames == 1 or not normaliser.norm_obs:
+        return normaliser.normalize_obs(observations)
+    if not frames:
+        raise ModelError(
+            "A wrapper changes the observations of VecNormalize, so the agent cannot normalise "
+            "them itself. Give that env's observations to agent.sb3.predict."
+        )
+    stack = np.stack(np.split(observations, frames, axis=-1))
+    is_padding = ~stack.any(axis=tuple(range(2, stack.ndim)), keepdims=True)
+    return np.concatenate(np.where(is_padding, 0, normaliser.normalize_obs(stack)), axis=-1)
 
 
 class SpacesOf(gym.Env[Any, Any]):

@@ -11,9 +11,9 @@ from edp_gym.conversion.envs import unlimited
 from edp_gym.criteria.horizon import Horizon
 from edp_gym.errors import ModelError, shown
 from edp_gym.from_env import env_api
-from edp_gym.from_env.masks import Masks
+from edp_gym.from_env.masks import MaskLayout, given_mask, mask_method
 from edp_gym.from_env.wrappers import peel, time_limit
-from edp_gym.spaces.numbering import Numbering, nearest_feasible
+from edp_gym.spaces.numbering import Numbering
 from edp_gym.spaces.projection import can_be_numbered, rounded, strides_of
 from edp_gym.to_env.problem_env import ProblemEnv
 
@@ -99,29 +99,31 @@ def _centre_and_radius(low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
     return (low + high) / 2, (high - low) / 2
 
 
-class View(gym.Env[Any, Any]):
-    """The env that SB3 trains on. It replaces an infeasible action by the nearest feasible one.
+class View(gym.Wrapper[Any, Any, Any, Any]):
+    """The env that SB3 trains on: the user's, encoded, with infeasible actions replaced.
 
-    `replaced` counts those.
-    `masks_seen` holds the mask of each observation met in which some action is infeasible.
     A horizon takes the place of the env's time limit, and terminates the episode.
+
+    Attributes:
+        replaced: how many infeasible actions gave way to the nearest feasible one.
+        masks_seen: the mask of each observation met in which some action is infeasible.
     """
 
     def __init__(self, env: Env, encoding: Encoding | Unencoded, gamma: float = 1.0) -> None:
-        self._env, self._encoding, self._gamma, self.replaced = env, encoding, gamma, 0
-        if encoding.horizon:
-            self._env = peel(env := unlimited(env))
+        env = unlimited(env) if encoding.horizon else env
+        super().__init__(peel(env) if encoding.horizon else env)
+        self._encoding, self._gamma, self.replaced = encoding, gamma, 0
         self.observation_space = encoding.observation_space
         self.action_space = encoding.action_space
-        self._key, self._limit = (
-            spaces.key_function(env.observation_space),
-            encoding.horizon or time_limit(env),
-        )
-        self._masks = Masks(env, encoding.actions) if encoding.actions else None
-        self._replaces = isinstance(env.unwrapped, ProblemEnv) and not encoding.actions
-        self._remember = spaces.is_discrete(env.observation_space)
+        self._key = spaces.key_function(env.observation_space)
+        self._limit = encoding.horizon or time_limit(env)
+        self._env_replaces = isinstance(env.unwrapped, ProblemEnv) and not encoding.actions
+        self._reads_masks = spaces.is_discrete(env.action_space) and not self._env_replaces
+        self._mask_method, self._layout = mask_method(env), MaskLayout(env.action_space)
+        self._remember = bool(encoding.actions) and spaces.is_discrete(env.observation_space)
         self._mask: Bools | None = None
         self._age = 0
+        self._features: Any = None
         self.masks_seen: dict[tuple[Any, ...], Bools] = {}
         env_api.reset(peel(env), seed=0)
 
@@ -129,55 +131,58 @@ class View(gym.Env[Any, Any]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[NDArray, dict[str, Any]]:
         self._age = 0
-        return self._observe(*env_api.reset(self._env, seed=seed, options=options)), {}
+        observation, info = env_api.reset(self.env, seed=seed, options=options)
+        return self._observe(observation, info), info
 
     def step(self, action: Any) -> tuple[NDArray, float, bool, bool, dict[str, Any]]:
-        if self._mask is not None and not self._mask[action]:
+        row = self._encoding.action_rows(action)
+        if self._mask is not None and not self._layout.allows(self._mask, row):
             self.replaced += 1
-            action = nearest_feasible(self._mask, action)
-        if self._encoding.actions:
-            move = self._encoding.actions.point(int(action))
+            row = self._layout.nearest(self._mask, row)
+        if actions := self._encoding.actions:
+            move = actions.point(actions.index_of_row(row))
         else:
-            move = spaces.from_rows(self._env.action_space, self._encoding.action_rows(action))
-        observation, reward, terminated, truncated, info = env_api.step(self._env, move)
-        self._age, self.replaced = (
-            self._age + 1,
-            self.replaced + (self._replaces and "action" in info),
-        )
+            move = spaces.from_rows(self.env.action_space, row)
+        observation, reward, terminated, truncated, info = env_api.step(self.env, move)
+        self._age += 1
+        self.replaced += self._env_replaces and "action" in info
         if horizon := self._encoding.horizon:
             if self._age >= horizon and not terminated:
                 reward, terminated = reward + self._gamma * self._final_reward(), True
             if truncated and not terminated:
                 Horizon(horizon, 1.0).warn_of_truncation()
-        features = self._features if terminated else self._observe(observation, info)
-        truncated = truncated or self._age >= self._limit
-        return (
-            features,
-            reward,
-            terminated,
-            truncated,
-            {k: info[k] for k in info.keys() & {"is_success"}},
-        )
+        if not terminated:
+            self._observe(observation, info)
+        elif isinstance(self._encoding, Unencoded) and observation is not None:
+            self._features = observation  # hindsight replay reads the goal that was reached
+        # SB3 reads "episode" as its monitor's summary, and writes keys of its own.
+        info = {key: value for key, value in info.items() if key != "episode"}
+        return self._features, reward, terminated, truncated or self._age >= self._limit, info
 
     def _final_reward(self) -> float:
-        core = self._env.unwrapped
+        core = self.env.unwrapped
         return core.final_reward() if isinstance(core, ProblemEnv) else 0.0
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> Any:
         key = self._key(observation)
-        self._mask = self._masks.read(observation, info) if self._masks else None
+        given = given_mask(self._mask_method, observation, info) if self._reads_masks else None
+        self._mask = None if given is None else self._layout.kept(given)
         if self._mask is not None and not self._mask.any():
             raise ModelError(
                 f"There is no feasible action at the observation {shown(observation)}."
             )
         if self._mask is not None and self._remember and not self._mask.all():
-            self.masks_seen[key] = self._mask
+            self.masks_seen[key] = self._layout.joint(self._mask)
         raw = isinstance(self._encoding, Unencoded)
-        self._features: Any = (
+        self._features = (
             observation if raw else self._encoding.features(np.array([key]), self._age)[0]
         )
         return self._features
 
     def action_masks(self) -> Bools:
-        assert self._encoding.actions
-        return np.ones(self._encoding.actions.size, bool) if self._mask is None else self._mask
+        """As sb3-contrib wants it: by action for a `Discrete`, and otherwise by entry."""
+        if not (actions := self._encoding.actions):
+            return self._layout.by_entry(self._mask)
+        if self._mask is None:
+            return np.ones(actions.size, bool)
+        return self._layout.joint(self._mask)

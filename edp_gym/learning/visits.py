@@ -17,14 +17,14 @@ from edp_gym.spaces.variables import Variables
 
 # For each variable, the share of steps at its lowest and at its highest value.
 Edges: TypeAlias = dict[str, tuple[float, float]]
-# Steps in all: for a figure that users read, and for a picture, which needs no compiler.
+# Steps in all: where the step is compiled, and in Python, as it is for a picture.
 _CAREFUL, _ROUGH = 400_000, 40_000
 
 
 def visits(problem: Problem, agent: Any, steps: int, rough: bool) -> Floats:
     """The states of some seeded episodes from the start, as rows."""
-    paths = min(max((_ROUGH if rough else _CAREFUL) // steps, 20), 2000)
     simulator = ProblemSimulator(problem, not rough, horizon_of(agent))
+    paths = min(max((_CAREFUL if simulator.compiled else _ROUGH) // steps, 20), 2000)
     policy = AgentPolicy(agent, simulator.observation_space, simulator.action_space, rng=None)
     with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
         played = play(simulator, policy, paths, steps, np.random.default_rng(0))

@@ -1,6 +1,5 @@
 """The empirical MDP of a log of transitions."""
 
-import csv
 import itertools
 import os
 from collections import Counter, defaultdict
@@ -10,7 +9,9 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Ints
-from edp_gym.errors import ModelError, describe, excerpt, shown, unknown, warn
+from edp_gym.errors import ModelError, excerpt, shown, unknown, warn
+from edp_gym.files import numerals
+from edp_gym.files.sheets import DELIMITERS, TRUTH, SheetFile, cell_at, plain_name
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import require_room
 from edp_gym.spaces.numbering import Numbering
@@ -59,31 +60,35 @@ def empirical(
 
 
 def _read(path: Any) -> Any:
-    """Labels stay text, but for the ".0" that pandas writes in a column of integers with gaps."""
+    """A file as a frame, indexed by line. Labels stay text."""
     import pandas
 
-    as_text: Any = {"dtype": str, "keep_default_na": False}
-    try:
-        if str(path).lower().endswith(".xlsx"):
-            frame = pandas.read_excel(path, **as_text)
-        else:
-            frame = pandas.read_csv(
-                path, sep=None, engine="python", encoding="utf-8-sig", **as_text
-            )
-    except (OSError, ValueError, csv.Error) as error:
-        raise ModelError(
-            f"{path} cannot be read as a CSV file in UTF-8 ({excerpt(describe(error), 150)}). Save "
-            "it so, or read it with pandas and pass the frame."
-        ) from None
-    frame = frame.rename(columns=lambda name: str(name).strip().lower())
-    frame = frame.replace({r"^\s+|\s+$": ""}, regex=True).replace(
-        r"^(-?\d+)\.0$", r"\1", regex=True
+    source = SheetFile(path)
+    headers = (
+        (delimiter, row)
+        for delimiter in ([source.declared] if source.declared else DELIMITERS)
+        for row in source.rows(delimiter, limit=100)
+        if {"state", "action"} <= set(map(plain_name, row.cells))
     )
-    frame = frame.where(frame != "").dropna(how="all")
+    delimiter, header = next(headers, (",", None))
+    if header is None:
+        raise ModelError(f"{path} has no header with state, action, reward and next_state.")
+    rows = [row for row in source.rows(delimiter) if row.line > header.line and not row.is_comment]
+    for row in (row for row in rows if len(row.cells) > len(header.cells)):
+        raise ModelError(f"{path}, line {row.line} has more cells than headings. Quote the label.")
+    names = [plain_name(cell).replace("nextstate", "next_state") for cell in header.cells]
+    cells = [[cell_at(row, k) for k in range(len(names))] for row in rows]
+    frame = _checked(pandas.DataFrame(cells, [row.line for row in rows], names, dtype=object))
+    mark = numerals.decimal_mark(frame["reward"].items(), path, "." if delimiter == "," else None)
+    parsed = ((numerals.parse(cell, mark), cell) for cell in frame["reward"])
+    frame["reward"] = [cell if number is None else number for number, cell in parsed]
+    # pandas writes ".0" after the integers of a column that has gaps.
+    frame = frame.replace(r"^(-?\d+)[.,]0$", r"\1", regex=True)
     if "terminated" in frame:
-        flags = {"true": 1, "false": 0, "1": 1, "0": 0}
-        frame["terminated"] = [flags.get(str(cell).lower(), cell) for cell in frame["terminated"]]
-    return frame
+        frame["terminated"] = [
+            TRUTH.get(str(cell).casefold(), cell) for cell in frame["terminated"]
+        ]
+    return frame.where(frame != "")
 
 
 def _leading_on(sources: list[str], targets: list[str], ends: Bools) -> Bools:
@@ -108,10 +113,11 @@ def _dead_ends_error(states: list[str], kept: Bools) -> ModelError:
         if kept.any()
         else "Every row leads to them, so pruning would leave none."
     )
+    count = f"{len(states):,} states," if len(states) > 1 else "the state"
     return ModelError(
-        f"{len(states):,} of the log's states are reached, but no row goes on from there: "
-        f"{excerpt(', '.join(map(repr, states)), 100)}. If episodes end there, mark those rows as "
-        f'terminated, or give dead_ends="terminal". {pruning}'
+        f"The log leads to {count} {excerpt(', '.join(map(repr, states)), 100)}, but no row goes "
+        "on from there. If episodes end there, mark those rows as terminated, or give "
+        f'dead_ends="terminal". {pruning}'
     )
 
 

@@ -189,7 +189,7 @@ class ProblemModel(UserStepModel):
 
     @property
     def _is_fast(self) -> bool:
-        """Whether the step is batched or compiled, or is small enough for Python during one call."""
+        """Whether the step is batched or compiled, or small enough for Python during one call."""
         found = vars(self).get("_enumeration")
         if found and found.small:
             return self.one_off
@@ -209,7 +209,7 @@ class ProblemModel(UserStepModel):
         if (
             now.code.version != before.version
             or (may_change and is_small)
-            or (is_unsure and made.get("_batched"))
+            or (is_unsure and (made.get("_batched") or not self._is_fast))
         ):
             self._simulator, self.step = now, self.problem.step
             outdated = "_batched _enumeration _table distribution _witness final_rewards"

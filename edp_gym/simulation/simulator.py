@@ -21,6 +21,8 @@ from edp_gym.spaces.grids import action_grid, nearest_allowed
 from edp_gym.spaces.numbering import Numbering
 from edp_gym.spaces.projection import has_small_grid, pulled_back, strides_of
 
+_STARTS_COMPARED = 256
+
 
 @dataclasses.dataclass(slots=True)
 class Visit:
@@ -151,6 +153,11 @@ class BatchSimulator(ABC):
     @abstractmethod
     def stochastic(self) -> bool:
         """Whether a step was seen to draw a random number."""
+
+    def last_path_was_random(self) -> bool:
+        """Whether chance may have had a part in it, by its steps or by its start."""
+        starts = self.start(_STARTS_COMPARED, np.random.default_rng(0)).rows
+        return self.stochastic or bool(np.ptp(starts, axis=0).any())
 
     @abstractmethod
     def start(self, count: int, rng: np.random.Generator) -> States:

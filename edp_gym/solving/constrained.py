@@ -153,7 +153,7 @@ class _SimulatedSearch:
         score, priced = self._estimate(method.agent, REWARD, seed), method.finish()
         (low, high), bound, reasons = score.interval, np.inf, [_UNPRICED]
         if np.isfinite(prices).all():
-            bound = priced.at_start[1] + prices @ [*self._limits.values()]
+            bound = priced.at_start[1] + float(prices @ [*self._limits.values()])
             reasons = [text for text in getattr(priced, "reasons", ()) if "lower bound" not in text]
         method.agent.keep_certificate(
             ConstrainedCertificate(

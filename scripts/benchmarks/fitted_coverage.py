@@ -52,6 +52,71 @@ def queue(load):
     return one_action(lambda s, a, rng: (s + 1 if rng.random() < arrival else max(s - 1, 0.0), -s))
 
 
+def coin(chance):
+    """With few paths, all of them often win."""
+    return one_action(lambda s, a, rng: (0.0, float(rng.random() < chance), True))
+
+
+def two_kinds():
+    """A machine is fast or slow for ever. Its cost per hour is 10 or 1."""
+
+    def step(kind, action, rng):
+        return kind, -10.0, {"hours": rng.exponential(1.0 + 9 * kind)}
+
+    return Problem(step, range(2), range(1), duration="hours")
+
+
+def late_optimum():
+    """Research succeeds after 2,000 steps on average, and then doubles the gain to 2."""
+
+    def step(firm, research, rng):
+        is_found, market = rng.random() < 1 / 2000, rng.uniform(0.5, 1.5)
+        patent = 1 if firm.patent or (research and is_found) else 0
+        return (patent, market), firm.market * (1 + firm.patent) - 0.6 * research
+
+    return Problem(
+        step, {"patent": range(2), "market": Interval(0.5, 1.5)}, range(2), start=(0, 1.0)
+    )
+
+
+def cover_late_optimum(seeds=10):
+    firm = late_optimum()
+    values = FittedEVI(firm, average=True, seed=0).learn(iterations=3)
+    asked = {"average": True, "values": values, "max_samples": 3 * 10**7}
+    upper = np.array(
+        [
+            edp_gym.certify(firm, lambda s: 0, seed=seed, **asked).at_start[1]
+            for seed in range(seeds)
+        ]
+    )
+    print(
+        f"An optimum that settles late: of {seeds}, {(upper < 2).sum()} upper bounds miss, and "
+        f"{np.isinf(upper).sum()} are withheld",
+        flush=True,
+    )
+
+
+def count_warnings(name, states, step, criterion, seeds=20):
+    """How often the test of other actions says that always taking action 0 can be improved."""
+    problem = Problem(step, states, range(2), start=0.0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        for seed in range(seeds):
+            edp_gym.certify(problem, lambda s: 0, seed=seed, max_samples=10**7, **criterion)
+    count = sum("can be improved" in str(warning.message) for warning in caught)
+    print(f"{name}: of {seeds} tests of other actions, {count} warn", flush=True)
+
+
+def upkeep(damaged, skips, rng):
+    """Upkeep costs 1 a day, and is optimal: damage is rare, but costs 2 a day for ever."""
+    is_damaged = damaged > 0 or (skips == 1 and rng.random() < 0.002)
+    return 1.0 * is_damaged, -2.0 if damaged else skips - 1.0
+
+
+def purchase(income, buys, rng):
+    """The first action decides whether each later week earns 1 or 2."""
+    return income or 1.0 + buys, income
+
+
 def cover_own_score(name, problem, criterion, known, samples, seeds=SEEDS):
     """The lower bound alone, with no values, and so no control variate."""
     task, criterion = Task(problem), criterion_of(**criterion)
@@ -99,6 +164,12 @@ def main():
     declared = rare_loss((-999, 1))
     cover_own_score("A rare loss, in a declared range", declared, {"horizon": 10}, 9.5, 50_000)
     cover_own_score("A queue at load 0.95", queue(0.95), {"average": True}, -19, 10**6, seeds=20)
+    for chance, samples in (0.8, 10), (0.98, 100):
+        cover_own_score(f"A win with chance {chance}", coin(chance), {"gamma": 1}, chance, samples)
+    cover_own_score("Paths that settle apart", two_kinds(), {"average": True}, -5.5, 10**6)
+    cover_late_optimum()
+    count_warnings("Optimal upkeep", Interval(0, 1), upkeep, {"gamma": 0.999})
+    count_warnings("A poor first step", Interval(0, 2), purchase, {"horizon": 52})
     cover("Two-price call", gym.make("edp/BermudanOption-v0", assets=2), {"gamma": 1}, 13.9018)
     cover("Seats", seats(), {"horizon": 20})
     cover("Lost sales", gym.make("edp/LostSales-v0", lead_time=1), {"gamma": 0.8})

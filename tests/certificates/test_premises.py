@@ -1,5 +1,7 @@
 """Simulated bounds check their own premises: a steady state, a negligible tail, and normality."""
 
+import warnings
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -138,3 +140,58 @@ def test_continuous_actions_are_given_as_the_reason():
     rules = compare_policies(problem, lambda s: 0.525, lambda s: 0.5, gamma=1, max_samples=100)
     assert rules.improvement == pytest.approx(0.025)
     assert "continuous" in choose(Task(gym.make("Pendulum-v1")), Request(Total())).reason
+
+
+class Coin(gym.Env):
+    """It pays 1 with this chance, from a generator of its own or a global one."""
+
+    observation_space, action_space = gym.spaces.Box(0, 1, (1,)), gym.spaces.Discrete(1)
+
+    def __init__(self, chance, draws_in):
+        self.chance, self.draws_in = chance, draws_in
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.wins = self.draws_in != "reset" or self.np_random.random() < self.chance
+        return np.float32([0]), {}
+
+    def step(self, action):
+        generator = {"step": self.np_random, "global": np.random}.get(self.draws_in)
+        wins = generator.random() < self.chance if generator else self.wins
+        return np.float32([0]), float(wins), True, False, {}
+
+
+@pytest.mark.parametrize("draws_in", ["reset", "step", "global"])
+def test_equal_paths_give_no_margin_of_0(draws_in):
+    coin, asked = Coin(0.99, draws_in), {"gamma": 1, "max_samples": 50}
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        lower = [certify(coin, lambda o: 0, seed=seed, **asked).at_start[0] for seed in range(8)]
+    assert 0.7 < min(lower) <= max(lower) < 0.99
+
+
+def test_an_env_that_draws_nothing_needs_no_margin():
+    found = certify(Coin(1, "nowhere"), lambda o: 0, gamma=1, seed=0, max_samples=50)
+    assert found.at_start[0] == pytest.approx(1, abs=1e-5)
+
+
+def test_paths_that_settle_apart_have_their_own_rates():
+    def step(kind, action, rng):
+        return kind, -10.0, {"hours": rng.exponential(1.0 + 9 * kind)}
+
+    problem = Problem(step, range(2), range(1), duration="hours")
+    found = certify(problem, lambda kind: 0, average=True, seed=0, max_samples=10**6)
+    assert abs(found.score - (-10 / 1 - 10 / 10) / 2) < 1.5 * found.margin < 2
+
+
+def test_a_gain_has_no_upper_bound_while_a_better_policy_has_not_settled():
+    def step(firm, research, rng):
+        is_found, market = rng.random() < 1 / 2000, rng.uniform(0.5, 1.5)
+        patent = 1 if firm.patent or (research and is_found) else 0
+        return (patent, market), firm.market * (1 + firm.patent) - 0.6 * research
+
+    states = {"patent": range(2), "market": Interval(0.5, 1.5)}
+    firm = Problem(step, states, range(2), start=(0, 1.0))
+    values = FittedEVI(firm, average=True, seed=0).learn(iterations=3)
+    found = certify(firm, lambda s: 0, average=True, values=values, seed=0, max_samples=3 * 10**7)
+    assert "the best policy may not have settled" in str(found)
+    assert found.at_start[1] >= 2

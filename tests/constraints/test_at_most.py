@@ -1,12 +1,14 @@
 """`solve(at_most=...)`, against linear programs over occupancy measures."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
 from scipy.optimize import linprog
+from scipy.stats import poisson
 
-from edp_gym import Interval, ModelError, Problem, policy_values, solve
+from edp_gym import Interval, ModelError, ModelWarning, Problem, policy_values, solve
 from edp_gym.agents import Agent
 from problems import Forest, chain_score, shop, shop_tables
 
@@ -152,3 +154,32 @@ def test_simulation_shows_that_a_limit_is_kept(fitted, tmp_path):
     assert agent.prices["lost"] == pytest.approx(10, rel=0.2)
     agent.save(tmp_path / "agent")
     Agent.load(tmp_path / "agent", problem).learn(iterations=1)  # no warning of a changed problem
+
+
+def test_the_least_holding_cost_for_a_service_level():
+    def step(stock, order, rng):
+        demand = rng.poisson(5)
+        left, lost = max(stock + order - demand, 0), max(demand - stock - order, 0)
+        return left, -left, {"lost": lost}
+
+    shop = Problem(step, range(21), range(21), start=0, action_bounds=lambda s: (0, 20 - s))
+    agent = solve(shop, average=True, at_most={"lost": 0.25}, verbose=False)
+    demands = np.arange(8)
+    up_to_8 = -(8 - demands) @ poisson.pmf(demands, 5)  # the lowest level that keeps the limit
+    assert policy_values(shop, agent, average=True, of="lost")[0] <= 0.25
+    assert policy_values(shop, agent, average=True)[0] >= up_to_8 - 1e-8
+
+
+def test_a_service_level_with_no_penalty_by_simulation(tmp_path):
+    def step(_, stock, rng):
+        demand = rng.uniform(0, 10)
+        return 0.0, -max(stock - demand, 0), True, {"lost": max(demand - stock, 0)}
+
+    stall = Problem(step, Interval(0, 1), range(11), start=0.0)
+    with warnings.catch_warnings(action="ignore", category=ModelWarning):
+        agent = solve(
+            stall, gamma=1, at_most={"lost": 0.3}, seed=0, max_samples=30_000, verbose=False
+        )
+    agent.save(tmp_path / "agent")
+    # A stock of q loses (10 − q)² / 20, so 8 is the least that will do.
+    assert Agent.load(tmp_path / "agent").predict([0.0])[0] in (8, 9)

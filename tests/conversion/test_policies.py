@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 
-from edp_gym import Problem, as_env, compare_policies, policy_values
+from edp_gym import ModelError, Problem, as_env, compare_policies, policy_values
 from edp_gym.agents import MaskablePPO
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_of
@@ -72,3 +72,9 @@ def test_a_recurrent_state_follows_its_path_while_others_terminate():
         problem, RepeatsTheFirst(), lambda s: s.secret, gamma=1, max_samples=999
     )
     assert found.interval == (0, 0)
+
+
+@pytest.mark.parametrize(("rule", "words"), [(lambda: 0, "argument"), (lambda s: None, "None")])
+def test_a_rule_that_takes_or_gives_nothing_is_named(rule, words):
+    with pytest.raises(ModelError, match=words):
+        policy_values(Problem(lambda s, a, rng: (s, a), range(2), range(2)), rule, gamma=0.5)

@@ -183,3 +183,9 @@ def test_agents_and_certificates_show_as_tables():
     agent = solve(gym.make("FrozenLake-v1"), gamma=0.9, verbose=False)
     assert "between 0.0688909 and 0.068891" in agent.certificate._repr_html_()
     assert "Gymnasium&#x27;s own code" in agent._repr_html_()
+
+
+def test_a_table_too_large_to_hold_is_refused_before_any_step():
+    problem = Problem(lambda s, a, rng: ((s + rng.integers(2)) % 6, 1.0), range(6), range(2))
+    with pytest.raises(ModelError, match="Use fewer steps or paths"):
+        simulate(problem, lambda s: 0, steps=10**6, paths=10**5)

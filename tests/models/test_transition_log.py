@@ -55,3 +55,26 @@ def test_unseen_pairs_are_infeasible_and_rare_ones_are_named():
 def test_a_bad_log_is_named(log, words):
     with pytest.raises(ModelError, match=words):
         TabularMDP.from_transitions(log)
+
+
+CUT_OFF = pandas.DataFrame(
+    [(0, 0, 0, 0), (0, 1, -1, 1), (1, 1, -1, 2), (2, 1, 100, 3), (0, 1, -1, 4), (4, 1, -1, 5)] * 20,
+    columns=COLUMNS,
+)
+
+
+def test_states_with_no_row_are_named_at_once():
+    with pytest.raises(ModelError, match=r"2 states, '3', '5', .* drops the 100 of 120 rows"):
+        TabularMDP.from_transitions(CUT_OFF)
+
+
+@pytest.mark.parametrize(("dead_ends", "value"), [("terminal", -1 + (49 - 1) / 4), ("prune", 0)])
+def test_states_with_no_row_end_the_episode_or_are_pruned(dead_ends, value):
+    model = TabularMDP.from_transitions(CUT_OFF, dead_ends=dead_ends)
+    assert solve(model, gamma=0.5, verbose=False).value("0") == pytest.approx(value)
+
+
+def test_a_log_is_read_from_a_file(tmp_path):
+    LOG.to_csv(tmp_path / "log.csv", index=False, sep=";", decimal=",")
+    agent = solve(TabularMDP.from_transitions(tmp_path / "log.csv"), gamma=0.9, verbose=False)
+    assert [agent.value(age) for age in AGES] == pytest.approx(FOREST_VALUES)

@@ -68,7 +68,9 @@ def test_a_tiny_budget_is_kept(criterion, most):
 
 
 @pytest.mark.parametrize("stage", [(FittedEPI, "_keep_the_best"), (methods, "bounds_at_start")])
-def test_ctrl_c_returns_the_policy_so_far(monkeypatch, stage):
+def test_ctrl_c_returns_the_policy_so_far(monkeypatch, request, stage):
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, before))
     original = getattr(*stage)
 
     def interrupted(*arguments):

@@ -25,7 +25,10 @@ def plot_paths(
         (_fan if paths[name].dtype.kind in "iufb" else _shares)(ax, paths, name)
         ax.set(title=_plain(name), xlabel="t")
         ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
-    last.hist(outcomes, 30, color="C0", alpha=0.6)
+    # Totals that differ only by rounding get one bar, in the middle of a range that can be cut up.
+    spare = 0 if np.ptp(outcomes) > 1e-9 * np.abs(outcomes).max() else abs(outcomes[0]) / 10 or 1
+    ends = outcomes.min() - spare, outcomes.max() + spare
+    last.hist(outcomes, 31, range=ends, color="C0", alpha=0.6)
     for level, value in zip(
         ("5%", "median", "95%"), np.quantile(outcomes, [0.05, 0.5, 0.95]), strict=True
     ):

@@ -87,11 +87,20 @@ def write_page(
                 parts["figures"] = list(_figures(task, agent, criterion, names, rng))
             else:
                 parts |= {"figures": list(_means(paths, own)), "per_step": True}
+    parts["summed"] = _how_summed(task, criterion)
     text = resources.files(__package__).joinpath("policy.html").read_text("utf-8")
     page = jinja2.Template(text, autoescape=True, trim_blocks=True).render(
         parts, title=title, criterion=criterion, rows=agent.certificate.rows(), notes=notes
     )
     storage.write_atomically(path, page)
+
+
+def _how_summed(task: Task, criterion: Criterion) -> str:
+    if not criterion.has_gain:
+        return "added up as the reward is"
+    if task.problem and task.problem.duration:
+        return f"its long-run amount per unit of {task.problem.duration}"
+    return "its long-run mean per step"
 
 
 def _paths_within(
@@ -137,9 +146,10 @@ def _figures(
             if exact:
                 found = (own := exact.of(name)).scores(table)
                 sampled = exact.model.start_observed or exact.model.start_draws
+                value = own.from_start(found)
                 yield (
                     name,
-                    f"{own.from_start(found):.6g}",
+                    f"{value:.6g}" if abs(value) > found.error else "0",
                     between(own.bounds(found)) if sampled else "exact",
                 )
                 continue

@@ -9,7 +9,13 @@ import numpy as np
 
 from edp_gym.aliases import Ints
 from edp_gym.inventory.sales import cells, headings
-from edp_gym.inventory.sales.label_columns import LabelColumn, count, determines, numbers_lines
+from edp_gym.inventory.sales.label_columns import (
+    BLANK,
+    LabelColumn,
+    count,
+    determines,
+    numbers_lines,
+)
 from edp_gym.inventory.sales.timing import combine_codes
 
 _MOST_TRIED = 8
@@ -23,6 +29,11 @@ def _is_detail(column: LabelColumn) -> bool:
     return headings.names_detail(column.heading) or headings.names_price(column.heading)
 
 
+def _names_one_location(column: LabelColumn) -> bool:
+    """A shop's export writes its location on the orders at the till, and none on those online."""
+    return headings.names_location(column.heading) and len({*column.labels} - {BLANK}) == 1
+
+
 class LabelSearch:
     """Finds the columns of a series. Any that it cannot choose between are left as `undecided`."""
 
@@ -34,6 +45,7 @@ class LabelSearch:
         self._columns = [
             column
             for column in columns
+            if orders is None or not _names_one_location(column)
             if time_codes is None
             or headings.names_location(column.heading)
             or not numbers_lines(column, time_codes, orders, spare)

@@ -68,6 +68,12 @@ def find_layout(
     if counting:
         filled = max(dated, filled, key=len)
     elif len(dated) > 1 and not filled:
+        text = ",".join(str(cell) for row in rows[:SAMPLE] for cell in row.cells)
+        for heading in filter(headings.names_demand, re.split("[,;|\t]", text)):
+            raise ModelError(
+                f"In {source.path}, the column {heading!r} is empty. Fill it in, or export the "
+                "file again with its quantities."
+            )
         raise ModelError(f"{source.path} has no numbers. {COUNTING}")
     if not filled:
         raise ModelError(f"{source.path} has no numbers. Give a file with a demand on each row.")

@@ -171,3 +171,28 @@ def test_a_date_that_is_written_once_serves_the_rows_below_it(write):
     text = "\n".join(line if k % 3 == 1 or not k else line[10:] for k, line in enumerate(lines))
     with pytest.warns(ModelWarning, match="date of the row above"):
         assert read_demand(write(text), item="Max Bowl").tolist() == SOLD[2].tolist()
+
+
+def test_a_shop_named_on_only_some_orders_is_one_series_of_each_product(write):
+    lines = ["Name,Created at,Lineitem quantity,Lineitem name,Location"] + [
+        f"#{order},{DAYS[order // 2]} 10:{order:02}:00,2,{name},{shop * (order % 2 == 0)}"
+        for order in range(28)
+        for name, shop in (("mug", "Main shop"), ("cap", ""))
+    ]
+    path = write("\n".join(lines))
+    assert Sales(path, ReadOptions()).labels == ["mug", "cap"]
+    assert read_demand(path, item="mug").tolist() == [4] * 14
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern"),
+    [
+        ("week,units", "{d},"),
+        ("day;sku;units", "{d};{name};"),
+        ("day,sku,units,price", "{d},{name},,9.50"),
+    ],
+)
+def test_an_empty_column_of_quantities_is_named(write, header, pattern):
+    with pytest.raises(ModelError, match="'units'") as error:
+        read_demand(write(long(header, pattern)))
+    assert "count" not in str(error.value).split(".csv")[1]

@@ -12,8 +12,8 @@ from edp_gym import storage
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, unknown, warn
 from edp_gym.files import numerals
-from edp_gym.files.array_table import read_arrays
-from edp_gym.files.sheets import DELIMITERS, Row, SheetFile, plain_name
+from edp_gym.files.sheets import DELIMITERS, TRUTH, Row, SheetFile, plain_name
+from edp_gym.models.array_table import read_arrays
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import require_room
 from edp_gym.models.tabular import TabularMDP
@@ -25,9 +25,6 @@ _HEADINGS = {
     **{"nextstate": "next_state", "prob": "probability", "done": "terminated"},
 }
 _NEEDED = ("state", "action", "next_state", "probability")
-_YES = "1|true|t|yes|y|x|wahr|ja|vrai|oui|verdadero|sí|si|vero|waar"
-_NO = "|0|false|f|no|n|falsch|nein|faux|non|falso|onwaar"
-_TRUTH = dict.fromkeys(_YES.split("|"), True) | dict.fromkeys(_NO.split("|"), False)
 
 
 def read_table(
@@ -228,9 +225,9 @@ class _Columns:
     def flags(self, name: str) -> Any:
         words = [re.sub(r"[.,]0*$", "", str(self._cell(row, name)).casefold()) for row in self.rows]
         for k, word in enumerate(words):
-            if word not in _TRUTH:
+            if word not in TRUTH:
                 raise self.error(k, f"{name} is {word!r}. Write 1 or 0, or true or false")
-        return np.array([_TRUTH[word] for word in words])
+        return np.array([TRUTH[word] for word in words])
 
 
 def _check_spellings(table: _Columns, texts: dict[str, list[str]]) -> None:
