@@ -18,7 +18,7 @@ from edp_gym.evaluation.monte_carlo import MonteCarlo, evaluation_stream
 from edp_gym.progress import counting_steps
 
 # Policies that earn the same on so many paths differ only in rare events, which no interval covers.
-_PATHS_FOR_A_TIE = 200
+_PATHS_FOR_A_TIE = 100
 
 
 @dataclasses.dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import unicodedata
 from collections import Counter, defaultdict
 from typing import Any
 
@@ -151,7 +152,8 @@ def _label(value: Any) -> str:
     value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
     if isinstance(value, list | tuple):
         return f"({', '.join(map(_label, value))})"
-    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
+    return unicodedata.normalize("NFC", text)
 
 
 def _rewards(column: Any) -> Any:
@@ -160,7 +162,7 @@ def _rewards(column: Any) -> Any:
     numbers = pandas.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     for k in np.flatnonzero(~np.isfinite(numbers))[:1]:
         raise ModelError(
-            f"In row {shown(column.index[k])}, reward is {shown(column.tolist()[k])}. Give a "
+            f"In row {shown(column.index.tolist()[k])}, reward is {shown(column.tolist()[k])}. Give a "
             "finite number."
         )
     return numbers
@@ -169,7 +171,7 @@ def _rewards(column: Any) -> Any:
 def _flags(column: Any) -> Bools:
     for k in np.flatnonzero(~column.astype(object).isin([0, 1]))[:1]:
         raise ModelError(
-            f"In row {shown(column.index[k])}, terminated is {shown(column.tolist()[k])}. Give "
+            f"In row {shown(column.index.tolist()[k])}, terminated is {shown(column.tolist()[k])}. Give "
             "True or False."
         )
     return np.asarray(column, bool)

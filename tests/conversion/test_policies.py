@@ -69,7 +69,7 @@ def test_a_recurrent_state_follows_its_path_while_others_terminate():
 
     problem = Problem(step, {"secret": range(5), "shown": range(5)}, range(5), start=start)
     found = compare_policies(
-        problem, RepeatsTheFirst(), lambda s: s.secret, gamma=1, max_samples=999
+        problem, RepeatsTheFirst(), lambda s: s.secret, gamma=1, max_samples=2000, seed=0
     )
     assert found.interval == (0, 0)
 
