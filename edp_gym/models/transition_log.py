@@ -162,7 +162,7 @@ def _rewards(column: Any) -> Any:
     numbers = pandas.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan)
     for k in np.flatnonzero(~np.isfinite(numbers))[:1]:
         raise ModelError(
-            f"In row {shown(column.index.tolist()[k])}, reward is {shown(column.tolist()[k])}. Give a "
+            f"In row {column.index[k]}, reward is {shown(column.tolist()[k])}. Give a "
             "finite number."
         )
     return numbers
@@ -171,7 +171,7 @@ def _rewards(column: Any) -> Any:
 def _flags(column: Any) -> Bools:
     for k in np.flatnonzero(~column.astype(object).isin([0, 1]))[:1]:
         raise ModelError(
-            f"In row {shown(column.index.tolist()[k])}, terminated is {shown(column.tolist()[k])}. Give "
+            f"In row {column.index[k]}, terminated is {shown(column.tolist()[k])}. Give "
             "True or False."
         )
     return np.asarray(column, bool)
