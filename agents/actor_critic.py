@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.learning.agent import Budget
 from edp_gym.learning.empirical_agent import EmpiricalAgent
-from edp_gym.learning.learner import Budget
 
 # Preferences stay within this of 0, so that every action keeps some probability.
 _PREFERENCE_LIMIT = 20.0

@@ -7,12 +7,13 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
+from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, warn
-from edp_gym.learning.learner import Budget
-from edp_gym.learning.sweeping_agent import SweepingAgent
+from edp_gym.learning.agent import Budget
+from edp_gym.learning.empirical_agent import EmpiricalAgent
 
 
-class AsyncEVI(SweepingAgent):
+class AsyncEVI(EmpiricalAgent):
     """Asynchronous empirical value iteration: each iteration updates one state from fresh draws.
 
     Args:
@@ -23,6 +24,8 @@ class AsyncEVI(SweepingAgent):
     With no budget, `learn` makes as many updates as `EVI` would. Under a horizon an iteration
     updates its state at all times.
     """
+
+    _criteria = EVERY_CRITERION
 
     def __init__(
         self,
@@ -84,5 +87,5 @@ class AsyncEVI(SweepingAgent):
         return validation.count("Each state in order", state, minimum=0)
 
     def _default_budget(self) -> Budget:
-        rounds = self._choose_rule().rounds(cyclic=self.order == "cyclic")
+        rounds = self._update_rule().rounds(cyclic=self.order == "cyclic")
         return Budget(iterations=rounds * len(self.model.states_in_use()))

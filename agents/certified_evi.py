@@ -11,12 +11,12 @@ from edp_gym.certificates.certificate import Certificate
 from edp_gym.certificates.prover import Prover
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, warn
+from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import FiniteAgent
-from edp_gym.learning.kept_samples import KeepsSamples
-from edp_gym.learning.learner import Budget
+from edp_gym.models.model import Model
 
 
-class CertifiedEVI(KeepsSamples, FiniteAgent):
+class CertifiedEVI(FiniteAgent):
     """EVI that samples until its policy is `epsilon`-optimal with probability 1 − `delta`.
 
     An iteration is a round of draws for the state-action pairs that still matter. `learn` never
@@ -48,6 +48,9 @@ class CertifiedEVI(KeepsSamples, FiniteAgent):
         super().__init__(env, gamma=gamma, horizon=horizon, average=average, seed=seed)
         self._given = delta, reward_range, value_range
         self._forget()
+
+    def _source_of_kept_samples(self) -> Model:
+        return self.model
 
     def _forget(self) -> None:
         (delta, *ranges), criterion = self._given, self._criterion

@@ -12,9 +12,8 @@ from edp_gym.constraints.multipliers import checked_limits
 from edp_gym.conversion.task import Task
 from edp_gym.errors import naming_states
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator
-from edp_gym.learning.agent import IterativeAgent
+from edp_gym.learning.agent import Agent, Budget
 from edp_gym.learning.exact_agent import ExactAgent
-from edp_gym.learning.learner import Budget
 
 
 class ConstrainedPolicyIteration(ExactAgent):
@@ -54,7 +53,7 @@ class ConstrainedPolicyIteration(ExactAgent):
 
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         with naming_states(self.states.name):
-            IterativeAgent._run(self, goal, go_on)
+            Agent._run(self, goal, go_on)
 
     def _residual(self) -> float:
         """The saved policy must earn what it did, and still keep the limits."""

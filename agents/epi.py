@@ -8,8 +8,8 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Floats
 from edp_gym.errors import warn
+from edp_gym.learning.agent import Budget
 from edp_gym.learning.empirical_agent import EmpiricalAgent
-from edp_gym.learning.learner import Budget
 
 
 class EPI(EmpiricalAgent):

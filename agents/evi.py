@@ -1,10 +1,15 @@
 """Empirical value iteration (the paper's algorithm 1)."""
 
+import functools
+
 from edp_gym.aliases import Floats, Ints
-from edp_gym.learning.sweeping_agent import SweepingAgent
+from edp_gym.criteria.choosing import EVERY_CRITERION
+from edp_gym.learning.empirical_agent import EmpiricalAgent
+from edp_gym.learning.end_components import ZeroRewardComponents
+from edp_gym.models.model import Model
 
 
-class EVI(SweepingAgent):
+class EVI(EmpiricalAgent):
     """Empirical value iteration: v(s) ← max over a of the mean of r + γ·v(ψ(s, a, ξᵢ)).
 
     ψ(s, a, ξ) is the next state under noise ξ. The mean is a Monte Carlo estimate from `n` draws
@@ -15,10 +20,17 @@ class EVI(SweepingAgent):
     reward the values are kept relative, and under a horizon an iteration is a pass back in time.
     """
 
-    def _iterate(self) -> None:
-        with self._updating() as rule:
-            rule.sweep(self._backup)
+    _criteria = EVERY_CRITERION
 
-    def _backup(self, values: Floats) -> tuple[Floats, Ints]:
+    def _iterate(self) -> None:
+        with self._updating() as rule:  # with a discount, this is v, π ← the backup of v
+            rule.sweep(functools.partial(self._backup, rule.operator))
+
+    def _backup(self, model: Model | ZeroRewardComponents, values: Floats) -> tuple[Floats, Ints]:
+        """The empirical Bellman operator, and its greedy policy.
+
+        This is ``q = model.action_values(values, noise, gamma)``, the mean over the draws, and then
+        ``q.max(axis=1), q.argmax(axis=1)``. One kernel does both, so that q is never stored.
+        """
         noise = self._draw(self.model.n_pairs)  # fresh each sweep, shared by all pairs
-        return self._rule.operator.greedy_backup(values, noise, self.gamma)
+        return model.greedy_backup(values, noise, self.gamma)

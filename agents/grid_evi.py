@@ -12,11 +12,8 @@ from edp_gym.conversion.sources import as_grid_model
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.exact_scores import default_tolerance
 from edp_gym.exporting import tables
-from edp_gym.learning.agent import IterativeAgent
-from edp_gym.learning.bounded_agent import BoundedAgent
-from edp_gym.learning.finite_agent import TableAgent
-from edp_gym.learning.kept_samples import KeepsSamples
-from edp_gym.learning.learner import Budget
+from edp_gym.learning.agent import Budget
+from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.learning.overestimation import warn_of_overestimation
 from edp_gym.models.grid_model import GridModel
 from edp_gym.models.noise import SCHEMES
@@ -26,7 +23,7 @@ from edp_gym.spaces.grids import Grid
 from edp_gym.spaces.interpolation import interpolation
 
 
-class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
+class GridEVI(FiniteAgent):
     """Empirical value iteration on a grid over a few continuous dimensions, with interpolation.
 
     Env steps cost far more than backups, so an iteration draws `n` transitions for each node and
@@ -49,7 +46,9 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
     `certificate` has both figures.
     """
 
-    model: GridModel
+    model: GridModel  # type: ignore[assignment]
+    _task: Task | None = None
+    _simulates_certificate = True
     _saved = ("q", "_draws", "_rewards", "_weights")
     _instead = "FittedEPI (fitted-epi), QLearning (q-learning) or PPO (ppo)"
 
@@ -65,23 +64,22 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
         action_bins: Any = None,
         noise: str | None = None,
     ) -> None:
-        self._task = Task.of(env)
+        self._task, self._grids = Task.of(env), (bins, bounds, action_bins)
         super().__init__(self._task, gamma=gamma, seed=seed)
-        self.model = as_grid_model(self._task, bins, bounds, action_bins)
         usual = (50, "stratified") if self._simulated_problem else (1, "iid")
         self.n = validation.draws("n", usual[0] if n is None else n)
         self.noise = validation.one_of("noise", noise or usual[1], SCHEMES)
         self.settings |= {"n": self.n, "noise": self.noise}
-        self._set_tables(self.model.states, self.model.actions, self.model.feasible)
         self._forget()
 
-    @property
-    def _sampled(self) -> BatchSimulator:
+    def _make_model(self, task: Task) -> Any:
+        return as_grid_model(task, *self._grids)
+
+    def _source_of_kept_samples(self) -> BatchSimulator:
         return self.model.simulator
 
-    def _begin(self) -> None:
-        self.model.refresh()
-        super()._begin()
+    def _training_task(self) -> Task | None:
+        return self._task
 
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
         before = self.samples
@@ -144,13 +142,13 @@ class GridEVI(BoundedAgent, KeepsSamples, TableAgent, IterativeAgent):
     def _allowed(self, observations: NDArray, share: Floats) -> Bools:
         """A `Problem` is asked. Otherwise an action is safest if all the nodes around allow it."""
         if not self.needs_masks:
-            return self._sampled.choices(States(observations), self.actions)
+            return self.model.simulator.choices(States(observations), self.actions)
         everywhere, nearest = share > 1 - 1e-9, self.feasible[self.states.indices(observations)]
         return np.where(everywhere.any(axis=1, keepdims=True), everywhere, nearest)
 
     @property
     def needs_masks(self) -> bool:
-        return not hasattr(self, "model") or self._sampled.expensive
+        return not hasattr(self, "model") or self.model.simulator.expensive
 
     def _chooser(self) -> tuple[Any, list[str]]:
         needs = tables.functions_of(self._simulated_problem)

@@ -4,13 +4,13 @@ from typing import Any
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
+from edp_gym.learning.empirical_agent import EmpiricalAgent
 from edp_gym.learning.game_agent import GameAgent
-from edp_gym.learning.sweeping_agent import SweepingAgent
 from edp_gym.models.game import GAME_CRITERIA
 from edp_gym.operators.matrix_games import STRATEGIES
 
 
-class MinimaxEVI(GameAgent, SweepingAgent):
+class MinimaxEVI(GameAgent, EmpiricalAgent):
     """Minimax EVI: v(s) ← the value of the matrix game of the means of r + γ·v(ψ(s, a, b, ξᵢ)).
 
     `strategies` is as for `ShapleyIteration`, and the rest as for `EVI`.

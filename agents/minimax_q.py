@@ -11,6 +11,7 @@ from edp_gym.conversion.task import Task
 from edp_gym.learning.game_agent import GameAgent
 from edp_gym.learning.step_sizes import schedule, step_size
 from edp_gym.learning.trajectory_agent import TrajectoryAgent
+from edp_gym.models.walks import Walk
 from edp_gym.operators.choices import random_action
 from edp_gym.operators.matrix_games import solve_game, workspace
 
@@ -41,8 +42,10 @@ class MinimaxQ(GameAgent, TrajectoryAgent):
         super().__init__(env, gamma=gamma, seed=seed)
         self._schedule = schedule(step_size, self._criterion, exponent)
         self.epsilon = validation.number("epsilon", epsilon, 0, 1)
-        self._follow(as_walk(Task(self._make_model(Task.of(env))), self._criterion))
         self.q, self.updates = np.zeros(self.game.shape), np.zeros(self.game.shape, int)
+
+    def _make_walk(self, task: Task) -> Walk:
+        return as_walk(Task(self._make_model(task)), self._criterion)
 
     def _advance(self, steps: int) -> None:
         scratch = np.empty(self.game.shape[1:]), workspace(*self.game.shape[1:])

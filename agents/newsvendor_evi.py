@@ -11,8 +11,7 @@ from edp_gym.conversion.kinds import unchanged
 from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
 from edp_gym.exporting.choosers import NewsvendorPolicy
-from edp_gym.learning.agent import IterativeAgent
-from edp_gym.learning.learner import Budget
+from edp_gym.learning.agent import Agent, Budget
 from edp_gym.models.newsvendor.model import NewsvendorModel
 from edp_gym.models.newsvendor.order_rule import OrderRule
 from edp_gym.models.noise import SCHEMES
@@ -20,7 +19,7 @@ from edp_gym.operators.piecewise import Piecewise
 from edp_gym.to_env.newsvendor_env import NewsvendorEnv
 
 
-class NewsvendorEVI(IterativeAgent):
+class NewsvendorEVI(Agent):
     """The paper's EVI for edp/Newsvendor-v0, with no grid over levels or orders.
 
     With no budget, `learn` iterates until γᵏ ≤ 0.001. A sample is one drawn demand.

@@ -8,13 +8,13 @@ import numpy as np
 
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import InfiniteTotalError, naming_states
+from edp_gym.learning.agent import Budget
 from edp_gym.learning.empirical_agent import EmpiricalAgent
-from edp_gym.learning.kept_samples import KeepsSamples
-from edp_gym.learning.learner import Budget
+from edp_gym.models.model import Model
 from edp_gym.models.pools import NoisePool, Pool, TransitionPool, pool_for
 
 
-class PooledEVI(KeepsSamples, EmpiricalAgent):
+class PooledEVI(EmpiricalAgent):
     """Model-based EVI that keeps its samples, and so has no noise floor. It suits slow simulators.
 
     An iteration draws `n` more samples of each state-action pair, and solves the empirical model
@@ -28,6 +28,9 @@ class PooledEVI(KeepsSamples, EmpiricalAgent):
     @functools.cached_property
     def _pool(self) -> Pool:
         return pool_for(self.model, self.gamma)
+
+    def _source_of_kept_samples(self) -> Model:
+        return self.model
 
     def _forget(self) -> None:
         self._pool, self.values = pool_for(self.model, self.gamma), 0 * self.values
@@ -65,5 +68,6 @@ class PooledEVI(KeepsSamples, EmpiricalAgent):
         saved = state["progress"]["pool"]
         # The step may be compiled now and not then, or the other way round.
         if not self.model.semi_markov:
-            self._pool = (NoisePool if "points" in saved else TransitionPool)(self.model)
+            kind: Any = NoisePool if "points" in saved else TransitionPool
+            self._pool = kind(self.model)
         self._pool.load_state_dict(saved)

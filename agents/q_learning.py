@@ -12,11 +12,12 @@ from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.criteria.criterion import Solution
 from edp_gym.errors import ModelError
-from edp_gym.learning.learner import Budget
+from edp_gym.learning.agent import Budget
 from edp_gym.learning.overestimation import warn_unless_earned
 from edp_gym.learning.step_sizes import schedule, step_size
 from edp_gym.learning.sweep_rules import termination_under_average
 from edp_gym.learning.trajectory_agent import TrajectoryAgent
+from edp_gym.models.walks import Walk
 from edp_gym.operators.choices import best_action, random_action
 from edp_gym.spaces.numbering import OpenNumbering
 
@@ -59,16 +60,17 @@ class QLearning(TrajectoryAgent):
         bounds: Any = None,
         action_bins: Any = None,
     ) -> None:
-        task = Task.of(env)
-        super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
+        self._grids = bins, bounds, action_bins
+        super().__init__(env, gamma=gamma, horizon=horizon, average=average, seed=seed)
         self._schedule = schedule(step_size, self._criterion, exponent)
         self.epsilon = validation.number("epsilon", epsilon, 0, 1)
         self.exploration = validation.positive("exploration", exploration)
-        self._follow(as_walk(task, self._criterion, bins, bounds, action_bins))
         self.q, self.updates = np.zeros(self.feasible.shape), np.zeros(self.feasible.shape, int)
         if horizon:
             self.q, self.updates = self._criterion.by_time(self.q, self.updates)
-            self._set_times()
+
+    def _make_walk(self, task: Task) -> Walk:
+        return as_walk(task, self._criterion, *self._grids)
 
     def _begin(self) -> None:
         super()._begin()

@@ -24,8 +24,7 @@ from edp_gym.from_env.masks import MaskLayout
 from edp_gym.from_env.text_fields import warn_of_changing_text
 from edp_gym.from_env.wrappers import find, peel
 from edp_gym.learning import sb3_envs
-from edp_gym.learning.agent import Agent, PredictContext
-from edp_gym.learning.learner import Budget
+from edp_gym.learning.agent import Agent, Budget, PredictContext
 from edp_gym.learning.sb3_view import Encoding, Unencoded, View
 from edp_gym.learning.settings import setting_names
 from edp_gym.learning.torch_state import one_thread, swap_generators

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from edp_gym.learning.agent import Budget
 from edp_gym.learning.empirical_agent import EmpiricalAgent
-from edp_gym.learning.learner import Budget
 from edp_gym.learning.step_sizes import schedule, step_size
 
 

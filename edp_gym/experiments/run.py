@@ -12,6 +12,7 @@ from edp_gym.criteria.choosing import criterion_of
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, unknown
 from edp_gym.experiments import loading
+from edp_gym.learning import saving
 from edp_gym.learning.agent import Agent
 
 Row: TypeAlias = dict[str, float]
@@ -84,7 +85,7 @@ class Run:
         env = task if kind.__init__.__module__.startswith("edp_gym.") else task.given
         settings = implied | self.agent.arguments
         if checkpoint:
-            return kind.from_bytes(checkpoint, "The checkpoint", env, settings)
+            return saving.from_bytes(kind, checkpoint, "The checkpoint", env, settings)
         keywords = kind.require_criterion(self.criterion).keywords
         agent = kind(env, gamma=self.gamma, seed=self.seed, **keywords, **settings)
         for name in agent.criterion_keywords.keys() - keywords.keys():

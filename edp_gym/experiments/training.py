@@ -21,8 +21,8 @@ from edp_gym.experiments.scoring.scorer import CertificateScorer, Scorer
 from edp_gym.experiments.stopwatch import stopwatch
 from edp_gym.files.figures import render
 from edp_gym.from_env.wrappers import time_limit
-from edp_gym.learning.agent import Agent
-from edp_gym.learning.learner import Budget
+from edp_gym.learning import saving
+from edp_gym.learning.agent import Agent, Budget
 from edp_gym.learning.visits import describe_edges
 from edp_gym.spaces.variables import variables_of
 
@@ -180,7 +180,7 @@ class _Training:
         record.converged = bool(agent.converged)
         began = self.clock()
         picture = self.plot_policy() if record.status == "finished" else None
-        self.report(agent.to_bytes() if checkpoint else None, picture)
+        self.report(saving.to_bytes(agent) if checkpoint else None, picture)
         if checkpoint:  # spend at most a twentieth of the time on checkpoints
             self.last_checkpoint = self.clock()
             self.checkpoint_gap = max(_CHECKPOINT_SECONDS, 20 * (self.last_checkpoint - began))

@@ -1,17 +1,25 @@
-"""What every agent shares: its criterion, prediction, and ways to show its policy."""
+"""`Agent`: the interface of every algorithm, from `learn` and `predict` to `save`."""
 
+import contextlib
+import dataclasses
+import functools
 import math
 import os
 import secrets
-from abc import abstractmethod
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym import spaces, storage, validation
-from edp_gym.aliases import Bools, Floats, NDArray
+from edp_gym import deadline, spaces, storage, validation
+from edp_gym.aliases import Bools, Floats, NDArray, Space
+from edp_gym.certificates.certificate import Certificate
+from edp_gym.certificates.constrained_certificate import ConstrainedCertificate
+from edp_gym.certificates.start_bounds import bounds_at_start
+from edp_gym.certificates.start_certificate import StartCertificate
 from edp_gym.conversion.policies import has_memory
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_of, refusal
@@ -19,15 +27,22 @@ from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.discounted import Discounted
 from edp_gym.display import html_table
 from edp_gym.errors import ModelError, excerpt, shown, warn
+from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.exporting import tables
 from edp_gym.from_env.masks import joint_mask, mask_in
+from edp_gym.learning import saving
 from edp_gym.learning.action_values import ActionValues
+from edp_gym.learning.callbacks import sorted_callbacks
 from edp_gym.learning.clock import read_clock
-from edp_gym.learning.learner import Budget, Learner
+from edp_gym.learning.kept_samples import ChangeDetector
 from edp_gym.learning.policy_listing import PolicyTable
 from edp_gym.learning.settings import bind_settings, setting_names
 from edp_gym.learning.visits import Edges, describe_edges, edges, visits
+from edp_gym.models.model import Model
 from edp_gym.problems.problem import Problem
+from edp_gym.progress import learning_bar
+from edp_gym.simulation.figures import Objective
+from edp_gym.simulation.simulator import BatchSimulator
 from edp_gym.spaces.labels import Labels, is_text
 from edp_gym.spaces.numbering import Numbering, nearest_feasible
 
@@ -36,6 +51,17 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CALLS_IN_A_LOOP = 10
+
+
+class Budget(NamedTuple):
+    """Learning stops once either count is reached."""
+
+    samples: float = math.inf
+    iterations: float = math.inf
+
+
+class NoCertificateError(ModelError, AttributeError):
+    pass
 
 
 class PredictContext(NamedTuple):
@@ -47,7 +73,7 @@ class PredictContext(NamedTuple):
     times: Any = 0
 
 
-class Agent(Learner):
+class Agent(ABC):
     """The base class of all agents. To write one for a finite MDP, see `FiniteAgent`.
 
     Args:
@@ -63,11 +89,28 @@ class Agent(Learner):
     """
 
     access: ClassVar[str] = "generative model"
-    gain: Any = None
     # The criteria that the algorithm supports, and what to use for the others.
     _criteria: ClassVar[tuple[type[Criterion], ...]] = (Discounted,)
     _instead: ClassVar[str] = "PooledEVI (pooled-evi)"
     _semi_markov: ClassVar[bool] = False  # whether it allows for a `Problem`'s duration
+    _simulates_certificate: ClassVar[bool] = False
+    _learns_lagrangian: ClassVar[bool] = True  # where it has prices, rather than the reward itself
+    # The attributes that `save` keeps, besides the base classes' own.
+    _saved: ClassVar[tuple[str, ...]] = ("gamma", "seed", "samples", "iterations", "converged")
+    # The settings that `load` may not change.
+    _fixed_settings: ClassVar[tuple[str, ...]] = ("gamma", "seed")
+
+    observation_space: Space
+    action_space: Space
+    settings: dict[str, Any]
+    gain: Any = None
+    tensorboard_log: Any = "runs"
+    # With `gamma`, they give the criterion. An agent of a user's may have a `horizon` of its own.
+    criterion_keywords: Mapping[str, Any] = MappingProxyType({})
+    _cannot_learn: str | None = None  # the reason
+    _diagnostics: Mapping[str, float] = MappingProxyType({})  # the latest, by TensorBoard tag
+    _certificate: Certificate | StartCertificate | None = None
+    _limit_prices: Mapping[str, float] = MappingProxyType({})
     _simulated_problem: Problem | None = None
     _pays_at_end = False
     _calls_with_no_time = 0.0
@@ -127,6 +170,147 @@ class Agent(Learner):
     def _criterion(self) -> Any:
         """One of `_criteria`, as of the current `gamma`."""
         return self.require_criterion(criterion_of(self.gamma, **self.criterion_keywords))
+
+    # Learning
+
+    def learn(
+        self,
+        total_timesteps: int | None = None,
+        *,
+        iterations: int | None = None,
+        callback: Any = None,
+        progress_bar: bool = False,
+        tb_log_name: str | None = None,
+    ) -> Self:
+        """Learn from `total_timesteps` more samples, or for `iterations` more iterations.
+
+        Only a proof cuts an iteration short, so the last may exceed `total_timesteps`. With both,
+        the first to run out ends the call; with neither, the agent's documented default applies.
+
+        Args:
+            callback: a function of the agent, which is called as learning goes on and stops it by
+                returning False; an SB3 callback; or a list of either. An SB3 callback counts
+                samples as its steps, but is called only between iterations.
+            tb_log_name: log residuals and losses under this name, in `tensorboard_log`.
+        """
+        if self._cannot_learn:
+            raise ModelError(self._cannot_learn)
+        functions, sb3_callbacks, has_bar = sorted_callbacks(callback)
+        self._begin()
+        first, goal = Budget(self.samples, self.iterations), self._goal(total_timesteps, iterations)
+        with (
+            learning_bar(type(self).__name__, progress_bar or has_bar) as show,
+            self._with_sb3(sb3_callbacks, tb_log_name, goal) as relays,
+        ):
+            watchers = [*relays, *functions]
+            diagnose = self._diagnostician() if watchers else None
+
+            def go_on() -> bool:
+                if self._simulates_certificate:  # a callback may have asked for it
+                    self._drop_certificate()
+                show(self.fraction_done(first, goal), self.samples)
+                self._diagnostics = {**self._diagnostics, **(diagnose() if diagnose else {})}
+                verdicts = [watcher(self) for watcher in watchers]
+                going = all(verdict is None or verdict for verdict in verdicts)
+                return going and not deadline.has_passed() and self.has_work_left(goal)
+
+            try:
+                if self.has_work_left(goal):
+                    self._drop_certificate()
+                    self._run(goal, go_on)
+            finally:
+                self._finish_learning()
+        return self
+
+    @contextlib.contextmanager
+    def _with_sb3(
+        self, callbacks: list[Any], tb_log_name: str | None, goal: Budget
+    ) -> Iterator[list[Any]]:
+        """Yields functions of the agent that stand for SB3's callbacks and logger, if any."""
+        if not callbacks and not tb_log_name:
+            yield []
+            return
+        from edp_gym.learning import sb3_callbacks
+
+        folder = tb_log_name and self.tensorboard_log
+        logger = sb3_callbacks.logger_for(folder, tb_log_name or "", not self.iterations)
+        with sb3_callbacks.relayed(self, callbacks, logger, min(goal)) as step:
+            yield [step]
+
+    def _diagnostician(self) -> Callable[[], dict[str, float]] | None:
+        """A function that gives those scalars which are worked out only for a callback."""
+        return None
+
+    def misfit(self, samples: int) -> str:
+        """Why so many samples would buy too few iterations, and settings that fit, or else ""."""
+        return ""
+
+    def default_budget(self) -> Budget:
+        """How much `learn()` does when it is given no budget."""
+        return self._default_budget()
+
+    def _goal(self, samples: int | None, iterations: int | None) -> Budget:
+        more = self._default_budget() if samples is None and iterations is None else Budget()
+        if samples is not None:
+            more = more._replace(samples=validation.count("total_timesteps", samples, 0))
+        if iterations is not None:
+            more = more._replace(iterations=validation.count("iterations", iterations, 0))
+        return Budget(self.samples + more.samples, self.iterations + more.iterations)
+
+    def has_work_left(self, goal: Budget) -> bool:
+        """Whether learning towards these counts would go on."""
+        room = self.samples < goal.samples and self.iterations < goal.iterations
+        return room and not self.converged
+
+    def fraction_done(self, first: Budget, goal: Budget) -> float:
+        """How far learning has come from the counts `first`."""
+        counts = zip((self.samples, self.iterations), first, goal, strict=True)
+        return 1.0 if self.converged else max((now - a) / (b - a) for now, a, b in counts)
+
+    def _begin(self) -> None:
+        """Called at the start of each `learn`."""
+        source = self._source_of_kept_samples()
+        if source and self._change_detector.has_changed(source) and self.iterations:
+            self._forget()
+            self.converged = False
+            warn(
+                "The problem has changed since this agent drew its samples, so it drops them and "
+                "starts afresh. To keep an agent for each version, save it before the change."
+            )
+
+    def _finish_learning(self) -> None:
+        """Take the fingerprint now, so that what a Python step caches as it runs is no change."""
+        if source := self._source_of_kept_samples():
+            self._change_detector.fingerprint = source.fingerprint()
+
+    def _source_of_kept_samples(self) -> Model | BatchSimulator | None:
+        """What an agent that keeps its samples draws them from. It must have `_forget` too."""
+        return None
+
+    def _forget(self) -> None:
+        """Drop the kept samples, and all that rests on them."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def _change_detector(self) -> ChangeDetector:
+        return ChangeDetector()
+
+    @abstractmethod
+    def _default_budget(self) -> Budget: ...
+
+    def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
+        """Learn towards `goal`, calling `go_on` after each piece of work until it says no."""
+        going = True
+        while going:
+            self._iterate()
+            self.iterations += 1
+            going = go_on()
+
+    def _iterate(self) -> None:
+        """One iteration of the algorithm. It adds what it draws to `samples`."""
+        raise NotImplementedError(f"{type(self).__name__} must implement _iterate.")
+
+    # Acting
 
     @abstractmethod
     def _act(self, observations: NDArray, deterministic: bool, t: Any = 0) -> NDArray:
@@ -199,7 +383,7 @@ class Agent(Learner):
                 "on that. Pass t, or the state that predict last returned."
             )
 
-    def _require_known(self, rows: NDArray, times: Any) -> None:
+    def _require_known(self, rows: NDArray, times: Any) -> None:  # noqa: B027
         """Refuse a state for which the agent can have no answer at that time."""
 
     def within_bounds(self, rows: NDArray, actions: NDArray) -> NDArray:
@@ -263,10 +447,10 @@ class Agent(Learner):
         self._require_known(rows, t)
         self.values_at(rows, t)  # it refuses what is no state
         if self._action_values is None or self._action_values[0] != self.gamma:
-            self._action_values = self.gamma, ActionValues(self, self._own_task())
+            self._action_values = self.gamma, ActionValues(self, self._training_task())
         return self._action_values[1](rows[0].astype(float), t)
 
-    def _own_task(self) -> Task | None:
+    def _training_task(self) -> Task | None:
         """What it learns from, if that can be asked about any state."""
         return Task(self._simulated_problem) if self._simulated_problem else None
 
@@ -276,13 +460,6 @@ class Agent(Learner):
         if self._pays_at_end:
             raise ModelError("That is the Problem's final_reward. Load the agent with its Problem.")
         return 0.0
-
-    def _state(self) -> dict[str, Any]:
-        return super()._state() | ({"final_reward": True} if self._pays_at_end else {})
-
-    def _restore(self, state: dict[str, Any]) -> None:
-        super()._restore(state)
-        self._pays_at_end = state.get("final_reward", False)
 
     @property
     def needs_masks(self) -> bool:
@@ -304,6 +481,94 @@ class Agent(Learner):
     def values_at(self, rows: NDArray, t: Any = 0) -> Floats:
         """The estimated value of each row of observation."""
         return self._value(rows, *self._when(t))
+
+    # Bounds, and saving
+
+    @functools.cached_property
+    def certificate(self) -> Any:
+        """The bounds from `solve`. The fitted agents and `GridEVI` simulate theirs on first use."""
+        if not self._simulates_certificate:
+            raise NoCertificateError(
+                "This agent has no certificate. Only solve gives one, and it is dropped when the "
+                "agent learns on or is loaded with a changed problem. Use solve, or certify(env, "
+                "agent)."
+            )
+        if (task := self._training_task()) is None:
+            raise NoCertificateError(
+                "This agent was saved before its certificate was made. Load it with its env."
+            )
+        rng = evaluation_stream(self.seed)
+        self.keep_certificate(bounds_at_start(task, self, self, self._criterion, 0.05, rng))
+        return self._certificate
+
+    @functools.cached_property
+    def prices(self) -> dict[str, float]:
+        """The Lagrange multiplier of each limit in `solve`'s `at_most`."""
+        return dict(self._limit_prices)
+
+    def keep_certificate(self, certificate: Certificate | StartCertificate) -> None:
+        if isinstance(certificate, ConstrainedCertificate) and certificate.prices:
+            vars(self)["prices"] = self._limit_prices = dict(certificate.prices)
+        vars(self)["certificate"] = self._certificate = certificate
+
+    def _drop_certificate(self) -> None:
+        """A user's own attribute of that name is left alone."""
+        if self._certificate is not None:
+            self._certificate = None
+            vars(self).pop("certificate", None)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the agent to `path`, exactly as named. The file appears whole or not at all."""
+        storage.write_atomically(path, saving.to_bytes(self))
+        storage.remove_drafts(Path(path))
+
+    @classmethod
+    def load(cls, path: storage.PathLike, env: Any = None, **settings: Any) -> Self:
+        """Read a saved agent. It predicts without `env`, and with it goes on learning.
+
+        `env` must be the one it was trained on. Its spaces and feasible actions are checked, and
+        `learn` drops any kept samples if it is seen to behave otherwise than it did.
+        Functions cannot be saved, so pass any such `settings` again to go on learning.
+        """
+        return saving.from_bytes(cls, storage.read_bytes(Path(path)), path, env, settings)
+
+    @classmethod
+    def _source_for(cls, env: Any, state: dict[str, Any]) -> Any:
+        """What a saved agent learnt from, given the user's env."""
+        if cls._learns_lagrangian and (prices := state.get("limit_prices")):
+            return Task.of(env).with_objective(Objective.priced(prices, prices.values()))
+        return env
+
+    @classmethod
+    def _saved_names(cls) -> list[str]:
+        return [name for base in cls.__mro__ for name in vars(base).get("_saved", ())]
+
+    def _state(self) -> dict[str, Any]:
+        """What has been learnt, for `save`. A subclass adds to it, and to `_restore`."""
+        optional = {
+            "certificate": self._certificate and dataclasses.asdict(self._certificate),
+            "limit_prices": dict(self._limit_prices),
+            "final_reward": self._pays_at_end,
+        }
+        state = {name: getattr(self, name) for name in self._saved_names()}
+        state |= {name: part for name, part in optional.items() if part}
+        if (detector := self._change_detector).probed is not None:
+            state |= {"probed": detector.probed, "behaviour": detector.behaviour}
+        return state | {"diagnostics": dict(self._diagnostics)}
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        for name in self._saved_names():
+            setattr(self, name, state[name])
+        self._limit_prices = state.get("limit_prices", {})
+        self._pays_at_end = state.get("final_reward", False)
+        self._diagnostics = state.get("diagnostics", {})
+        self._change_detector = ChangeDetector(state.get("probed"), state.get("behaviour"))
+        if "certificate" not in self._saved_names() and (saved := state.get("certificate")):
+            parts: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
+            kind = ConstrainedCertificate if "limits" in saved else StartCertificate
+            self.keep_certificate((Certificate if "lower" in saved else kind)(**parts))
+
+    # Showing the policy
 
     def tabulate_policy(self, named: Any = None) -> PolicyTable:
         """The action and value in each state. `named` may be a model, which has the labels."""
@@ -390,17 +655,3 @@ class Agent(Learner):
     def __repr__(self) -> str:
         counts = f"samples={self.samples}, iterations={self.iterations}"
         return f"<{type(self).__name__} {self._criterion}, {counts}>"
-
-
-class IterativeAgent(Agent):
-    """An agent that repeats `_iterate`, which adds what it draws to `self.samples`."""
-
-    @abstractmethod
-    def _iterate(self) -> None: ...
-
-    def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
-        going = True
-        while going:
-            self._iterate()
-            self.iterations += 1
-            going = go_on()

@@ -1,9 +1,13 @@
-"""What the empirical algorithms share: a sample size and a way to draw it."""
+"""What the empirical algorithms share: how they draw noise, and their criterion's update rule."""
 
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from edp_gym import validation
+from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import FiniteAgent
+from edp_gym.learning.sweep_rules import RULES, Rule
 from edp_gym.models.noise import SCHEMES, Noise
 
 _FEW_ITERATIONS, _ENOUGH_ITERATIONS = 3, 10
@@ -17,6 +21,8 @@ class EmpiricalAgent(FiniteAgent):
         noise: "iid", as in the paper, or "stratified", which spreads the draws evenly.
         initial_values: the paper's v⁰, as an array by state index or one number. 0 by default.
     """
+
+    _rule: Rule | None = None
 
     def __init__(
         self,
@@ -65,3 +71,43 @@ class EmpiricalAgent(FiniteAgent):
         noise = self.model.draw_noise(self.n, self.rng, self.noise)
         self.samples += self.n * pairs
         return noise
+
+    def _update_rule(self) -> Rule:
+        """How the criterion takes in a backup. `gamma` may have changed since the last call."""
+        criterion = self._criterion
+        if self._rule is None or type(self._rule) is not RULES[type(criterion)]:
+            self._rule = RULES[type(criterion)](self.model, criterion)
+        self._rule.criterion = criterion
+        return self._rule
+
+    @contextlib.contextmanager
+    def _updating(self) -> Iterator[Rule]:
+        """The rule, working on this agent's tables."""
+        rule, by_time = self._rule or self._update_rule(), self._times()
+        rule.tables = by_time or [getattr(self, name) for name in self._timed]
+        yield rule
+        if by_time:
+            self._set_times(*rule.tables)
+        else:
+            vars(self).update(zip(self._timed, rule.tables, strict=True))
+        if self.criterion_keywords:
+            self.gain = rule.gain
+
+    def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
+        if self._rule:
+            self._update_rule()
+        super()._run(goal, go_on)
+        if self._rule:
+            self._rule.review()
+
+    def _default_budget(self) -> Budget:
+        return Budget(iterations=self._update_rule().sweeps())
+
+    def _state_dict(self) -> dict[str, Any]:
+        progress = self._rule and self._update_rule().state_dict()
+        return super()._state_dict() | ({"rule": progress} if progress else {})
+
+    def _load_state_dict(self, state: dict[str, Any]) -> None:
+        super()._load_state_dict(state)
+        if "rule" in state["progress"]:
+            self._update_rule().load_state_dict(state["progress"]["rule"])

@@ -14,8 +14,8 @@ from edp_gym.criteria.choosing import EVERY_CRITERION
 from edp_gym.criteria.criterion import Bracketed, Solution
 from edp_gym.criteria.exact_scores import default_tolerance, optimum
 from edp_gym.errors import naming_states, warn
+from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import FiniteAgent
-from edp_gym.learning.learner import Budget
 from edp_gym.models.model import Model
 from edp_gym.operators.dead_ends import WithDeadEnds
 

@@ -1,4 +1,4 @@
-"""Agents that keep a value and an action for each state."""
+"""`FiniteAgent`: the base of the tabular algorithms, which keep a value and an action by state."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,8 +12,7 @@ from edp_gym.criteria.choosing import horizon_of
 from edp_gym.criteria.criterion import Solution
 from edp_gym.errors import ModelError, warn
 from edp_gym.exporting import tables
-from edp_gym.learning.agent import Agent, IterativeAgent
-from edp_gym.learning.learner import Budget
+from edp_gym.learning.agent import Agent, Budget
 from edp_gym.learning.saving import OtherStatesError
 from edp_gym.models.model import Model
 from edp_gym.spaces.codes import CodedNumbering
@@ -22,10 +21,16 @@ from edp_gym.spaces.numbering import Numbering, nearest_row
 from edp_gym.spaces.stored import numbering_from_json
 
 
-class TableAgent(Agent):
-    """A tabular agent, which predicts by looking `values` and `policy` up by state index.
+class FiniteAgent(Agent):
+    """The base class for an algorithm on a finite Markov decision process (MDP).
 
-    Under a horizon those are for the first step. `values_by_time` and `policy_by_time` have all.
+    A subclass implements `_iterate`, which updates `self.values` and `self.policy` from
+    `self.model` and `self.rng`, and adds what it draws to `self.samples`. It lists any other
+    attributes to be saved in `_saved`. With no budget, `learn` makes as many iterations as it
+    takes for γᵏ to fall to 0.001.
+
+    It predicts by looking `values` and `policy` up by state index. Under a horizon those are for
+    the first step, and `values_by_time` and `policy_by_time` have all.
     """
 
     # The attributes that have a `_by_time` form.
@@ -34,6 +39,59 @@ class TableAgent(Agent):
     values: Floats
     policy: NDArray
     feasible: Bools
+
+    def __init__(
+        self,
+        env: Any,
+        *,
+        gamma: float | None = None,
+        horizon: int | None = None,
+        average: bool = False,
+        seed: int | None = None,
+        initial_values: Any = None,
+        initial_policy: Any = None,
+    ) -> None:
+        task = Task.of(env)
+        super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
+        self._attach(task)
+        if np.ndim(initial_values):
+            self.values = validation.finite_array(
+                "initial_values", initial_values, self.values.shape
+            )
+        elif initial_values is not None:
+            self.values += validation.number("initial_values", initial_values)
+        if initial_policy is not None:
+            self.policy = self.model.checked_policy("initial_policy", initial_policy)
+        if horizon_of(self):
+            if initial_values is not None:
+                raise ModelError(
+                    "Under a horizon the values are worked out backwards from 0, so leave "
+                    "initial_values out. For a reward at the end, give a Problem a final_reward."
+                )
+            self._set_times()
+
+    @property
+    def _criterion(self) -> Any:
+        criterion = super()._criterion
+        return criterion.on(self.model) if hasattr(self, "model") else criterion
+
+    def _training_task(self) -> Task | None:
+        return Task(self.model) if hasattr(self, "model") else None
+
+    def _attach(self, task: Task) -> None:
+        """Find what to learn from, and size the tables for it."""
+        self.model = self._make_model(task)
+        self._set_tables(self.model.states, self.model.actions, self.model.feasible)
+
+    def _make_model(self, task: Task) -> Model:
+        return task.model()
+
+    def _begin(self) -> None:
+        self.model.refresh()
+        super()._begin()
+
+    def _default_budget(self) -> Budget:
+        return Budget(iterations=self.model.sweeps(self._criterion))
 
     def _set_tables(self, states: Numbering, actions: Numbering, feasible: Bools) -> None:
         self.states, self.actions, self.feasible = states, actions, feasible
@@ -99,7 +157,7 @@ class TableAgent(Agent):
 
         It is None for an agent that does more than look its actions up.
         """
-        if type(self)._act is not TableAgent._act or type(self)._decide is not Agent._decide:
+        if type(self)._act is not FiniteAgent._act or type(self)._decide is not Agent._decide:
             return None
         table = self._times()[1] if horizon_of(self) else self.policy
         return np.where(self.feasible.any(axis=1), table, -1)
@@ -151,10 +209,11 @@ class TableAgent(Agent):
 
     def _state_dict(self) -> dict[str, Any]:
         """What the agent's source of samples has found out, and needs in order to go on."""
-        return self._saved_progress
+        return self.model.state_dict() if hasattr(self, "model") else self._saved_progress
 
     def _load_state_dict(self, state: dict[str, Any]) -> None:
         """Hand the saved progress back to the source of samples."""
+        self.model.load_state_dict(state["progress"])
 
     def _restore(self, state: dict[str, Any]) -> None:
         if self._cannot_learn:
@@ -175,67 +234,3 @@ class TableAgent(Agent):
             self.gain = state["long_run_gain"]
         if horizon_of(self):
             self._set_times(*state["tables_by_time"])
-
-
-class FiniteAgent(TableAgent, IterativeAgent):
-    """The base class for an algorithm on a finite Markov decision process (MDP).
-
-    A subclass implements `_iterate`, which updates `self.values` and `self.policy` from
-    `self.model` and `self.rng`, and adds what it draws to `self.samples`. It lists any other
-    attributes to be saved in `_saved`. With no budget, `learn` makes as many iterations as it
-    takes for γᵏ to fall to 0.001.
-    """
-
-    def __init__(
-        self,
-        env: Any,
-        *,
-        gamma: float | None = None,
-        horizon: int | None = None,
-        average: bool = False,
-        seed: int | None = None,
-        initial_values: Any = None,
-        initial_policy: Any = None,
-    ) -> None:
-        task = Task.of(env)
-        super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
-        self.model = self._make_model(task)
-        self._set_tables(self.model.states, self.model.actions, self.model.feasible)
-        if np.ndim(initial_values):
-            self.values = validation.finite_array(
-                "initial_values", initial_values, self.values.shape
-            )
-        elif initial_values is not None:
-            self.values += validation.number("initial_values", initial_values)
-        if initial_policy is not None:
-            self.policy = self.model.checked_policy("initial_policy", initial_policy)
-        if horizon_of(self):
-            if initial_values is not None:
-                raise ModelError(
-                    "Under a horizon the values are worked out backwards from 0, so leave "
-                    "initial_values out. For a reward at the end, give a Problem a final_reward."
-                )
-            self._set_times()
-
-    @property
-    def _criterion(self) -> Any:
-        criterion = super()._criterion
-        return criterion.on(self.model) if hasattr(self, "model") else criterion
-
-    def _own_task(self) -> Task | None:
-        return Task(self.model) if hasattr(self, "model") else None
-
-    def _make_model(self, task: Task) -> Model:
-        return task.model()
-
-    def _begin(self) -> None:
-        self.model.refresh()
-
-    def _default_budget(self) -> Budget:
-        return Budget(iterations=self.model.sweeps(self._criterion))
-
-    def _state_dict(self) -> dict[str, Any]:
-        return self.model.state_dict() if hasattr(self, "model") else super()._state_dict()
-
-    def _load_state_dict(self, state: dict[str, Any]) -> None:
-        self.model.load_state_dict(state["progress"])

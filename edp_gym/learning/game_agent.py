@@ -9,13 +9,13 @@ from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.conversion.games import as_game
 from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
-from edp_gym.learning.finite_agent import TableAgent
+from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.models.model import Model
 from edp_gym.operators.responses import uniform
 from edp_gym.spaces.numbering import Numbering
 
 
-class GameAgent(TableAgent):
+class GameAgent(FiniteAgent):
     """An agent that learns on a game's joint actions, and acts for player 1.
 
     `predict` samples from the mixed strategy. With ``deterministic=True`` it gives the likeliest
@@ -26,7 +26,7 @@ class GameAgent(TableAgent):
     """
 
     _saved: ClassVar[tuple[str, ...]] = ("opponent_policy",)
-    _timed: ClassVar[tuple[str, ...]] = (*TableAgent._timed, "opponent_policy")
+    _timed: ClassVar[tuple[str, ...]] = (*FiniteAgent._timed, "opponent_policy")
     _instead = (
         "MinimaxEVI (minimax-evi) for a horizon, or else PooledEVI (pooled-evi) against a fixed "
         "opponent"
@@ -36,7 +36,7 @@ class GameAgent(TableAgent):
         self.game = as_game(task.given)
         return self.game.joint
 
-    def _own_task(self) -> Task | None:
+    def _training_task(self) -> Task | None:
         raise ModelError(
             "In a game, an action's value depends on the opponent's. See values and policy."
         )

@@ -17,20 +17,19 @@ from edp_gym.exporting.tables import functions_of
 from edp_gym.fitting.network import Network
 from edp_gym.fitting.values import ValueNetwork
 from edp_gym.from_env.text_fields import warn_of_changing_text
-from edp_gym.learning.agent import IterativeAgent, PredictContext
-from edp_gym.learning.bounded_agent import BoundedAgent
-from edp_gym.learning.kept_samples import KeepsSamples
-from edp_gym.learning.learner import Budget
+from edp_gym.learning.agent import Agent, Budget, PredictContext
 from edp_gym.learning.policy_listing import PolicyTable, VisitedStatesTable
 from edp_gym.simulation.simulator import BatchSimulator
 from edp_gym.spaces.variables import variables_of
 
 
-class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
+class NeuralAgent(Agent):
     """`_visited` has the states that it last learnt from."""
 
-    _criteria, _semi_markov = EVERY_CRITERION, True
+    _criteria, _semi_markov, _simulates_certificate = EVERY_CRITERION, True, True
     _saved: ClassVar[tuple[str, ...]] = ("gain", "_visited")
+    model: Any
+    _task: Task | None = None
     _values: ValueNetwork
     _visited: Floats
     _had_constraints = False
@@ -52,6 +51,12 @@ class NeuralAgent(BoundedAgent, KeepsSamples, IterativeAgent):
     @property
     def _sampled(self) -> BatchSimulator:
         return self.model.simulator  # type: ignore[no-any-return]
+
+    def _source_of_kept_samples(self) -> BatchSimulator:
+        return self._sampled
+
+    def _training_task(self) -> Task | None:
+        return self._task
 
     def _begin(self) -> None:
         self._sampled.refresh()

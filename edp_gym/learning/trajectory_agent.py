@@ -5,14 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 from edp_gym.conversion.task import Task
-from edp_gym.learning.finite_agent import TableAgent
-from edp_gym.learning.learner import Budget
+from edp_gym.learning.agent import Budget
+from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.models.walks import Walk
 
 _MAX_SEGMENT = 2**18
 
 
-class TrajectoryAgent(TableAgent):
+class TrajectoryAgent(FiniteAgent):
     """A tabular agent that learns online. An iteration is one transition.
 
     With no budget, `learn` takes 1,000 for each state-action pair in the spaces, but from 100,000
@@ -23,17 +23,21 @@ class TrajectoryAgent(TableAgent):
 
     access = "trajectories"
 
-    def _follow(self, walk: Walk) -> None:
-        self._walk = walk
+    def _attach(self, task: Task) -> None:
+        self._walk = walk = self._make_walk(task)
         self._set_tables(walk.states, walk.actions, walk.feasible)
+
+    @abstractmethod
+    def _make_walk(self, task: Task) -> Walk: ...
 
     @abstractmethod
     def _advance(self, steps: int) -> None:
         """Take this many steps on `self._walk`, and bring `values` and `policy` up to date."""
 
-    def _own_task(self) -> Task | None:
+    def _training_task(self) -> Task | None:
         model = self._walk.model if hasattr(self, "_walk") else None
-        return super()._own_task() or (Task(model) if model else None)
+        source = self._simulated_problem or model
+        return Task(source) if source else None
 
     def _begin(self) -> None:
         self._walk.begin()

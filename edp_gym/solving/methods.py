@@ -37,8 +37,7 @@ from edp_gym.evaluation.monte_carlo import CUT_SHORT, MonteCarlo, evaluation_str
 from edp_gym.fitting.env_rollouts import FIRST_BATCH
 from edp_gym.from_env.grid_shape import grid_settings
 from edp_gym.from_env.wrappers import declared_time_limit
-from edp_gym.learning.agent import Agent
-from edp_gym.learning.learner import Budget
+from edp_gym.learning.agent import Agent, Budget
 from edp_gym.learning.overestimation import earns_its_values
 from edp_gym.simulation.branching import steps_of
 

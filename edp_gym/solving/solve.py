@@ -19,7 +19,6 @@ from edp_gym.constraints.multipliers import checked_limits
 from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
 from edp_gym.errors import warn
-from edp_gym.learning.bounded_agent import BoundedAgent
 from edp_gym.progress import hidden
 from edp_gym.solving.choosing import choose
 from edp_gym.solving.constrained import solve_within
@@ -103,16 +102,14 @@ def solve(
         try:
             with deadline.deferred_interrupt(ends_time=True) as pressed, method.learning_time():
                 agent.learn(method.samples, iterations=method.iterations, progress_bar=bar)
-            if pressed.is_set() and isinstance(agent, BoundedAgent):
+            if pressed.is_set() and agent._simulates_certificate:
                 raise KeyboardInterrupt
             with deadline.within(0 if pressed.is_set() else math.inf):
                 method.finish()
         except KeyboardInterrupt:
             if not (agent.iterations or agent.samples):
                 raise
-            later = (
-                "agent.certificate" if isinstance(agent, BoundedAgent) else "certify(env, agent)"
-            )
+            later = "agent.certificate" if agent._simulates_certificate else "certify(env, agent)"
             warn(f"Interrupted. This is the best policy so far, and {later} will bound it.")
         return agent
 

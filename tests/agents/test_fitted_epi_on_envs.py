@@ -302,9 +302,9 @@ def test_workers_give_the_same_result_even_if_they_start_late(monkeypatch):
 
 
 def test_with_no_budget_it_stops_once_the_score_is_level(monkeypatch):
-    monkeypatch.setattr("edp_gym.learning.rollout_agent.FIRST_CHECKPOINT", 4000)
+    monkeypatch.setattr("edp_gym.agents.fitted_epi.FIRST_CHECKPOINT", 4000)
     monkeypatch.setattr("edp_gym.fitting.checkpoints._EARLIEST_STOP", 8000)
-    monkeypatch.setattr("edp_gym.learning.rollout_agent.MOST_SAMPLES", 40_000)
+    monkeypatch.setattr("edp_gym.agents.fitted_epi.MOST_SAMPLES", 40_000)
     agent = FittedEPI(Toll(), gamma=0.5, **SMALL).learn()
     assert agent.converged
     assert agent.samples < 20_000 < agent.learn(10_000).samples
