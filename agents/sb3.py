@@ -290,6 +290,11 @@ class SB3Agent(Agent):
         return ProblemSimulator(self._simulated_problem, horizon=horizon_of(self))
 
     @property
+    def num_timesteps(self) -> int:
+        """SB3's name for `samples`."""
+        return int(self.sb3.num_timesteps)
+
+    @property
     def remembers(self) -> bool:
         return hasattr(self.sb3.policy, "lstm_actor")
 

@@ -329,7 +329,7 @@ class _Walk:
         }
         if not ours:
             called = {path[0] for path in found.paths} - scope.keys() & vars(builtins).keys()
-            reflects = any(name.startswith("__") for name in found.names)
+            reflects = any(name.startswith(("__", "format")) for name in found.names)
             self.is_complete &= called <= transparency.PURE_BUILTINS and not reflects
             self.is_complete &= not (found.imports or found.catches)
         for name in sorted(found.imports):

@@ -73,6 +73,8 @@ def is_plain_data(value: Any) -> bool:
     """Whether a number, string, tuple or `Enum`, or its class, runs none of the user's code."""
     kind = value if isinstance(value, type) else type(value)
     values = [member.value for member in kind] if issubclass(kind, enum.Enum) else []
+    if value is not kind and not values and getattr(value, "__dict__", None):
+        return False
     return not added_attributes(kind) and all(map(_is_immutable, values))
 
 

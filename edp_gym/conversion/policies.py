@@ -31,7 +31,7 @@ from edp_gym.models.model import Model
 from edp_gym.operators.responses import uniform
 from edp_gym.simulation.simulator import States
 from edp_gym.simulation.successors import ValueFunction
-from edp_gym.spaces.variables import Variables
+from edp_gym.spaces.variables import Variables, variables_of
 
 _BATCH = 4096  # states asked about at once. More would take a network's inputs much memory
 
@@ -203,3 +203,23 @@ def _require_spaces_of(agent: Any, task: Task) -> None:
                 f"The agent has the {name} {shown(own, 120)}, but this env has "
                 f"{shown(wanted, 120)}. Pass the env it was trained on."
             )
+    model = None if task.problem else task.native_model
+    for kind, name in ("state", "observation_space"), ("action", "action_space"):
+        agents = _label_lists(getattr(agent, name, None), getattr(agent, f"{kind}s", None))
+        envs = _label_lists(getattr(task.env, name), getattr(model, f"{kind}s", None))
+        for before, now in zip(agents, envs, strict=False):
+            places = {label: k for k, label in enumerate(now)}
+            if any(places.get(label, k) != k for k, label in enumerate(before)):
+                raise ModelError(
+                    f"The agent numbers its {kind}s as {shown(before, 100)}, and this model as "
+                    f"{shown(now, 100)}. List them in the same order or, for a table, pass the "
+                    "rule lambda state: agent.predict(str(state))[0], which goes by label."
+                )
+
+
+def _label_lists(space: Any, numbering: Any) -> list[list[Any]]:
+    """Each list whose order gives an index its meaning: labels, or variables and their values."""
+    if variables := variables_of(space):
+        values = ([getattr(v, "name", v) for v in c.values or ()] for c in variables.columns)
+        return [list(variables.names), *values]
+    return [list(getattr(numbering, "labels", None) or ())]

@@ -13,7 +13,7 @@ from edp_gym.conversion.task import Task
 from edp_gym.criteria.choosing import criterion_for
 from edp_gym.errors import ModelError, warn
 from edp_gym.evaluation.exact_gains import exact_gains
-from edp_gym.evaluation.intervals import allowing_for_skew
+from edp_gym.evaluation.intervals import allowing_for_skew, within_limits
 from edp_gym.evaluation.monte_carlo import MonteCarlo, evaluation_stream
 from edp_gym.progress import counting_steps
 
@@ -89,7 +89,9 @@ def compare_policies(
         interval, name = (low - base_high, high - base_low), criterion.score_name
         return Comparison(ours - theirs, interval, (ours, theirs), 0.0, 0, name, exact.assumptions)
     fitted = next((each for each in (policy, baseline) if hasattr(each, "fitted_values")), None)
-    return _simulated(MonteCarlo(task, criterion, policies, fitted), delta, max_samples, rng)
+    declared = task.problem.reward_range if task.problem else None
+    evaluator = MonteCarlo(task, criterion, policies, fitted, declared)
+    return _simulated(evaluator, delta, max_samples, rng)
 
 
 def _simulated(
@@ -97,12 +99,17 @@ def _simulated(
 ) -> Comparison:
     with one_blas_thread(), counting_steps("Comparing the policies"):
         ours, theirs = evaluator.run_long_enough(budget or evaluator.budget, rng)
-    tail = ours.tail - theirs.tail
-    improvement, below, above = allowing_for_skew(ours.scores - theirs.scores + tail, delta)
-    size = max(abs(ours.scores.mean()), abs(theirs.scores.mean()))
+    differences, tail = ours.scores - theirs.scores, ours.tail - theirs.tail
     bias = abs(tail) + ours.drift + theirs.drift
-    if (differences := ours.scores - theirs.scores).any() or len(differences) < _PATHS_FOR_A_TIE:
-        bias += evaluator.margin_for_unseen(differences, delta, float(size))
+    if limits := evaluator.score_limits:
+        span = limits[1] - limits[0]
+        improvement, below, above = within_limits(differences, delta, -span, span)
+        improvement, bias = improvement + tail, bias + evaluator.criterion.remainder * span
+    else:
+        improvement, below, above = allowing_for_skew(differences + tail, delta)
+        if differences.any() or len(differences) < _PATHS_FOR_A_TIE:
+            size = max(abs(ours.scores.mean()), abs(theirs.scores.mean()))
+            bias += evaluator.margin_for_unseen(differences, delta, float(size))
     if why := evaluator.incomplete(ours) or evaluator.incomplete(theirs):
         if ours.cut or theirs.cut or not evaluator.criterion.has_gain:
             raise ModelError(f"The policies cannot be compared, since {why}. Give a horizon.")
@@ -115,5 +122,5 @@ def _simulated(
         delta,
         ours.samples + theirs.samples,
         evaluator.criterion.score_name,
-        evaluator.assumptions(f"{len(ours.scores):,}"),
+        evaluator.assumptions("" if limits else f"{len(ours.scores):,}"),
     )

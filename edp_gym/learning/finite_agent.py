@@ -223,10 +223,14 @@ class FiniteAgent(Agent):
             shared = state["feasible"]
         else:
             self._load_state_dict(state)
-            if not np.array_equal(shared := self.feasible, state["feasible"]):
+            labels = [
+                (getattr(self, k).labels, state[k].get("labels")) for k in ("states", "actions")
+            ]
+            is_relabelled = any(now and then and list(now) != list(then) for now, then in labels)
+            if not np.array_equal(shared := self.feasible, state["feasible"]) or is_relabelled:
                 raise OtherStatesError(
-                    "The saved agent has other states or feasible actions than this env. Pass the "
-                    "env it was trained on."
+                    "The saved agent has other states or feasible actions than this env, or has "
+                    "them in another order. Pass the env it was trained on."
                 )
         super()._restore(state)
         self.feasible = shared

@@ -208,6 +208,12 @@ class Model(ABC):
 
     def checked_policy(self, name: str, policy: Any) -> Ints:
         """`policy` as an action index for each state, feasible wherever the state is in use."""
+        if hasattr(policy, "reindex"):  # a pandas Series, which may be indexed by state
+            names = self.states.labels if is_text(policy.index) else range(self.n_states)
+            if set(policy.index) == set(names or ()):
+                policy = policy.reindex(names).to_numpy()
+            elif self.states.labels and set(map(str, policy.index)) == set(self.states.labels):
+                policy = policy.rename(str).reindex(self.states.labels).to_numpy()
         if (labels := self.actions.labelled("action")) and is_text(policy):
             policy = labels.indices(policy, name)
         given = validation.finite_array(name, policy, (self.n_states,))

@@ -223,7 +223,9 @@ class ProblemModel(UserStepModel):
 
     def _read_frame_again(self, now: ProblemSimulator) -> None:
         if not np.array_equal(self._allowed(now), self.feasible):
-            raise ModelError("feasible has changed since this agent was built. Build a new one.")
+            raise ModelError(
+                "What is feasible has changed since this agent was built. Build a new one."
+            )
         if first := initial_distribution(self.problem):
             codes, earliest = self.states.codes, self.states.earliest
             wanted = CodedNumbering(self.states.space).indices(first.rows)

@@ -98,10 +98,10 @@ def cover_late_optimum(seeds=10):
 
 def count_warnings(name, states, step, criterion, seeds=20):
     """How often the test of other actions says that always taking action 0 can be improved."""
-    problem = Problem(step, states, range(2), start=0.0)
+    task, criterion = Task(Problem(step, states, range(2), start=0.0)), criterion_of(**criterion)
     with warnings.catch_warnings(record=True, action="always") as caught:
-        for seed in range(seeds):
-            edp_gym.certify(problem, lambda s: 0, seed=seed, max_samples=10**7, **criterion)
+        for rng in map(np.random.default_rng, range(seeds)):
+            bounds_at_start(task, lambda s: 0, None, criterion, DELTA, rng, 2 * 10**6)
     count = sum("can be improved" in str(warning.message) for warning in caught)
     print(f"{name}: of {seeds} tests of other actions, {count} warn", flush=True)
 

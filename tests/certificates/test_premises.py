@@ -195,3 +195,14 @@ def test_a_gain_has_no_upper_bound_while_a_better_policy_has_not_settled():
     found = certify(firm, lambda s: 0, average=True, values=values, seed=0, max_samples=3 * 10**7)
     assert "the best policy may not have settled" in str(found)
     assert found.at_start[1] >= 2
+
+
+def test_a_comparison_allows_for_all_of_a_declared_range():
+    def step(state, gambles, rng):
+        return 0.0, gambles * (0.5 - 1000 * (rng.random() < 0.001))
+
+    problem = Problem(step, Interval(0, 1), range(2), start=0.0, reward_range=(-1000, 1))
+    for seed in range(5):
+        asked = {"horizon": 1, "seed": seed, "max_samples": 1000}
+        low, high = compare_policies(problem, lambda s: 1, lambda s: 0, **asked).interval
+        assert low < -0.5 < high

@@ -101,7 +101,21 @@ def partial(price):
     return lambda: pay(), lambda: price.__setitem__(0, 2)
 
 
+def attribute_of_a_number(price):
+    class Price(float):
+        pass
+
+    (gross := Price(1)).tax = 1
+    return lambda: gross.tax, lambda: setattr(gross, "tax", 2)
+
+
+def attribute_in_a_template(price):
+    settings, template = types.SimpleNamespace(rate=1), "{0.rate}"
+    return lambda: float(template.format(settings)), lambda: setattr(settings, "rate", 2)
+
+
 READERS = [
+    *(attribute_of_a_number, attribute_in_a_template),
     *(enum_property, namedtuple_method, text_column, float_index, masked_array, callable_object),
     *(indexed_object, attribute_by_name, class_attribute, queue_of_fractions, vectorised, partial),
 ]
