@@ -87,20 +87,6 @@ def within(x: float, low: float, high: float) -> bool:
 
 
 @overloaded
-def prefetch(array: NDArray, index: Any) -> None:
-    """Start to load an entry from memory. An index out of range is harmless."""
-
-
-@overloaded
-def attempt(function: Any, arguments: tuple[Any, ...]) -> tuple[bool, Any]:
-    """Call a function, and return (failed, result). A loop with no early exit can be vectorised."""
-    try:
-        return False, function(*arguments)
-    except Exception:
-        return True, None
-
-
-@overloaded
 def present(value: Any) -> Any:
     """Unwrap an optional value. Compiled, None is an error."""
     return value

@@ -8,27 +8,15 @@ from numba.core import cgutils, imputils
 from numba.extending import intrinsic, lower_builtin, type_callable
 
 from edp_gym.compiler.intrinsics import (
-    attempt,
     borrow,
     multiply_add,
     natural,
     on_stack,
-    prefetch,
     present,
     unowned,
     within,
 )
 from edp_gym.compiler.records import typed
-
-
-def _lower_prefetch(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    address = builder.bitcast(builder.gep(array.data, [arguments[1]]), cgutils.voidptr_t)
-    to_read_and_keep = [cgutils.int32_t(flag) for flag in (0, 3, 1)]
-    kind = ir.FunctionType(ir.VoidType(), [address.type, *[cgutils.int32_t] * 3])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-    builder.call(function, [address, *to_read_and_keep])
-    return context.get_dummy_value()
 
 
 def _lower_multiply_add(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -77,29 +65,6 @@ def _present(context: Any, value: Any) -> Any:
     return value.type(value.type), emit
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _attempt(context: Any, function: Any, arguments: Any) -> Any:
-    call = function.get_call_type(context, tuple(arguments), {})
-    result = types.Tuple([types.boolean, call.return_type])
-
-    def emit(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        callee = function.dispatcher.get_compile_result(call)
-        context.add_linking_libs([callee.library])
-        items = zip(cgutils.unpack_tuple(builder, given[1]), arguments, call.args, strict=True)
-        cast = [context.cast(builder, *item) for item in items]
-        # Numba's own call makes the result 0 on failure, which costs a blend for each check.
-        body = context.declare_function(builder.module, callee.fndesc)
-        out, error = (cgutils.alloca_once(builder, slot.type.pointee) for slot in body.args[:2])
-        builder.store(out.type.pointee(ir.Undefined), out)
-        packed = context.get_arg_packer(call.args).as_arguments(builder, cast)
-        status = builder.call(body, [out, error, *packed])
-        value = context.get_returned_value(builder, call.return_type, builder.load(out))
-        failed = builder.icmp_signed("!=", status, status.type(0))
-        return context.make_tuple(builder, result, [failed, value])
-
-    return result(function, arguments), emit
-
-
 def _type_on_stack(size: Any) -> Any:
     return types.float64[::1] if isinstance(size, types.IntegerLiteral) else None
 
@@ -108,17 +73,12 @@ type_callable(borrow)(lambda _: lambda array: array.copy(readonly=True))
 type_callable(unowned)(lambda _: lambda array: array)
 type_callable(natural)(lambda _: lambda number: types.int64)
 type_callable(on_stack)(lambda _: _type_on_stack)
-type_callable(prefetch)(lambda _: lambda array, index: types.none)
 type_callable(multiply_add)(lambda _: lambda a, b, c: types.float64(*[types.float64] * 3))
 lower_builtin(multiply_add, *[types.float64] * 3)(_lower_multiply_add)
 type_callable(within)(lambda _: lambda x, low, high: types.boolean(*[types.float64] * 3))
 lower_builtin(within, *[types.float64] * 3)(_lower_within)
-lower_builtin(prefetch, types.Array, types.Integer)(_lower_prefetch)
 lower_builtin(borrow, types.Array)(_lower_borrow)
 lower_builtin(unowned, types.Array)(_lower_borrow)
 lower_builtin(natural, types.Integer)(_lower_natural)
 lower_builtin(on_stack, types.IntegerLiteral)(_lower_on_stack)
 typed(present)(lambda value: lambda value: _present(value))
-typed(attempt)(
-    lambda function, arguments: lambda function, arguments: _attempt(function, arguments)
-)

@@ -2,10 +2,8 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 from edp_gym.aliases import Floats
-from edp_gym.compiler.hoisting import hoistable
 from edp_gym.compiler.records import record, shared
 from edp_gym.draws.distributions import UNIFORM, Distribution, quantile
 from edp_gym.draws.methods import RngMethods
@@ -45,42 +43,7 @@ class InverseTransformRng(RngMethods):
             and usual[k, 2] == distribution.p
         ):
             return float(self.point[d + 1 + k])
-        return self.unusual(distribution, u)
-
-    def unusual(self, distribution: Distribution, u: float) -> float:
         return quantile(distribution, u)
-
-    def weighted_index(self, weights: Any, total: float) -> int:
-        return _index_at(self.random(), weights, total)
-
-
-@hoistable
-def _index_at(u: float, weights: Any, total: float) -> int:
-    """As `RngMethods.weighted_index`. A lazy uniform would be ten times slower through a call."""
-    k, below = 0, 1.0 * weights[0]
-    while k < len(weights) - 1 and u >= below / total:
-        k += 1
-        below += weights[k]
-    return k
-
-
-class UnusualDrawError(Exception):
-    pass
-
-
-@record
-class UsualRng(InverseTransformRng):
-    """One that fails at any other distribution.
-
-    A loop that may call `quantile` is not vectorised, and draws again for each action.
-    """
-
-    __slots__ = InverseTransformRng.__slots__
-
-    def unusual(self, distribution: Distribution, u: float) -> float:
-        if u >= 0:
-            raise UnusualDrawError
-        return u
 
 
 @shared

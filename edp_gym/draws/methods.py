@@ -10,7 +10,6 @@ from numpy.random import Generator
 
 from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler import frames
-from edp_gym.compiler.hoisting import hoistable
 from edp_gym.compiler.intrinsics import alike, allocate, no_room, stack_room
 from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import inlined, shared, typed
@@ -206,7 +205,7 @@ class RngMethods(ABC):
 NAMES = tuple(name for name in vars(RngMethods) if name[0] != "_" and hasattr(Generator, name))
 
 
-@hoistable
+@shared
 def _total(probabilities: Any) -> float:
     """It is infinite if one is negative or NaN."""
     total = 0.0

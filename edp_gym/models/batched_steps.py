@@ -8,9 +8,8 @@ import numpy as np
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.batching import arrays, lanes, scalars
 from edp_gym.batching.isolation import Isolation
-from edp_gym.batching.lanes import Lanes, NotBatchableError, Work
-from edp_gym.batching.rounding import TAIL, Cells, Continuous
-from edp_gym.models.noise import Noise, NoiseDistribution
+from edp_gym.batching.lanes import Lanes, Work
+from edp_gym.models.noise import Noise
 from edp_gym.operators.matrix import MatrixExpectation
 from edp_gym.operators.sampled import Transitions
 from edp_gym.progress import count_step
@@ -83,29 +82,3 @@ class BatchedSteps:
         return MatrixExpectation(
             pointers, matrix.indices, matrix.data, rewards, feasible, any(ends)
         )
-
-    def cells(self, distribution: NoiseDistribution) -> Cells:
-        cells = Cells()
-
-        def entry(own: Lanes, k: int) -> Any:
-            if (support := (source := distribution.sources[k]).support) is None:
-                ends = source.quantile(np.array([TAIL, 1 - TAIL]))
-                return Continuous(own, cells, k, tuple(ends.tolist())).then(np.float64)
-            cells.cut(k, (support[0][1:] + support[0][:-1]) / 2)
-            return arrays.constant(support[0])[
-                scalars.indices(own.draw(len(support[0]), lambda _: 1))
-            ]
-
-        def survey(states: Ints, actions: Ints) -> None:
-            def path(own: Lanes) -> None:
-                pair = scalars.of_inputs(own, states), scalars.of_inputs(own, actions)
-                w = np.fromiter((entry(own, k) for k in range(distribution.dimension)), object)
-                if not all(
-                    map(scalars.classes_of, self._step(*pair, arrays.Array(w, float, [True])))
-                ):
-                    raise NotBatchableError
-
-            list(lanes.run(path, len(states), self._work))
-
-        self._in_chunks(survey, _CHUNK // 16)
-        return cells

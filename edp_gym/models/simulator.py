@@ -10,7 +10,6 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Floats, Space
 from edp_gym.batching.lanes import NotBatchableError, giving_up
-from edp_gym.batching.rounding import Cells
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import natural, within
 from edp_gym.compiler.libraries import overloaded
@@ -145,11 +144,6 @@ class Simulator(UserStepModel):
                     if not np.allclose(np.hstack(found), self._in_python(pairs, w), 1e-12, 1e-12):
                         return None
                 return table if self.truncation < TAIL_UNFADED else None
-        return None
-
-    def _find_cells(self) -> Cells | None:
-        with giving_up:
-            return self._batched_steps().cells(self.distribution)
         return None
 
     def expectation(self) -> Expectation:

@@ -8,11 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.compiler.autotuning import Autotuner, Run
 from edp_gym.compiler.kernels import fuse
 from edp_gym.compiler.threads import in_threads
 from edp_gym.criteria.criterion import Criterion
-from edp_gym.draws.inverse_transform import UnusualDrawError
 from edp_gym.errors import ModelError, describe
 from edp_gym.models.model import Model, Rollouts, require_room
 from edp_gym.models.noise import Noise, NoiseDistribution, uniforms
@@ -25,8 +23,6 @@ from edp_gym.workers import sampling
 _ROLLOUT_STEPS, _ROLLOUT_BATCH = 32, 2**20
 # Workers are given an uncompiled step function in blocks of about this many transitions.
 _BLOCK = 32
-# With fewer draws than this, vector instructions cannot pay.
-_MANY_DRAWS = 24
 
 
 class ExactCost(NamedTuple):
@@ -47,10 +43,9 @@ class StepModel(Model):
     distribution: NoiseDistribution
     form = "step function"  # as reports call it
     version = 0  # grows whenever the step function may have changed
-    may_vectorise = False
     _step: sampled.Step
     _data: Any
-    _kernels: dict[Any, Any]  # and the autotuners that choose between them
+    _kernels: dict[Any, Any]
 
     @property
     def compiled(self) -> bool:
@@ -90,13 +85,10 @@ class StepModel(Model):
     def sample(self, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
         """One transition, with nothing compiled."""
 
-    def _step_in(self, template: Callable[..., sampled.Kernel]) -> sampled.Step:
-        return self._step
-
     def _kernel(self, template: Callable[..., sampled.Kernel], *parts: Any) -> sampled.Kernel:
         compiled = self.compiled
         if (template, parts) not in self._kernels:
-            kernel = template(self._step_in(template), *parts)
+            kernel = template(self._step, *parts)
             self._kernels[template, parts] = fuse(kernel) if compiled else kernel
         return self._kernels[template, parts]  # type: ignore[no-any-return]
 
@@ -115,7 +107,7 @@ class StepModel(Model):
                 return kernel(self._data, at, *arguments)
             except Exception as error:
                 state, action = at[:2].tolist()
-                if state < 0 or isinstance(error, UnusualDrawError):
+                if state < 0:
                     raise
                 if not compiled and action >= 0:
                     raise self._failure(state, action, error) from error
@@ -216,25 +208,7 @@ class StepModel(Model):
         def run(a: int, b: int) -> None:
             kernel(chosen[a:b], self.feasible, ahead, _rows(out, a, b))
 
-        def by_draws() -> Run:
-            vectorised = self.run(
-                sampled.backup_by_draws, self.distribution.width, points=noise.points
-            )
-            padded = ahead._replace(values=np.append(values, 0))
-
-            def run_or_fail(a: int, b: int) -> None:
-                out.q[a:b], out.best[a:b], out.greedy[a:b] = -np.inf, -np.inf, 0
-                if not vectorised(chosen[a:b], self.feasible, padded, _rows(out, a, b)):
-                    run(a, b)
-
-            return run_or_fail
-
-        work = len(chosen) * self.n_actions * (draws := len(noise.weights))
-        best: Run = run
-        if self.may_vectorise and draws >= _MANY_DRAWS and 10 * len(chosen) > self.n_states:
-            autotuner = self._kernels.setdefault((Autotuner, draws.bit_length()), Autotuner())
-            best = autotuner.winner(run, by_draws, len(chosen), work)
-        self.spread(best, len(chosen), work)
+        self.spread(run, len(chosen), len(chosen) * self.n_actions * len(noise.weights))
         return out
 
     def action_values(

@@ -10,7 +10,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.batching.rounding import Cells
 from edp_gym.compiler import bytecode, startup
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.explanations import explain
@@ -19,7 +18,6 @@ from edp_gym.compiler.libraries import UnlikePythonError, overloaded
 from edp_gym.compiler.records import typed
 from edp_gym.draws.global_generators import GlobalDraws
 from edp_gym.errors import ModelError, describe, warn
-from edp_gym.models.noise import Noise
 from edp_gym.models.probes import probe_noise, probe_pairs
 from edp_gym.models.step_model import StepModel
 from edp_gym.operators import sampled
@@ -30,8 +28,6 @@ from edp_gym.operators.expectation import Expectation
 _PAIRS, _POINTS, _COMPARISONS = 4000, 96, 12_000
 # Beside fewer calls of a step than this, watching it would cost too much.
 WATCHED_WORK = 64
-# With so few draws, or transitions in a sweep, merging those that are rounded alike gains little.
-_FEW_DRAWS, _SHORT_SWEEP = 12, 100_000
 
 
 class UserStepModel(StepModel):
@@ -44,7 +40,7 @@ class UserStepModel(StepModel):
 
     step: Callable[..., Any]
     randomness_cure: str
-    _of_one_version: ClassVar[tuple[str, ...]] = "_step", "_cells"
+    _of_one_version: ClassVar[tuple[str, ...]] = ("_step",)
     _code: Capture | None = None
     _compiled: bool | None = None
     _expectation: Expectation | None = None
@@ -64,13 +60,6 @@ class UserStepModel(StepModel):
     def _loop_shape(self) -> tuple[int, bool]:
         return self.n_actions if self.n_actions <= 32 else 0, bool(self.feasible.all())
 
-    @property
-    def may_vectorise(self) -> bool:  # type: ignore[override]
-        """Intel's vector library rounds `exp` and the like otherwise than the scalar one."""
-        import numba
-
-        return self.compiled and not getattr(numba.config, "USING_SVML", False)
-
     def refresh(self) -> None:
         code = self._capture()
         require_no_randomness("step", code, self.randomness_cure)
@@ -85,21 +74,6 @@ class UserStepModel(StepModel):
             vars(self).pop(name, None)
         if not self._compiled:  # Python code may read anything, so its answers are never kept
             self._expectation, self.version = None, self.version + 1
-
-    @abstractmethod
-    def _find_cells(self) -> Cells | None:
-        """Those of the noise, if the step is shown to do no more than round or compare draws."""
-
-    @functools.cached_property
-    def _cells(self) -> Cells | None:
-        return self._find_cells()
-
-    def draw_noise(self, n: int, rng: np.random.Generator, scheme: str = "iid") -> Noise:
-        noise = super().draw_noise(n, rng, scheme)
-        worthwhile = n > _FEW_DRAWS and n * self.n_pairs > _SHORT_SWEEP
-        if worthwhile and self.distribution.support_size == np.inf and self._cells:
-            return Noise(*self._cells.merged(noise.points, noise.weights), n)
-        return noise
 
     def fingerprint(self) -> str:
         return Capture(self.step).fingerprint

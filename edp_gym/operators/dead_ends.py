@@ -1,11 +1,8 @@
 """Bellman operators for an MDP with dead ends: states that have no action, and are worth −∞."""
 
-import copy
-
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.operators.expectation import Expectation
 from edp_gym.operators.matrix import MatrixExpectation
 
 
@@ -24,9 +21,6 @@ class WithDeadEnds(MatrixExpectation):
     def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
         q = self.action_values(values, gamma)
         return q.max(axis=1), q.argmax(axis=1)
-
-    def _with_memory(self) -> Expectation:
-        return copy.copy(self)
 
     def avoiding(self, allowed: Bools) -> MatrixExpectation:
         """The MDP of those `allowed` pairs that never lead to a dead end, however it is played.

@@ -14,8 +14,8 @@ import numpy as np
 from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler.threads import one_blas_thread
 
-# Krylov steps: the fewest of any use, those before a reordering's cost is estimated, and the most.
-_MIN_STEPS, _FIRST_STEPS, _MAX_STEPS = 4, 100, 3000
+# Krylov steps: the fewest of any use, and the most.
+_MIN_STEPS, _MAX_STEPS = 4, 3000
 # Relative values are corrected under this discount, which makes their equations nonsingular.
 # Nearer to 1 means less bias, but worse conditioning.
 _ALMOST_ONE = 1 - 1e-11
@@ -31,7 +31,7 @@ class Equations:
         last_cost: of eliminating a similar chain. At up to twice that, no steps are tried.
 
     Attributes:
-        cost: of elimination, as estimated so far.
+        cost: of elimination, as estimated.
         work: done so far.
     """
 
@@ -39,12 +39,7 @@ class Equations:
         self, moves: Any, gamma: float, labels: Ints | int | None = None, last_cost: float = 0.0
     ) -> None:
         self._moves = moves * (gamma if labels is None else min(gamma, _ALMOST_ONE))
-        self._labels, self.last_cost, self.work, self._reordering_costed = (
-            labels,
-            last_cost,
-            0.0,
-            False,
-        )
+        self._labels, self.last_cost, self.work = labels, last_cost, 0.0
         self._factors: Callable[[Floats], Floats] | None = None
         self._preconditioner: Callable[[Floats], Floats] | None = None
         if isinstance(moves, np.ndarray):
@@ -53,7 +48,7 @@ class Equations:
         else:
             from edp_gym.operators import elimination
 
-            self.cost, self._factorise = elimination.as_numbered(self._moves)
+            self.cost, self._factorise = elimination.plan(self._moves)
 
     def centred(self, x: Floats) -> Floats:
         if not isinstance(labels := self._labels, np.ndarray):
@@ -76,42 +71,18 @@ class Equations:
         return self.centred(found)
 
     def _iterate(self, right: Floats, share: float) -> tuple[Floats, bool]:
-        found, step_cost = np.zeros(len(right)), 3 * self._moves.nnz + 14 * len(right) + 30_000
-        if self.cost < 2 * self.last_cost:
-            return found, False
-        while (
-            steps := int(min((self.cost / 2 - self.work) / step_cost, _MAX_STEPS))
-        ) >= _MIN_STEPS:
-            from edp_gym.operators import krylov
+        from edp_gym.operators import krylov
 
-            if not self._reordering_costed and (
-                self.last_cost or self.work >= _FIRST_STEPS * step_cost
-            ):
-                self._cost_reordering()
-                continue
-            if self.cost < 2 * self.last_cost:
-                break
-            self._preconditioner = self._preconditioner or krylov.incomplete_lu(self._moves)
-            steps, left_side = (
-                steps if self._reordering_costed else min(steps, _FIRST_STEPS),
-                self._left_side,
-            )
-            found, done, taken = krylov.improved(
-                found, left_side, right, self._preconditioner, share, steps
-            )
-            self.work += (taken if done else steps) * step_cost
-            if done or steps == _MAX_STEPS:
-                return found, done
-        if not self._reordering_costed and self.cost > _FIRST_STEPS * step_cost:
-            self._cost_reordering()
-        return found, False
-
-    def _cost_reordering(self) -> None:
-        from edp_gym.operators import elimination
-
-        other, self._reordering_costed = elimination.reordered(self._moves), True
-        if other.work < self.cost:
-            self.cost, self._factorise = other
+        x, step_cost = np.zeros(len(right)), 3 * self._moves.nnz + 14 * len(right) + 30_000
+        steps = int(min((self.cost / 2 - self.work) / step_cost, _MAX_STEPS))
+        if steps < _MIN_STEPS or self.cost < 2 * self.last_cost:
+            return x, False
+        self._preconditioner = self._preconditioner or krylov.incomplete_lu(self._moves)
+        x, done, taken = krylov.improved(
+            x, self._left_side, right, self._preconditioner, share, steps
+        )
+        self.work += (taken if done else steps) * step_cost
+        return x, done
 
     def _left_side(self, x: Floats) -> Floats:
         return self.centred(x - self._moves @ x)

@@ -47,12 +47,9 @@ class Expectation(ABC):
         """A copy of the operators that may cache results between one solver's calls."""
         if hasattr(self, "memory"):
             return self
-        own = self._with_memory()
+        own = copy.copy(self)
         own.memory = {}
         return own
-
-    def _with_memory(self) -> "Expectation":
-        return copy.copy(self)
 
     def with_rewards(self, rewards: Floats) -> "Expectation":
         """The same transitions, with these mean rewards by state and action."""

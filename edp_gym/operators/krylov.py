@@ -1,13 +1,17 @@
-"""BiCGSTAB for x = b + W·x, preconditioned by a relaxed incomplete LU factorisation."""
+"""BiCGSTAB for x = b + W·x, preconditioned by a relaxed incomplete LU factorisation.
 
+SciPy's `spilu` would not serve: on a queueing network it makes a solve 40 times as slow.
+"""
+
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg.blas import daxpy
+from scipy.sparse import linalg
 
 from edp_gym.aliases import Floats, NDArray
 from edp_gym.compiler.kernels import tiered_kernel
-from edp_gym.operators.elimination import Solver, unsigned
+from edp_gym.operators.elimination import Solver
 
 # An absorbing state is treated as if it left with this probability, to keep the division finite.
 _MIN_EXIT_PROBABILITY = 1e-9
@@ -26,31 +30,24 @@ _SHORT_ROW = 8  # longer rows keep the processor busy without level scheduling
 def improved(
     x: Floats, left_side: Solver, right: Floats, preconditioner: Solver, share: float, steps: int
 ) -> tuple[Floats, bool, int]:
-    """Run BiCGSTAB. Returns x, whether its residual fell to `share` of `right`, and the steps.
-
-    SciPy's has twice the overhead for each step, and cannot stop halfway through one.
-    """
-    scale = np.abs(right).max()
-    right, found = right / scale, x / scale
-    residual = right - left_side(found) if x.any() else right.copy()
-    shadow, direction, first = residual.copy(), residual.copy(), right @ right
-    overlap, taken = residual @ residual, 0
-    while taken < steps and residual @ residual > share**2 * first:
-        taken, image = taken + 1, left_side(step := preconditioner(direction))
-        alpha = overlap / (shadow @ image)
-        found, residual = daxpy(step, found, a=alpha), daxpy(image, residual, a=-alpha)
-        if not residual @ residual > share**2 * first:
-            break
-        smoothed = left_side(step := preconditioner(residual))
-        omega = smoothed @ residual / (smoothed @ smoothed)
-        found, residual = daxpy(step, found, a=omega), daxpy(smoothed, residual, a=-omega)
-        before, overlap = overlap, shadow @ residual
-        direction = daxpy(image, direction, a=-omega)
-        direction *= overlap / before * alpha / omega
-        direction += residual
-    left = np.linalg.norm(right - left_side(found)) / np.sqrt(first)
+    """Run BiCGSTAB. Returns x, whether its residual fell to `share` of `right`, and the steps."""
+    system, inverse = (
+        linalg.LinearOperator((len(x), len(x)), apply, dtype=float)
+        for apply in (left_side, preconditioner)
+    )
+    scale, taken = np.abs(right).max(), itertools.count(1)  # its test of a breakdown is absolute
+    closer, _ = linalg.bicgstab(
+        system,
+        right / scale,
+        x / scale,
+        rtol=share,
+        maxiter=steps,
+        M=inverse,
+        callback=lambda _: next(taken),
+    )
+    left = np.linalg.norm(right / scale - left_side(closer)) / np.linalg.norm(right / scale)
     done = bool(left < max(2 * share, _ACCEPTABLE_RESIDUAL))
-    return scale * found if left < 1 else x, done, taken + 1
+    return scale * closer if left < 1 else x, done, next(taken)
 
 
 class _Triangle(NamedTuple):
@@ -63,7 +60,8 @@ class _Triangle(NamedTuple):
 
 def incomplete_lu(moves: Any) -> Solver:
     """The factors keep W's pattern, and differ from Gauss-Seidel's sweeps only in the diagonal."""
-    rows, size = (*unsigned(moves), moves.data), moves.shape[0]
+    columns = moves.indices.astype(np.int32, copy=False).view(np.uint32)
+    rows, size = (moves.indptr.astype(np.uint64), columns, moves.data), moves.shape[0]
     order, relaxation = _ordering(moves, rows)
     places, scales = np.empty(size, np.uint32), np.empty(size)
     places[order] = np.arange(size)

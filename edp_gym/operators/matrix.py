@@ -9,13 +9,9 @@ from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.compiler.kernels import is_interpreted
 from edp_gym.compiler.threads import in_threads
 from edp_gym.operators import sparse_rows
-from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation, change_between
+from edp_gym.operators.expectation import SMALL_CHAIN, Chain, Expectation
 from edp_gym.operators.numpy_rows import Rows
 from edp_gym.operators.pair_table import PairTable
-from edp_gym.operators.sparse_rows import LastGreedy
-
-# The entries above which action elimination saves more than its bookkeeping costs.
-_WORTH_TRACKING = 100_000
 
 
 class MatrixExpectation(Expectation):
@@ -74,9 +70,6 @@ class MatrixExpectation(Expectation):
         in_threads(run, len(values), _work(sparse_rows.greedy, self._rows))
         return best, policy
 
-    def _with_memory(self) -> Expectation:
-        return _Tracked(self) if len(self._rows[2]) > _WORTH_TRACKING else super()._with_memory()
-
     def relax(self, values: Floats, gamma: float, sweeps: int) -> float:
         policy = np.zeros(len(values), np.int64)
         sparse_rows.relax(self._rows, self.rewards, values, gamma, policy)
@@ -89,64 +82,16 @@ class MatrixExpectation(Expectation):
         return _MatrixChain(*sparse_rows.select(self._rows, self.rewards, policy))
 
 
-class _Tracked(MatrixExpectation):
-    """Temporary action elimination: an action's value is recomputed only if it may be the best.
-
-    That has risen by at most γ times the largest rise of any value. The greedy policy's chain is
-    valid only until the next backup.
-    """
-
-    def __init__(self, whole: MatrixExpectation) -> None:
-        vars(self).update(vars(whole))
-        self._last: LastGreedy | None = None
-
-    def _reset(self, gamma: float) -> LastGreedy:
-        n_states, n_actions = self.rewards.shape
-        places = sparse_rows.make_room(self._rows, n_actions)
-        entries = np.empty(places[-1], np.uint32), np.empty(places[-1])
-        own_rewards, self._values, runners_up = np.zeros((3, n_states))
-        self._gamma, self._rise, own = gamma, 0.0, (places[:-1], places[:-1].copy(), *entries)
-        return LastGreedy(
-            np.full(n_states, -1), own, own_rewards, runners_up, self.rewards.flatten()
-        )
-
-    def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
-        if is_interpreted(sparse_rows.greedy, self._rows):
-            return super().greedy_backup(values, gamma)
-        last = self._last if self._last and gamma == self._gamma else self._reset(gamma)
-        low, high, size = change_between(self._values, values, self.can_terminate)
-        rounding = 1e-12 * (size + max(high, -low) + abs(self._rise))
-        self._rise += gamma * high + rounding
-        self._values, best = values.copy(), np.empty(len(values))
-        ahead = values, gamma if size else 0.0  # values that are all 0 need no rows
-        self._last, memory = None, (last, self._rise)  # Ctrl-C would leave it half made
-
-        def run(a: int, b: int) -> None:
-            sparse_rows.tracked_greedy(self._rows, self.rewards, *ahead, a, b, best, *memory)
-
-        in_threads(run, len(values), len(self._rows[2]))
-        self._last = last
-        return best, last.policy.copy()
-
-    def chain(self, policy: Ints) -> Chain:
-        if self._last and np.array_equal(policy, self._last.policy):
-            return _MatrixChain(self._last.own, self._last.own_rewards)
-        return super().chain(policy)
-
-
 class _MatrixChain(Chain):
     def __init__(self, rows: Rows, rewards: Floats) -> None:
         self._rows, self._rewards = rows, rewards
-        # Without the gaps between rows, which depend on the tier that chose the policy.
-        self.entries = int(rows[1].sum() - rows[0].sum())
+        self.entries = len(rows[2])
 
     def backup(self, values: Floats, gamma: float) -> Floats:
         return _backup(self._rows, self._rewards, values, gamma)
 
     def moves(self) -> Any:
         rows, size = self._rows, len(self._rewards)
-        if not np.array_equal(rows[0][1:], rows[1][:-1]):
-            rows, _ = sparse_rows.select(rows, self._rewards[:, None], np.zeros(size, np.int64))
         if size > SMALL_CHAIN:
             return _as_scipy(rows, size)
         starts, stops, columns, weights = rows

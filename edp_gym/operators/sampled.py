@@ -11,14 +11,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints, NDArray
-from edp_gym.compiler.intrinsics import attempt, borrow, multiply_add, natural, on_stack
+from edp_gym.compiler.intrinsics import borrow, multiply_add, natural, on_stack
 
 Step: TypeAlias = Callable[[Any, int, int, Floats], tuple[int, float, bool]]
 Kernel: TypeAlias = Callable[..., Any]
-# The pairs that are summed together, and the draws of each that are stored: they fit in the first
-# cache. A row is a little longer, so that the rows do not compete for its sets.
-_LANES, _DRAWS, _ROW = 8, 256, 272
-_STORED = _LANES * _ROW
 
 
 class Lookahead(NamedTuple):
@@ -99,60 +95,6 @@ def backup(step: Step, dimension: int, fixed_actions: int, all_feasible: bool) -
                 if len(q):
                     q[k, action] = totals[action]
             best[k], greedy[k] = top, choice
-
-    return run
-
-
-def backup_by_draws(step: Step, dimension: int) -> Kernel:
-    """A vectorisable `backup`, with the draws innermost. Its results are bit-identical.
-
-    Outcomes are stored first and summed after, for several pairs at a time, so that the latency of
-    each sum hides behind the others. If any step fails, it returns False and leaves the error to
-    `backup`. `values` has an extra 0 at its end, and `out` starts as for no action at all.
-    """
-
-    def run(
-        data: Any, at: Ints, states: Ints, feasible: Bools, ahead: Lookahead, out: Backups
-    ) -> bool:
-        (values, gamma, points, weights), (q, best, greedy) = ahead, out
-        sources, w, end = np.ascontiguousarray(points.T), on_stack(dimension), len(values) - 1
-        reached, rewards = np.zeros(_STORED, np.uint32), on_stack(_STORED)
-        totals = on_stack(_LANES)
-        owners, actions = np.zeros(_LANES, np.int64), np.zeros(_LANES, np.int64)
-        k = action = 0
-        while k < len(states):
-            count = 0
-            while count < _LANES and k < len(states):
-                owners[count], actions[count] = k, action
-                count += feasible[states[k], action]
-                k, action = (k, action + 1) if action + 1 < feasible.shape[1] else (k + 1, 0)
-            for lane in range(_LANES):
-                totals[lane] = 0.0
-            for first in range(0, len(weights), _DRAWS):
-                draws, failed = min(len(weights) - first, _DRAWS), False
-                for lane in range(count):
-                    pair = natural(states[owners[lane]]), natural(actions[lane])
-                    for i in range(draws):
-                        for column in range(dimension):
-                            w[column] = sources[column, np.uint64(first + i)]
-                        bad, outcome = attempt(step, (data, pair[0], pair[1], borrow(w)))
-                        place = np.uint64(lane * _ROW + i)
-                        reached[place] = end if outcome[2] else outcome[0]
-                        rewards[place], failed = outcome[1], failed | bad
-                if failed:
-                    return False
-                for i in range(draws):
-                    weight = weights[np.uint64(first + i)]
-                    for lane in range(_LANES):
-                        place = np.uint64(lane * _ROW + i)
-                        target = multiply_add(gamma, values[reached[place]], rewards[place])
-                        totals[lane] = multiply_add(weight, target, totals[lane])
-            for lane in range(count):
-                if totals[lane] > best[owners[lane]]:
-                    best[owners[lane]], greedy[owners[lane]] = totals[lane], actions[lane]
-                if len(q):
-                    q[owners[lane], actions[lane]] = totals[lane]
-        return True
 
     return run
 

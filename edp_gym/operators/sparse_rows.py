@@ -4,34 +4,15 @@
 negative ones. A reward of −∞ marks an infeasible action, and a state with no other is worth 0.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from edp_gym.aliases import Floats, Ints, NDArray
-from edp_gym.compiler.intrinsics import prefetch
+from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler.kernels import tiered_kernel, vectorised_as
 from edp_gym.compiler.records import inlined
 from edp_gym.operators import numpy_rows
 from edp_gym.operators.numpy_rows import Rows
-
-# The prefetch distance in states. Too short hides no latency, and too long is evicted before use.
-_PREFETCH = 8
-
-
-class LastGreedy(NamedTuple):
-    """The last greedy policy, with its rows `own` and their rewards, for action elimination.
-
-    Attributes:
-        upper_bounds: by row. No action's value is above its bound plus the rise of the values.
-        runners_up: by state, the second highest of those.
-    """
-
-    policy: Ints
-    own: Rows
-    own_rewards: Floats
-    runners_up: Floats
-    upper_bounds: Floats
 
 
 @inlined
@@ -96,74 +77,6 @@ def greedy(
             total = rewards[state, action] + gamma * future
             top, choice = max(top, total), action if total > top else choice
         best[state], policy[state] = top if top > -np.inf else 0.0, choice
-
-
-@tiered_kernel
-def tracked_greedy(
-    rows: Rows,
-    rewards: Floats,
-    values: Floats,
-    gamma: float,
-    start: int,
-    stop: int,
-    best: Floats,
-    last: LastGreedy,
-    rise: float,
-) -> None:
-    """A greedy backup that reads only the rows which may have caught up with the last maximiser."""
-    policy, own, own_rewards, runners_up, upper_bounds = last
-    (starts, _, columns, weights), n_actions, flat_rewards = (
-        rows,
-        rewards.shape[1],
-        rewards.reshape(-1),
-    )
-    for state in range(start, stop):
-        best[state] = own_rewards[state] + gamma * _expected(own, state, values)
-    for state in range(start, stop):
-        # The processor cannot foresee which rows are next, and would wait for each.
-        far, near = (state + 2 * _PREFETCH) * n_actions, min(state + _PREFETCH, stop - 1)
-        prefetch(starts, far)
-        prefetch(flat_rewards, far)
-        prefetch(upper_bounds, far)
-        if gamma and runners_up[near] >= best[near] - rise:
-            for row in range(
-                np.uint64(near * n_actions), np.uint64(near * n_actions + min(n_actions, 16))
-            ):
-                j = starts[row] if upper_bounds[row] >= best[near] - rise else np.uint64(0)
-                prefetch(columns, j)
-                prefetch(weights, j)
-                prefetch(weights, j + np.uint64(8))
-        floor = best[state] - 1e-12 * abs(best[state]) - rise if policy[state] >= 0 else -np.inf
-        if runners_up[state] < floor:
-            continue
-        top, first, second, choice = -np.inf, -np.inf, -np.inf, 0
-        for action in range(n_actions):
-            pair = np.uint64(state * n_actions + action)
-            bound = upper_bounds[pair]
-            if bound >= floor:
-                total = flat_rewards[pair] + (
-                    gamma * _expected(rows, pair, values) if gamma else 0.0
-                )
-                bound = upper_bounds[pair] = total - rise
-                top, choice = max(top, total), action if total > top else choice
-            first, second = max(first, bound), max(second, min(first, bound))
-        best[state], runners_up[state] = top if top > -np.inf else 0.0, second
-        if choice != policy[state]:
-            policy[state] = choice
-            _copy(rows, rewards, state, choice, own, own_rewards)
-
-
-@tiered_kernel
-def make_room(rows: Rows, n_actions: int) -> NDArray:
-    """Offsets that give each state room for its longest row, followed by the total size."""
-    starts, stops, _, _ = rows
-    places = np.zeros(len(starts) // n_actions + 1, np.uint64)
-    for state in range(len(places) - 1):
-        longest = np.uint64(0)
-        for row in range(state * n_actions, (state + 1) * n_actions):
-            longest = max(longest, stops[row] - starts[row])
-        places[state + 1] = places[state] + longest
-    return places
 
 
 @vectorised_as(numpy_rows.select)

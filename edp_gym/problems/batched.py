@@ -11,7 +11,6 @@ import numpy as np
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.batching import scalars
 from edp_gym.batching.lanes import NotBatchableError, Work, giving_up
-from edp_gym.batching.rounding import Cells
 from edp_gym.draws.distributions import Distribution
 from edp_gym.problems import lookup
 from edp_gym.problems.batched_rows import MOST_ENTRIES, BatchedCode, BatchedRows, Chunk
@@ -60,14 +59,6 @@ def final_rewards(simulator: ProblemSimulator, codes: Ints) -> Floats | None:
     if may_batch(simulator):
         with giving_up:
             return BatchedCode(simulator.problem, Work()).final_rewards(codes)
-    return None
-
-
-def cells(simulator: ProblemSimulator, known: lookup.Lookup) -> Cells | None:
-    if may_batch(simulator) and not len(known.last):
-        with giving_up:
-            found = BatchedCode(simulator.problem, Work()).cells(lookup.codes_of(known))
-            return found if found.columns < simulator.dimension else None
     return None
 
 

@@ -7,18 +7,15 @@ import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.batching import lanes, scalars
-from edp_gym.batching.arrays import Array
 from edp_gym.batching.isolation import Isolation
 from edp_gym.batching.lanes import Lanes, NotBatchableError, Work
 from edp_gym.batching.rng import BatchedRng, DrawLog, ReplayableRng
-from edp_gym.batching.rounding import Cells, Continuous, RoundingRng
 from edp_gym.draws.tails import TAIL, tail_matters
 from edp_gym.models.probes import scattered
 from edp_gym.problems.packing import calling
 from edp_gym.problems.path_kernel import PairBatch
 from edp_gym.problems.problem import Problem
 from edp_gym.problems.simulator import ProblemSimulator
-from edp_gym.problems.step_noise import cuts_of
 from edp_gym.problems.user_code import always, within_bounds
 from edp_gym.progress import count_step
 from edp_gym.spaces.numbering import Numbering
@@ -94,28 +91,6 @@ class BatchedCode:
             len(codes),
         )
 
-    def cells(self, codes: Ints) -> Cells:
-        """The cells of uniforms on which the step is constant, in each of these states."""
-        step = self._isolate(calling(self._problem.step, *self._packings, rng=True))
-        cells, log, size = Cells(), DrawLog(), lanes.WIDTH // 8 // len(self.usable) + 1
-        for first in range(0, len(codes), size):
-            before, (feasible, pair_of) = (
-                self.work.on_lanes,
-                self.pairs(codes[first : first + size]),
-            )
-
-            def path(own: Lanes, pair_of: Any = pair_of) -> None:
-                if _is_unrounded(step(*pair_of(own), RoundingRng(own, log, cells))):
-                    raise NotBatchableError
-
-            list(lanes.run(path, int(feasible.sum()), self.work))
-            self.work.require_room_for((self.work.on_lanes - before) * (len(codes) - first) / size)
-        if log.draws is None:
-            raise NotBatchableError
-        for slot, distribution in log.draws:
-            cells.cut(slot, cuts_of(distribution))
-        return cells
-
     def _each(
         self, function: Callable[[Lanes], Any], in_python: Callable[[int], Any], count: int
     ) -> Floats:
@@ -140,13 +115,6 @@ class BatchedCode:
             return reward, -1 if terminated else encode(flat), duration
 
         return transition
-
-
-def _is_unrounded(outcome: Any) -> bool:
-    outcome = outcome.items.ravel().tolist() if isinstance(outcome, Array) else outcome
-    if isinstance(outcome, tuple | list | dict):
-        return any(map(_is_unrounded, outcome.values() if isinstance(outcome, dict) else outcome))
-    return isinstance(outcome, Continuous)
 
 
 class BatchedRows:

@@ -3,16 +3,14 @@
 import contextlib
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.batching.rounding import Cells
 from edp_gym.compiler.capture import Capture
 from edp_gym.compiler.intrinsics import borrow, natural, on_stack
-from edp_gym.draws.inverse_transform import InverseTransformRng, UnusualDrawError, UsualRng
+from edp_gym.draws.inverse_transform import InverseTransformRng
 from edp_gym.draws.lazy_uniform import NotDiscreteError
 from edp_gym.draws.tails import TAIL_CUT
 from edp_gym.errors import ModelError, TooManyStatesError
@@ -70,7 +68,6 @@ class ProblemModel(UserStepModel):
 
     randomness_cure = RANDOMNESS_CURE
     states: CodedNumbering
-    _met_unusual = False
 
     def __init__(
         self,
@@ -246,18 +243,7 @@ class ProblemModel(UserStepModel):
         return self._simulator.fingerprint()
 
     def _adapt(self, code: Capture) -> sampled.Step:
-        return _numbered(self._simulator, self._known, InverseTransformRng)
-
-    def _step_in(self, template: Callable[..., sampled.Kernel]) -> sampled.Step:
-        sweeps = template in (sampled.backup, sampled.backup_by_draws)
-        usual = sweeps and not self._met_unusual and self._simulator.draws_as_usual
-        return _numbered(self._simulator, self._known, UsualRng) if usual else self._step
-
-    def _backup(self, *given: Any, **named: Any) -> sampled.Backups:
-        with contextlib.suppress(UnusualDrawError):
-            return super()._backup(*given, **named)
-        self._met_unusual, self._kernels = True, {}
-        return super()._backup(*given, **named)
+        return _numbered(self._simulator, self._known)
 
     @functools.cached_property
     def distribution(self) -> StepNoise:  # type: ignore[override]
@@ -274,9 +260,6 @@ class ProblemModel(UserStepModel):
         if self._batched:
             vars(self).pop("distribution", None)
         super()._give_up_compiling()
-
-    def _find_cells(self) -> Cells | None:
-        return batched.cells(self._simulator, self._known)
 
     def _failure(self, state: int, action: int, error: Exception) -> ModelError:
         if isinstance(error, _UnnumberedError):
@@ -401,7 +384,7 @@ class _UnnumberedError(Exception):
     pass
 
 
-def _numbered(simulator: ProblemSimulator, known: lookup.Lookup, rng: Any) -> sampled.Step:
+def _numbered(simulator: ProblemSimulator, known: lookup.Lookup) -> sampled.Step:
     mode, stops = known.mode, len(known.last) > 0
     step, usual, states = (
         simulator.code.transition,
@@ -417,7 +400,8 @@ def _numbered(simulator: ProblemSimulator, known: lookup.Lookup, rng: Any) -> sa
             return state, 0.0, True
         drawn[0] = 0
         now = decode(state if mode == WHOLE else codes[natural(state)])
-        flat, reward, terminated, _ = step(now, action_at(action), rng(drawn, w, usual))
+        rng = InverseTransformRng(drawn, w, usual)
+        flat, reward, terminated, _ = step(now, action_at(action), rng)
         if terminated:
             return state, reward, True
         code = encode(flat)

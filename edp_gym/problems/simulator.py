@@ -9,7 +9,7 @@ import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.compiler.threads import in_threads
-from edp_gym.draws.distributions import UNIFORM, Distribution
+from edp_gym.draws.distributions import Distribution
 from edp_gym.draws.inverse_transform import RecordingRng
 from edp_gym.errors import ModelError
 from edp_gym.models.probes import probe_noise, summary
@@ -151,16 +151,6 @@ class ProblemSimulator(BatchSimulator):
     @property
     def usual(self) -> Floats:
         return np.array(self.distribution.usual, float)
-
-    @property
-    def draws_as_usual(self) -> bool:
-        """Whether each draw that was probed came from its `usual` distribution, or was uniform."""
-        usual = self.distribution.usual
-        return all(
-            own.kind == UNIFORM or [own] == usual[k : k + 1]
-            for step in self.probes.distributions
-            for k, own in enumerate(step)
-        )
 
     @property
     def dimension(self) -> int:

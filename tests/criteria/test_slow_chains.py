@@ -2,8 +2,6 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve
 
@@ -91,12 +89,11 @@ def test_a_simulators_slow_chain_is_listed_and_solved():
 
 
 @SHAPES
-@pytest.mark.parametrize("plan", [elimination.as_numbered, elimination.reordered])
-def test_each_elimination_solves_its_equations(shape, plan):
+def test_elimination_solves_its_equations(shape):
     (moves, rewards), rng = shape(), np.random.default_rng(0)
     policy = 1 * (np.arange(len(rewards)) > 900)
     chain = 0.999 * moves[rewards.shape[1] * np.arange(len(policy)) + policy]
-    x = plan(chain).factorise()(right := rng.normal(size=len(policy)))
+    x = elimination.plan(chain).factorise()(right := rng.normal(size=len(policy)))
     assert x - chain @ x == pytest.approx(right, abs=1e-9)
 
 
@@ -104,37 +101,13 @@ def test_factors_that_would_fill_in_are_never_made(monkeypatch):
     rng, size = np.random.default_rng(0), 20_000
     following = rng.integers(size, size=(size, 1, 3))
     moves, _ = table(following, [0.98, 0.01, 0.01], np.zeros((size, 1)))
-    for name in ("_banded", "_dense", "_sparse"):
-        monkeypatch.delattr(elimination, name)
+    monkeypatch.delattr(elimination, "_sparse")
     x = Equations(moves, 0.9999).correction(right := rng.normal(size=size), 1e-9)
     assert x - 0.9999 * (moves @ x) == pytest.approx(right, abs=1e-6)
 
 
-@given(st.integers(0, 10**6), st.booleans())
-def test_skipping_rows_never_changes_a_backup(seed, ends):
-    rng = np.random.default_rng(seed)
-    moves = rng.dirichlet(np.full(8, 0.3), (8, 5))
-    feasible = (rng.random((8, 5)) < 0.7) | (np.arange(5) == 2)
-    terminal = np.arange(8) < ends
-    whole = TabularMDP(moves, rng.integers(3, size=(8, 5)), feasible=feasible, terminal=terminal)
-    tracked, values = matrix._Tracked(whole.expectation()), np.zeros(8)
-    for scale in (0, 1e3, 1, 1e-3, 0, 1e6, 1e-9):
-        values = values + scale * rng.normal(rng.normal(), size=8)
-        found, expected = (e.greedy_backup(values, 0.9) for e in (tracked, whole.expectation()))
-        np.testing.assert_array_equal(found, expected)
-
-
-def test_a_chain_counts_only_its_own_entries_under_action_elimination(monkeypatch):
-    monkeypatch.setattr(matrix, "is_interpreted", lambda *_: False)
-    moves, rewards = uneven()
-    tracked = matrix._Tracked(TabularMDP(moves, rewards).expectation())
-    _, policy = tracked.greedy_backup(np.zeros(len(rewards)), 0.9)
-    assert tracked.chain(policy).entries == moves[2 * np.arange(len(policy)) + policy].nnz
-
-
 @pytest.mark.parametrize("tables", [queues(13), deterministic(300), uneven()])
 def test_python_and_compiled_kernels_give_the_same_bits(tables, monkeypatch):
-    monkeypatch.setattr(matrix, "_WORTH_TRACKING", 0)
     own = [k for m in (matrix, matrix.sparse_rows, krylov, elimination) for k in vars(m).values()]
     found = []
     for light in (True, False):

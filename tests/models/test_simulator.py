@@ -6,10 +6,8 @@ import pytest
 from gymnasium.spaces import MultiDiscrete
 from scipy import stats
 
-from edp_gym import ModelError, ModelWarning, Problem, Simulator, as_env, as_model
+from edp_gym import ModelError, ModelWarning, Simulator, as_env
 from edp_gym.agents import EPI, EVI, AsyncEVI, ModifiedPolicyIteration, QLearning, ValueIteration
-from edp_gym.compiler import autotuning
-from edp_gym.compiler.autotuning import Autotuner
 from problems import FOREST_VALUES, forest_simulator, forest_step
 
 SAMPLERS = [EVI, EPI, AsyncEVI, QLearning]
@@ -160,34 +158,3 @@ def test_observations_are_numbered_in_row_major_order():
 def test_bad_arguments(keywords, message):
     with pytest.raises(ModelError, match=message):
         Simulator(forest_step, **{"n_states": 3, "n_actions": 2} | keywords)
-
-
-@pytest.mark.parametrize("front", ["Simulator", "Problem"])
-def test_the_vectorised_sweep_gives_the_same_bits_and_the_same_errors(front, monkeypatch):
-    def rule(state, action, x):
-        following = int(state * x + action) if state < 49 else int(60 * x)
-        return min(following, 49 + (x > 1)), (state + x) ** 0.5 / (1 + action), x < 0.1 * action
-
-    def allowed(state, action):
-        return (state + action) % 3 > 0
-
-    model = Simulator(lambda s, a, w: rule(s, a, w[0]), 50, 7, feasible=allowed)
-    if front == "Problem":
-        step = lambda s, a, rng: rule(s, a, rng.random())  # noqa: E731
-        model = as_model(Problem(step, range(50), range(7), feasible=allowed))
-    values, noise = np.sin(np.arange(50.0)), model.draw_noise(61, np.random.default_rng(0))
-    expected = model.action_values(values, noise, 0.9), model.greedy_backup(values, noise, 0.9)
-    monkeypatch.setattr(Autotuner, "winner", lambda self, usual, challenger, *_: challenger())
-    np.testing.assert_array_equal(model.action_values(values, noise, 0.9), expected[0])
-    np.testing.assert_array_equal(model.greedy_backup(values, noise, 0.9), expected[1])
-    noise.points[40] = 1.5
-    with pytest.raises(ModelError, match="50"):
-        model.greedy_backup(values, noise, 0.9)
-
-
-def test_a_contest_waits_for_enough_work_and_goes_to_the_quicker(monkeypatch):
-    monkeypatch.setattr(autotuning, "_seconds", lambda run, *_: run)
-    for challenger, winner in ((1, 1), (3, 2)):
-        trial = Autotuner()
-        found = [trial.winner(2, lambda c=challenger: c, 100, 3e7) for _ in range(3)]
-        assert found == [2, winner, winner]
