@@ -10,16 +10,14 @@ from edp_gym.aliases import Floats
 from edp_gym.conversion.figure_means import NoExactMeansError, require_name
 from edp_gym.conversion.games import as_game
 from edp_gym.conversion.policies import policy_table, strategy_of
-from edp_gym.conversion.task import Task
+from edp_gym.conversion.task import FEW_STATES, Task
 from edp_gym.criteria.choosing import criterion_for, refusal
-from edp_gym.criteria.criterion import Criterion
 from edp_gym.criteria.exact_scores import default_tolerance
 from edp_gym.errors import warn
 from edp_gym.evaluation.estimates import REWARD, estimate_of
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator
 from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.models.game import GAME_CRITERIA, guaranteed
-from edp_gym.models.step_model import StepModel
 
 
 def policy_values(
@@ -55,22 +53,13 @@ def policy_values(
         return _by_state(ExactEvaluator(task, criterion, task.exact_model()), policy, tolerance)
     require_name(of)
     with contextlib.suppress(NoExactMeansError):
-        if exact := exact_evaluator(task, criterion):
+        if exact := ExactEvaluator.if_affordable(task, criterion, FEW_STATES):
             if of == REWARD:
                 return _by_state(exact, policy, tolerance)
             found = _by_state(exact.of(of), policy, tolerance)
             undefined = np.isnan(exact.means(of)).any(axis=1) | (exact.ruinous & np.isinf(found))
             return np.where(undefined, np.nan, found)
     return estimate_of(task, criterion, policy, of, 0.05, evaluation_stream(seed))
-
-
-def exact_evaluator(task: Task, criterion: Criterion) -> ExactEvaluator | None:
-    """Where `solve` would be exact."""
-    if not task.problem and not task.native_model:
-        return ExactEvaluator.if_affordable(task, criterion)
-    model = task.best_model()
-    small = isinstance(model, StepModel) and model.is_solved_exactly(criterion)
-    return ExactEvaluator(task, criterion, model) if small else None  # type: ignore[arg-type]
 
 
 def _by_state(exact: ExactEvaluator, policy: Any, tolerance: float | None) -> Floats:

@@ -33,13 +33,16 @@ class ExactEvaluator:
         self._means: dict[str, Floats] = {}
 
     @classmethod
-    def if_affordable(cls, task: Task, criterion: Criterion) -> Self | None:
+    def if_affordable(
+        cls, task: Task, criterion: Criterion, most_states: int = _MOST_STATES
+    ) -> Self | None:
+        """The one rule for when a score is exact: where `solve` would be, up to `most_states`."""
         if not task.under(criterion).has_discrete_spaces:
             return None
-        model = task.table(min(_MOST_STATES, task.most_states))
+        model = task.table(min(most_states, task.most_states))
         if model is None and not task.problem:
-            model = None if isinstance(found := task.quickly_enumerated(), str) else found
-        if model is None or model.n_states > _MOST_STATES:
+            model = None if isinstance(enumerated := task.quickly_enumerated(), str) else enumerated
+        if model is None or model.n_states > most_states:
             return None
         try:
             model.refresh()

@@ -12,16 +12,16 @@ import numpy as np
 from edp_gym.aliases import Floats, Ints
 from edp_gym.compiler import bytecode, startup
 from edp_gym.compiler.capture import Capture
-from edp_gym.compiler.explanations import explain
 from edp_gym.compiler.intrinsics import borrow
-from edp_gym.compiler.libraries import UnlikePythonError, overloaded
+from edp_gym.compiler.libraries import overloaded
 from edp_gym.compiler.records import typed
 from edp_gym.draws.global_generators import GlobalDraws
-from edp_gym.errors import ModelError, describe, warn
+from edp_gym.errors import ModelError
 from edp_gym.models.probes import probe_noise, probe_pairs
 from edp_gym.models.step_model import StepModel
 from edp_gym.operators import sampled
 from edp_gym.operators.expectation import Expectation
+from edp_gym.problems.jit_fallback import agree, cause, refusal, warn_of_python
 
 # Compiled code is compared with Python on up to this many state-action pairs and noise points, and
 # on about this many transitions in all. More would catch rarer differences, but delay the start.
@@ -148,7 +148,7 @@ class UserStepModel(StepModel):
         try:
             self.transitions(nothing, nothing, probe_noise(self.distribution, 1))
         except Exception as error:
-            return f"Numba cannot compile it: {explain(error)}"
+            return refusal(error)
         for pairs, w in self._probes(_COMPARISONS):
             expected = self._in_python(pairs, w)
             fails = np.isnan(expected[:, 0])
@@ -158,7 +158,8 @@ class UserStepModel(StepModel):
             found = self._when_compiled(pairs[~fails], w)
             if isinstance(found, Exception):
                 return f"compiled, {cause(found)}"
-            close = np.isclose(found, expected[~fails], rtol=(0, 1e-6, 0), atol=1e-12).all(axis=1)
+            expected = expected[~fails]
+            close = agree(found, expected).all(axis=1) & (found[:, 0] == expected[:, 0])
             if not close.all():
                 where = self._name(pairs[~fails][~close][0])
                 return f"compiled, it gives another result in {where}"
@@ -189,16 +190,6 @@ class UserStepModel(StepModel):
 
     def _name(self, pair: Any) -> str:
         return self.pair_name(*divmod(int(pair), self.n_actions))
-
-
-def cause(error: Exception) -> str:
-    known = isinstance(error, UnlikePythonError)
-    return str(error) if known else f"it fails where Python does not ({describe(error)})"
-
-
-def warn_of_python(function: Any, reason: str) -> None:
-    name = getattr(function, "__name__", "step")
-    warn(f"{name} runs in Python, which is often 100 times slower, because {reason}.")
 
 
 def require_no_randomness(name: str, code: Capture, cure: str) -> None:

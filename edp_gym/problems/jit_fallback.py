@@ -9,8 +9,9 @@ from edp_gym.aliases import NDArray
 from edp_gym.compiler import startup
 from edp_gym.compiler.explanations import explain
 from edp_gym.compiler.kernels import fuse
+from edp_gym.compiler.libraries import UnlikePythonError
 from edp_gym.draws.lazy_uniform import NotDiscreteError
-from edp_gym.models.user_step import cause, warn_of_python
+from edp_gym.errors import describe, warn
 
 Run = Callable[..., Any]
 
@@ -40,11 +41,7 @@ class JitFallback:
             except NotDiscreteError:
                 raise
             except Exception as error:
-                reason = (
-                    f"Numba cannot compile it: {explain(error)}"
-                    if at[0] < 0
-                    else f"compiled, {cause(error)}"
-                )
+                reason = refusal(error) if at[0] < 0 else f"compiled, {cause(error)}"
             if at[0] >= 0:
                 self.python(int(at[0]), int(at[0]) + 1, *arguments)
             self._give_up(reason)
@@ -56,7 +53,7 @@ class JitFallback:
         if found is None or not self.compiled:
             return True
         expected = probe(self.python)
-        if found.shape != expected.shape or not np.allclose(found, expected, 1e-6, 1e-12):
+        if found.shape != expected.shape or not agree(found, expected).all():
             self._give_up("compiled, it gives another result")
         return self.compiled
 
@@ -67,3 +64,23 @@ class JitFallback:
         if reason := self._reason:
             self._reason = None
             warn_of_python(self._source, reason)
+
+
+def refusal(error: Exception) -> str:
+    return f"Numba cannot compile it: {explain(error)}"
+
+
+def cause(error: Exception) -> str:
+    """Of a failure of compiled code, where Python has none."""
+    is_known = isinstance(error, UnlikePythonError)
+    return str(error) if is_known else f"it fails where Python does not ({describe(error)})"
+
+
+def agree(compiled: NDArray, in_python: NDArray) -> NDArray:
+    """By entry. Numba's functions may round otherwise than Python's."""
+    return np.isclose(compiled, in_python, 1e-6, 1e-12)
+
+
+def warn_of_python(function: Any, reason: str) -> None:
+    name = getattr(function, "__name__", "step")
+    warn(f"{name} runs in Python, which is often 100 times slower, because {reason}.")

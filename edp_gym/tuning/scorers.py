@@ -18,7 +18,7 @@ from edp_gym.simulation.simulator import States
 Candidate = tuple[float, ...]
 
 
-class Scorer(ABC):
+class CandidateScores(ABC):
     """It remembers each candidate's score, which is NaN for one that has a fault.
 
     Attributes:
@@ -50,7 +50,7 @@ class Scorer(ABC):
         return sorted(sound, key=lambda key: -self.scores[key])[:count]
 
 
-class ExactScorer(Scorer):
+class ExactCandidateScores(CandidateScores):
     """A forbidden action is a fault only in a state that the rule can reach."""
 
     def __init__(self, rule: FunctionPolicy, exact: ExactEvaluator) -> None:
@@ -102,7 +102,7 @@ class ExactScorer(Scorer):
             reached |= now
 
 
-class SimulatedScorer(Scorer):
+class SimulatedCandidateScores(CandidateScores):
     def __init__(
         self, rule: FunctionPolicy, evaluator: MonteCarlo, paths: float, seed: int
     ) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 
 from edp_gym.aliases import Floats
 from edp_gym.spaces.variables import Variables
-from edp_gym.tuning.scorers import Candidate, Scorer
+from edp_gym.tuning.scorers import Candidate, CandidateScores
 
 _FINEST = 1e-4  # of a float's range
 _LEVEL = 1e-3  # of the spread among the better first candidates. Less leaves fewer restarts
@@ -19,7 +19,9 @@ def usual_trials(space: Variables) -> int:
     return 200 + 250 * len(space.columns)
 
 
-def search(score: Scorer, space: Variables, trials: float, rng: np.random.Generator) -> bool:
+def search(
+    score: CandidateScores, space: Variables, trials: float, rng: np.random.Generator
+) -> bool:
     """Score about so many candidates. Returns whether those were all.
 
     Otherwise Sobol's points look for the basins, CMA-ES climbs the best ones, and a pattern search
@@ -63,7 +65,7 @@ def _place(space: Variables, row: Candidate) -> Floats:
 
 
 def _evolve(
-    score: Scorer,
+    score: CandidateScores,
     space: Variables,
     start: Floats,
     most: float,
@@ -84,7 +86,7 @@ def _evolve(
             return
 
 
-def _scan(score: Scorer, space: Variables, start: Candidate) -> None:
+def _scan(score: CandidateScores, space: Variables, start: Candidate) -> None:
     """Each parameter alone, over its whole range. A rule's min or max makes wide plateaus."""
     row = np.array(start)
     for axis in np.eye(len(start), dtype=bool):
@@ -92,7 +94,7 @@ def _scan(score: Scorer, space: Variables, start: Candidate) -> None:
         row = max([row, *line], key=score)
 
 
-def polish(score: Scorer, space: Variables, start: Candidate, most: float) -> None:
+def polish(score: CandidateScores, space: Variables, start: Candidate, most: float) -> None:
     """Move to a better neighbour while there is one. Floats take ever shorter steps."""
     row, share, axes = np.array(start), 0.01, np.eye(len(start))
     moves = [sign * axis for axis in axes for sign in (1, -1)]

@@ -24,7 +24,12 @@ from edp_gym.models.user_step import require_no_randomness
 from edp_gym.progress import counting_steps
 from edp_gym.simulation.branching import steps_of
 from edp_gym.spaces.variables import Variables
-from edp_gym.tuning.scorers import Candidate, ExactScorer, Scorer, SimulatedScorer
+from edp_gym.tuning.scorers import (
+    Candidate,
+    CandidateScores,
+    ExactCandidateScores,
+    SimulatedCandidateScores,
+)
 from edp_gym.tuning.search import polish, search, usual_trials
 from edp_gym.tuning.tuned import Tuned
 
@@ -66,11 +71,11 @@ def tune(
     policy = as_rule(task, rule, space)
     policy.strict = True
     exact = ExactEvaluator.if_affordable(task, criterion)
-    last = ExactScorer(policy, exact) if exact else None
+    last = ExactCandidateScores(policy, exact) if exact else None
     with one_blas_thread(), counting_steps("Tuning the rule"):
         if last and min(space.size, usual_trials(space)) * last.work <= _EXACT_WORK:
             every = space.size * last.work <= _EXACT_WORK
-            rounds: list[Scorer] = [last]
+            rounds: list[CandidateScores] = [last]
             exhaustive = search(last, space, space.size if every else usual_trials(space), rng)
         else:
             rounds, exhaustive = _race(task, criterion, policy, space, most, rng)
@@ -125,12 +130,12 @@ def _race(
     space: Variables,
     budget: float | None,
     rng: np.random.Generator,
-) -> tuple[list[Scorer], bool]:
+) -> tuple[list[CandidateScores], bool]:
     """Each round has fewer candidates, on more paths of new noise."""
     evaluator, trials = MonteCarlo(task, criterion, [rule]), min(space.size, usual_trials(space))
 
-    def scorer(paths: float) -> SimulatedScorer:
-        return SimulatedScorer(rule, evaluator, paths, int(rng.integers(2**31)))
+    def scorer(paths: float) -> SimulatedCandidateScores:
+        return SimulatedCandidateScores(rule, evaluator, paths, int(rng.integers(2**31)))
 
     pilot, simulator = scorer(2), evaluator.simulator
     for _ in range(20):
@@ -141,7 +146,7 @@ def _race(
     if task.problem and callable(task.problem.start):  # it runs in Python, once for each path
         usual = min(usual, _BUDGETS[0] * steps)
     budget = budget or usual / max(simulator.dimension / 4, 1)
-    rounds: list[Scorer] = [scorer(min(budget / 2 / trials, budget / 100) / steps)]
+    rounds: list[CandidateScores] = [scorer(min(budget / 2 / trials, budget / 100) / steps)]
     exhaustive = search(rounds[0], space, max(min(trials, budget / 2 / steps), 32), rng)
     for best in rounds[0].best(1):
         rule.choose(np.array(best))
@@ -159,7 +164,7 @@ def _race(
     return rounds, exhaustive
 
 
-def _winner(rounds: list[Scorer], space: Variables) -> Candidate:
+def _winner(rounds: list[CandidateScores], space: Variables) -> Candidate:
     faults = {key: fault for scorer in rounds for key, fault in scorer.faults.items()}
     tried = len({key for scorer in rounds for key in scorer.scores})
     for key, fault in list(faults.items())[-1:]:
@@ -170,7 +175,7 @@ def _winner(rounds: list[Scorer], space: Variables) -> Candidate:
     return rounds[-1].best(1)[0]
 
 
-def _trials(rounds: list[Scorer], space: Variables) -> "pandas.DataFrame":
+def _trials(rounds: list[CandidateScores], space: Variables) -> "pandas.DataFrame":
     """Each candidate as of the last round that it reached."""
     import pandas
 

@@ -15,11 +15,11 @@ from edp_gym import deadline, spaces, storage
 from edp_gym.certificates.certificate import between
 from edp_gym.conversion.figure_means import NoExactMeansError
 from edp_gym.conversion.policies import policy_table
-from edp_gym.conversion.task import Task
+from edp_gym.conversion.task import FEW_STATES, Task
 from edp_gym.criteria.criterion import Criterion
 from edp_gym.errors import ModelError
 from edp_gym.evaluation.estimates import estimate_of
-from edp_gym.evaluation.exact import exact_evaluator
+from edp_gym.evaluation.exact_evaluator import ExactEvaluator
 from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.evaluation.sample_paths import sample_paths
 from edp_gym.experiments.reports.path_plots import plot_paths
@@ -139,7 +139,7 @@ def _figures(
     task: Task, agent: Agent, criterion: Criterion, names: list[str], rng: np.random.Generator
 ) -> Iterator[tuple[str, str, str]]:
     """Each one's name, its value from the start, and how sure that is."""
-    exact = exact_evaluator(task, criterion) if names else None
+    exact = ExactEvaluator.if_affordable(task, criterion, FEW_STATES) if names else None
     table = policy_table(task, exact.model, agent, criterion) if exact else np.zeros(0, int)
     for name in names:
         with contextlib.suppress(NoExactMeansError):

@@ -1,15 +1,14 @@
 """Chooses how to score an agent: exactly where the model allows, and otherwise by simulation."""
 
-import contextlib
 
 from edp_gym.conversion.kinds import native_game, unchanged
 from edp_gym.conversion.task import FEW_STATES, Task
 from edp_gym.criteria.criterion import Criterion
+from edp_gym.evaluation.exact_evaluator import ExactEvaluator
 from edp_gym.experiments.scoring.exact import (
     ExactScorer,
     GameScorer,
     NewsvendorScorer,
-    NoExactFormError,
 )
 from edp_gym.experiments.scoring.scorer import Scorer
 from edp_gym.experiments.scoring.simulated import SimulatedScorer
@@ -28,16 +27,12 @@ def scorer_for(env: object, criterion: Criterion, remembers: bool = False) -> Sc
         return SimulatedScorer(task, criterion)
     if criterion.is_discounted and (newsvendor := unchanged(task.env, NewsvendorEnv)):
         return NewsvendorScorer(newsvendor, criterion, time_limit(task.env))
-    if not task.has_discrete_spaces:
-        return SimulatedScorer(task, criterion)
-    model = task.table(FEW_STATES) or (None if task.problem else task.quickly_enumerated())
-    if isinstance(model, str):
-        note = f"Scores are simulated, since the env's draws cannot be enumerated: {model}"
+    if exact := ExactEvaluator.if_affordable(task, criterion, FEW_STATES):
+        if (game := native_game(task.env)) and isinstance(criterion, GAME_CRITERIA):
+            return GameScorer(game, exact)
+        return ExactScorer(exact)
+    is_plain_env = task.has_discrete_spaces and not task.problem and not task.table(FEW_STATES)
+    if is_plain_env and isinstance(reason := task.quickly_enumerated(), str):
+        note = f"Scores are simulated, since the env's draws cannot be enumerated: {reason}"
         return SimulatedScorer(task, criterion, f"{note.rstrip('.')}.")
-    # An exact sweep of a large step function that runs in Python would outlast the training.
-    if model and (model.compiled or (model.exact_work < 1e6 and model.n_states < 1000)):
-        with contextlib.suppress(NoExactFormError):
-            if (game := native_game(task.env)) and isinstance(criterion, GAME_CRITERIA):
-                return GameScorer(game, task, model, criterion)
-            return ExactScorer(task, model, criterion)
     return SimulatedScorer(task, criterion)

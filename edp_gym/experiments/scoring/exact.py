@@ -8,11 +8,10 @@ import numpy as np
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.conversion.batch_policy import TablePolicy
 from edp_gym.conversion.policies import as_policy, strategy_of, tabulate
-from edp_gym.conversion.task import Task
 from edp_gym.criteria.criterion import Criterion
-from edp_gym.criteria.exact_scores import optimum, policy_scores
 from edp_gym.draws.global_generators import global_generators_kept
-from edp_gym.errors import InfiniteTotalError, ModelError, ModelWarning, naming_states
+from edp_gym.errors import ModelWarning, naming_states
+from edp_gym.evaluation.exact_evaluator import ExactEvaluator
 from edp_gym.experiments.scoring.scorer import (
     Scorer,
     Scores,
@@ -36,26 +35,17 @@ from edp_gym.spaces.numbering import nearest_feasible
 from edp_gym.to_env.newsvendor_env import NewsvendorEnv
 
 
-class NoExactFormError(Exception):
-    """The model's noise is not discrete, or its table does not fit in memory."""
-
-
 class ExactScorer(Scorer):
     """Only `mean_reward` is simulated."""
 
-    def __init__(self, task: Task, model: StepModel, criterion: Criterion) -> None:
-        criterion = criterion.on(model)
-        self._task, self._model, self._criterion = task, model, criterion
-        self._limit = time_limit(task.env)
+    def __init__(self, exact: ExactEvaluator) -> None:
+        assert isinstance(exact.model, StepModel)
+        self._exact, self._model = exact, exact.model
+        self._task, self._criterion, self._problem = exact.task, exact.criterion, exact.problem
+        self._limit = time_limit(exact.task.env)
         self._last: tuple[Ints, Floats, Scores] | None = None
-        with naming_states(model.states.name):
-            try:
-                self._problem = model.expectation()
-                self._optimum = optimum(criterion, self._problem, model.start)
-            except InfiniteTotalError:
-                raise
-            except ModelError as error:
-                raise NoExactFormError from error
+        with naming_states(exact.model.states.name):
+            self._optimum = exact.optimum()
 
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
         model, used = self._model, self._model.states_in_use()
@@ -111,9 +101,7 @@ class ExactScorer(Scorer):
             starts = rng.choice(model.n_states, episodes, p=model.start)
             totals = model.rollouts(policy, starts, 1, self._limit, 1.0, rng).returns
             scores = simulated("mean_reward", totals)
-        achieved = policy_scores(
-            criterion, self._problem, policy, guess=self._optimum.values
-        ).scores
+        achieved = self._exact.scores(policy, guess=self._optimum.values).scores
         # A policy that circles with no limit to its total is as bad as any.
         achieved = np.where(np.isnan(achieved), -np.inf, achieved)
         return achieved, scores | {"return": self._at_the_start(achieved)}
@@ -151,9 +139,9 @@ class GameScorer(ExactScorer):
     against that v*, and other agents' against the best response to the env's opponent.
     """
 
-    def __init__(self, game: Game, task: Task, model: StepModel, criterion: Criterion) -> None:
-        super().__init__(task, model, criterion)
-        self._game, self._value = game, game.equilibrium(criterion).values
+    def __init__(self, game: Game, exact: ExactEvaluator) -> None:
+        super().__init__(exact)
+        self._game, self._value = game, game.equilibrium(exact.criterion).values
 
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
         strategy = strategy_of(self._game, agent, self._criterion)
