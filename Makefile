@@ -56,7 +56,7 @@ bench: $(PEERS)/.installed
 	for name in $(ONLY); do rm -rf $(PEERS)/cache; echo "== $$name"; \
 		NUMBA_CACHE_DIR=$(PEERS)/cache $(PEERS)/bin/python $(BENCHMARKS)/$$name.py || exit; done
 
-QUICK := agents/test_exact.py envs/test_registry.py files inventory/sales \
+QUICK := agents/test_exact.py envs/test_registry.py models/test_transition_table.py inventory/sales \
 	experiments/test_study_file.py models/test_noise.py models/test_tabular.py theory
 
 quick: lint
@@ -98,5 +98,5 @@ compatibility: .venv-newest .venv-lowest
 	status=0; for venv in $^; do echo "== $$venv"; \
 		NUMBA_CACHE_DIR=$(CURDIR)/$$venv/cache $$venv/bin/pytest --quiet --numprocesses 2 \
 			-k 'test$(foreach name,$(NEEDS_TORCH), and not $(name))' \
-			tests/compiler tests/draws tests/problems || status=1; \
+			tests/runtime/compiler tests/runtime/rng tests/models/problems || status=1; \
 	done; exit $$status

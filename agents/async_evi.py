@@ -7,7 +7,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
-from edp_gym.criteria.choosing import EVERY_CRITERION
+from edp_gym.bellman.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, warn
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.empirical_agent import EmpiricalAgent

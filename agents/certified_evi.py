@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.certificates.assumptions import Assumptions
-from edp_gym.certificates.certificate import Certificate
-from edp_gym.certificates.prover import Prover
-from edp_gym.criteria.choosing import EVERY_CRITERION
+from edp_gym.bellman.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, warn
+from edp_gym.evaluation.certificates.assumptions import Assumptions
+from edp_gym.evaluation.certificates.certificate import Certificate
+from edp_gym.evaluation.certificates.prover import Prover
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.models.model import Model

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.certificates.constrained_certificate import ConstrainedCertificate
-from edp_gym.constraints.exact_search import ExactSearch
-from edp_gym.constraints.multipliers import checked_limits
-from edp_gym.conversion.task import Task
+from edp_gym.adapters.task import Task
 from edp_gym.errors import naming_states
+from edp_gym.evaluation.certificates.certificate import ConstrainedCertificate
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator
 from edp_gym.learning.agent import Agent, Budget
+from edp_gym.learning.constraints.exact_search import ExactSearch
+from edp_gym.learning.constraints.multipliers import checked_limits
 from edp_gym.learning.exact_agent import ExactAgent
 
 

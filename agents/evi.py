@@ -3,9 +3,9 @@
 import functools
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.criteria.choosing import EVERY_CRITERION
+from edp_gym.bellman.criteria.choosing import EVERY_CRITERION
 from edp_gym.learning.empirical_agent import EmpiricalAgent
-from edp_gym.learning.end_components import ZeroRewardComponents
+from edp_gym.learning.sweep_rules import ZeroRewardComponents
 from edp_gym.models.model import Model
 
 

@@ -10,31 +10,32 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym import deadline, spaces, validation
+from edp_gym import deadline, validation
+from edp_gym.adapters.from_env.masks import MaskLayout
+from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools, Floats, NDArray
-from edp_gym.compiler.threads import one_blas_thread, parallel_map
-from edp_gym.conversion.policies import as_policy
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import horizon_of
+from edp_gym.bellman.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError, warn
-from edp_gym.exporting.choosers import ActorPolicy, ArgmaxPolicy, ModePolicy
-from edp_gym.fitting import first_guess, stored, td_lambda
-from edp_gym.fitting.checkpoints import FIRST_CHECKPOINT, MOST_SAMPLES, Checkpoints
-from edp_gym.fitting.env_rollouts import FIRST_BATCH, EnvRollouts
-from edp_gym.fitting.improvement import FinitePolicy
-from edp_gym.fitting.limits import FittedLimits
-from edp_gym.fitting.model_rollouts import ModelRollouts
-from edp_gym.fitting.network import Encoding, Network, TrainingSchedule
-from edp_gym.fitting.parallel_walks import ParallelWalks
-from edp_gym.fitting.stochastic_policy import StochasticPolicy
-from edp_gym.fitting.values import ValueNetwork
-from edp_gym.fitting.walkers import Paths, Walkers
-from edp_gym.from_env.masks import MaskLayout
 from edp_gym.learning.agent import Budget
+from edp_gym.learning.exporting.choosers import ActorPolicy, ArgmaxPolicy, ModePolicy
+from edp_gym.learning.fitting import checkpoints as stored
+from edp_gym.learning.fitting import first_guess, td_lambda
+from edp_gym.learning.fitting.checkpoints import FIRST_CHECKPOINT, MOST_SAMPLES, Checkpoints
+from edp_gym.learning.fitting.improvement import FinitePolicy
+from edp_gym.learning.fitting.limits import FittedLimits
+from edp_gym.learning.fitting.network import Encoding, Network, TrainingSchedule
+from edp_gym.learning.fitting.parallel_walks import ParallelWalks
+from edp_gym.learning.fitting.rollouts import FIRST_BATCH, EnvRollouts, ModelRollouts
+from edp_gym.learning.fitting.stochastic_policy import StochasticPolicy
+from edp_gym.learning.fitting.values import ValueNetwork
+from edp_gym.learning.fitting.walkers import Paths, Walkers
 from edp_gym.learning.neural_agent import NeuralAgent
 from edp_gym.learning.sweep_rules import termination_under_average
-from edp_gym.simulation.branching import Branching
-from edp_gym.simulation.simulator import States
+from edp_gym.models import spaces
+from edp_gym.models.simulation.branching import Branching
+from edp_gym.models.simulation.simulator import States
+from edp_gym.runtime.threads import one_blas_thread, parallel_map
 
 # On a model: the states in one iteration, fewer if the step runs in Python, and the default budget.
 _STATES, _FEWER_STATES, ITERATIONS = 2**14, 2**11, 160

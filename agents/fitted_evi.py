@@ -6,22 +6,23 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym import spaces, validation
+from edp_gym import validation
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools, Floats, NDArray
-from edp_gym.compiler.threads import one_blas_thread, parallel_map
-from edp_gym.conversion.sources import as_sampler
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import horizon_of
+from edp_gym.bellman.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError, shown
-from edp_gym.exporting.choosers import ArgmaxPolicy
-from edp_gym.fitting.network import Encoding, Network, TrainingSchedule
-from edp_gym.fitting.policy import PolicyNetwork
-from edp_gym.fitting.sampler import StateSampler
-from edp_gym.fitting.values import ValueNetwork
 from edp_gym.learning.agent import Budget
+from edp_gym.learning.exporting.choosers import ArgmaxPolicy
+from edp_gym.learning.fitting.network import Encoding, Network, TrainingSchedule
+from edp_gym.learning.fitting.policy import PolicyNetwork
+from edp_gym.learning.fitting.sampler import StateSampler
+from edp_gym.learning.fitting.values import ValueNetwork
 from edp_gym.learning.neural_agent import NeuralAgent
+from edp_gym.learning.sources import as_sampler
 from edp_gym.learning.sweep_rules import termination_under_average
-from edp_gym.simulation.simulator import States
+from edp_gym.models import spaces
+from edp_gym.models.simulation.simulator import States
+from edp_gym.runtime.threads import one_blas_thread, parallel_map
 
 _ITERATIONS, _MOST_SWEEPS = 50, 20
 

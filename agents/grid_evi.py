@@ -7,20 +7,19 @@ import numpy as np
 import scipy
 
 from edp_gym import validation
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools, Floats, NDArray
-from edp_gym.conversion.sources import as_grid_model
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.exact_scores import default_tolerance
-from edp_gym.exporting import tables
+from edp_gym.bellman.criteria.exact_scores import default_tolerance
+from edp_gym.bellman.operators.matrix import MatrixExpectation
 from edp_gym.learning.agent import Budget
+from edp_gym.learning.exporting import choosers
 from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.learning.overestimation import warn_of_overestimation
+from edp_gym.learning.sources import as_grid_model
 from edp_gym.models.grid_model import GridModel
 from edp_gym.models.noise import SCHEMES
-from edp_gym.operators.matrix import MatrixExpectation
-from edp_gym.simulation.simulator import BatchSimulator, States
-from edp_gym.spaces.grids import Grid
-from edp_gym.spaces.interpolation import interpolation
+from edp_gym.models.simulation.simulator import BatchSimulator, States
+from edp_gym.models.spaces.grids import Grid, interpolation
 
 
 class GridEVI(FiniteAgent):
@@ -151,8 +150,8 @@ class GridEVI(FiniteAgent):
         return not hasattr(self, "model") or self.model.simulator.expensive
 
     def _chooser(self) -> tuple[Any, list[str]]:
-        needs = tables.functions_of(self._simulated_problem)
-        return tables.on_grid(self, self.q, not self.needs_masks), needs
+        needs = choosers.functions_of(self._simulated_problem)
+        return choosers.on_grid(self, self.q, not self.needs_masks), needs
 
     def _value(self, observations: NDArray, t: Any = 0) -> Floats:
         assert isinstance(self.states, Grid)

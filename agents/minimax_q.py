@@ -5,15 +5,14 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools
-from edp_gym.conversion.sources import as_walk
-from edp_gym.conversion.task import Task
+from edp_gym.bellman.operators.matrix_games import solve_game, workspace
 from edp_gym.learning.game_agent import GameAgent
+from edp_gym.learning.sources import as_walk
 from edp_gym.learning.step_sizes import schedule, step_size
-from edp_gym.learning.trajectory_agent import TrajectoryAgent
+from edp_gym.learning.trajectory_agent import TrajectoryAgent, random_action
 from edp_gym.models.walks import Walk
-from edp_gym.operators.choices import random_action
-from edp_gym.operators.matrix_games import solve_game, workspace
 
 
 class MinimaxQ(GameAgent, TrajectoryAgent):

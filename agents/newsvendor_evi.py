@@ -6,17 +6,16 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.adapters.kinds import unchanged
+from edp_gym.adapters.task import Task
+from edp_gym.adapters.to_env.model_env import NewsvendorEnv
 from edp_gym.aliases import Floats, NDArray
-from edp_gym.conversion.kinds import unchanged
-from edp_gym.conversion.task import Task
+from edp_gym.bellman.operators.piecewise import Piecewise
 from edp_gym.errors import ModelError
-from edp_gym.exporting.choosers import NewsvendorPolicy
 from edp_gym.learning.agent import Agent, Budget
-from edp_gym.models.newsvendor.model import NewsvendorModel
-from edp_gym.models.newsvendor.order_rule import OrderRule
+from edp_gym.learning.exporting.choosers import NewsvendorPolicy
+from edp_gym.models.newsvendor import NewsvendorModel, OrderRule
 from edp_gym.models.noise import SCHEMES
-from edp_gym.operators.piecewise import Piecewise
-from edp_gym.to_env.newsvendor_env import NewsvendorEnv
 
 
 class NewsvendorEVI(Agent):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.criteria.choosing import EVERY_CRITERION
+from edp_gym.bellman.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import InfiniteTotalError, naming_states
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.empirical_agent import EmpiricalAgent

@@ -6,20 +6,19 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools
-from edp_gym.conversion.sources import as_walk
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import EVERY_CRITERION
-from edp_gym.criteria.criterion import Solution
+from edp_gym.bellman.criteria.choosing import EVERY_CRITERION
+from edp_gym.bellman.criteria.criterion import Solution
 from edp_gym.errors import ModelError
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.overestimation import warn_unless_earned
+from edp_gym.learning.sources import as_walk
 from edp_gym.learning.step_sizes import schedule, step_size
 from edp_gym.learning.sweep_rules import termination_under_average
-from edp_gym.learning.trajectory_agent import TrajectoryAgent
+from edp_gym.learning.trajectory_agent import TrajectoryAgent, best_action, random_action
+from edp_gym.models.spaces.numbering import OpenNumbering
 from edp_gym.models.walks import Walk
-from edp_gym.operators.choices import best_action, random_action
-from edp_gym.spaces.numbering import OpenNumbering
 
 # The multiple of Σq is that of a mean, but over many pairs it would follow the gain too slowly.
 _LEAST_SHARE = 0.01

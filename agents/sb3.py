@@ -12,26 +12,26 @@ from typing import Any, ClassVar
 import gymnasium as gym
 import numpy as np
 
-from edp_gym import spaces, validation
+from edp_gym import validation
+from edp_gym.adapters.envs import as_env
+from edp_gym.adapters.from_env.env_api import warn_of_changing_text
+from edp_gym.adapters.from_env.masks import MaskLayout
+from edp_gym.adapters.from_env.wrappers import find, peel
+from edp_gym.adapters.kinds import is_game, is_sb3_vector
+from edp_gym.adapters.task import FEW_STATES, Task
 from edp_gym.aliases import Bools, Floats, NDArray
-from edp_gym.conversion.envs import as_env
-from edp_gym.conversion.kinds import is_game
-from edp_gym.conversion.task import FEW_STATES, Task
-from edp_gym.conversion.vector_envs import is_sb3_vector
-from edp_gym.criteria.choosing import DEFAULT_GAMMA, EVERY_CRITERION, horizon_of
+from edp_gym.bellman.criteria.choosing import DEFAULT_GAMMA, EVERY_CRITERION, horizon_of
 from edp_gym.errors import ModelError, describe, unknown
-from edp_gym.from_env.masks import MaskLayout
-from edp_gym.from_env.text_fields import warn_of_changing_text
-from edp_gym.from_env.wrappers import find, peel
-from edp_gym.learning import sb3_envs
 from edp_gym.learning.agent import Agent, Budget, PredictContext
-from edp_gym.learning.sb3_view import Encoding, Unencoded, View
-from edp_gym.learning.settings import setting_names
-from edp_gym.learning.torch_state import one_thread, swap_generators
-from edp_gym.problems.simulator import ProblemSimulator
-from edp_gym.simulation.simulator import States
-from edp_gym.spaces.numbering import Numbering, nearest_feasible
-from edp_gym.spaces.stored import numbering_from_json
+from edp_gym.learning.arguments import setting_names
+from edp_gym.learning.sb3 import envs
+from edp_gym.learning.sb3.envs import Encoding, Unencoded, View
+from edp_gym.learning.sb3.torch_state import one_thread, swap_generators
+from edp_gym.models import spaces
+from edp_gym.models.problems.simulator import ProblemSimulator
+from edp_gym.models.simulation.simulator import States
+from edp_gym.models.spaces.codes import numbering_from_json
+from edp_gym.models.spaces.numbering import Numbering, nearest_feasible
 
 
 class SB3Agent(Agent):
@@ -83,7 +83,7 @@ class SB3Agent(Agent):
         **options: Any,
     ) -> None:
         own = env if is_sb3_vector(env) else None  # its wrappers may be beyond any single env
-        task = Task.of(sb3_envs.SpacesOf(env) if own else env)
+        task = Task.of(envs.SpacesOf(env) if own else env)
         super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
         task = Task(as_env(task.given)) if is_game(task.given) else task
         warn_of_changing_text(task.env)
@@ -100,7 +100,7 @@ class SB3Agent(Agent):
         network = "MlpLstmPolicy" if "MlpLstmPolicy" in kind.policy_aliases else "MlpPolicy"
         recipe = bool(n_envs or normalize or task.vector)
         self._unencoded = bool(own) or (
-            not horizon and sb3_envs.takes_as_it_is(env, options.get("policy"), recipe)
+            not horizon and envs.takes_as_it_is(env, options.get("policy"), recipe)
         )
         self._encoding = self._new_encoding()
         if isinstance(self._encoding.observation_space, gym.spaces.Dict):
@@ -119,10 +119,10 @@ class SB3Agent(Agent):
             ends = getattr(model, "reward_range", None) or (1,)
             reward_scale = 1 / (max(map(abs, ends)) or 1)
         self.reward_scale = validation.positive("reward_scale", reward_scale)
-        singles = [] if own else sb3_envs.copies(env, task.vector, n_envs)
+        singles = [] if own else envs.copies(env, task.vector, n_envs)
         self._views = [View(single, self._encoding, self.gamma) for single in singles]
         if not own:
-            sb3_envs.warn_of_dropped_wrappers(task.given, self._views[0])
+            envs.warn_of_dropped_wrappers(task.given, self._views[0])
         if self.reward_scale != 1 and hasattr(options.get("replay_buffer_class"), "set_env"):
             raise ModelError(
                 "Hindsight replay asks the env for rewards, which are not scaled. Use "
@@ -146,13 +146,11 @@ class SB3Agent(Agent):
         try:
             with self._own_generators():
                 vector = (
-                    sb3_envs.monitored(own)
-                    if own
-                    else sb3_envs.of_views(self._views, self.reward_scale)
+                    envs.monitored(own) if own else envs.of_views(self._views, self.reward_scale)
                 )
-                self._vector = sb3_envs.normalised(vector, normalize, training_gamma)
-                self._normaliser = sb3_envs.normaliser_of(self._vector)
-                self._frames = sb3_envs.frames_over_normaliser(self._vector)
+                self._vector = envs.normalised(vector, normalize, training_gamma)
+                self._normaliser = envs.normaliser_of(self._vector)
+                self._frames = envs.frames_over_normaliser(self._vector)
                 self._is_users_vector = bool(own) and self._vector is vector
                 self.sb3 = kind(env=self._vector, gamma=training_gamma, seed=self.seed, **options)
         except (AssertionError, MemoryError, OverflowError, TypeError, ValueError) as error:
@@ -169,7 +167,7 @@ class SB3Agent(Agent):
         features = self._encoding.features(rows, t)
         if not self._normaliser:
             return features
-        return sb3_envs.normalised_frames(self._normaliser, features, self._frames)
+        return envs.normalised_frames(self._normaliser, features, self._frames)
 
     @property
     def _reward_unit(self) -> float:
@@ -218,7 +216,7 @@ class SB3Agent(Agent):
     def _with_sb3(
         self, callbacks: list[Any], tb_log_name: str | None, goal: Budget
     ) -> Iterator[list[Any]]:
-        from edp_gym.learning import sb3_callbacks
+        from edp_gym.learning.sb3 import callbacks as sb3_callbacks
 
         sb3, self._callbacks, scalars = self.sb3, callbacks, dict(self._diagnostics)
         folder = sb3.tensorboard_log or (tb_log_name and self.tensorboard_log)
@@ -238,7 +236,7 @@ class SB3Agent(Agent):
             self._diagnostics = dict(scalars)
 
     def _run(self, goal: Budget, go_on: Callable[[], bool]) -> None:
-        from edp_gym.learning.sb3_callbacks import Relay, require_raw_observations, saver
+        from edp_gym.learning.sb3.callbacks import Relay, require_raw_observations, saver
 
         def report() -> bool:
             self.samples = self.iterations = self.sb3.num_timesteps

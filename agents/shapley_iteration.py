@@ -4,11 +4,11 @@ from typing import Any
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
-from edp_gym.criteria.criterion import Solution
+from edp_gym.bellman.criteria.criterion import Solution
+from edp_gym.bellman.operators.matrix_games import STRATEGIES
 from edp_gym.learning.exact_agent import ExactAgent
 from edp_gym.learning.game_agent import GameAgent
 from edp_gym.models.game import GAME_CRITERIA
-from edp_gym.operators.matrix_games import STRATEGIES
 
 
 class ShapleyIteration(GameAgent, ExactAgent):

@@ -15,56 +15,56 @@ from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.registry import register_envs as _register_envs
 
 if TYPE_CHECKING:
-    from edp_gym.conversion.envs import as_env as as_env
-    from edp_gym.conversion.games import as_parallel_env as as_parallel_env
-    from edp_gym.conversion.task import as_model as as_model
-    from edp_gym.evaluation.comparison import compare_policies as compare_policies
+    from edp_gym.adapters.envs import as_env as as_env
+    from edp_gym.adapters.from_env.hook import ResetToState as ResetToState
+    from edp_gym.adapters.from_env.hook import Reveal as Reveal
+    from edp_gym.adapters.games import as_parallel_env as as_parallel_env
+    from edp_gym.adapters.task import as_model as as_model
+    from edp_gym.evaluation.estimates import compare_policies as compare_policies
     from edp_gym.evaluation.exact import exploitability as exploitability
     from edp_gym.evaluation.exact import policy_values as policy_values
     from edp_gym.evaluation.sample_paths import simulate as simulate
-    from edp_gym.from_env.hook import ResetToState as ResetToState
-    from edp_gym.from_env.reveal import Reveal as Reveal
     from edp_gym.inventory.sales.read_demand import read_demand as read_demand
     from edp_gym.learning.policy_table import write_policy as write_policy
     from edp_gym.models.game import GameSimulator as GameSimulator
     from edp_gym.models.game import TabularGame as TabularGame
+    from edp_gym.models.problems.problem import Problem as Problem
     from edp_gym.models.simulator import Simulator as Simulator
+    from edp_gym.models.spaces.domains import Array as Array
+    from edp_gym.models.spaces.domains import Interval as Interval
     from edp_gym.models.tabular import TabularMDP as TabularMDP
     from edp_gym.models.transition_table import read_table as read_table
-    from edp_gym.problems.problem import Problem as Problem
+    from edp_gym.runtime.workers.sampling import use_workers as use_workers
     from edp_gym.solving.certify import certify as certify
     from edp_gym.solving.checking import check_hook as check_hook
     from edp_gym.solving.solve import solve as solve
-    from edp_gym.spaces.domains import Array as Array
-    from edp_gym.spaces.domains import Interval as Interval
-    from edp_gym.tuning.tune import tune as tune
-    from edp_gym.workers.sampling import use_workers as use_workers
+    from edp_gym.solving.tune import tune as tune
 
 # Loaded on first use, so that registering the envs does not import Numba or SciPy.
 _HOMES = {
     "GameSimulator": "models.game",
-    "Array": "spaces.domains",
-    "Interval": "spaces.domains",
-    "Problem": "problems.problem",
-    "ResetToState": "from_env.hook",
-    "Reveal": "from_env.reveal",
+    "Array": "models.spaces.domains",
+    "Interval": "models.spaces.domains",
+    "Problem": "models.problems.problem",
+    "ResetToState": "adapters.from_env.hook",
+    "Reveal": "adapters.from_env.hook",
     "Simulator": "models.simulator",
     "TabularGame": "models.game",
     "TabularMDP": "models.tabular",
-    "as_env": "conversion.envs",
-    "as_model": "conversion.task",
-    "as_parallel_env": "conversion.games",
+    "as_env": "adapters.envs",
+    "as_model": "adapters.task",
+    "as_parallel_env": "adapters.games",
     "certify": "solving.certify",
     "check_hook": "solving.checking",
-    "compare_policies": "evaluation.comparison",
+    "compare_policies": "evaluation.estimates",
     "exploitability": "evaluation.exact",
     "policy_values": "evaluation.exact",
     "read_demand": "inventory.sales.read_demand",
     "read_table": "models.transition_table",
     "simulate": "evaluation.sample_paths",
     "solve": "solving.solve",
-    "tune": "tuning.tune",
-    "use_workers": "workers.sampling",
+    "tune": "solving.tune",
+    "use_workers": "runtime.workers.sampling",
     "write_policy": "learning.policy_table",
 }
 __all__ = ["ModelError", "ModelWarning"]

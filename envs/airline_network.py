@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.problems.problem import Problem
-from edp_gym.spaces.domains import Array
-from edp_gym.to_env.model_env import require_no_rendering
-from edp_gym.to_env.problem_env import ProblemEnv
+from edp_gym.adapters.to_env.model_env import require_no_rendering
+from edp_gym.adapters.to_env.problem_env import ProblemEnv
+from edp_gym.models.problems.problem import Problem
+from edp_gym.models.spaces.domains import Array
 
 PERIODS, SEATS = 200, np.array([23, 32, 20, 27, 33, 31, 22, 15])
 # For each trip: its origin and destination, its low fare, its share of requests, and the period

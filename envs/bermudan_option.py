@@ -4,10 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from edp_gym import validation
-from edp_gym.problems.problem import Problem
-from edp_gym.spaces.domains import Interval
-from edp_gym.to_env.model_env import require_no_rendering
-from edp_gym.to_env.problem_env import ProblemEnv
+from edp_gym.adapters.to_env.model_env import require_no_rendering
+from edp_gym.adapters.to_env.problem_env import ProblemEnv
+from edp_gym.models.problems.problem import Problem
+from edp_gym.models.spaces.domains import Interval
 
 
 class Market(NamedTuple):

@@ -4,9 +4,9 @@ import numpy as np
 from gymnasium.spaces import MultiDiscrete
 from scipy.stats import poisson
 
+from edp_gym.adapters.to_env.model_env import ModelEnv, require_no_rendering
 from edp_gym.aliases import Floats
 from edp_gym.models.simulator import Simulator
-from edp_gym.to_env.model_env import ModelEnv, require_no_rendering
 
 CAPACITY, MOST_MOVED = 20, 5
 RENT, MOVING_COST = 10.0, 2.0

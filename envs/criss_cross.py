@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.adapters.to_env.model_env import require_no_rendering
+from edp_gym.adapters.to_env.problem_env import ProblemEnv
 from edp_gym.errors import ModelError
-from edp_gym.problems.problem import Problem
-from edp_gym.to_env.model_env import require_no_rendering
-from edp_gym.to_env.problem_env import ProblemEnv
+from edp_gym.models.problems.problem import Problem
 
 
 def criss_cross(arrival_rate: float, second_rate: float, buffers: tuple[int, ...]) -> Problem:

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.problems.problem import Problem
-from edp_gym.spaces.domains import Array
-from edp_gym.to_env.model_env import require_no_rendering
-from edp_gym.to_env.problem_env import ProblemEnv
+from edp_gym.adapters.to_env.model_env import require_no_rendering
+from edp_gym.adapters.to_env.problem_env import ProblemEnv
+from edp_gym.models.problems.problem import Problem
+from edp_gym.models.spaces.domains import Array
 
 GAMMA = float(np.exp(-0.05 / 52))
 MEANS = np.array([40, 35, 40, 40, 40, 20, 20, 20, 28, 20, 20, 20]) / 52

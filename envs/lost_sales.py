@@ -3,10 +3,10 @@
 from typing import Any
 
 from edp_gym import validation
-from edp_gym.draws.distributions import POISSON, Distribution, quantile
-from edp_gym.problems.problem import Problem
-from edp_gym.to_env.model_env import require_no_rendering
-from edp_gym.to_env.problem_env import ProblemEnv
+from edp_gym.adapters.to_env.model_env import require_no_rendering
+from edp_gym.adapters.to_env.problem_env import ProblemEnv
+from edp_gym.models.problems.problem import Problem
+from edp_gym.runtime.rng.distributions import POISSON, Distribution, quantile
 
 
 def lost_sales(lead_time: int, penalty: float, mean_demand: float) -> Problem:

@@ -2,10 +2,9 @@
 
 from typing import Any
 
+from edp_gym.adapters.to_env.model_env import NewsvendorEnv, require_no_rendering
 from edp_gym.inventory.distributions import as_distribution
-from edp_gym.models.newsvendor.model import NewsvendorModel
-from edp_gym.to_env.model_env import require_no_rendering
-from edp_gym.to_env.newsvendor_env import NewsvendorEnv
+from edp_gym.models.newsvendor import NewsvendorModel
 
 
 class Newsvendor(NewsvendorEnv):

@@ -7,12 +7,12 @@ from gymnasium.spaces import MultiDiscrete
 from scipy import stats
 
 from edp_gym import validation
+from edp_gym.adapters.to_env.model_env import ModelEnv, require_no_rendering
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError
 from edp_gym.inventory.distributions import as_distribution
 from edp_gym.models.model import require_room
 from edp_gym.models.simulator import Simulator, UserStep
-from edp_gym.to_env.model_env import ModelEnv, require_no_rendering
 
 
 class PerishableInventory(ModelEnv):

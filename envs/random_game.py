@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.conversion.strategies import opponent_strategy
+from edp_gym.adapters.envs import opponent_strategy
+from edp_gym.adapters.to_env.model_env import GameEnv, require_no_rendering
 from edp_gym.models.game import TabularGame
 from edp_gym.models.random_tables import random_transitions
-from edp_gym.to_env.game_env import GameEnv
-from edp_gym.to_env.model_env import require_no_rendering
 
 
 class RandomGame(GameEnv):

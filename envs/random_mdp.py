@@ -3,9 +3,9 @@
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.adapters.to_env.model_env import ModelEnv, require_no_rendering
 from edp_gym.models.random_tables import random_transitions
 from edp_gym.models.tabular import TabularMDP
-from edp_gym.to_env.model_env import ModelEnv, require_no_rendering
 
 
 class RandomMDP(ModelEnv):

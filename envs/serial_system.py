@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from edp_gym.problems.problem import Problem
-from edp_gym.spaces.domains import Array, Interval
-from edp_gym.to_env.model_env import require_no_rendering
-from edp_gym.to_env.problem_env import ProblemEnv
+from edp_gym.adapters.to_env.model_env import require_no_rendering
+from edp_gym.adapters.to_env.problem_env import ProblemEnv
+from edp_gym.models.problems.problem import Problem
+from edp_gym.models.spaces.domains import Array, Interval
 
 MOST_STOCK, LARGEST_ORDER = 500.0, 30.0
 

@@ -6,10 +6,10 @@ import numpy as np
 from scipy.stats import bernoulli
 
 from edp_gym import validation
+from edp_gym.adapters.envs import opponent_strategy
+from edp_gym.adapters.to_env.model_env import GameEnv
 from edp_gym.aliases import Floats
-from edp_gym.conversion.strategies import opponent_strategy
 from edp_gym.models.game import GameSimulator
-from edp_gym.to_env.game_env import GameEnv
 
 ROWS, COLUMNS, GOAL_ROWS = 4, 5, (1, 2)
 CELLS = ROWS * COLUMNS

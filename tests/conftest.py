@@ -31,7 +31,7 @@ def cli(capsys, tmp_path, monkeypatch):
 @pytest.fixture
 def unbatched(monkeypatch):
     """Problems are enumerated as those are that are too large to batch."""
-    monkeypatch.setattr("edp_gym.batching.lanes.MOST_WORK", 0)
+    monkeypatch.setattr("edp_gym.runtime.batching.lanes.MOST_WORK", 0)
 
 
 @pytest.fixture(params=["batched", "unbatched"])

@@ -77,10 +77,10 @@ def _for_env(
     goal: dict[str, Any], name: str, arguments: list[str], max_reward: float | None
 ) -> Found:
     from edp_gym import theory
-    from edp_gym.conversion.kinds import native_game, unchanged
-    from edp_gym.conversion.task import as_model
+    from edp_gym.adapters.kinds import native_game, unchanged
+    from edp_gym.adapters.task import as_model
+    from edp_gym.adapters.to_env.model_env import NewsvendorEnv
     from edp_gym.experiments import choices, loading
-    from edp_gym.to_env.newsvendor_env import NewsvendorEnv
 
     [choice] = choices.env_choices([name], arguments)
     env = loading.make_env(choice.reference, choice.arguments)

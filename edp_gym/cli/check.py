@@ -18,9 +18,9 @@ def check(
     json: options.Json = False,
 ) -> None:
     """Check an env, and say which method solve will take for it, and why."""
+    from edp_gym.adapters.task import Task
+    from edp_gym.bellman.criteria.choosing import criterion_of
     from edp_gym.cli import output
-    from edp_gym.conversion.task import Task
-    from edp_gym.criteria.choosing import criterion_of
     from edp_gym.experiments import choices, loading
     from edp_gym.solving import checking
 

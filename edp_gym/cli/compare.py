@@ -55,7 +55,7 @@ def compare(
     from edp_gym.cli import output
     from edp_gym.experiments import preflight, study
     from edp_gym.experiments.reports.report import summary_tables, write_report
-    from edp_gym.workers.starting import open_executor
+    from edp_gym.runtime.workers.sampling import open_executor
 
     runs, file_target = _from_file(file, context) if file else _from_flags(**context.params)
     target = (file_target or _TARGET) if target is None else validation.positive("--target", target)
@@ -98,7 +98,7 @@ def _from_file(file: Path, context: typer.Context) -> "StudyPlan":
 
 def _from_flags(**flags: Any) -> "StudyPlan":
     from edp_gym import validation
-    from edp_gym.criteria.choosing import criterion_of
+    from edp_gym.bellman.criteria.choosing import criterion_of
     from edp_gym.experiments import choices
     from edp_gym.experiments.run import Run
     from edp_gym.experiments.study_file import MOST_RUNS, StudyPlan

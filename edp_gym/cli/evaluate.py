@@ -15,11 +15,11 @@ def evaluate(
     json: options.Json = False,
 ) -> None:
     """Evaluate a run's saved agent on the run's env."""
+    from edp_gym.adapters.kinds import native_model
     from edp_gym.cli import output
-    from edp_gym.conversion.kinds import native_model
     from edp_gym.experiments import loading
     from edp_gym.experiments.run_folder import RunFolder
-    from edp_gym.experiments.scoring.choosing import scorer_for
+    from edp_gym.experiments.scoring import scorer_for
     from edp_gym.learning.policy_table import write_policy
 
     folder = RunFolder.open(run_dir)

@@ -84,7 +84,7 @@ def inventory(
     json: options.Json = False,
 ) -> None:
     """Turn a sales history into an ordering policy, for one product or for many."""
-    from edp_gym.files import figures
+    from edp_gym.files import writing
     from edp_gym.inventory.sales.options import ReadOptions
     from edp_gym.inventory.sales.sales_file import Sales
     from edp_gym.inventory.terms import Terms
@@ -94,7 +94,7 @@ def inventory(
     terms = Terms(*costs, criterion, fixed_cost, lead_time, lost_sales, (min_level, max_level))
     shelf = terms.shelf(stock, orders := _orders(on_order))
     if plot:
-        figures.image_format(plot)
+        writing.image_format(plot)
     if out and (out.suffix.lower() != ".csv" or out.resolve() == file.resolve()):
         raise ModelError(f"--out must be a .csv other than the sales file, not {out}.")
     with counting_steps(f"Reading {file.name}"):
@@ -116,7 +116,7 @@ def inventory(
 
 
 def _criterion(gamma: float | None, average: bool) -> Any:
-    from edp_gym.criteria.choosing import criterion_of
+    from edp_gym.bellman.criteria.choosing import criterion_of
 
     if gamma == 1 and not average:
         raise ModelError("gamma must be in [0, 1) here. For no discount, use --average.")
@@ -153,15 +153,14 @@ def _plan_one(
     json: bool,
 ) -> None:
     from edp_gym.cli import output
-    from edp_gym.files import figures
-    from edp_gym.inventory.plans import make_plan
+    from edp_gym.files import writing
+    from edp_gym.inventory.plans import Planned, as_dict, make_plan, summary_lines
     from edp_gym.inventory.plot import draw_plan
-    from edp_gym.inventory.summary import Planned, as_dict, summary_lines
 
     history, plot = sales.history(label), plot or _unused(sales, ".png")
     planned = Planned(label, history, make_plan(history.values, terms, shelf))
     title = ": ".join(filter(None, [Path(sales.path).name, label, sales.column]))
-    figures.save_figure(draw_plan(planned.plan, history.starts, title), plot)
+    writing.save_figure(draw_plan(planned.plan, history.starts, title), plot)
     doubts = sales.doubts + planned.warnings
     if json:
         skipped = [row._asdict() for row in sorted(sales.skipped + history.skipped)]
@@ -182,7 +181,7 @@ def _plan_all(
 ) -> None:
     from edp_gym import storage
     from edp_gym.cli import output
-    from edp_gym.files import figures
+    from edp_gym.files import writing
     from edp_gym.inventory.catalogue import Catalogue, plan_each
     from edp_gym.progress import counted
 
@@ -198,7 +197,7 @@ def _plan_all(
     storage.write_atomically(table, catalogue.table())
     storage.write_atomically(page, catalogue.page(f"Plans for {Path(sales.path).name}", doubts))
     if plot:
-        figures.save_figure(catalogue.picture(), plot)
+        writing.save_figure(catalogue.picture(), plot)
     for entry in catalogue.failed[:_SHOWN]:
         print(
             f"No plan for {entry.label!r}: {entry.error}", file=sys.stderr if json else sys.stdout

@@ -20,7 +20,7 @@ from rich.text import Text
 
 from edp_gym.cli.streams import results_stream
 from edp_gym.errors import ModelWarning
-from edp_gym.experiments.reports.labels import heading, with_margin
+from edp_gym.experiments.reports.statistics import heading, with_margin
 from edp_gym.progress import bars
 
 if TYPE_CHECKING:

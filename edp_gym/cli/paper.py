@@ -18,7 +18,7 @@ def paper(
     from edp_gym.experiments.reports import paper
     from edp_gym.experiments.reports.curves import draw_curves
     from edp_gym.experiments.results import write_results
-    from edp_gym.files import figures
+    from edp_gym.files import writing
     from edp_gym.progress import bars
 
     instances = validation.at_most("--instances", instances, 10_000, minimum=2)
@@ -39,7 +39,7 @@ def paper(
     )
     figure = draw_curves(curves, "value_error", ("iteration", "samples", "seconds"))
     figure.axes[0].set_ylim(1e-3, 1.2)
-    figures.save_figure(figure, out / "paper.png")
+    writing.save_figure(figure, out / "paper.png")
 
     errors, claims = paper.errors_at_checkpoints(curves), paper.verdicts(curves)
     if json:

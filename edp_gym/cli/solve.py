@@ -45,8 +45,8 @@ def solve(
     json: options.Json = False,
 ) -> None:
     """Find a policy with bounds, by the best method there is. Ctrl-C keeps what was learnt."""
+    from edp_gym.bellman.criteria.choosing import criterion_of
     from edp_gym.cli import output
-    from edp_gym.criteria.choosing import criterion_of
     from edp_gym.experiments import choices, loading, study
     from edp_gym.experiments.preflight import Prepared
     from edp_gym.experiments.run import Run

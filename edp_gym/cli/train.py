@@ -30,8 +30,8 @@ def train(
     json: options.Json = False,
 ) -> None:
     """Train one agent, and save it with its curves. Ctrl-C keeps what was learnt."""
+    from edp_gym.bellman.criteria.choosing import criterion_of
     from edp_gym.cli import output
-    from edp_gym.criteria.choosing import criterion_of
     from edp_gym.experiments import choices
     from edp_gym.experiments.run import Run
     from edp_gym.models.transition_table import SUFFIXES
@@ -71,7 +71,7 @@ def carry_out(
     from edp_gym.experiments.run import Update
     from edp_gym.experiments.run_folder import RunFolder
     from edp_gym.experiments.training import execute
-    from edp_gym.workers.sampling import use_workers
+    from edp_gym.runtime.workers.sampling import use_workers
 
     if out:
         study.require_empty(out)

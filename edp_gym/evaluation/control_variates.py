@@ -7,8 +7,7 @@ path, where q is an unbiased backup of V. A gain has no V(s₀). The sum varies 
 import numpy as np
 
 from edp_gym.aliases import Floats
-from edp_gym.simulation.branching import Branching, Pairs
-from edp_gym.simulation.successors import ValueFunction
+from edp_gym.models.simulation.branching import Branching, Pairs, ValueFunction
 
 
 class Residuals:

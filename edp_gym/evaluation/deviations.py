@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from edp_gym import spaces
+from edp_gym.adapters.batch_policy import BatchPolicy
 from edp_gym.aliases import Floats
-from edp_gym.conversion.batch_policy import BatchPolicy
-from edp_gym.criteria.criterion import Criterion
+from edp_gym.bellman.criteria.criterion import Criterion
+from edp_gym.models import spaces
+from edp_gym.models.simulation.rollouts import Timestep, play
+from edp_gym.models.simulation.simulator import BatchSimulator, States
+from edp_gym.models.spaces.numbering import Numbering
 from edp_gym.progress import count_step
-from edp_gym.simulation.rollouts import Timestep, play
-from edp_gym.simulation.simulator import BatchSimulator, States
-from edp_gym.spaces.numbering import Numbering
 
 # States are taken from so many paths at so many times, and each has so many other actions tried.
 _PATHS, _FEWEST_PATHS, _TIMES, _OTHERS = 40, 10, 8, 4

@@ -1,21 +1,25 @@
-"""A policy's simulated score from the start, with its confidence interval."""
+"""A policy's simulated score, and what it gains over another, with confidence intervals."""
 
+import dataclasses
 import math
 from typing import Any, Self
 
 import numpy as np
 
-from edp_gym.compiler.threads import one_blas_thread
-from edp_gym.conversion.batch_policy import BatchPolicy
-from edp_gym.conversion.figure_means import require_figure
-from edp_gym.conversion.policies import as_policy
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.criterion import Criterion
-from edp_gym.errors import warn
+from edp_gym import validation
+from edp_gym.adapters.batch_policy import BatchPolicy
+from edp_gym.adapters.metric_means import require_figure
+from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.task import Task
+from edp_gym.bellman.criteria.choosing import criterion_for
+from edp_gym.bellman.criteria.criterion import Criterion
+from edp_gym.errors import ModelError, warn
+from edp_gym.evaluation.exact_evaluator import exact_gains
 from edp_gym.evaluation.intervals import Estimate, allowing_for_skew, within_limits
-from edp_gym.evaluation.monte_carlo import MonteCarlo, Returns
+from edp_gym.evaluation.monte_carlo import MonteCarlo, Returns, evaluation_stream
+from edp_gym.models.simulation.metrics import Objective
 from edp_gym.progress import counting_steps
-from edp_gym.simulation.figures import Objective
+from edp_gym.runtime.threads import one_blas_thread
 
 REWARD = "reward"
 _ROUNDING = 1e-6  # networks work in single precision
@@ -96,3 +100,112 @@ def score_estimate(evaluator: MonteCarlo, returns: Returns, delta: float) -> Est
         least = -most
     bias = returns.drift + _ROUNDING * max(abs(mean), abs(returns.start_values[0]))
     return Estimate(mean + returns.tail, below - least + bias, above + most + bias)
+
+
+# Policies that earn the same on so many paths differ only in rare events, which no interval covers.
+_PATHS_FOR_A_TIE = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Comparison:
+    """With probability about 1 − `delta`, the true `improvement` is in `interval`.
+
+    Attributes:
+        improvement: the policy's score less the baseline's.
+        scores: those two, as simulated.
+    """
+
+    improvement: float
+    interval: tuple[float, float]
+    scores: tuple[float, float]
+    delta: float
+    samples: int
+    score_name: str
+    assumptions: tuple[str, ...]
+
+    def __str__(self) -> str:
+        (ours, theirs), (low, high) = self.scores, self.interval
+        claim = f"The policy's {self.score_name} is {ours:.6g}, and the baseline's {theirs:.6g}. "
+        claim += (
+            f"With probability about {1 - self.delta:.12g}, the improvement is between {low:.4g} "
+            f"and {high:.4g} ({self.samples:,} samples)."
+            if self.samples
+            else f"Solved exactly, the improvement is {self.improvement:.6g}."
+        )
+        return "\n".join([claim, *(f"This assumes that {text}." for text in self.assumptions)])
+
+
+def compare_policies(
+    env: Any,
+    policy: Any,
+    baseline: Any,
+    *,
+    gamma: float | None = None,
+    horizon: int | None = None,
+    average: bool = False,
+    delta: float = 0.05,
+    seed: int | None = None,
+    max_samples: int | None = None,
+) -> Comparison:
+    """Estimate how much better `policy` is than `baseline`, with a confidence interval.
+
+    Both are simulated with common random numbers, so most of the noise cancels. Gains are compared
+    exactly where the states can be enumerated, and `delta` is then 0.
+
+    Args:
+        policy, baseline: each an agent of ours or of SB3, or a function of one observation. With a
+            `Problem`, a function gets the state as `step` does.
+        gamma, horizon, average: by default those of the first that is an agent.
+        max_samples: about how many transitions to draw. Each policy plays at least 30 episodes.
+    """
+    agent = policy if hasattr(policy, "gamma") else baseline
+    criterion = criterion_for(agent, gamma, horizon, average)
+    delta, rng, task = (
+        validation.probability("delta", delta),
+        evaluation_stream(seed),
+        Task(env).under(criterion),
+    )
+    policies = [as_policy(task, each, criterion) for each in (policy, baseline)]
+    if max_samples is not None:
+        max_samples = validation.count("max_samples", max_samples)
+    if exact := exact_gains(task, criterion, [policy, baseline]):
+        (low, high), (base_low, base_high) = exact.bounds
+        ours, theirs = (low + high) / 2, (base_low + base_high) / 2
+        interval, name = (low - base_high, high - base_low), criterion.score_name
+        return Comparison(ours - theirs, interval, (ours, theirs), 0.0, 0, name, exact.assumptions)
+    fitted = next((each for each in (policy, baseline) if hasattr(each, "fitted_values")), None)
+    declared = task.problem.reward_range if task.problem else None
+    evaluator = MonteCarlo(task, criterion, policies, fitted, declared)
+    return _simulated(evaluator, delta, max_samples, rng)
+
+
+def _simulated(
+    evaluator: MonteCarlo, delta: float, budget: int | None, rng: np.random.Generator
+) -> Comparison:
+    with one_blas_thread(), counting_steps("Comparing the policies"):
+        ours, theirs = evaluator.run_long_enough(budget or evaluator.budget, rng)
+    differences, tail = ours.scores - theirs.scores, ours.tail - theirs.tail
+    bias = abs(tail) + ours.drift + theirs.drift
+    if limits := evaluator.score_limits:
+        span = limits[1] - limits[0]
+        improvement, below, above = within_limits(differences, delta, -span, span)
+        improvement, bias = improvement + tail, bias + evaluator.criterion.remainder * span
+    else:
+        improvement, below, above = allowing_for_skew(differences + tail, delta)
+        if differences.any() or len(differences) < _PATHS_FOR_A_TIE:
+            size = max(abs(ours.scores.mean()), abs(theirs.scores.mean()))
+            bias += evaluator.margin_for_unseen(differences, delta, float(size))
+    if why := evaluator.incomplete(ours) or evaluator.incomplete(theirs):
+        if ours.cut or theirs.cut or not evaluator.criterion.has_gain:
+            raise ModelError(f"The policies cannot be compared, since {why}. Give a horizon.")
+        warn(f"The improvement has no interval, since {why}. Give a horizon, or gamma below 1.")
+        bias = math.inf
+    return Comparison(
+        improvement,
+        (improvement - below - bias, improvement + above + bias),
+        (float(ours.scores.mean()) + ours.tail, float(theirs.scores.mean()) + theirs.tail),
+        delta,
+        ours.samples + theirs.samples,
+        evaluator.criterion.score_name,
+        evaluator.assumptions("" if limits else f"{len(ours.scores):,}"),
+    )

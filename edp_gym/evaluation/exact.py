@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.adapters.games import as_game
+from edp_gym.adapters.metric_means import NoExactMeansError, require_name
+from edp_gym.adapters.policies import policy_table, strategy_of
+from edp_gym.adapters.task import FEW_STATES, Task
 from edp_gym.aliases import Floats
-from edp_gym.conversion.figure_means import NoExactMeansError, require_name
-from edp_gym.conversion.games import as_game
-from edp_gym.conversion.policies import policy_table, strategy_of
-from edp_gym.conversion.task import FEW_STATES, Task
-from edp_gym.criteria.choosing import criterion_for, refusal
-from edp_gym.criteria.exact_scores import default_tolerance
+from edp_gym.bellman.criteria.choosing import criterion_for, refusal
+from edp_gym.bellman.criteria.exact_scores import default_tolerance
 from edp_gym.errors import warn
 from edp_gym.evaluation.estimates import REWARD, estimate_of
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator

@@ -1,23 +1,24 @@
-"""Exact scores and action values in a finite model, of its reward or of the step's own figures."""
+"""Exact scores and action values in a finite model, of its reward or of the step's metrics."""
 
 import copy
 import itertools
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from edp_gym.adapters.metric_means import figure_means
+from edp_gym.adapters.policies import policy_table
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats, Ints
-from edp_gym.conversion.figure_means import figure_means
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.criterion import Criterion, Solution
-from edp_gym.criteria.exact_scores import optimum, policy_scores
-from edp_gym.criteria.horizon import Horizon
-from edp_gym.draws.tails import tail_assumptions
+from edp_gym.bellman.criteria.criterion import Criterion, Solution
+from edp_gym.bellman.criteria.exact_scores import optimum, policy_scores
+from edp_gym.bellman.criteria.horizon import Horizon
+from edp_gym.bellman.operators.matrix import WithDeadEnds
 from edp_gym.errors import ModelError
 from edp_gym.models.model import Model
-from edp_gym.operators.dead_ends import WithDeadEnds
-from edp_gym.simulation.figures import Objective
+from edp_gym.models.simulation.metrics import Objective
+from edp_gym.runtime.rng.distributions import tail_assumptions
 
 # Where simulation would do too, no more states than this are looked for.
 _MOST_STATES = 300_000
@@ -144,3 +145,28 @@ class ExactEvaluator:
             if last is None or (table.ndim == 2 and not np.array_equal(actions, last)):
                 moves, last = self.problem.enumerated_chain(actions).moves.T.tocsr(), actions
             now = moves @ now
+
+
+class ExactGains(NamedTuple):
+    """For each policy, bounds on its gain from the start."""
+
+    bounds: list[tuple[float, float]]
+    assumptions: tuple[str, ...]
+
+
+def exact_gains(task: Task, criterion: Criterion, policies: Sequence[Any]) -> ExactGains | None:
+    """A policy of None is the optimal one. There is no result unless each has a table."""
+    exact = ExactEvaluator.if_affordable(task, criterion) if criterion.has_gain else None
+    if exact is None or exact.model.start_observed:
+        return None
+    try:
+        solutions = [
+            exact.optimum()
+            if policy is None
+            else exact.scores(policy_table(task, exact.model, policy, criterion))
+            for policy in policies
+        ]
+    except ModelError:  # a policy may be undefined in states that it never meets
+        return None
+    bounds = list(map(exact.bounds, solutions))
+    return ExactGains(bounds, exact.assumptions) if np.isfinite(bounds).all() else None

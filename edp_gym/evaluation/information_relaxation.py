@@ -11,10 +11,9 @@ import numpy as np
 from edp_gym import deadline
 from edp_gym.aliases import Floats, Ints
 from edp_gym.evaluation.control_variates import Residuals
-from edp_gym.evaluation.settling import Settling
-from edp_gym.simulation.branching import Pairs
-from edp_gym.simulation.successors import distinct
-from edp_gym.spaces.numbering import Numbering
+from edp_gym.evaluation.steady_state import Settling
+from edp_gym.models.simulation.branching import Pairs, distinct
+from edp_gym.models.spaces.numbering import Numbering
 
 _PILOT_PATHS, _FEWEST_PATHS, _MOST_PATHS = 4, 12, 20_000
 _FEWEST_DRAWS, _MOST_DRAWS = 8, 1024

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edp_gym.aliases import Floats
-from edp_gym.operators.confidence_sequences import Spread, margins
+from edp_gym.bellman.operators.confidence_sequences import Spread, margins
 
 
 class Estimate(NamedTuple):

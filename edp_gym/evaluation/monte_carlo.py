@@ -8,21 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edp_gym import deadline, spaces, validation
+from edp_gym import deadline, validation
+from edp_gym.adapters.batch_policy import BatchPolicy
+from edp_gym.adapters.policies import value_function
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats
-from edp_gym.conversion.batch_policy import BatchPolicy
-from edp_gym.conversion.policies import value_function
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.criterion import Criterion
-from edp_gym.draws.global_generators import global_generators_kept
+from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.evaluation.control_variates import Residuals
-from edp_gym.evaluation.rates import long_run_rates, pooled_rates
-from edp_gym.evaluation.settling import Settling
+from edp_gym.evaluation.steady_state import Settling, long_run_rates, pooled_rates
+from edp_gym.models import spaces
+from edp_gym.models.simulation.branching import Branching, Pairs, steps_of
+from edp_gym.models.simulation.rollouts import Actor, final_rewards, play
 from edp_gym.models.user_step import reward_limits
 from edp_gym.progress import count_step
-from edp_gym.simulation.branching import Branching, Pairs, steps_of
-from edp_gym.simulation.rollouts import Actor, final_rewards, play
+from edp_gym.runtime.rng.global_generators import global_generators_kept
 
 _FEWEST_PATHS, _MOST_PATHS, _FEWEST_IN_HASTE = 30, 100_000, 5
 # Longer episodes may take this many budgets or, by whether steps are expensive, this many steps.

@@ -5,20 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from edp_gym import spaces, validation
+from edp_gym import validation
+from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import NDArray
-from edp_gym.compiler import bytecode
-from edp_gym.compiler.threads import one_blas_thread
-from edp_gym.conversion.policies import as_policy
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_for, criterion_of, horizon_of
-from edp_gym.criteria.criterion import Criterion
-from edp_gym.draws.global_generators import global_generators_kept
+from edp_gym.bellman.criteria.choosing import criterion_for, criterion_of, horizon_of
+from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, warn
 from edp_gym.evaluation.monte_carlo import evaluation_stream
-from edp_gym.simulation.rollouts import Timestep, final_rewards, play
-from edp_gym.simulation.simulator import BatchSimulator
-from edp_gym.spaces.columns import distinct_names, named_columns
+from edp_gym.models import spaces
+from edp_gym.models.simulation.rollouts import Timestep, final_rewards, play
+from edp_gym.models.simulation.simulator import BatchSimulator
+from edp_gym.models.spaces.numbering import distinct_names, named_columns
+from edp_gym.runtime.compiler import bytecode
+from edp_gym.runtime.rng.global_generators import global_generators_kept
+from edp_gym.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
     import pandas

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from edp_gym.conversion.expressions import parse_assignment, parse_call
+from edp_gym.adapters.expressions import parse_assignment, parse_call
 from edp_gym.errors import ModelError, unknown
 from edp_gym.experiments import loading
 from edp_gym.experiments.run import Choice

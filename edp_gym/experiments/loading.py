@@ -17,9 +17,9 @@ from typing import Any
 import gymnasium as gym
 
 from edp_gym import registry
+from edp_gym.adapters.envs import as_env
+from edp_gym.adapters.kinds import is_problem, require_env
 from edp_gym.aliases import Env
-from edp_gym.conversion.envs import as_env
-from edp_gym.conversion.kinds import is_problem, require_env
 from edp_gym.errors import ModelError, describe, unknown
 from edp_gym.learning.agent import Agent
 from edp_gym.models.transition_table import SUFFIXES, read_table

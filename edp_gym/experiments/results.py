@@ -7,7 +7,7 @@ from pathlib import Path
 
 from edp_gym import storage
 from edp_gym.experiments.run import Row
-from edp_gym.files.spreadsheet_text import as_text
+from edp_gym.files.writing import as_text
 
 _NAMES = ("env", "agent", "seed")
 _FIGURES = ("iteration", "samples", "seconds", "return", "value_error", "policy_error")

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from edp_gym import validation
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_of
-from edp_gym.criteria.criterion import Criterion
+from edp_gym.adapters.task import Task
+from edp_gym.bellman.criteria.choosing import criterion_of
+from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, unknown
 from edp_gym.experiments import loading
 from edp_gym.learning import saving

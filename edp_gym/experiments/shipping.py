@@ -18,8 +18,8 @@ from edp_gym.experiments import loading
 from edp_gym.experiments.run import Choice, Record, Run
 from edp_gym.experiments.run_folder import RunFolder, Watcher
 from edp_gym.experiments.training import execute
-from edp_gym.workers.executor import Executor
-from edp_gym.workers.user_code import isolated_imports, user_modules
+from edp_gym.runtime.workers.executor import Executor
+from edp_gym.runtime.workers.user_code import isolated_imports, user_modules
 
 
 @dataclasses.dataclass(frozen=True)

@@ -20,7 +20,7 @@ from edp_gym.experiments.results import write_results
 from edp_gym.experiments.run import Run, Update
 from edp_gym.experiments.run_folder import RunFolder, Watcher
 from edp_gym.experiments.training import execute
-from edp_gym.workers.executor import Executor
+from edp_gym.runtime.workers.executor import Executor
 
 STUDY_FORMAT, STUDY_VERSION = "edp-gym study", 2
 

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from edp_gym import validation
-from edp_gym.criteria.choosing import criterion_of
+from edp_gym.bellman.criteria.choosing import criterion_of
 from edp_gym.errors import ModelError, unknown, warn
 from edp_gym.experiments import choices, loading
 from edp_gym.experiments.run import Choice, Run
-from edp_gym.files import text
+from edp_gym.files import sheets
 
 FILE_VERSION = 1
 _BUDGETS = ("samples", "iterations")
@@ -33,7 +33,7 @@ class StudyPlan(NamedTuple):
 
 def read_study(path: Path) -> StudyPlan:
     """Read a study, checking every key and building every env. Paths are relative to the file."""
-    content, guessed = text.decode(text.read_limited(path), path)
+    content, guessed = sheets.decode(sheets.read_limited(path), path)
     if guessed and (odd := re.search(r"(?m)^[^#\n]*?(\w*[^\0-\x7f]\w*)", content)):
         warn(
             f"{path} is not UTF-8. Read as {guessed}, it has the word {odd[1]!r}. If that is "

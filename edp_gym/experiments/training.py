@@ -9,22 +9,21 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from edp_gym import deadline, spaces, storage
+from edp_gym import deadline, storage
+from edp_gym.adapters.from_env.wrappers import time_limit
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats
-from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.experiments import loading
-from edp_gym.experiments.preflight import Prepared, our_warnings, prepare
+from edp_gym.experiments.preflight import Prepared, our_warnings, prepare, stopwatch
 from edp_gym.experiments.run import Record, Run, Sink, Update
-from edp_gym.experiments.scoring.choosing import scorer_for
-from edp_gym.experiments.scoring.scorer import CertificateScorer, Scorer
-from edp_gym.experiments.stopwatch import stopwatch
-from edp_gym.files.figures import render
-from edp_gym.from_env.wrappers import time_limit
+from edp_gym.experiments.scoring import CertificateScorer, Scorer, scorer_for
+from edp_gym.files.writing import render
 from edp_gym.learning import saving
 from edp_gym.learning.agent import Agent, Budget
 from edp_gym.learning.visits import describe_edges
-from edp_gym.spaces.variables import variables_of
+from edp_gym.models import spaces
+from edp_gym.models.spaces.variables import variables_of
 
 # Points on a curve are a twentieth of the budget apart, and closer together early on.
 _POINTS, _EARLY_GROWTH = 20, 1.6

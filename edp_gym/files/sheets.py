@@ -3,16 +3,65 @@
 import csv
 import functools
 import io
+import itertools
 import re
 import unicodedata
 import warnings
 import zipfile
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from edp_gym import storage
 from edp_gym.errors import ModelError, describe, unknown
-from edp_gym.files import text as texts
 from edp_gym.progress import count_step
+
+SIZE_LIMIT = 50_000_000
+# What spreadsheets save in. Other code pages would only be mistaken for these.
+_ENCODINGS = [
+    *("utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32"),
+    *("cp1252", "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gbk", "cp949", "cp950"),
+]
+_COMMONEST = "utf_8", "cp1252"
+
+
+def read_limited(path: storage.PathLike) -> bytes:
+    path = Path(path)
+    if path.exists() and not path.is_dir():
+        require_small(path, path.stat().st_size)
+        with path.open("rb") as file:  # a pipe has no size
+            chunks = iter(lambda: file.read(2**16), b"")
+            data = b"".join(itertools.islice(chunks, SIZE_LIMIT // 2**16 + 1))
+        require_small(path, len(data))
+        return data
+    return storage.read_bytes(path)
+
+
+def require_small(path: object, size: int, limit: int = SIZE_LIMIT) -> None:
+    if size > limit:
+        raise ModelError(
+            f"{path} holds {size / 1e6:,.0f} MB, and the limit is {limit / 1e6:.0f} MB. Keep only "
+            "the columns and rows that are needed, or load it yourself and pass arrays."
+        )
+
+
+def decode(data: bytes, source: object, encoding: str | None = None) -> tuple[str, str | None]:
+    """The text with plain line ends, and the code page if one had to be guessed."""
+    from charset_normalizer import from_bytes
+
+    matches: Any = [] if encoding else from_bytes(data, cp_isolation=_ENCODINGS)
+    # A few Western letters fit many code pages, so of those that fit, the commonest is taken.
+    fitting = [name for match in matches for name in match.could_be_from_charset]
+    encoding = encoding or next((name for name in _COMMONEST if name in fitting), None)
+    encoding = encoding or (fitting[0] if fitting else "utf_8")
+    try:
+        text = data.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
+    except (LookupError, UnicodeError) as error:
+        raise ModelError(f"{source} is not {encoding} text ({error}). Give its encoding.") from None
+    if re.search(r"[\0-\x08]", text):
+        raise ModelError(f"{source} is not a text file. Save it as CSV or xlsx.")
+    is_guessed = fitting and not encoding.startswith("utf") and not text.isascii()
+    return text.replace("\r\n", "\n").replace("\r", "\n"), encoding if is_guessed else None
+
 
 DELIMITERS = ("\t", ";", "|", ",")
 _YES = "1|true|t|yes|y|x|wahr|ja|vrai|oui|verdadero|sí|si|vero|waar"
@@ -54,7 +103,7 @@ class SheetFile:
     def __init__(
         self, path: storage.PathLike, encoding: str | None = None, sheet: str | None = None
     ) -> None:
-        self.path, data = path, texts.read_limited(path)
+        self.path, data = path, read_limited(path)
         self.text: str | None = None
         self.declared: str | None = None
         self.guessed: str | None = None
@@ -63,7 +112,7 @@ class SheetFile:
         if data.startswith(b"PK\x03\x04"):
             self._workbook = _read_workbook(data, path, sheet)
             return
-        self.text, self.guessed = texts.decode(data, path, encoding)
+        self.text, self.guessed = decode(data, path, encoding)
         if found := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', self.text, re.IGNORECASE):
             self.declared, self.text = found[1], self.text[found.end() :]
 
@@ -102,7 +151,7 @@ def _read_workbook(data: bytes, path: object, sheet: str | None) -> list[Row]:
 
     try:
         unpacked = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(data)).infolist())
-        texts.require_small(f"Unpacked, {path}", unpacked, 4 * texts.SIZE_LIMIT)
+        require_small(f"Unpacked, {path}", unpacked, 4 * SIZE_LIMIT)
         with warnings.catch_warnings(action="ignore"):  # of styles that it does not support
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             if sheet is not None and sheet not in book.sheetnames:

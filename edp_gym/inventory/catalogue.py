@@ -14,14 +14,13 @@ from matplotlib.figure import Figure
 
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError
-from edp_gym.files import figures
-from edp_gym.files.spreadsheet_text import as_text
+from edp_gym.files import writing
+from edp_gym.files.writing import as_text
 from edp_gym.inventory.backtest import Backtest
-from edp_gym.inventory.plans import make_plan
+from edp_gym.inventory.plans import Planned, as_dict, comparison, each, make_plan, skipped_lines
 from edp_gym.inventory.plot import draw_backtests
 from edp_gym.inventory.policy import format_number
 from edp_gym.inventory.sales.sales_file import Sales
-from edp_gym.inventory.summary import Planned, as_dict, comparison, each, skipped_lines
 from edp_gym.inventory.terms import InventoryState, Terms
 
 _COLUMNS = ["count", "mean", "reorder_point", "order_up_to", "order_now"]
@@ -33,7 +32,7 @@ class Entry(NamedTuple):
     """One series' result: its `figures`, or else its `error`. The policy is too large to keep."""
 
     label: str
-    figures: dict[str, Any]
+    writing: dict[str, Any]
     error: str = ""
     backtest: Backtest | None = None
     spark: str = ""
@@ -115,7 +114,7 @@ class Catalogue(NamedTuple):
     def page(self, title: str, warnings: list[str]) -> str:
         source = resources.files(__package__).joinpath("page.html").read_text(encoding="utf-8")
         template = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
-        image = figures.render(self.picture()) if len(self._backtests) > 4 else b""
+        image = writing.render(self.picture()) if len(self._backtests) > 4 else b""
         return template.render(
             title=title,
             catalogue=self,

@@ -7,7 +7,7 @@ from typing import Any
 from scipy import stats
 
 from edp_gym import validation
-from edp_gym.conversion.expressions import parse_call
+from edp_gym.adapters.expressions import parse_call
 from edp_gym.errors import ModelError, unknown
 from edp_gym.inventory.sales.read_demand import read_demand
 from edp_gym.models.noise import NoiseSource

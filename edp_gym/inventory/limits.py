@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from edp_gym.aliases import Floats
-from edp_gym.criteria.discounted import Discounted
+from edp_gym.bellman.criteria.discounted import Discounted
+from edp_gym.bellman.operators.piecewise import Piecewise
 from edp_gym.inventory.demand import CONFIDENCE, RESAMPLES, Demand
 from edp_gym.inventory.policy import OrderingPolicy
 from edp_gym.inventory.terms import Terms
-from edp_gym.models.newsvendor.model import NewsvendorModel
+from edp_gym.models.newsvendor import NewsvendorModel
 from edp_gym.models.noise import Noise, NoiseSource
-from edp_gym.operators.piecewise import Piecewise
 
 # More distinct demands than this are summarised by quantiles, which trades accuracy for speed.
 _MOST_POINTS = 1000

@@ -9,15 +9,15 @@ import numpy as np
 
 from edp_gym.agents import FittedEVI
 from edp_gym.aliases import Floats, Ints
-from edp_gym.criteria.average import Average
-from edp_gym.criteria.criterion import Criterion
+from edp_gym.bellman.criteria.average import Average
+from edp_gym.bellman.criteria.criterion import Criterion
+from edp_gym.bellman.operators.matrix import MatrixExpectation
+from edp_gym.bellman.operators.sampled import first_above
 from edp_gym.inventory.demand import Demand
 from edp_gym.inventory.policy import OrderingPolicy, SteadyState, format_number
 from edp_gym.inventory.terms import InventoryState, Terms
-from edp_gym.operators.matrix import MatrixExpectation
-from edp_gym.operators.sampled import first_above
-from edp_gym.problems.model import ProblemModel
-from edp_gym.problems.problem import Problem
+from edp_gym.models.problems.model import ProblemModel
+from edp_gym.models.problems.problem import Problem
 
 # The transitions that can be enumerated in seconds, and the orders that a network can tell apart.
 _MOST_TRANSITIONS, _FITTED_ORDERS = 3e7, 40

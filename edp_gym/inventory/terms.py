@@ -9,8 +9,8 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats
-from edp_gym.criteria.average import Average
-from edp_gym.criteria.discounted import Discounted
+from edp_gym.bellman.criteria.average import Average
+from edp_gym.bellman.criteria.discounted import Discounted
 from edp_gym.errors import ModelError
 
 _LONGEST_LEAD = 366

@@ -5,22 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from edp_gym import spaces
+from edp_gym.adapters.from_env.generative import generative
+from edp_gym.adapters.from_env.side_by_side import SideBySide
+from edp_gym.adapters.policies import policy_table, value_function
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats, Ints
-from edp_gym.conversion.policies import policy_table, value_function
-from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator
-from edp_gym.from_env.generative import generative
-from edp_gym.from_env.side_by_side import SideBySide
+from edp_gym.models import spaces
 from edp_gym.models.model import Model
-from edp_gym.simulation.branching import Branching, Pairs
-from edp_gym.simulation.simulator import BatchSimulator, States
-from edp_gym.simulation.successors import Successors
-from edp_gym.spaces.columns import named_columns
-from edp_gym.spaces.grids import coarse_actions
-from edp_gym.spaces.numbering import Numbering
-from edp_gym.spaces.projection import rounded, strides_of
+from edp_gym.models.simulation.branching import Branching, Pairs, Successors
+from edp_gym.models.simulation.simulator import BatchSimulator, States
+from edp_gym.models.spaces.grids import coarse_actions
+from edp_gym.models.spaces.numbering import Numbering, named_columns
+from edp_gym.models.spaces.projection import rounded, strides_of
 
 if TYPE_CHECKING:
     import pandas

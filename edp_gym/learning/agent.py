@@ -14,37 +14,37 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym import deadline, spaces, storage, validation
+from edp_gym import deadline, storage, validation
+from edp_gym.adapters.from_env.masks import joint_mask, mask_in
+from edp_gym.adapters.policies import has_memory
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools, Floats, NDArray, Space
-from edp_gym.certificates.certificate import Certificate
-from edp_gym.certificates.constrained_certificate import ConstrainedCertificate
-from edp_gym.certificates.start_bounds import bounds_at_start
-from edp_gym.certificates.start_certificate import StartCertificate
-from edp_gym.conversion.policies import has_memory
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_of, refusal
-from edp_gym.criteria.criterion import Criterion
-from edp_gym.criteria.discounted import Discounted
-from edp_gym.display import html_table
+from edp_gym.bellman.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_of, refusal
+from edp_gym.bellman.criteria.criterion import Criterion
+from edp_gym.bellman.criteria.discounted import Discounted
 from edp_gym.errors import ModelError, excerpt, shown, warn
+from edp_gym.evaluation.certificates.certificate import (
+    Certificate,
+    ConstrainedCertificate,
+    StartCertificate,
+    html_table,
+)
+from edp_gym.evaluation.certificates.start_bounds import bounds_at_start
 from edp_gym.evaluation.monte_carlo import evaluation_stream
-from edp_gym.exporting import tables
-from edp_gym.from_env.masks import joint_mask, mask_in
 from edp_gym.learning import saving
 from edp_gym.learning.action_values import ActionValues
-from edp_gym.learning.callbacks import sorted_callbacks
-from edp_gym.learning.clock import read_clock
+from edp_gym.learning.arguments import bind_settings, read_clock, setting_names, sorted_callbacks
+from edp_gym.learning.exporting import choosers
 from edp_gym.learning.kept_samples import ChangeDetector
-from edp_gym.learning.policy_listing import PolicyTable
-from edp_gym.learning.settings import bind_settings, setting_names
+from edp_gym.learning.policy_table import PolicyTable
 from edp_gym.learning.visits import Edges, describe_edges, edges, visits
+from edp_gym.models import spaces
 from edp_gym.models.model import Model
-from edp_gym.problems.problem import Problem
+from edp_gym.models.problems.problem import Problem
+from edp_gym.models.simulation.metrics import Objective
+from edp_gym.models.simulation.simulator import BatchSimulator
+from edp_gym.models.spaces.numbering import Labels, Numbering, is_text, nearest_feasible
 from edp_gym.progress import learning_bar
-from edp_gym.simulation.figures import Objective
-from edp_gym.simulation.simulator import BatchSimulator
-from edp_gym.spaces.labels import Labels, is_text
-from edp_gym.spaces.numbering import Numbering, nearest_feasible
 
 if TYPE_CHECKING:
     import pandas
@@ -230,7 +230,7 @@ class Agent(ABC):
         if not callbacks and not tb_log_name:
             yield []
             return
-        from edp_gym.learning import sb3_callbacks
+        from edp_gym.learning.sb3 import callbacks as sb3_callbacks
 
         folder = tb_log_name and self.tensorboard_log
         logger = sb3_callbacks.logger_for(folder, tb_log_name or "", not self.iterations)
@@ -591,7 +591,7 @@ class Agent(ABC):
         horizon, and the `feasible`, `action_bounds` or `action_constraints` that a fitted policy
         needs.
         """
-        from edp_gym.exporting.module import write_module
+        from edp_gym.learning.exporting.module import write_module
         from edp_gym.learning.policy_table import write_policy
 
         if not isinstance(path, str | os.PathLike):
@@ -607,7 +607,7 @@ class Agent(ABC):
 
     def _chooser(self) -> tuple[Any, list[str]]:
         """One of `exporting.choosers`, and the arguments that it needs."""
-        return tables.listed(self), []
+        return choosers.listed(self), []
 
     def plot(self, x: str | None = None, y: str | None = None, **fixed: Any) -> "Figure":
         """The policy and the values, over two of the state's variables: by default the first two.

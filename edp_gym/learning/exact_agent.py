@@ -7,17 +7,16 @@ from typing import Any, ClassVar
 import numpy as np
 
 from edp_gym import deadline, validation
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.bracket import Bracket
-from edp_gym.criteria.choosing import EVERY_CRITERION
-from edp_gym.criteria.criterion import Bracketed, Solution
-from edp_gym.criteria.exact_scores import default_tolerance, optimum
+from edp_gym.bellman.criteria.choosing import EVERY_CRITERION
+from edp_gym.bellman.criteria.criterion import Bracket, Bracketed, Solution
+from edp_gym.bellman.criteria.exact_scores import default_tolerance, optimum
+from edp_gym.bellman.operators.matrix import WithDeadEnds
 from edp_gym.errors import naming_states, warn
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.models.model import Model
-from edp_gym.operators.dead_ends import WithDeadEnds
 
 
 class ExactAgent(FiniteAgent):

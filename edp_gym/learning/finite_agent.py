@@ -6,19 +6,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools, Floats, Ints, NDArray
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import horizon_of
-from edp_gym.criteria.criterion import Solution
+from edp_gym.bellman.criteria.choosing import horizon_of
+from edp_gym.bellman.criteria.criterion import Solution
 from edp_gym.errors import ModelError, warn
-from edp_gym.exporting import tables
 from edp_gym.learning.agent import Agent, Budget
+from edp_gym.learning.exporting import choosers
 from edp_gym.learning.saving import OtherStatesError
 from edp_gym.models.model import Model
-from edp_gym.spaces.codes import CodedNumbering
-from edp_gym.spaces.grids import Grid
-from edp_gym.spaces.numbering import Numbering, nearest_row
-from edp_gym.spaces.stored import numbering_from_json
+from edp_gym.models.spaces.codes import CodedNumbering, numbering_from_json
+from edp_gym.models.spaces.grids import Grid
+from edp_gym.models.spaces.numbering import Numbering, nearest_row
 
 
 class FiniteAgent(Agent):
@@ -179,10 +178,10 @@ class FiniteAgent(Agent):
     def _chooser(self) -> tuple[Any, list[str]]:
         if not isinstance(self.states, Grid):
             return super()._chooser()
-        bounded = isinstance(self.actions, Grid) and "action_bounds" in tables.functions_of(
+        bounded = isinstance(self.actions, Grid) and "action_bounds" in choosers.functions_of(
             self._simulated_problem
         )
-        return tables.on_grid(self, None, False), ["action_bounds"] * bounded
+        return choosers.on_grid(self, None, False), ["action_bounds"] * bounded
 
     def _require_known(self, rows: NDArray, times: Any) -> None:
         if isinstance(self.states, CodedNumbering) and self.states.earliest is not None:

@@ -5,14 +5,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from edp_gym.adapters.games import as_game
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools, Floats, NDArray
-from edp_gym.conversion.games import as_game
-from edp_gym.conversion.task import Task
+from edp_gym.bellman.operators.matrix_games import uniform
 from edp_gym.errors import ModelError
 from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.models.model import Model
-from edp_gym.operators.responses import uniform
-from edp_gym.spaces.numbering import Numbering
+from edp_gym.models.spaces.numbering import Numbering
 
 
 class GameAgent(FiniteAgent):

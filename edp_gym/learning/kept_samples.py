@@ -6,7 +6,7 @@ import numpy as np
 
 from edp_gym.aliases import Floats, Ints
 from edp_gym.models.model import Model
-from edp_gym.simulation.simulator import BatchSimulator
+from edp_gym.models.simulation.simulator import BatchSimulator
 
 
 @dataclasses.dataclass

@@ -7,20 +7,21 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from edp_gym import spaces, validation
+from edp_gym import validation
+from edp_gym.adapters.from_env.env_api import warn_of_changing_text
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools, Floats, NDArray
-from edp_gym.compiler.threads import one_blas_thread
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import EVERY_CRITERION
+from edp_gym.bellman.criteria.choosing import EVERY_CRITERION
 from edp_gym.errors import ModelError, shown, warn
-from edp_gym.exporting.tables import functions_of
-from edp_gym.fitting.network import Network
-from edp_gym.fitting.values import ValueNetwork
-from edp_gym.from_env.text_fields import warn_of_changing_text
 from edp_gym.learning.agent import Agent, Budget, PredictContext
-from edp_gym.learning.policy_listing import PolicyTable, VisitedStatesTable
-from edp_gym.simulation.simulator import BatchSimulator
-from edp_gym.spaces.variables import variables_of
+from edp_gym.learning.exporting.choosers import functions_of
+from edp_gym.learning.fitting.network import Network
+from edp_gym.learning.fitting.values import ValueNetwork
+from edp_gym.learning.policy_table import PolicyTable, VisitedStatesTable
+from edp_gym.models import spaces
+from edp_gym.models.simulation.simulator import BatchSimulator
+from edp_gym.models.spaces.variables import variables_of
+from edp_gym.runtime.threads import one_blas_thread
 
 
 class NeuralAgent(Agent):

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 
 from edp_gym import deadline
+from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats, Ints
-from edp_gym.conversion.policies import as_policy
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.criterion import Criterion
-from edp_gym.criteria.total import Total
+from edp_gym.bellman.criteria.criterion import Criterion
+from edp_gym.bellman.criteria.total import Total
 from edp_gym.errors import warn
 from edp_gym.evaluation.intervals import mean_and_margin
 from edp_gym.evaluation.monte_carlo import MonteCarlo, evaluation_stream

@@ -10,11 +10,12 @@ from matplotlib.colors import BoundaryNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from edp_gym import spaces, validation
+from edp_gym import validation
 from edp_gym.aliases import Floats, NDArray
 from edp_gym.errors import ModelError, unknown
-from edp_gym.learning.policy_listing import PolicyTable
-from edp_gym.spaces.domains import Column, written
+from edp_gym.learning.policy_table import PolicyTable
+from edp_gym.models import spaces
+from edp_gym.models.spaces.domains import Column, written
 
 _MOST_CELLS = 4_000_000
 

@@ -1,21 +1,138 @@
-"""Writes a policy as CSV."""
+"""An agent's action and value in each state, in named columns and as CSV."""
 
 import csv
 import enum
+import functools
 import io
-from collections.abc import Iterator
+import itertools
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from edp_gym import spaces, storage
-from edp_gym.conversion.task import as_model
+from edp_gym import storage, validation
+from edp_gym.adapters.task import as_model
+from edp_gym.aliases import Bools, Floats, Ints, NDArray, Space
+from edp_gym.bellman.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError
-from edp_gym.files.spreadsheet_text import as_text
-from edp_gym.learning.policy_listing import PolicyTable
-from edp_gym.spaces.numbering import Numbering
-from edp_gym.spaces.variables import variables_of
+from edp_gym.files.writing import as_text
+from edp_gym.models import spaces
+from edp_gym.models.spaces.numbering import Numbering, distinct_names, named_columns
+from edp_gym.models.spaces.variables import variables_of
+
+_BATCH, _LEVELS = 4096, 150
+
+
+class PolicyTable:
+    """An agent's action and value in each state in use, or at each node of its grid.
+
+    Under a horizon the states are listed for each time, which is one more column of `rows`.
+
+    Args:
+        named: has the numberings and `feasible`, if the agent lacks them.
+    """
+
+    def __init__(self, agent: Any, named: Any = None) -> None:
+        self._name(agent)
+        named = named or agent
+        if getattr(named, "states", None) is None and not spaces.is_discrete(self.spaces[0]):
+            raise ModelError("This agent has no list of states. Ask it about some, with predict.")
+        self.states: Numbering = getattr(named, "states", None) or Numbering(self.spaces[0])
+        self.actions: Numbering | None = getattr(named, "actions", None)
+        feasible = getattr(named, "feasible", None)
+        size = 16.0 * self.states.size * (self.horizon or 1) * (spaces.width(self.spaces[0]) + 3)
+        validation.require_memory(size, f"Enumerating {self.states.size:,} states", "Use predict.")
+        self.used: Ints = (
+            np.arange(self.states.size)
+            if feasible is None
+            else np.flatnonzero(feasible.any(axis=1))
+        )
+        self.rows = self.states.rows(self.used)
+        if self.horizon:
+            times = np.repeat(np.arange(self.horizon), len(self.used))
+            self.used = np.tile(self.used, self.horizon)
+            if (earliest := getattr(self.states, "earliest", None)) is not None:
+                reached = earliest[self.used] <= times
+                self.used, times = self.used[reached], times[reached]
+            self.rows = np.column_stack([self.states.rows(self.used), times])
+
+    def _name(self, agent: Any) -> None:
+        self._agent, self.horizon = agent, horizon_of(agent)
+        self.spaces: tuple[Space, Space] = agent.observation_space, agent.action_space
+        self.state_names, self.action_names = distinct_names(*self.spaces, ["value"])
+        self.whole = spaces.whole_columns(self.spaces[0])
+        self.listed = [getattr(variables_of(space), "listed", {}) for space in self.spaces]
+        if self.horizon:
+            taken = "t" in self.state_names + self.action_names
+            self.state_names.append("horizon.t" if taken else "t")
+            self.whole = np.append(self.whole, True)
+
+    def slice(self, held: dict[int, float]) -> NDArray:
+        """The rows with these values, by column. A float is held exactly, between the nodes."""
+        rows = self.rows
+        for k, value in held.items():
+            exact = self.whole[k] or not len(rows)
+            level = value if exact else rows[np.abs(rows[:, k] - value).argmin(), k]
+            rows = rows[rows[:, k] == level]
+            rows[:, k] = value
+        return rows
+
+    def _answer(self, rows: NDArray) -> tuple[NDArray, Floats]:
+        rows, t = (rows[:, :-1], rows[:, -1].astype(np.int64)) if self.horizon else (rows, 0)
+        actions = self._agent.within_bounds(rows, self._agent.actions_at(rows, t=t))
+        return actions, self._agent.values_at(rows, t)
+
+    def answers(self, rows: NDArray) -> tuple[NDArray, Floats]:
+        parts = [self._answer(rows[k : k + _BATCH]) for k in range(0, len(rows), _BATCH)]
+        actions, values = map(np.concatenate, zip(*parts, strict=True))
+        return actions, values + 0
+
+    @functools.cached_property
+    def columns(self) -> dict[str, Any]:
+        """One for each variable, and `value`. A table's labels stand in for their numbers."""
+        actions, values = self.answers(self.rows)
+        width = spaces.width(self.spaces[0])
+        found = named_columns(
+            self.state_names[:width], self.spaces[0], self.states, self.rows[:, :width]
+        )
+        if self.horizon:
+            found[self.state_names[-1]] = self.rows[:, -1].astype(np.int64)
+        return (
+            found
+            | named_columns(self.action_names, self.spaces[1], self.actions, actions)
+            | {"value": values}
+        )
+
+
+class VisitedStatesTable(PolicyTable):
+    """A policy table of the states that an agent has visited, where all are too many.
+
+    Args:
+        rows: those states, with the time under a horizon.
+        usable: says which of some states have a feasible action.
+    """
+
+    states = actions = None  # type: ignore[assignment]
+
+    def __init__(self, agent: Any, rows: Floats, usable: Callable[[Floats], Bools]) -> None:
+        if not len(rows):
+            raise ModelError("This agent has met no states yet. Call learn first.")
+        self._name(agent)
+        self.rows, self._usable = np.unique(rows, axis=0), usable
+
+    def slice(self, held: dict[int, float]) -> NDArray:
+        """A lattice over the visited range, since few visited states lie in any one plane."""
+        levels = [[held[k]] if k in held else self._levels(k) for k in range(len(self.whole))]
+        rows = np.array(list(itertools.product(*levels)), float)
+        return rows[self._usable(rows[:, : spaces.width(self.spaces[0])])]
+
+    def _levels(self, column: int) -> NDArray:
+        if self.whole[column]:
+            met = np.unique(self.rows[:, column])
+            return met[:: 1 + len(met) // _LEVELS]
+        low, high = np.quantile(self.rows[:, column], [0.002, 0.998])
+        return np.unique(np.linspace(low, high, _LEVELS))
 
 
 def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> None:

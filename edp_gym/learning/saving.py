@@ -7,9 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 import edp_gym
-from edp_gym import registry, spaces, storage
-from edp_gym.conversion.task import Task
+from edp_gym import registry, storage
+from edp_gym.adapters.task import Task
 from edp_gym.errors import ModelError
+from edp_gym.models import spaces
 
 _Agent = TypeVar("_Agent")
 

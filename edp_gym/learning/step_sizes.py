@@ -3,7 +3,7 @@
 from typing import Any, TypeAlias
 
 from edp_gym import validation
-from edp_gym.criteria.criterion import Criterion
+from edp_gym.bellman.criteria.criterion import Criterion
 
 # (a, b, power) stands for a / (1 + b·(k − 1))^power.
 Schedule: TypeAlias = tuple[float, float, float]

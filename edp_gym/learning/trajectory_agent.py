@@ -4,10 +4,34 @@ from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-from edp_gym.conversion.task import Task
+import numpy as np
+
+from edp_gym.adapters.task import Task
+from edp_gym.aliases import Bools, Floats
 from edp_gym.learning.agent import Budget
 from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.models.walks import Walk
+
+
+def best_action(scores: Floats, allowed: Bools, u: float) -> int:
+    """The allowed action that scores highest. The uniform `u` picks among ties."""
+    top, ties = -np.inf, 0
+    for action in range(len(scores)):
+        if allowed[action] and scores[action] >= top:
+            top, ties = 1.0 * scores[action], ties + 1 if scores[action] == top else 1
+    remaining = int(u * ties)
+    for action in range(len(scores)):
+        if allowed[action] and scores[action] == top:
+            if remaining == 0:
+                break
+            remaining -= 1
+    return action
+
+
+def random_action(allowed: Bools, u: float) -> int:
+    """The allowed action that the uniform `u` picks."""
+    return best_action(allowed, allowed, u)  # type: ignore[arg-type]
+
 
 _MAX_SEGMENT = 2**18
 

@@ -5,15 +5,15 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from edp_gym.adapters.batch_policy import AgentPolicy
 from edp_gym.aliases import Floats
-from edp_gym.conversion.batch_policy import AgentPolicy
-from edp_gym.criteria.choosing import horizon_of
+from edp_gym.bellman.criteria.choosing import horizon_of
 from edp_gym.errors import ModelWarning
-from edp_gym.problems.problem import Problem
-from edp_gym.problems.simulator import ProblemSimulator
-from edp_gym.simulation.rollouts import play
-from edp_gym.spaces.domains import written
-from edp_gym.spaces.variables import Variables
+from edp_gym.models.problems.problem import Problem
+from edp_gym.models.problems.simulator import ProblemSimulator
+from edp_gym.models.simulation.rollouts import play
+from edp_gym.models.spaces.domains import written
+from edp_gym.models.spaces.variables import Variables
 
 # For each variable, the share of steps at its lowest and at its highest value.
 Edges: TypeAlias = dict[str, tuple[float, float]]

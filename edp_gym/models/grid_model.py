@@ -8,10 +8,9 @@ import scipy
 
 from edp_gym.aliases import Floats
 from edp_gym.models.noise import uniforms
-from edp_gym.simulation.simulator import BatchSimulator, States
-from edp_gym.spaces.grids import Grid
-from edp_gym.spaces.interpolation import interpolation, require_room_for
-from edp_gym.spaces.numbering import Numbering
+from edp_gym.models.simulation.simulator import BatchSimulator, States
+from edp_gym.models.spaces.grids import Grid, interpolation, require_room_for
+from edp_gym.models.spaces.numbering import Numbering
 
 _BATCH = 2**19  # transitions held at once
 

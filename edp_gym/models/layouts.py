@@ -7,7 +7,7 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.errors import ModelError
-from edp_gym.spaces.numbering import Numbering
+from edp_gym.models.spaces.numbering import Numbering
 
 
 class Outcomes(NamedTuple):

@@ -8,16 +8,14 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.criteria.criterion import Criterion
-from edp_gym.draws.tails import NO_TAIL
+from edp_gym.bellman.criteria.criterion import Criterion
+from edp_gym.bellman.operators.confidence_sequences import Spread, margins
+from edp_gym.bellman.operators.expectation import Expectation
+from edp_gym.bellman.operators.sampled import Transitions
 from edp_gym.errors import ModelError
-from edp_gym.models.noise import Noise
-from edp_gym.models.probes import probe_pairs
-from edp_gym.operators.confidence_sequences import Spread, margins
-from edp_gym.operators.expectation import Expectation
-from edp_gym.operators.sampled import Transitions
-from edp_gym.spaces.labels import is_text
-from edp_gym.spaces.numbering import Numbering
+from edp_gym.models.noise import Noise, probe_pairs
+from edp_gym.models.spaces.numbering import Numbering, is_text
+from edp_gym.runtime.rng.distributions import NO_TAIL
 
 # How many transitions are held at once where a model cannot fuse them into a backup.
 _BATCH = 2**19

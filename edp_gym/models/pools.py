@@ -9,16 +9,16 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Floats, Ints, NDArray
-from edp_gym.compiler.kernels import kernel
-from edp_gym.criteria.criterion import Criterion, Solution
-from edp_gym.criteria.exact_scores import optimum
+from edp_gym.bellman.criteria.criterion import Criterion, Solution
+from edp_gym.bellman.criteria.exact_scores import optimum
+from edp_gym.bellman.operators.expectation import Expectation
+from edp_gym.bellman.operators.matrix import MatrixExpectation
+from edp_gym.bellman.operators.sampled import Transitions
 from edp_gym.models.model import TERMINATED, Model
 from edp_gym.models.noise import Noise, merge
 from edp_gym.models.step_model import StepModel
 from edp_gym.models.weighted_noise import expectation_under
-from edp_gym.operators.expectation import Expectation
-from edp_gym.operators.matrix import MatrixExpectation
-from edp_gym.operators.sampled import Transitions
+from edp_gym.runtime.compiler.kernels import kernel
 
 # The columns of an entry's statistics. SCATTER is the sum of squared deviations from the mean.
 COUNT, MEAN, SCATTER, LOWEST, HIGHEST = range(5)

@@ -1,4 +1,4 @@
-"""The part that tables and simulators share: a step function, fused into the kernels."""
+"""What tables and simulators share: a step function, fused into kernels or run in batches."""
 
 import functools
 from abc import abstractmethod
@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Floats, Ints
-from edp_gym.compiler.kernels import fuse
-from edp_gym.compiler.threads import in_threads
-from edp_gym.criteria.criterion import Criterion
+from edp_gym.aliases import Bools, Floats, Ints
+from edp_gym.bellman.criteria.criterion import Criterion
+from edp_gym.bellman.operators import sampled
+from edp_gym.bellman.operators.sampled import Backups, Lookahead, PathTotals, Transitions
 from edp_gym.errors import ModelError, describe
 from edp_gym.models.model import Model, Rollouts, require_room
-from edp_gym.models.noise import Noise, NoiseDistribution, uniforms
-from edp_gym.models.probes import probe_pairs, scattered, summary
-from edp_gym.operators import sampled
-from edp_gym.operators.sampled import Backups, Lookahead, PathTotals, Transitions
-from edp_gym.workers import sampling
+from edp_gym.models.noise import Noise, NoiseDistribution, probe_pairs, scattered, summary, uniforms
+from edp_gym.models.simulation.simulator import BatchSimulator, Draws, States
+from edp_gym.models.spaces.numbering import Numbering
+from edp_gym.runtime.compiler.kernels import fuse
+from edp_gym.runtime.threads import in_threads
+from edp_gym.runtime.workers import sampling
 
 # Rollouts draw their noise for this many steps at a time, and about this many numbers.
 _ROLLOUT_STEPS, _ROLLOUT_BATCH = 32, 2**20
@@ -278,3 +279,51 @@ class StepModel(Model):
 def _rows(arrays: Any, start: int, stop: int) -> Any:
     """The same named tuple, over a slice of each array."""
     return type(arrays)(*(array[start:stop] for array in arrays))
+
+
+class ModelSimulator(BatchSimulator):
+    """Translates between rows and the model's indices."""
+
+    stochastic = True
+
+    def __init__(self, model: StepModel) -> None:
+        self._model = model
+        self.observation_space, self.action_space = model.states.space, model.actions.space
+
+    @property
+    def dimension(self) -> int:
+        return self._model.distribution.dimension
+
+    @property
+    def compiled(self) -> bool:
+        return self._model.compiled
+
+    def start(self, count: int, rng: np.random.Generator) -> States:
+        model = self._model
+        return States(model.states.rows(rng.choice(model.n_states, count, p=model.start)))
+
+    def step(self, states: States, actions: Floats, uniforms: Floats, groups: Ints) -> Draws:
+        model = self._model
+        following, rewards, terminated = model.simulate(
+            model.states.indices(states.rows),
+            model.actions.indices(actions),
+            model.distribution.quantiles(uniforms),
+            groups,
+        )
+        return Draws(model.states.rows(following), rewards, terminated)
+
+    def masks(self, states: States, actions: Numbering) -> Bools:
+        return self._model.feasible[self._model.states.indices(states.rows)]
+
+    def allows(self, states: States, actions: Floats) -> Bools:
+        model = self._model
+        return model.feasible[model.states.indices(states.rows), model.actions.indices(actions)]
+
+    def refresh(self) -> None:
+        self._model.refresh()
+
+    def fingerprint(self) -> str:
+        return self._model.fingerprint()
+
+    def behaviour(self, pairs: Ints) -> Floats:
+        return self._model.behaviour(self._model.pairs_to_probe())

@@ -7,18 +7,17 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.compiler.intrinsics import borrow
-from edp_gym.compiler.kernels import tiered_kernel
+from edp_gym.bellman.operators.matrix import MatrixExpectation
+from edp_gym.bellman.operators.sampled import first_above
 from edp_gym.errors import ModelError
 from edp_gym.models import layouts, transition_log
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import Model, require_room
-from edp_gym.models.noise import NoiseDistribution
-from edp_gym.models.probes import summary
+from edp_gym.models.noise import NoiseDistribution, summary
+from edp_gym.models.spaces.numbering import Numbering
 from edp_gym.models.step_model import ExactCost, StepModel
-from edp_gym.operators.matrix import MatrixExpectation
-from edp_gym.operators.sampled import first_above
-from edp_gym.spaces.numbering import Numbering
+from edp_gym.runtime.compiler.intrinsics import borrow
+from edp_gym.runtime.compiler.kernels import tiered_kernel
 
 
 class TabularMDP(StepModel):

@@ -15,7 +15,7 @@ from edp_gym.files import numerals
 from edp_gym.files.sheets import DELIMITERS, TRUTH, SheetFile, cell_at, plain_name
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import require_room
-from edp_gym.spaces.numbering import Numbering
+from edp_gym.models.spaces.numbering import Numbering
 
 _FEW_VISITS = 10
 

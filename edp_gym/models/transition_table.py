@@ -1,6 +1,7 @@
 """Reads a transition table from a spreadsheet or an .npz file."""
 
 import difflib
+import io
 import re
 import unicodedata
 from pathlib import Path
@@ -8,16 +9,47 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym import storage
+from edp_gym import storage, validation
 from edp_gym.aliases import Floats
-from edp_gym.errors import ModelError, unknown, warn
+from edp_gym.errors import ModelError, describe, unknown, warn
 from edp_gym.files import numerals
 from edp_gym.files.sheets import DELIMITERS, TRUTH, Row, SheetFile, plain_name
-from edp_gym.models.array_table import read_arrays
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import require_room
+from edp_gym.models.spaces.numbering import Numbering
 from edp_gym.models.tabular import TabularMDP
-from edp_gym.spaces.numbering import Numbering
+
+_NAMES = ("transitions", "rewards", "feasible", "terminal", "start", "s_indices", "a_indices")
+
+
+def read_arrays(path: storage.PathLike, start: Any) -> TabularMDP:
+    try:
+        with np.load(io.BytesIO(storage.read_bytes(path)), allow_pickle=False) as archive:
+            size = sum(member.file_size for member in archive.zip.infolist())
+            validation.require_memory(3 * size, f"Reading {path}", "Use a smaller table.")
+            arrays = dict(archive)
+    except ModelError:
+        raise
+    except Exception as error:
+        raise ModelError(f"{path} is not an .npz file of numbers ({describe(error)}).") from None
+    for name in arrays.keys() - _NAMES:
+        raise unknown(f"array in {path}:", name, _NAMES)
+    if missing := [name for name in _NAMES[:2] if name not in arrays]:
+        raise ModelError(f"{path} lacks the array {missing[0]!r}. Save it under that name.")
+    if start is None and "start" in arrays:
+        start = arrays["start"][()]
+    arrays["start"] = start
+    try:
+        if "s_indices" not in arrays and "a_indices" not in arrays:
+            return TabularMDP(**arrays)
+        if "feasible" in arrays:
+            raise ModelError(
+                "In state-action pair form, the pairs given are the feasible ones. Drop feasible."
+            )
+        return TabularMDP.from_quantecon(**arrays)
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".xlsx", ".npz")
 _HEADINGS = {

@@ -10,18 +10,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from edp_gym.aliases import Floats, Ints
-from edp_gym.compiler import bytecode, startup
-from edp_gym.compiler.capture import Capture
-from edp_gym.compiler.intrinsics import borrow
-from edp_gym.compiler.libraries import overloaded
-from edp_gym.compiler.records import typed
-from edp_gym.draws.global_generators import GlobalDraws
+from edp_gym.bellman.operators import sampled
+from edp_gym.bellman.operators.expectation import Expectation
 from edp_gym.errors import ModelError
-from edp_gym.models.probes import probe_noise, probe_pairs
+from edp_gym.models.noise import probe_noise, probe_pairs
 from edp_gym.models.step_model import StepModel
-from edp_gym.operators import sampled
-from edp_gym.operators.expectation import Expectation
-from edp_gym.problems.jit_fallback import agree, cause, refusal, warn_of_python
+from edp_gym.runtime.compiler import bytecode, startup
+from edp_gym.runtime.compiler.capture import Capture
+from edp_gym.runtime.compiler.intrinsics import borrow
+from edp_gym.runtime.compiler.libraries import overloaded
+from edp_gym.runtime.compiler.records import typed
+from edp_gym.runtime.fallback import agree, cause, refusal, warn_of_python
+from edp_gym.runtime.rng.global_generators import GlobalDraws
 
 # Compiled code is compared with Python on up to this many state-action pairs and noise points, and
 # on about this many transitions in all. More would catch rarer differences, but delay the start.

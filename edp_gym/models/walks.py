@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools
+from edp_gym.bellman.operators import sampled
+from edp_gym.bellman.operators.sampled import EpisodeState
 from edp_gym.models.model import TERMINATED
+from edp_gym.models.spaces.numbering import Numbering
 from edp_gym.models.step_model import StepModel
-from edp_gym.operators import sampled
-from edp_gym.operators.sampled import EpisodeState
-from edp_gym.spaces.numbering import Numbering
 
 
 class Walk(ABC):

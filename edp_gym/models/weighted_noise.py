@@ -8,7 +8,14 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.draws.tails import (
+from edp_gym.bellman.operators import sampled
+from edp_gym.bellman.operators.expectation import Chain, Expectation, PairTable
+from edp_gym.bellman.operators.matrix import MatrixExpectation
+from edp_gym.bellman.operators.sampled import Lookahead, Transitions
+from edp_gym.errors import ModelError
+from edp_gym.models.noise import Noise, probe_pairs
+from edp_gym.models.step_model import StepModel
+from edp_gym.runtime.rng.distributions import (
     LEAST_MASS,
     NO_TAIL,
     TAIL,
@@ -17,15 +24,6 @@ from edp_gym.draws.tails import (
     TAIL_UNFADED,
     tail_matters,
 )
-from edp_gym.errors import ModelError
-from edp_gym.models.noise import Noise
-from edp_gym.models.probes import probe_pairs
-from edp_gym.models.step_model import StepModel
-from edp_gym.operators import sampled
-from edp_gym.operators.expectation import Chain, Expectation
-from edp_gym.operators.matrix import MatrixExpectation
-from edp_gym.operators.pair_table import PairTable
-from edp_gym.operators.sampled import Lookahead, Transitions
 
 _LARGEST_CHAIN = 20_000_000
 # The calls of a step that test whether a tail matters, by whether they are fast.

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.certificates.assumptions import Assumptions
-from edp_gym.certificates.certificate import Certificate
-from edp_gym.certificates.policy_proof import prove
-from edp_gym.certificates.prover import Prover
-from edp_gym.certificates.start_bounds import bounds_at_start
-from edp_gym.certificates.start_certificate import StartCertificate
-from edp_gym.conversion.policies import as_policy
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_for
+from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.task import Task
+from edp_gym.bellman.criteria.choosing import criterion_for
 from edp_gym.errors import ModelError
+from edp_gym.evaluation.certificates.assumptions import Assumptions
+from edp_gym.evaluation.certificates.certificate import Certificate, StartCertificate
+from edp_gym.evaluation.certificates.policy_proof import prove
+from edp_gym.evaluation.certificates.prover import Prover
+from edp_gym.evaluation.certificates.start_bounds import bounds_at_start
 from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.solving.choosing import fitted_method
 from edp_gym.solving.methods import Request

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym import spaces
-from edp_gym.conversion.sources import grids
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_of
-from edp_gym.criteria.criterion import Criterion
+from edp_gym.adapters.from_env.env_grid import preset
+from edp_gym.adapters.from_env.env_model import EnvModel
+from edp_gym.adapters.from_env.generative import GenerativeEnvSimulator, generative
+from edp_gym.adapters.from_env.numbered_env import MAX_STATES
+from edp_gym.adapters.from_env.restore_check import CannotRestoreError
+from edp_gym.adapters.from_env.side_by_side import SideBySide
+from edp_gym.adapters.task import Task
+from edp_gym.bellman.criteria.choosing import criterion_of
+from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.errors import HiddenStateError, TooManyStatesError, warn
-from edp_gym.from_env.classic_control import preset
-from edp_gym.from_env.env_model import EnvModel
-from edp_gym.from_env.generative import GenerativeEnvSimulator, generative
-from edp_gym.from_env.numbered_env import MAX_STATES
-from edp_gym.from_env.restore_check import CannotRestoreError
-from edp_gym.from_env.side_by_side import SideBySide
+from edp_gym.learning.sources import grids
+from edp_gym.models import spaces
 from edp_gym.models.grid_model import GridModel
 from edp_gym.models.model import Model
 from edp_gym.models.step_model import StepModel

@@ -8,15 +8,16 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from edp_gym import deadline, spaces, validation
-from edp_gym.conversion.policies import as_policy
-from edp_gym.conversion.task import Task
+from edp_gym import deadline, validation
+from edp_gym.adapters.from_env.env_model import EnvModel
+from edp_gym.adapters.from_env.restore_check import CannotRestoreError
+from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.task import Task
 from edp_gym.errors import BrokenEnvError, HiddenStateError, ModelError, warn
-from edp_gym.from_env.env_model import EnvModel
-from edp_gym.from_env.restore_check import CannotRestoreError
+from edp_gym.models import spaces
 from edp_gym.models.model import Model
+from edp_gym.models.problems.simulator import ProblemSimulator
 from edp_gym.models.step_model import StepModel
-from edp_gym.problems.simulator import ProblemSimulator
 from edp_gym.solving.methods import (
     CertifiedMethod,
     ExactMethod,

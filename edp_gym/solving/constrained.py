@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from edp_gym import deadline
+from edp_gym.adapters.metric_means import NoExactMeansError, require_figure
+from edp_gym.adapters.task import Task
 from edp_gym.agents import ConstrainedPolicyIteration
 from edp_gym.aliases import Floats
-from edp_gym.certificates.constrained_certificate import ConstrainedCertificate
-from edp_gym.constraints.multipliers import PRICED_TRIALS, Mixture, Multipliers, Trial
-from edp_gym.conversion.figure_means import NoExactMeansError, require_figure
-from edp_gym.conversion.task import Task
 from edp_gym.errors import ModelError
+from edp_gym.evaluation.certificates.certificate import ConstrainedCertificate
 from edp_gym.evaluation.estimates import REWARD, MonteCarloEstimate, estimate_of
 from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.learning.agent import Agent
+from edp_gym.learning.constraints.multipliers import PRICED_TRIALS, Mixture, Multipliers, Trial
+from edp_gym.models.simulation.metrics import Objective
 from edp_gym.models.step_model import StepModel
-from edp_gym.simulation.figures import Objective
 from edp_gym.solving.choosing import choose, tabular_choice
 from edp_gym.solving.methods import Method, Request
 

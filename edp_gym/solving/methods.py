@@ -11,6 +11,10 @@ import gymnasium as gym
 import numpy as np
 
 from edp_gym import deadline
+from edp_gym.adapters.from_env.env_grid import grid_settings
+from edp_gym.adapters.from_env.wrappers import declared_time_limit
+from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.task import Task
 from edp_gym.agents import (
     CertifiedEVI,
     FittedEPI,
@@ -19,27 +23,21 @@ from edp_gym.agents import (
     ModifiedPolicyIteration,
     PooledEVI,
 )
-from edp_gym.certificates.assumptions import Assumptions
-from edp_gym.certificates.baselines import warn_unless_better
-from edp_gym.certificates.certificate import Certificate
-from edp_gym.certificates.policy_proof import prove
-from edp_gym.certificates.prover import Prover
-from edp_gym.certificates.start_bounds import bounds_at_start
-from edp_gym.certificates.start_certificate import StartCertificate, with_margin
-from edp_gym.conversion.policies import as_policy
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.criterion import Criterion
-from edp_gym.criteria.exact_scores import policy_scores
-from edp_gym.criteria.horizon import Horizon
-from edp_gym.draws.tails import tail_assumptions
+from edp_gym.bellman.criteria.criterion import Criterion
+from edp_gym.bellman.criteria.exact_scores import policy_scores
+from edp_gym.bellman.criteria.horizon import Horizon
 from edp_gym.errors import warn
+from edp_gym.evaluation.certificates.assumptions import Assumptions
+from edp_gym.evaluation.certificates.certificate import Certificate, StartCertificate, with_margin
+from edp_gym.evaluation.certificates.policy_proof import prove
+from edp_gym.evaluation.certificates.prover import Prover
+from edp_gym.evaluation.certificates.start_bounds import bounds_at_start, warn_unless_better
 from edp_gym.evaluation.monte_carlo import CUT_SHORT, MonteCarlo, evaluation_stream
-from edp_gym.fitting.env_rollouts import FIRST_BATCH
-from edp_gym.from_env.grid_shape import grid_settings
-from edp_gym.from_env.wrappers import declared_time_limit
 from edp_gym.learning.agent import Agent, Budget
+from edp_gym.learning.fitting.rollouts import FIRST_BATCH
 from edp_gym.learning.overestimation import earns_its_values
-from edp_gym.simulation.branching import steps_of
+from edp_gym.models.simulation.branching import steps_of
+from edp_gym.runtime.rng.distributions import tail_assumptions
 
 _Agent = TypeVar("_Agent", bound=Agent)
 _TO_PROVE = 500  # with fewer draws of each pair, a proof is all but empty

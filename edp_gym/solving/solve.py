@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
 from edp_gym import deadline, validation
+from edp_gym.adapters.task import Task
 from edp_gym.agents import (
     CertifiedEVI,
     ConstrainedPolicyIteration,
@@ -15,10 +16,9 @@ from edp_gym.agents import (
     ModifiedPolicyIteration,
     PooledEVI,
 )
-from edp_gym.constraints.multipliers import checked_limits
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_for
+from edp_gym.bellman.criteria.choosing import criterion_for
 from edp_gym.errors import warn
+from edp_gym.learning.constraints.multipliers import checked_limits
 from edp_gym.progress import hidden
 from edp_gym.solving.choosing import choose
 from edp_gym.solving.constrained import solve_within

@@ -1,8 +1,7 @@
 """The paper's theory as tools."""
 
-from edp_gym.certificates.certificate import Certificate
-from edp_gym.certificates.start_certificate import StartCertificate
-from edp_gym.evaluation.comparison import Comparison
+from edp_gym.evaluation.certificates.certificate import Certificate, StartCertificate
+from edp_gym.evaluation.estimates import Comparison
 from edp_gym.theory.budgets import (
     SampleBudget,
     async_evi_budget,
@@ -11,8 +10,8 @@ from edp_gym.theory.budgets import (
     minimax_budget,
     newsvendor_budget,
 )
-from edp_gym.theory.chain import DominatingChain
-from edp_gym.theory.fixed_points import (
+from edp_gym.theory.chain import (
+    DominatingChain,
     plot_error_tail,
     strong_fixed_point_probability,
     weak_fixed_point_probability,

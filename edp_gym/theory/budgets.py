@@ -8,7 +8,7 @@ import math
 from decimal import Decimal
 
 from edp_gym import validation
-from edp_gym.models.newsvendor.model import NewsvendorModel
+from edp_gym.models.newsvendor import NewsvendorModel
 
 
 @dataclasses.dataclass(frozen=True)

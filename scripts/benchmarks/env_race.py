@@ -22,7 +22,7 @@ from stable_baselines3 import DQN, PPO
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 import plain_envs
-from edp_gym.criteria.choosing import criterion_of
+from edp_gym.bellman.criteria.choosing import criterion_of
 from edp_gym.solving.methods import Request
 from edp_gym.solving.solve import solve_with
 from timing import peak_gigabytes, verdict

@@ -7,10 +7,10 @@ import numpy as np
 
 import edp_gym
 from edp_gym import Interval, Problem
+from edp_gym.adapters.task import Task
 from edp_gym.agents import FittedEVI, ModifiedPolicyIteration
-from edp_gym.certificates.start_bounds import bounds_at_start
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_of
+from edp_gym.bellman.criteria.choosing import criterion_of
+from edp_gym.evaluation.certificates.start_bounds import bounds_at_start
 
 DELTA, SEEDS, SAMPLES = 0.05, 200, 500_000
 

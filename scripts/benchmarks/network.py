@@ -23,9 +23,9 @@ def data(sizes):
 
 
 def ours(sizes):
-    from edp_gym.compiler.threads import one_blas_thread
-    from edp_gym.fitting.backpropagation import SQUARED_ERROR, TrainingSet, train
-    from edp_gym.fitting.network import Network
+    from edp_gym.learning.fitting.backpropagation import SQUARED_ERROR, TrainingSet, train
+    from edp_gym.learning.fitting.network import Network
+    from edp_gym.runtime.threads import one_blas_thread
 
     inputs, targets, batches = data(sizes)
     network = Network.new((sizes[0], sizes[1], sizes[-1]), None, np.random.default_rng(0))

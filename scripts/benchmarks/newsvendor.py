@@ -5,8 +5,8 @@ import numpy as np
 
 import edp_gym  # noqa: F401 (registers the env)
 from edp_gym.agents import PPO, SAC, NewsvendorEVI
-from edp_gym.criteria.discounted import Discounted
-from edp_gym.experiments.scoring.choosing import scorer_for
+from edp_gym.bellman.criteria.discounted import Discounted
+from edp_gym.experiments.scoring import scorer_for
 from timing import seconds, time_to_quality, verdict
 
 GAMMA, CAP = 0.95, 120

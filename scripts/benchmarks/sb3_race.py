@@ -16,10 +16,10 @@ from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
+from edp_gym.adapters.task import Task
 from edp_gym.agents import FittedEPI
-from edp_gym.conversion.task import Task
 from edp_gym.envs.joint_replenishment import GAMMA
-from edp_gym.simulation.simulator import States
+from edp_gym.models.simulation.simulator import States
 from timing import verdict
 
 EPISODE = 200

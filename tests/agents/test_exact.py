@@ -9,8 +9,8 @@ from scipy import sparse
 
 from edp_gym import ModelError, ModelWarning, TabularMDP, policy_values
 from edp_gym.agents import ModifiedPolicyIteration, PolicyIteration, ValueIteration
-from edp_gym.criteria.bracket import Bracket
-from edp_gym.criteria.discounted import Discounted
+from edp_gym.bellman.criteria.criterion import Bracket
+from edp_gym.bellman.criteria.discounted import Discounted
 from problems import (
     FOREST_VALUES,
     PUTERMAN_VALUES,
@@ -147,7 +147,7 @@ def test_remembering_the_last_policy_changes_no_backup(seed, ends):
     transitions[:, 3], rewards[:4, 3] = transitions[:, 0], rewards[:4, 0]  # ties
     transitions[:, 1] = np.eye(8)  # shorter rows
     going = ~(ends & (np.arange(8) == 0))
-    with mock.patch("edp_gym.operators.matrix._WORTH_TRACKING", 0):
+    with mock.patch("edp_gym.bellman.operators.matrix._WORTH_TRACKING", 0):
         problem = TabularMDP(transitions, rewards, terminal=~going).expectation().for_one_solver()
     values = np.zeros(8)
     for step, shift in zip((3, 0.1, 0, 1, 0.01, 0.3), (0, 0, 20, 0, -20, 0), strict=True):

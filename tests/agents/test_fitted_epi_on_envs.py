@@ -14,9 +14,9 @@ from gymnasium.utils import EzPickle
 from scipy.stats import norm
 
 from edp_gym import ModelError, ModelWarning, certify, use_workers
+from edp_gym.adapters.task import Task
 from edp_gym.agents import Agent, FittedEPI
-from edp_gym.conversion.task import Task
-from edp_gym.fitting import parallel_walks
+from edp_gym.learning.fitting import parallel_walks
 
 SMALL = {"seed": 0, "width": 16}
 MODULES_OWN = np.random.default_rng()
@@ -303,7 +303,7 @@ def test_workers_give_the_same_result_even_if_they_start_late(monkeypatch):
 
 def test_with_no_budget_it_stops_once_the_score_is_level(monkeypatch):
     monkeypatch.setattr("edp_gym.agents.fitted_epi.FIRST_CHECKPOINT", 4000)
-    monkeypatch.setattr("edp_gym.fitting.checkpoints._EARLIEST_STOP", 8000)
+    monkeypatch.setattr("edp_gym.learning.fitting.checkpoints._EARLIEST_STOP", 8000)
     monkeypatch.setattr("edp_gym.agents.fitted_epi.MOST_SAMPLES", 40_000)
     agent = FittedEPI(Toll(), gamma=0.5, **SMALL).learn()
     assert agent.converged

@@ -9,7 +9,7 @@ import pytest
 
 from edp_gym import Interval, ModelError, ModelWarning, Problem, policy_values, write_policy
 from edp_gym.agents import FittedEVI, ModifiedPolicyIteration
-from edp_gym.simulation.successors import distinct
+from edp_gym.models.simulation.branching import distinct
 from problems import Drift, battery
 
 

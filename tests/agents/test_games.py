@@ -9,9 +9,9 @@ from pettingzoo.test import parallel_api_test
 import edp_gym
 from edp_gym import GameSimulator, ModelError, ModelWarning, TabularGame, exploitability
 from edp_gym.agents import EVI, MinimaxEVI, MinimaxQ, PolicyIteration, ShapleyIteration
-from edp_gym.criteria.discounted import Discounted
+from edp_gym.bellman.criteria.discounted import Discounted
 from edp_gym.envs import soccer
-from edp_gym.experiments.scoring.choosing import scorer_for
+from edp_gym.experiments.scoring import scorer_for
 from problems import FOREST_P, FOREST_R, FOREST_VALUES, random_tables
 
 SKEWED = [[3, -1], [-2, 1]]

@@ -5,8 +5,7 @@ from scipy.interpolate import RegularGridInterpolator
 
 from edp_gym import ModelError, check_hook
 from edp_gym.agents import GridEVI, QLearning
-from edp_gym.spaces.grids import Grid
-from edp_gym.spaces.interpolation import interpolation
+from edp_gym.models.spaces.grids import Grid, interpolation
 from problems import Drift
 
 

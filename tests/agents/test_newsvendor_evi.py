@@ -7,12 +7,11 @@ from scipy import stats
 
 from edp_gym import ModelError
 from edp_gym.agents import NewsvendorEVI
-from edp_gym.criteria.discounted import Discounted
-from edp_gym.experiments.scoring.choosing import scorer_for
-from edp_gym.models.newsvendor.model import NewsvendorModel
-from edp_gym.models.newsvendor.reference import GridReference
+from edp_gym.bellman.criteria.discounted import Discounted
+from edp_gym.bellman.operators.piecewise import Piecewise
+from edp_gym.experiments.scoring import scorer_for
+from edp_gym.models.newsvendor import GridReference, NewsvendorModel
 from edp_gym.models.noise import Noise
-from edp_gym.operators.piecewise import Piecewise
 
 # (c, h, b, lowest, highest), γ, demand's limits, order-up-to level, {level: (cost, order)}
 CASES = [

@@ -3,8 +3,8 @@ import pytest
 
 from edp_gym import ModelError, TabularMDP, as_env, policy_values
 from edp_gym.agents import A2C, DQN, EVI, PPO, SAC, MaskablePPO, SB3Agent
-from edp_gym.criteria.discounted import Discounted
-from edp_gym.experiments.scoring.choosing import scorer_for
+from edp_gym.bellman.criteria.discounted import Discounted
+from edp_gym.experiments.scoring import scorer_for
 from problems import forest
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from edp_gym.inventory import patterns
+from edp_gym.inventory import demand
 
 COSTS = "inventory sales.csv --order-cost 1 --holding-cost 0.5 --backorder-cost 4"
 COMMAND = COSTS + " --gamma 0.95"
@@ -27,10 +27,10 @@ def write(**series):
 def test_patterns_are_found_and_noise_is_not():
     rng, time = np.random.default_rng(0), np.arange(84)
     noise = rng.gamma(4, size=(300, 84))
-    assert patterns.trend(noise[0] - time / 10) == "falling"
-    assert patterns.season(noise[0] + 5 * (time % 7 > 4)) == 7
-    assert patterns.season(noise[0] + 4 * np.sin(time * np.pi / 6) + time) == 12
-    assert sum(bool(patterns.trend(row) or patterns.season(row)) for row in noise) <= 3  # 0.6 due
+    assert demand.trend(noise[0] - time / 10) == "falling"
+    assert demand.season(noise[0] + 5 * (time % 7 > 4)) == 7
+    assert demand.season(noise[0] + 4 * np.sin(time * np.pi / 6) + time) == 12
+    assert sum(bool(demand.trend(row) or demand.season(row)) for row in noise) <= 3  # 0.6 due
 
 
 def test_a_trend_is_found_when_scipy_finds_it_despite_ties():
@@ -38,7 +38,7 @@ def test_a_trend_is_found_when_scipy_finds_it_despite_ties():
     for row in np.random.default_rng(0).poisson(2 + time / 25, (100, 60)):
         found = stats.spearmanr(time, row)
         verdicts.add(clear := bool(found.pvalue <= 1e-3))
-        assert patterns.trend(row) == ("rising" if clear else None)
+        assert demand.trend(row) == ("rising" if clear else None)
     assert verdicts == {True, False}
 
 

@@ -9,7 +9,7 @@ from gymnasium.utils.env_checker import check_env, data_equivalence
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from edp_gym import ModelError, registry
-from edp_gym.spaces.variables import variables_of
+from edp_gym.models.spaces.variables import variables_of
 
 EVERY = pytest.mark.parametrize("env_id", registry.ENVS)
 

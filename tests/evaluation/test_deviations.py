@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from edp_gym import Interval, ModelWarning, Problem, TabularMDP, certify
+from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.task import Task
 from edp_gym.agents import FittedEPI
-from edp_gym.certificates.start_bounds import _verdict
-from edp_gym.conversion.policies import as_policy
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_of
+from edp_gym.bellman.criteria.choosing import criterion_of
+from edp_gym.evaluation.certificates.start_bounds import _verdict
 from edp_gym.evaluation.deviations import deviations
 
 

@@ -8,16 +8,18 @@ import numpy as np
 import pytest
 
 from edp_gym import ModelWarning, as_env
+from edp_gym.adapters.task import Task
 from edp_gym.agents import ValueIteration
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_of
-from edp_gym.experiments.scoring.simulated import SimulatedScorer
+from edp_gym.bellman.criteria.choosing import criterion_of
+from edp_gym.experiments.scoring import SimulatedScorer
 from problems import gambler, putermans_inventory, scalars, swapping
 
 
 @pytest.mark.long
 def test_compare_under_average_reward(cli, monkeypatch):
-    monkeypatch.setattr("edp_gym.criteria.average.Average.steps", lambda self: 100)  # for plots
+    monkeypatch.setattr(
+        "edp_gym.bellman.criteria.average.Average.steps", lambda self: 100
+    )  # for plots
     agents = "--agent mpi --agent evi --agent q-learning --agent ppo --agent-arg n_steps=64"
     result = cli(
         f"compare --env edp/LostSales-v0 --average {agents} --samples 128 --seeds 1 --out s"

@@ -5,14 +5,14 @@ import pytest
 from scipy import stats
 
 from edp_gym import Problem, solve
-from edp_gym.criteria.choosing import criterion_of
+from edp_gym.bellman.criteria.choosing import criterion_of
 from edp_gym.inventory import lost_sales
 from edp_gym.inventory.backorders import with_backorders
 from edp_gym.inventory.demand import Demand
 from edp_gym.inventory.limits import WithinLimits
 from edp_gym.inventory.policy import OrderingPolicy, simulate
 from edp_gym.inventory.terms import Terms
-from edp_gym.models.newsvendor.model import NewsvendorModel
+from edp_gym.models.newsvendor import NewsvendorModel
 
 AVERAGE = criterion_of(average=True)
 

@@ -28,8 +28,8 @@ from edp_gym.agents import (
     ShapleyIteration,
     ValueIteration,
 )
-from edp_gym.criteria.horizon import Horizon
-from edp_gym.experiments.scoring.choosing import scorer_for
+from edp_gym.bellman.criteria.horizon import Horizon
+from edp_gym.experiments.scoring import scorer_for
 from problems import HookedForest, forking, gambler, putermans_inventory, swapping
 
 SWEEPING = pytest.mark.parametrize("kind", [EVI, AsyncEVI, PooledEVI])

@@ -20,8 +20,8 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnvWrapper, VecFrameStack, VecNormalize
 
 from edp_gym import ModelError, ModelWarning, solve
+from edp_gym.adapters.task import Task
 from edp_gym.agents import A2C, DQN, EVI, PPO, Agent, MaskablePPO, QLearning
-from edp_gym.conversion.task import Task
 from problems import FOREST_VALUES, Forest, scalars
 
 BRIEF = {"seed": 0, "n_steps": 32, "batch_size": 32, "n_epochs": 1}

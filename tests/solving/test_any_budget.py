@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from edp_gym import Interval, ModelWarning, Problem, deadline, solve
+from edp_gym.adapters.task import Task
 from edp_gym.agents import FittedEPI, FittedEVI, ModifiedPolicyIteration
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_of
-from edp_gym.problems import enumeration
+from edp_gym.bellman.criteria.choosing import criterion_of
+from edp_gym.models.problems import enumeration
 from edp_gym.solving import methods
 from edp_gym.solving.choosing import choose
 from edp_gym.theory import StartCertificate

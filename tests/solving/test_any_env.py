@@ -14,11 +14,11 @@ import pytest
 from gymnasium import spaces
 
 from edp_gym import ModelError, ModelWarning, check_hook, solve
+from edp_gym.adapters.from_env.copying import Copier
+from edp_gym.adapters.from_env.generators import Generators
+from edp_gym.adapters.task import Task
 from edp_gym.agents import Agent, FittedEPI, ModifiedPolicyIteration, PooledEVI
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_of
-from edp_gym.from_env.copying import Copier
-from edp_gym.from_env.generators import Generators
+from edp_gym.bellman.criteria.choosing import criterion_of
 from edp_gym.solving.checking import check
 from problems import scalars
 

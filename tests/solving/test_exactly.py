@@ -11,6 +11,7 @@ import pytest
 from scipy import stats
 
 from edp_gym import Interval, ModelError, ModelWarning, Problem, Simulator, policy_values, solve
+from edp_gym.adapters.task import Task
 from edp_gym.agents import (
     EVI,
     ModifiedPolicyIteration,
@@ -18,7 +19,6 @@ from edp_gym.agents import (
     PolicyIteration,
     ValueIteration,
 )
-from edp_gym.conversion.task import Task
 
 pytestmark = pytest.mark.usefixtures("either_route")
 # For tests that batch nothing on either route.
@@ -311,7 +311,7 @@ def test_a_search_that_gives_up_says_so():
 
 
 def test_a_step_in_python_is_warned_of_before_the_states_are_estimated(monkeypatch):
-    monkeypatch.setattr("edp_gym.problems.model._VAST", np.inf)  # or it would never search
+    monkeypatch.setattr("edp_gym.models.problems.model._VAST", np.inf)  # or it would never search
     calls = itertools.count()
 
     def step(s, a, rng):

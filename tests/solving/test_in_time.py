@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from edp_gym import ModelWarning, TabularMDP, deadline, policy_values, simulate, solve
+from edp_gym.adapters.from_env.env_grid import grid_settings
 from edp_gym.agents import GridEVI
-from edp_gym.from_env.grid_shape import grid_settings
 
 
 @pytest.mark.long

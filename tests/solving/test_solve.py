@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from edp_gym import ModelError, Problem, solve
+from edp_gym.adapters.task import Task
 from edp_gym.agents import Agent
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.choosing import criterion_of
+from edp_gym.bellman.criteria.choosing import criterion_of
 from edp_gym.solving.choosing import choose
 from edp_gym.solving.methods import Request
 from problems import FOREST_VALUES, Forest, forest, forest_simulator

@@ -5,8 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from edp_gym.experiments.reports.labels import heading
-from edp_gym.experiments.reports.statistics import common_checkpoints, summarise, value_at
+from edp_gym.experiments.reports.statistics import common_checkpoints, heading, summarise, value_at
 from edp_gym.experiments.run import Row
 
 # Smaller value errors are drawn at this one, since a logarithmic axis has no place for 0.

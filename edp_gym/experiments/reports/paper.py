@@ -6,14 +6,14 @@ from typing import Any
 
 import gymnasium as gym
 
+from edp_gym.adapters.task import as_model
 from edp_gym.aliases import Floats
-from edp_gym.conversion.task import as_model
-from edp_gym.criteria.discounted import Discounted
-from edp_gym.criteria.exact_scores import optimum
+from edp_gym.bellman.criteria.discounted import Discounted
+from edp_gym.bellman.criteria.exact_scores import optimum
 from edp_gym.experiments import loading
 from edp_gym.experiments.reports.statistics import summarise, value_at
 from edp_gym.experiments.run import Row
-from edp_gym.experiments.scoring.scorer import relative_error
+from edp_gym.experiments.scoring import relative_error
 from edp_gym.learning.agent import Agent
 
 ENV = "edp/RandomMDP-v0"

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from edp_gym import storage
-from edp_gym.experiments.reports.labels import heading, with_margin
-from edp_gym.experiments.reports.statistics import mean_curve, summarise
+from edp_gym.experiments.reports.statistics import heading, mean_curve, summarise, with_margin
 from edp_gym.experiments.run import Row
 from edp_gym.experiments.run_folder import RunFolder, versions
 from edp_gym.experiments.study import Study
 from edp_gym.experiments.tensorboard_log import TAGS, EventLog
-from edp_gym.files import figures
+from edp_gym.files import writing
 
 
 def summary_tables(study: Study, target: float) -> dict[str, list[dict[str, Any]]]:
@@ -91,7 +90,7 @@ def write_report(study: Study, tables: dict[str, list[dict[str, Any]]], target: 
         clock = "cpu_seconds" if all("cpu_seconds" in row for row in rows) else "seconds"
         for score in (name for name in scores if name != "mean_reward"):
             with warnings.catch_warnings(action="ignore"):  # of glyphs, and of empty panels
-                image = figures.render(
+                image = writing.render(
                     draw_curves(curves, score, ("samples", clock), first.run.criterion.score_name)
                 )
             storage.write_or_warn(first.path.parents[1] / f"{score}.png", image)

@@ -1,4 +1,4 @@
-"""Summaries of curves over seeds."""
+"""Summaries of curves over seeds, and how tables and figures name their scores."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,22 @@ import numpy as np
 
 from edp_gym.aliases import Floats
 from edp_gym.experiments.run import Row
+
+
+def heading(key: str, score_name: str) -> str:
+    """A score's column heading. `score_name` is what the criterion calls its return."""
+    special = {"return": score_name, "mean_reward": "reward per episode"}
+    special |= {"iteration": "iterations", "cpu_seconds": "CPU seconds"}
+    return special.get(key, key.replace("_", " "))
+
+
+def with_margin(value: float, margin: float) -> str:
+    """Format "value ± margin", to the margin's second significant digit."""
+    if not 1e-9 * abs(value) < margin < math.inf:
+        return f"{value:.6g}"
+    digits = max(0, 1 - math.floor(math.log10(margin)))
+    return f"{value:.{digits}f} ± {margin:.{digits}f}"
+
 
 _RESAMPLES, _MOST_POINTS = 1000, 100
 

@@ -11,7 +11,7 @@ import pandas as pd
 from edp_gym.aliases import Floats, NDArray
 from edp_gym.errors import ModelError
 from edp_gym.inventory.sales import cells
-from edp_gym.inventory.sales.calendars import spacing
+from edp_gym.inventory.sales.periods import spacing
 
 ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
 # Formats are for the output of `_normalise_date`, in which a month's name is M and its number.

@@ -5,9 +5,8 @@ import dataclasses
 from edp_gym import validation
 from edp_gym.errors import ModelError
 from edp_gym.files import numerals
-from edp_gym.inventory.sales.calendars import PERIODS
 from edp_gym.inventory.sales.dates import ORDERS
-from edp_gym.inventory.sales.periods import MISSING
+from edp_gym.inventory.sales.periods import MISSING, PERIODS
 
 RETURNS = ("net", "drop")
 

@@ -1,13 +1,135 @@
-"""Aggregates the rows of one series into periods, and handles periods with no rows."""
+"""The periods that a file's dates mark out, and each series' rows summed into them."""
 
+import calendar
 import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from edp_gym.aliases import Bools, Floats, Ints, NDArray
 from edp_gym.errors import ModelError
-from edp_gym.inventory.sales.calendars import Calendar
+
+PERIODS = {"day": 1, "week": 7, "month": 28}  # with the fewest days of each
+_SIGNIFICANCE = 0.01
+_MONTHS = {1: "month", 3: "quarter", 12: "year"}
+
+
+class Spacing(NamedTuple):
+    """The dates' frequency: its name, the fewest days in a period, and each date's index from 0."""
+
+    period: str
+    days: int
+    slots: Ints
+
+
+class Calendar(NamedTuple):
+    """Maps rows to periods. *Slots* are the file's own periods, without closed weekdays.
+
+    Attributes:
+        slots: by row.
+        periods: by slot, the number of the period that it is summed into.
+        starts, lengths: by period, its first date or its number, and the slots in a whole one.
+        closed: the names of the weekdays that are slots only when they have a row.
+    """
+
+    period: str
+    slots: Ints
+    periods: Ints
+    starts: NDArray
+    lengths: Ints
+    closed: tuple[str, ...] = ()
+
+    @classmethod
+    def of_slots(cls, period: str, slots: Ints, starts: NDArray) -> "Calendar":
+        return cls(period, slots, np.arange(len(starts)), starts, np.ones(len(starts), np.int64))
+
+
+def spacing(days: Ints) -> Spacing:
+    """Infer the frequency of sorted, distinct days since 1970."""
+    gaps, dates = np.diff(days), days.astype("datetime64[D]")
+    months = dates.astype("datetime64[M]")
+    if len(gaps) and (steps := np.diff(months).astype(np.int64)).all():
+        aligned = min(np.ptp(dates - months), np.ptp(dates - (months + 1))).astype(int) <= 3
+        if gaps.min() >= 25 and (aligned or (np.median(steps) == 1 and (gaps != 28).any())):
+            step = int(np.gcd.reduce(steps))
+            index = (months - months[0]).astype(np.int64) // step
+            return Spacing(_MONTHS.get(step, f"{step} months"), 28 * step, index)
+    if len(gaps) > 3 and (gaps != 28).any() and (gaps >= 25).all() and (gaps <= 36).all():
+        return Spacing("month", 28, np.arange(len(days)))  # as in a 4-4-5 calendar
+    if (
+        len(gaps) > 3
+        and (np.abs(gaps - 15.5) < 3).all()
+        and len(set(dates - months)) <= 5
+        and gaps.mean() > 15
+    ):
+        return Spacing("half-month", 13, np.arange(len(days)))
+    # A holiday or a new year may move a week's date.
+    weekly = len(gaps) > 3 and np.median(gaps) == 7 and np.mean(np.abs(gaps - 7) <= 2) >= 0.9
+    if weekly or (len(gaps) and np.mean(gaps % 7 == 0) >= (0.7 if np.median(gaps) == 7 else 1)):
+        weeks = np.maximum(np.round(gaps / 7), 1).astype(np.int64)
+        step = int(np.gcd.reduce(weeks))
+        index = np.append(0, np.cumsum(weeks // step))
+        return Spacing("week" if step == 1 else f"{step} weeks", 7 * step, index)
+    return Spacing("day", 1, days - days[0])
+
+
+def calendar_of(days: Ints, period: str | None, where: str) -> Calendar:
+    """The calendar for each row's day. With no `period`, the dates' own frequency is used."""
+    distinct, rows = np.unique(days, return_inverse=True)
+    own, dates = spacing(distinct), distinct.astype("datetime64[D]")
+    if period not in (None, own.period) and PERIODS[str(period)] <= own.days:
+        raise ModelError(
+            f"The dates in {where} give one value for each {own.period}, which cannot be split "
+            f"into {period}s. Leave period= (--period) out."
+        )
+    open_days = _open_weekdays(distinct)
+    if own.period == "day":
+        span = np.arange(distinct[0], distinct[-1] + 1)
+        kept = np.union1d(span[open_days[_weekdays(span)]], distinct)
+        index, starts = kept.searchsorted(distinct), kept.astype(dates.dtype)
+        closed = tuple(calendar.day_name[k] for k in np.flatnonzero(~open_days).tolist())
+    else:
+        index, closed = own.slots, ()
+        starts = np.interp(np.arange(index[-1] + 1), index, distinct).round().astype(dates.dtype)
+    if period in (None, own.period):
+        shown = starts.astype("datetime64[M]") if own.period in _MONTHS.values() else starts
+        return Calendar.of_slots(own.period, index[rows], shown)._replace(closed=closed)
+    periods, edges = _longer(starts, str(period))
+    lengths = _lengths(edges.astype(dates.dtype), own, open_days)
+    return Calendar(str(period), index[rows], periods, edges[:-1], lengths, closed)
+
+
+def _open_weekdays(days: Ints) -> Bools:
+    """By weekday, whether the shop opens. A closed one has too few rows for chance."""
+    traded = np.bincount(_weekdays(days), minlength=7)
+    spanned = np.bincount(_weekdays(np.arange(days[0], days[-1] + 1)), minlength=7)
+    shares = traded / np.maximum(spanned, 1)
+    usual = shares > shares.max() / 4
+    rate = (traded[usual].sum() + 1) / (spanned[usual].sum() + 2)
+    return np.asarray(usual | (special.bdtr(traded, spanned, rate) >= _SIGNIFICANCE))
+
+
+def _weekdays(days: Ints) -> Ints:
+    """The weekday of each day since 1970. Monday is 0."""
+    return (days + 3) % 7
+
+
+def _longer(dates: NDArray, period: str) -> tuple[Ints, NDArray]:
+    """Each date's week or month, and where those start and the last one ends."""
+    if period == "month":
+        firsts, step = dates.astype("datetime64[M]"), 1
+    else:
+        firsts, step = dates - _weekdays(dates.astype(np.int64)), 7
+    periods = (firsts - firsts[0]).astype(np.int64) // step
+    return periods, firsts[0] + step * np.arange(periods[-1] + 2)
+
+
+def _lengths(edges: NDArray, own: Spacing, open_days: Bools) -> Ints:
+    if own.period == "day":
+        return np.asarray(np.busday_count(edges[:-1], edges[1:], open_days))
+    return np.diff(edges).astype(np.int64) // own.days
+
 
 MISSING = ("zero", "skip")
 # A period with this share of its days is whole. With more rows absent, they are not closed days.

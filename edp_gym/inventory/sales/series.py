@@ -10,9 +10,14 @@ import pandas as pd
 from edp_gym.aliases import Ints
 from edp_gym.errors import ModelError, unknown
 from edp_gym.files.sheets import plain_name
-from edp_gym.inventory.sales import cells, headings, label_columns
-from edp_gym.inventory.sales.label_columns import LabelColumn, labelled, normalise_label
-from edp_gym.inventory.sales.label_search import LabelSearch, is_unknown
+from edp_gym.inventory.sales import cells, headings, label_search
+from edp_gym.inventory.sales.label_search import (
+    LabelColumn,
+    LabelSearch,
+    is_unknown,
+    labelled,
+    normalise_label,
+)
 from edp_gym.inventory.sales.layout import Layout
 from edp_gym.inventory.sales.rows import Records
 
@@ -52,9 +57,9 @@ def split(
         return LabelColumn(k, layout.name(k), layout.heading(k), *found)
 
     columns = list(map(column, sorted({*free, *(chosen or ())})))
-    orders = label_columns.find_orders(columns, map(records.column, clocks), time_codes)
+    orders = label_search.find_orders(columns, map(records.column, clocks), time_codes)
     if orders is not None:
-        columns = [label_columns.over_orders(own, orders) for own in columns]
+        columns = [label_search.over_orders(own, orders) for own in columns]
     if chosen is None and len(set(records.sections)) > 1:
         found = labelled(records.sections, time_codes)
         columns.append(LabelColumn(-1, "section", "section", *found))

@@ -8,8 +8,8 @@ from edp_gym.aliases import Ints
 from edp_gym.errors import ModelError
 from edp_gym.files.sheets import cell_at
 from edp_gym.inventory.sales import cells
-from edp_gym.inventory.sales.calendars import Calendar, calendar_of
 from edp_gym.inventory.sales.options import ReadOptions
+from edp_gym.inventory.sales.periods import Calendar, calendar_of
 from edp_gym.inventory.sales.rows import Records, Skipped, format_skipped
 from edp_gym.inventory.sales.series import format_labels
 from edp_gym.inventory.sales.timing import Timing

@@ -3,11 +3,10 @@ import numpy as np
 import pytest
 
 from edp_gym import Simulator, as_env
+from edp_gym.adapters.task import Task
 from edp_gym.agents import EVI, PolicyIteration, QLearning
-from edp_gym.conversion.task import Task
-from edp_gym.criteria.discounted import Discounted
-from edp_gym.experiments.scoring.choosing import scorer_for
-from edp_gym.experiments.scoring.simulated import SimulatedScorer
+from edp_gym.bellman.criteria.discounted import Discounted
+from edp_gym.experiments.scoring import SimulatedScorer, scorer_for
 from problems import FOREST_VALUES, forest
 
 

@@ -1,1 +1,0 @@
-"""The scores on a learning curve: exact where the model allows, and otherwise simulated."""

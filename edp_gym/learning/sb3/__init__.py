@@ -1,0 +1,1 @@
+"""What lets the agents work with Stable-Baselines3: its envs, its callbacks and Torch."""

@@ -1,1 +1,0 @@
-"""The truncated newsvendor: its dynamics and its Bellman operator."""

@@ -1,0 +1,1 @@
+"""How a step runs: its `rng`, auto-batching, the compiler, threads and workers."""

@@ -1,1 +1,0 @@
-"""`tune`: the best parameters of a rule."""
