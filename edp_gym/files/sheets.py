@@ -52,7 +52,8 @@ def decode(data: bytes, source: object, encoding: str | None = None) -> tuple[st
     # A few Western letters fit many code pages, so of those that fit, the commonest is taken.
     fitting = [name for match in matches for name in match.could_be_from_charset]
     encoding = encoding or next((name for name in _COMMONEST if name in fitting), None)
-    encoding = encoding or (fitting[0] if fitting else "utf_8")
+    if not (encoding := encoding or next(iter(fitting), None)):
+        raise ModelError(f"{source} is not a text file. Save it as CSV or xlsx, or give encoding=.")
     try:
         text = data.decode(encoding).replace("\ufeff", "").rstrip("\x1a\0")
     except (LookupError, UnicodeError) as error:

@@ -32,7 +32,7 @@ class Entry(NamedTuple):
     """One series' result: its `figures`, or else its `error`. The policy is too large to keep."""
 
     label: str
-    writing: dict[str, Any]
+    figures: dict[str, Any]
     error: str = ""
     backtest: Backtest | None = None
     spark: str = ""

@@ -19,7 +19,7 @@ from edp_gym.models.model import Model, require_room
 from edp_gym.models.noise import NoiseDistribution
 from edp_gym.models.simulator import Simulator, UserStep
 from edp_gym.models.spaces.numbering import Numbering
-from edp_gym.models.step_model import StepModel
+from edp_gym.models.step_model import ExactCost, StepModel
 from edp_gym.models.tabular import TabularMDP
 from edp_gym.runtime.compiler.intrinsics import borrow
 
@@ -255,6 +255,11 @@ class FixedOpponent(StepModel):
 
     def fingerprint(self) -> str:
         return self._joint.fingerprint()
+
+    @property
+    def exact_cost(self) -> ExactCost:
+        """The opponent's draw is summed over, whatever else the noise has."""
+        return self.game.joint.exact_cost
 
     def expectation(self) -> Response:
         joint = self._joint.expectation()

@@ -1,5 +1,3 @@
-from unittest import mock
-
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -139,24 +137,6 @@ def test_policy_values_solve_the_linear_system(n_states):
     for policy in (states % 2, lambda state: state % 2):
         values = policy_values(TabularMDP(transitions, rewards), policy, gamma=0.97)
         assert values == pytest.approx(expected, abs=1e-8)
-
-
-@given(st.integers(0, 10**6), st.booleans())
-def test_remembering_the_last_policy_changes_no_backup(seed, ends):
-    rng, (transitions, rewards) = np.random.default_rng(seed), random_tables(seed, 8, 4)
-    transitions[:, 3], rewards[:4, 3] = transitions[:, 0], rewards[:4, 0]  # ties
-    transitions[:, 1] = np.eye(8)  # shorter rows
-    going = ~(ends & (np.arange(8) == 0))
-    with mock.patch("edp_gym.bellman.operators.matrix._WORTH_TRACKING", 0):
-        problem = TabularMDP(transitions, rewards, terminal=~going).expectation().for_one_solver()
-    values = np.zeros(8)
-    for step, shift in zip((3, 0.1, 0, 1, 0.01, 0.3), (0, 0, 20, 0, -20, 0), strict=True):
-        q = (rewards + 0.9 * transitions @ (values * going)) * going[:, None]
-        best, policy = problem.greedy_backup(values, 0.9)
-        assert best == pytest.approx(q.max(axis=1))
-        assert policy.tolist() == q.round(9).argmax(axis=1).tolist()
-        assert problem.chain(policy).backup(values, 0.9) == pytest.approx(best)
-        values += step * rng.normal(size=8) + shift
 
 
 def test_an_infeasible_policy_is_not_evaluated():

@@ -62,7 +62,7 @@ class Evaluator:
             )
         if slow and (equations := self._equations(chain, found)):
             each = problem.relax_work + _SWEEPS * chain.entries
-            if not self._rounds and 4 * each < min(equations.cost, 250 * chain.entries):
+            if not self._rounds and 4 * each < min(equations.cost / 3, 250 * chain.entries):
                 return self._gauss_seidel(problem, found, _SWEEPS)
             # A rough solve can mislead the next greedy backup, so they get finer while that stalls.
             self._stalls += left > 2 / 3

@@ -203,7 +203,7 @@ class _Inference:
         arguments = tuple(
             given.arguments.get(name) or own for name, own in zip(names, usual, strict=True)
         )
-        found = compiled if arguments == usual else plan(program, arguments)
+        found = compiled if arguments == usual else make_plan(program, arguments)
         self.stored |= found.stored
         return Verdict(found.result, None if found.meanings == compiled.meanings else arguments)
 

@@ -62,6 +62,8 @@ class StepGenerator(np.random.Generator):
         picked = drawn[0] if size is None else np.reshape(drawn, np.shape(like)).astype(np.int64)
         if not options.ndim:
             return picked
+        if size is not None and not np.ndim(picked):  # `take` would unwrap an object
+            return options.take([picked], axis=axis).squeeze(axis)
         chosen = options.take(picked, axis=axis)
         return chosen if size is None else np.asarray(chosen, options.dtype)
 

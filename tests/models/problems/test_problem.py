@@ -265,7 +265,7 @@ def test_solve_compiles_nothing_for_a_small_problem_and_keeps_no_stale_table(opt
 
     problem = Problem(trade, STATES, range(-2, 3), feasible=fits, start=(0, 1))
     with monkeypatch.context() as patch:
-        for module in ("problems.jit_fallback", "models.step_model"):
+        for module in ("runtime.fallback", "models.step_model"):
             patch.setattr(f"edp_gym.{module}.fuse", lambda kernel: pytest.fail("compiled"))
         agent = solve(problem, gamma=GAMMA, verbose=False)
         agent.plot()

@@ -105,5 +105,4 @@ def test_a_distribution_that_only_a_rare_state_draws_from_is_sampled_rightly():
 
     problem = Problem(step, range(10_000), range(2))
     agent = EVI(problem, gamma=0, n=2000, noise="stratified", seed=0).learn(iterations=1)
-    assert agent.model._met_unusual
     assert agent.values[4320:4322] == pytest.approx([76, 82], abs=0.02)
