@@ -125,8 +125,8 @@ class CertifiedEVI(FiniteAgent):
         return max(super().fraction_done(first, goal), math.pow(closeness, 1.5))
 
     def _state_dict(self) -> dict[str, Any]:
-        own = {"prover": self._prover.state_dict()} if hasattr(self, "_prover") else {}
-        return super()._state_dict() | own
+        progress = {"prover": self._prover.state_dict()} if hasattr(self, "_prover") else {}
+        return super()._state_dict() | progress
 
     def _load_state_dict(self, state: dict[str, Any]) -> None:
         super()._load_state_dict(state)

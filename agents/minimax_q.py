@@ -81,11 +81,11 @@ def _update(
 ) -> None:
     (q, updates, values, policy, opponent_policy), (payoff, space), gamma, rule, _ = learner
     (m, n), (state, _) = payoff.shape, now
-    own, reply = action // n, action % n
+    move, reply = action // n, action % n
     target = reward if terminated else reward + gamma * values[following]
-    updates[state, own, reply] += 1
-    rate = step_size(rule, updates[state, own, reply])
-    q[state, own, reply] += rate * (target - q[state, own, reply])
+    updates[state, move, reply] += 1
+    rate = step_size(rule, updates[state, move, reply])
+    q[state, move, reply] += rate * (target - q[state, move, reply])
     for k in range(m * n):
         payoff[k // n, k % n] = q[state, k // n, k % n] if feasible[state, k] else -np.inf
     values[state], _ = solve_game(payoff, 0, policy[state], opponent_policy[state], space)

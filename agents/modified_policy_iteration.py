@@ -42,7 +42,7 @@ class ModifiedPolicyIteration(ExactAgent):
 
     def _iterate(self) -> None:
         backed_up, self.policy = self.problem.greedy_backup(self.values, self.gamma)
-        if found := self._check_convergence(backed_up):
+        if bracket := self._check_convergence(backed_up):
             self.values = self._criterion.partly_evaluate(
-                self.problem, self.policy, found, self.tolerance, self.sweeps
+                self.problem, self.policy, bracket, self.tolerance, self.sweeps
             )

@@ -17,8 +17,8 @@ class PolicyIteration(ExactAgent):
         accuracy = criterion.per_step(self.tolerance) / 4
         self.values = criterion.evaluate(self.problem, self.policy, accuracy, self.values).values
         backed_up, self.policy = self.problem.greedy_backup(self.values, self.gamma)
-        found = self._check_convergence(backed_up)
-        if found and criterion.per_step(found.width) <= 10 * found.resolution:
+        bracket = self._check_convergence(backed_up)
+        if bracket and criterion.per_step(bracket.width) <= 10 * bracket.resolution:
             # What is left to gain is the rounding of a solve, which differs between tied policies.
             self.values = self._solved().values
             backed_up, self.policy = self.problem.greedy_backup(self.values, self.gamma)

@@ -60,8 +60,8 @@ class PooledEVI(EmpiricalAgent):
         return Budget(iterations=10)
 
     def _state_dict(self) -> dict[str, Any]:
-        own = {"pool": self._pool.state_dict()} if hasattr(self, "model") else {}
-        return super()._state_dict() | own
+        progress = {"pool": self._pool.state_dict()} if hasattr(self, "model") else {}
+        return super()._state_dict() | progress
 
     def _load_state_dict(self, state: dict[str, Any]) -> None:
         super()._load_state_dict(state)

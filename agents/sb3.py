@@ -16,7 +16,7 @@ from edp_gym import validation
 from edp_gym.adapters.envs import as_env
 from edp_gym.adapters.from_env.env_api import warn_of_changing_text
 from edp_gym.adapters.from_env.masks import MaskLayout
-from edp_gym.adapters.from_env.wrappers import find, peel
+from edp_gym.adapters.from_env.wrappers import find, strip_wrappers
 from edp_gym.adapters.kinds import is_game, is_sb3_vector
 from edp_gym.adapters.task import FEW_STATES, Task
 from edp_gym.aliases import Bools, Floats, NDArray
@@ -82,24 +82,26 @@ class SB3Agent(Agent):
         normalize: bool | dict[str, Any] = False,
         **options: Any,
     ) -> None:
-        own = env if is_sb3_vector(env) else None  # its wrappers may be beyond any single env
-        task = Task.of(envs.SpacesOf(env) if own else env)
+        users_vector = (
+            env if is_sb3_vector(env) else None
+        )  # its wrappers may be beyond any single env
+        task = Task.of(envs.SpacesOf(env) if users_vector else env)
         super().__init__(task, gamma=gamma, horizon=horizon, average=average, seed=seed)
         task = Task(as_env(task.given)) if is_game(task.given) else task
         warn_of_changing_text(task.env)
         env, kind = task.env, self._resolve(algorithm or self._default_algorithm)
         self._algorithm = self.settings["algorithm"] = f"{kind.__module__}:{kind.__qualname__}"
         self.observation_space, self.action_space = env.observation_space, env.action_space
-        if (given := own or task.vector) and n_envs not in (None, given.num_envs):
+        if (given := users_vector or task.vector) and n_envs not in (None, given.num_envs):
             raise ModelError("This is a vector env already, so leave n_envs out.")
-        if own and (horizon or reward_scale):
+        if users_vector and (horizon or reward_scale):
             raise ModelError(
                 "A VecEnv is trained on as it is. For a horizon or a reward_scale, pass one env "
                 "and n_envs."
             )
         network = "MlpLstmPolicy" if "MlpLstmPolicy" in kind.policy_aliases else "MlpPolicy"
         recipe = bool(n_envs or normalize or task.vector)
-        self._unencoded = bool(own) or (
+        self._unencoded = bool(users_vector) or (
             not horizon and envs.takes_as_it_is(env, options.get("policy"), recipe)
         )
         self._encoding = self._new_encoding()
@@ -115,13 +117,13 @@ class SB3Agent(Agent):
         else:
             self.settings["training_gamma"] = training_gamma
         if reward_scale is None:
-            model = self._simulated_problem or find(peel(env), "model")
+            model = self._simulated_problem or find(strip_wrappers(env), "model")
             ends = getattr(model, "reward_range", None) or (1,)
             reward_scale = 1 / (max(map(abs, ends)) or 1)
         self.reward_scale = validation.positive("reward_scale", reward_scale)
-        singles = [] if own else envs.copies(env, task.vector, n_envs)
+        singles = [] if users_vector else envs.copies(env, task.vector, n_envs)
         self._views = [View(single, self._encoding, self.gamma) for single in singles]
-        if not own:
+        if not users_vector:
             envs.warn_of_dropped_wrappers(task.given, self._views[0])
         if self.reward_scale != 1 and hasattr(options.get("replay_buffer_class"), "set_env"):
             raise ModelError(
@@ -131,7 +133,7 @@ class SB3Agent(Agent):
         self._masks_seen: dict[tuple[Any, ...], Bools] = {}
         for view in self._views:
             view.masks_seen = self._masks_seen
-        table = None if own else task.table(FEW_STATES)
+        table = None if users_vector else task.table(FEW_STATES)
         self._known_masks = table.feasible if table else None
         self.states = table.states if table and self._simulated_problem else None
         options = {"policy": network, "device": "cpu", **self._defaults, **options}
@@ -146,12 +148,14 @@ class SB3Agent(Agent):
         try:
             with self._own_generators():
                 vector = (
-                    envs.monitored(own) if own else envs.of_views(self._views, self.reward_scale)
+                    envs.monitored(users_vector)
+                    if users_vector
+                    else envs.of_views(self._views, self.reward_scale)
                 )
                 self._vector = envs.normalised(vector, normalize, training_gamma)
                 self._normaliser = envs.normaliser_of(self._vector)
                 self._frames = envs.frames_over_normaliser(self._vector)
-                self._is_users_vector = bool(own) and self._vector is vector
+                self._is_users_vector = bool(users_vector) and self._vector is vector
                 self.sb3 = kind(env=self._vector, gamma=training_gamma, seed=self.seed, **options)
         except (AssertionError, MemoryError, OverflowError, TypeError, ValueError) as error:
             raise ModelError(

@@ -11,5 +11,5 @@ class ValueIteration(ExactAgent):
 
     def _iterate(self) -> None:
         backed_up, self.policy = self.problem.greedy_backup(self.values, self.gamma)
-        if found := self._check_convergence(backed_up):
-            self.values = found.values
+        if bracket := self._check_convergence(backed_up):
+            self.values = bracket.values

@@ -39,8 +39,8 @@ def naming_states(name: Callable[[int], str]) -> Iterator[None]:
     try:
         yield
     except InfiniteTotalError as error:
-        state, cause, *own = error.args
-        cure = own[0] if own else _ANOTHER_CRITERION
+        state, cause, *cures = error.args
+        cure = cures[0] if cures else _ANOTHER_CRITERION
         raise ModelError(
             f"The total reward from state {name(state)} is not finite: {cause}. {cure}"
         ) from None

@@ -1,4 +1,4 @@
-"""Models, envs, games and policies from whatever the user passed.
+"""From whatever the user passed to models, envs, games and policies, and from models to envs.
 
-This is the only floor that asks what kind of thing that is.
+This is the only layer that asks what kind of thing that is.
 """

@@ -68,9 +68,9 @@ def from_function(
     arguments = [states.expression("x"), *["t=t"] * timed]
     scope = states.scope | {"function": function, "flatten": actions.flatten}
     if parameters:
-        own = Packing(parameters)
-        arguments += [f"{name}={code}" for name, code in own.fields("data").items()]
-        scope |= own.scope
+        parameter_packing = Packing(parameters)
+        arguments += [f"{name}={code}" for name, code in parameter_packing.fields("data").items()]
+        scope |= parameter_packing.scope
     return eval(f"lambda x, t, data: flatten(function({', '.join(arguments)}))", scope)  # type: ignore[no-any-return]
 
 
@@ -340,11 +340,11 @@ def default_of_t(function: Any) -> Any:
         _, *rest = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return None
-    return next((own.default for own in rest if own.name == "t"), None)
+    return next((parameter.default for parameter in rest if parameter.name == "t"), None)
 
 
-def _alike(own: Variables | None, other: Variables) -> bool:
-    return own is not None and own.to_json()["layout"] == other.to_json()["layout"]
+def _alike(variables: Variables | None, other: Variables) -> bool:
+    return variables is not None and variables.to_json()["layout"] == other.to_json()["layout"]
 
 
 def _as_array(chosen: list[Any]) -> NDArray | None:

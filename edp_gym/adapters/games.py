@@ -6,7 +6,7 @@ import gymnasium as gym
 
 from edp_gym.adapters.envs import as_env
 from edp_gym.adapters.from_env.pettingzoo_game import AgainstRandom, JointEnv
-from edp_gym.adapters.from_env.wrappers import peel
+from edp_gym.adapters.from_env.wrappers import strip_wrappers
 from edp_gym.adapters.kinds import is_pettingzoo, native_game
 from edp_gym.adapters.task import as_model
 from edp_gym.errors import ModelError
@@ -19,7 +19,7 @@ def as_game(env: Any) -> Game:
         return game
     if is_pettingzoo(env):
         joint = JointEnv(env)
-    elif isinstance(env, gym.Env) and isinstance(core := peel(env), AgainstRandom):
+    elif isinstance(env, gym.Env) and isinstance(core := strip_wrappers(env), AgainstRandom):
         joint = core.joint
     else:
         raise ModelError(

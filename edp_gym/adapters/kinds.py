@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 import gymnasium as gym
 
 from edp_gym.adapters.from_env import env_api
-from edp_gym.adapters.from_env.wrappers import keeps_methods_of, layers, peel
+from edp_gym.adapters.from_env.wrappers import keeps_methods_of, layers, strip_wrappers
 from edp_gym.adapters.to_env.model_env import GameEnv, ModelEnv
 from edp_gym.adapters.to_env.problem_env import ProblemEnv
 from edp_gym.aliases import Env
@@ -70,13 +70,13 @@ def single_envs(vector: Any, most: int | None = None) -> list[Env]:
             return [vector.env_fns[k]() for k in places]
         if is_sb3_vector(vector):  # a bound method brings its env along from the other process
             return [method.__self__ for method in vector.get_attr("reset", places)]
-        own = {
+        arguments = {
             k: v
             for k, v in vector.spec.kwargs.items()
             if k not in ("num_envs", "vectorization_mode")
         }
-        own = {"max_episode_steps": vector.spec.max_episode_steps} | own
-        return [gym.make(vector.spec.id, **own) for _ in places]
+        arguments = {"max_episode_steps": vector.spec.max_episode_steps} | arguments
+        return [gym.make(vector.spec.id, **arguments) for _ in places]
     except Exception as error:
         raise ModelError(
             f"No single env can be had from this {type(vector).__name__} ({describe(error)}). Pass "
@@ -127,7 +127,7 @@ def is_problem(thing: Any) -> bool:
 
 def unchanged(env: Any, kind: type[_Kind]) -> _Kind | None:
     """The env of this kind inside `env`, unless a wrapper or a subclass changes what it does."""
-    core = peel(env)
+    core = strip_wrappers(env)
     return core if isinstance(core, kind) and keeps_methods_of(core, kind) else None
 
 
@@ -177,6 +177,10 @@ def native_game(env: Any) -> Game | None:
         from edp_gym.adapters.to_env.parallel_env import ParallelGame
 
         return env.game if type(env) is ParallelGame else None
-    if isinstance(env, gym.Env) and isinstance(core := peel(env), GameEnv) and native_model(env):
+    if (
+        isinstance(env, gym.Env)
+        and isinstance(core := strip_wrappers(env), GameEnv)
+        and native_model(env)
+    ):
         return core.game
     return env if isinstance(env, Game) else None

@@ -199,14 +199,14 @@ def tabulate(policy: BatchPolicy, model: Model, criterion: Criterion) -> Ints:
     """As `policy_table`, but the actions need not be feasible."""
 
     def ask(states: Ints, t: int) -> Ints:
-        found = []
+        indices = []
         for some in np.array_split(states, -(-len(states) // _BATCH)):
             masks = model.feasible[some] if policy.uses_masks else None
             actions = policy.ask(States(model.states.rows(some)), t, masks)
             if policy.memory is not None and (not horizon or source.remembers):
                 raise has_memory()
-            found.append(model.actions.indices(actions))
-        return np.concatenate(found)
+            indices.append(model.actions.indices(actions))
+        return np.concatenate(indices)
 
     source, used, horizon = policy.source, model.states_in_use(), stages_of(policy, criterion)
     validation.require_memory(16.0 * (horizon or 1) * model.n_states, "Its table", "Simulate it.")
@@ -269,18 +269,18 @@ def has_memory() -> ModelError:
 
 
 def _require_same_horizon(policy: Any, criterion: Criterion) -> None:
-    if (own := horizon_of(policy)) not in (None, criterion.horizon):
+    if (horizon := horizon_of(policy)) not in (None, criterion.horizon):
         raise ModelError(
-            f"This agent's action depends on the time, so evaluate it with horizon={own}."
+            f"This agent's action depends on the time, so evaluate it with horizon={horizon}."
         )
 
 
 def _require_spaces_of(agent: Any, task: Task) -> None:
     for name in ("observation_space", "action_space"):
-        own, wanted = getattr(agent, name, None), getattr(task.env, name)
-        if own is not None and spaces.width(own) != spaces.width(wanted):
+        space, wanted = getattr(agent, name, None), getattr(task.env, name)
+        if space is not None and spaces.width(space) != spaces.width(wanted):
             raise ModelError(
-                f"The agent has the {name} {shown(own, 120)}, but this env has "
+                f"The agent has the {name} {shown(space, 120)}, but this env has "
                 f"{shown(wanted, 120)}. Pass the env it was trained on."
             )
     model = None if task.problem else task.native_model

@@ -30,12 +30,12 @@ def bounds(
     goal = {"epsilon": epsilon, "delta": delta, "gamma": gamma}
     if env is None:
         rewards = {"max_reward": 1.0 if max_reward is None else max_reward}
-        found = _for_mdp(goal | rewards, states, actions, states * actions, random_rewards=False)
+        budgets = _for_mdp(goal | rewards, states, actions, states * actions, random_rewards=False)
     else:
-        found = _for_env(goal, env, env_arg or [], max_reward)
+        budgets = _for_env(goal, env, env_arg or [], max_reward)
     rows = [
         {"agent": agent, "holds": holds, **dataclasses.asdict(budget)}
-        for agent, holds, budget in found
+        for agent, holds, budget in budgets
     ]
     if json:
         output.print_json(goal | {"budgets": rows})
@@ -60,17 +60,17 @@ def _for_mdp(
     from edp_gym import theory
 
     ours = goal | {"random_rewards": random_rewards}
-    found = [
+    budgets = [
         ("evi", True, theory.evi_budget(**ours, n_pairs=pairs)),
         ("epi", True, theory.epi_budget(**ours, n_states=states, n_pairs=pairs)),
         ("async-evi", True, theory.async_evi_budget(**ours, n_states=states, n_actions=actions)),
     ]
     if goal["gamma"]:
-        found += [
+        budgets += [
             ("evi", False, theory.printed_evi_budget(**goal, n_pairs=pairs)),
             ("epi", False, theory.printed_epi_budget(**goal, n_states=states, n_pairs=pairs)),
         ]
-    return found
+    return budgets
 
 
 def _for_env(

@@ -63,27 +63,27 @@ def compare(
     interrupted = False
     with open_executor(jobs, scheduler) as executor:
         out = out or (Path("runs", file.stem) if file else study.new_folder("compare"))
-        with study.Study.claim(out, runs) as found:
-            if done := sum(folder.record.status == "finished" for folder in found.folders):
+        with study.Study.claim(out, runs) as claimed:
+            if done := sum(folder.record.status == "finished" for folder in claimed.folders):
                 print(f"{done} of {len(runs)} runs in {out} are already finished.", file=sys.stderr)
             try:
-                with output.watching(found.folders) as watch:
-                    found.carry_out(watch, executor, prepared)
+                with output.watching(claimed.folders) as watch:
+                    claimed.carry_out(watch, executor, prepared)
             except KeyboardInterrupt:
                 interrupted = True
                 print(f"Interrupted. The same command with --out {out} goes on.", file=sys.stderr)
-            write_report(found, tables := summary_tables(found, target), target)
+            write_report(claimed, tables := summary_tables(claimed, target), target)
     if json:
-        output.print_json({"folder": out, "runs": [output.summary(run) for run in found.folders]})
+        output.print_json({"folder": out, "runs": [output.summary(run) for run in claimed.folders]})
     else:
         for name, rows in tables.items():
             middles = [{k: getattr(v, "middle", v) for k, v in row.items()} for row in rows]
             columns = ("agent", "runs", "samples", "seconds", *output.SCORES)
             output.print_table(middles, columns, f"{name}: interquartile means of finished runs")
-        output.print_notes(found.folders)
+        output.print_notes(claimed.folders)
         print(f"The report is {out / 'report.html'}, and every point is in {out / 'results.csv'}")
         output.print_tensorboard_line(out)
-    raise typer.Exit(output.exit_status(found.folders, interrupted))
+    raise typer.Exit(output.exit_status(claimed.folders, interrupted))
 
 
 def _from_file(file: Path, context: typer.Context) -> "StudyPlan":

@@ -135,7 +135,7 @@ def _orders(text: str | None) -> list[float]:
 def _unused(sales: "Sales", *suffixes: str) -> Path:
     stem = f"{Path(sales.path).stem}-plan"
     stems = (f"{stem}-{k}" if k > 1 else stem for k in itertools.count(1))
-    free = next(own for own in stems if not any(Path(own + end).exists() for end in suffixes))
+    free = next(stem for stem in stems if not any(Path(stem + end).exists() for end in suffixes))
     return Path(free + suffixes[0])
 
 
@@ -206,7 +206,11 @@ def _plan_all(
         output.print_json(
             _about(sales, terms)
             | {"by": sales.by, "items": [entry.figures for entry in catalogue.planned]}
-            | {"failed": [{"item": own.label, "error": own.error} for own in catalogue.failed]}
+            | {
+                "failed": [
+                    {"item": entry.label, "error": entry.error} for entry in catalogue.failed
+                ]
+            }
             | {"skipped": [row._asdict() for row in sales.skipped], "notes": sales.notes}
             | {"warnings": doubts, "csv": table, "page": page, "plot": plot}
         )

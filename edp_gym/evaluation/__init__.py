@@ -1,1 +1,1 @@
-"""How good a policy is, exactly or by Monte Carlo, and the dual bound on the optimum."""
+"""How good a policy is: exact and Monte Carlo scores, comparisons and certificates."""

@@ -88,29 +88,29 @@ def _strata(weights: Floats, rng: np.random.Generator) -> list[tuple[list[int], 
 
 
 def _other_actions(
-    simulator: BatchSimulator, states: States, own: Floats, count: int, rng: np.random.Generator
+    simulator: BatchSimulator, states: States, taken: Floats, count: int, rng: np.random.Generator
 ) -> Floats:
     """By state. Of many actions, some entries go part of the way to a bound."""
     if spaces.n_points(simulator.action_space) <= 4 * _OTHERS:
         actions = Numbering(simulator.action_space)
         masks = simulator.choices(states, actions)
         ranks = masks * (1 + rng.random(masks.shape))
-        ranks[np.arange(len(own)), actions.indices(own)] = 0.5
+        ranks[np.arange(len(taken)), actions.indices(taken)] = 0.5
         picked = np.argsort(-ranks, axis=1)[:, :count]
         feasible = np.take_along_axis(masks, picked, axis=1)
-        return np.where(feasible[..., None], actions.all_rows[picked], own[:, None])
-    (low, high), found = simulator.box(states), []
-    moved = rng.random(own.shape)
-    moved = moved >= moved.max(axis=1, keepdims=True) * (rng.random((len(own), 1)) < 0.5)
-    reach = np.minimum(own - low, high - own)
+        return np.where(feasible[..., None], actions.all_rows[picked], taken[:, None])
+    (low, high), others = simulator.box(states), []
+    moved = rng.random(taken.shape)
+    moved = moved >= moved.max(axis=1, keepdims=True) * (rng.random((len(taken), 1)) < 0.5)
+    reach = np.minimum(taken - low, high - taken)
     reach = np.maximum(
         np.where(reach > 0, reach, (high - low) / 4),
         4 * spaces.whole_columns(simulator.action_space),
     )
     for share in (0.15, -0.15, 0.6, -0.6)[:count]:
-        proposals = np.clip(own + share * reach * moved, low, high)
-        found.append(simulator.projected(states, proposals, low, high))
-    return np.stack(found, axis=1)
+        proposals = np.clip(taken + share * reach * moved, low, high)
+        others.append(simulator.projected(states, proposals, low, high))
+    return np.stack(others, axis=1)
 
 
 class _Rollouts:

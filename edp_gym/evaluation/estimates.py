@@ -35,8 +35,8 @@ class MonteCarloEstimate(float):
 
     @classmethod
     def of(cls, mean: float, **attributes: Any) -> Self:
-        vars(found := cls(mean)).update(attributes)
-        return found
+        vars(estimate := cls(mean)).update(attributes)
+        return estimate
 
     def __repr__(self) -> str:
         return (
@@ -83,10 +83,10 @@ def estimate_of(
     actor = as_policy(task, policy, criterion)
     actor.strict = not hasattr(policy, "predict")
     paying = task if name == REWARD else task.with_objective(Objective.of(name))
-    found = estimate(paying, criterion, actor, delta, rng, effort)
-    if name != REWARD and not found:
+    mean = estimate(paying, criterion, actor, delta, rng, effort)
+    if name != REWARD and not mean:
         require_figure(task, criterion, name)
-    return found
+    return mean
 
 
 def score_estimate(evaluator: MonteCarlo, returns: Returns, delta: float) -> Estimate:

@@ -56,19 +56,19 @@ def policy_values(
         if exact := ExactEvaluator.if_affordable(task, criterion, FEW_STATES):
             if of == REWARD:
                 return _by_state(exact, policy, tolerance)
-            found = _by_state(exact.of(of), policy, tolerance)
-            undefined = np.isnan(exact.means(of)).any(axis=1) | (exact.ruinous & np.isinf(found))
-            return np.where(undefined, np.nan, found)
+            scores = _by_state(exact.of(of), policy, tolerance)
+            undefined = np.isnan(exact.means(of)).any(axis=1) | (exact.ruinous & np.isinf(scores))
+            return np.where(undefined, np.nan, scores)
     return estimate_of(task, criterion, policy, of, 0.05, evaluation_stream(seed))
 
 
 def _by_state(exact: ExactEvaluator, policy: Any, tolerance: float | None) -> Floats:
     model, problem, criterion = exact.model, exact.problem, exact.criterion
-    found = exact.scores(policy_table(exact.task, model, policy, criterion), tolerance)
-    finite = np.isfinite(found.scores)
-    ruinous = exact.ruinous and np.isneginf(found.scores[~finite]).all()
+    solution = exact.scores(policy_table(exact.task, model, policy, criterion), tolerance)
+    finite = np.isfinite(solution.scores)
+    ruinous = exact.ruinous and np.isneginf(solution.scores[~finite]).all()
     if ruinous or (criterion.horizon and not finite.all()):
-        return found.scores
+        return solution.scores
     if not finite.all():
         warn(
             f"From state {model.states.name(int(finite.argmin()))} the policy may circle for ever, "
@@ -76,14 +76,14 @@ def _by_state(exact: ExactEvaluator, policy: Any, tolerance: float | None) -> Fl
         )
     elif (
         criterion.gamma == 1
-        and found.error > 1e-6 * np.abs(found.scores).max()
-        and found.error > (tolerance or 100 * default_tolerance(problem.typical_rewards()))
+        and solution.error > 1e-6 * np.abs(solution.scores).max()
+        and solution.error > (tolerance or 100 * default_tolerance(problem.typical_rewards()))
     ):
         warn(
             f"This policy is so slow to end or mix that rounding may have put its scores "
-            f"{found.error:.3g} out. Use a horizon, or gamma below 1."
+            f"{solution.error:.3g} out. Use a horizon, or gamma below 1."
         )
-    return found.scores
+    return solution.scores
 
 
 def exploitability(

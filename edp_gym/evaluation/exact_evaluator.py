@@ -81,31 +81,33 @@ class ExactEvaluator:
 
     def solution(self, table: Ints) -> Solution:
         """As `scores`, but under a horizon it has the values at every time."""
-        found, criterion = self.scores(table), self.criterion
+        scored, criterion = self.scores(table), self.criterion
         if not isinstance(criterion, Horizon):
-            return found
+            return scored
         stages = zip(self.action_values(table), table[::-1], strict=True)
         values = np.array([self._taken(q, actions) for q, actions in stages][::-1])
-        return Solution(criterion.where_reached(values), table, found.error)
+        return Solution(criterion.where_reached(values), table, scored.error)
 
     def optimum(self, guess: Floats | None = None) -> Solution:
         return optimum(self.criterion, self.problem, self.model.start, None, guess)
 
-    def from_start(self, found: Solution) -> float:
+    def from_start(self, solution: Solution) -> float:
         firsts = self.model.start > 0
-        return float(self.model.start[firsts] @ found.scores[firsts])
+        return float(self.model.start[firsts] @ solution.scores[firsts])
 
-    def bounds(self, found: Solution) -> tuple[float, float]:
-        return self.model.at_start(found.scores - found.error, found.scores + found.error)
+    def bounds(self, solution: Solution) -> tuple[float, float]:
+        return self.model.at_start(
+            solution.scores - solution.error, solution.scores + solution.error
+        )
 
     def action_values(self, table: Ints) -> Iterator[Floats]:
         """Q^π by state and action: under a horizon, for each time from the last back."""
         criterion: Any = self.criterion
         problem, states = self.problem, np.arange(self.model.n_states)
         if not criterion.horizon:
-            found = self.scores(table)
+            solution = self.scores(table)
             yield self._backed_up(
-                found.values, np.zeros(len(states)) if found.gains is None else found.gains
+                solution.values, np.zeros(len(states)) if solution.gains is None else solution.gains
             )
             return
         values = criterion.final + np.zeros(len(states))

@@ -84,7 +84,9 @@ class MonteCarlo:
         self.keeps_range = not self.semi_markov and not (task.problem and task.problem.final_reward)
         # The user's code may be random, or keep a memory, which only an env's episodes allow for.
         batched = not any(policy.is_users_code for policy in policies)
-        self.simulator = task.simulator(batched, copies=all(own.takes_copies for own in policies))
+        self.simulator = task.simulator(
+            batched, copies=all(policy.takes_copies for policy in policies)
+        )
         self._draws, self._is_deterministic = 0, False
         self.values = None if values is None else value_function(task, values, criterion)
 
@@ -138,8 +140,8 @@ class MonteCarlo:
         if each * fewest > most:
             return []
         fewest = int(min(fewest, max((cap - spent) / each, _FEWEST_IN_HASTE)))
-        found = self._each_policy(self._paths_for((budget - spent) / each, fewest), seed)
-        return [found[0]._replace(samples=found[0].samples + spent), *found[1:]]
+        by_policy = self._each_policy(self._paths_for((budget - spent) / each, fewest), seed)
+        return [by_policy[0]._replace(samples=by_policy[0].samples + spent), *by_policy[1:]]
 
     def _path_length(self, seed: int) -> tuple[float, int]:
         """The mean steps of a path, over all policies together, and the pilot's transitions."""
@@ -189,9 +191,9 @@ class MonteCarlo:
         only where five paths do.
         """
         most = max(_LONGER * budget, _LONG_RUN[self.simulator.expensive])
-        before, found, spent = deadline.seconds_left(), self.run(budget, rng, cap=cap), 0
-        while any(map(self._is_too_short, found)) and (longer := self.criterion.lengthened()):
-            steps, used = steps_of(self.simulator, longer), sum(each.samples for each in found)
+        before, by_policy, spent = deadline.seconds_left(), self.run(budget, rng, cap=cap), 0
+        while any(map(self._is_too_short, by_policy)) and (longer := self.criterion.lengthened()):
+            steps, used = steps_of(self.simulator, longer), sum(each.samples for each in by_policy)
             is_hurried = deadline.seconds_left() < 0.8 * before  # the next takes four times as long
             if _FEWEST_PATHS * steps > min(most, cap - spent - used) or is_hurried:
                 break
@@ -199,10 +201,10 @@ class MonteCarlo:
             # With control variates, few paths might not tell a drift.
             paths = min(budget, (cap - spent) / 2) / (len(self.policies) * steps)
             paths = paths if paths >= 8 * _ENOUGH_PATHS else min(paths, 3 * _FEWEST_PATHS - 1)
-            found = self._each_policy(
+            by_policy = self._each_policy(
                 self._paths_for(paths, _FEWEST_PATHS), int(rng.integers(2**31))
             )
-        return [found[0]._replace(samples=found[0].samples + spent), *found[1:]]
+        return [by_policy[0]._replace(samples=by_policy[0].samples + spent), *by_policy[1:]]
 
     @property
     def _steps(self) -> int:
@@ -262,40 +264,40 @@ class MonteCarlo:
                 None,
                 at_once,
             ):
-                t, own, (_, paid, terminated, truncated, durations) = (
+                t, members, (_, paid, terminated, truncated, durations) = (
                     step.t,
                     step.paths,
                     step.reached,
                 )
-                count_step(len(own))
+                count_step(len(members))
                 self._require_in_range(paid)
                 weight = criterion.weight(step.times) * (step.times < steps if until else 1)
                 final = criterion.gamma * final_rewards(self.simulator, criterion, step)
                 weighted, residual = weight * (paid + final), paid
-                np.add.at(rewards, own, weighted)
+                np.add.at(rewards, members, weighted)
                 if self.simulator.expensive:
-                    sums[own] += paid
+                    sums[members] += paid
                 late += np.sum(weighted * (steps <= 2 * step.times) * (step.times < steps)) / paths
-                lengths[own], going[own], cut = t + 1, ~terminated, cut or step.cut
+                lengths[members], going[members], cut = t + 1, ~terminated, cut or step.cut
                 if self.semi_markov and criterion.has_gain:
                     half = np.asarray(t >= 5 * steps / 8, int)  # of the window after the burn-in
-                    np.add.at(paid_by_half, (half, own), weighted)
-                    np.add.at(time_by_half, (half, own), weight * durations)
+                    np.add.at(paid_by_half, (half, members), weighted)
+                    np.add.at(time_by_half, (half, members), weight * durations)
                 if time_limit and t < time_limit:
-                    totals[own] += paid * counting[own]
-                    counting[own] &= ~truncated
+                    totals[members] += paid * counting[members]
+                    counting[members] &= ~truncated
                 if self.values and (residuals or t == 0):
                     rows = criterion.with_time(step.states.rows, t)
                     if t == 0:
-                        start_values[own] = self.values(rows)
+                        start_values[members] = self.values(rows)
                     if residuals and backups:
-                        pairs = Pairs(step.states.with_rows(rows), step.actions, own)
+                        pairs = Pairs(step.states.with_rows(rows), step.actions, members)
                         residual = residuals.at(
                             t, pairs, self._draws, backups, every=bool(settling)
                         )
-                        controlled[own] += criterion.weight(t) * residual
+                        controlled[members] += criterion.weight(t) * residual
                 if settling:
-                    settling.add(t, own, np.column_stack([residual, paid, step.states.rows]))
+                    settling.add(t, members, np.column_stack([residual, paid, step.states.rows]))
         unterminated = bool(going.any()) and criterion.needs_termination
         unterminated |= bool(until and lengths.max() == most)
         samples = int(lengths.sum()) + (residuals.samples if residuals else 0)

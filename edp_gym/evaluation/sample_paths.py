@@ -73,17 +73,17 @@ def sample_paths(
     first = None if start is None else task.row_of(start, "start")
     with simulator.running(), global_generators_kept(), one_blas_thread():
         played = play(simulator, actor, paths, steps, rng, start=first, at_once=True)
-        found = _joined(list(_records(simulator, criterion, played)))
-    order = np.argsort(found["path",], kind="stable")
-    found = {key: column.take(order, axis=0) for key, column in found.items()}
+        recorded = _joined(list(_records(simulator, criterion, played)))
+    order = np.argsort(recorded["path",], kind="stable")
+    recorded = {key: column.take(order, axis=0) for key, column in recorded.items()}
     both, model = (simulator.observation_space, simulator.action_space), task.native_model
-    names, columns = distinct_names(*both, _OWN), {name: found[name,] for name in _OWN[:2]}
+    names, columns = distinct_names(*both, _OWN), {name: recorded[name,] for name in _OWN[:2]}
     for k, part in enumerate(("states", "actions")):
-        columns |= named_columns(names[k], both[k], getattr(model, part, None), found[part,])
+        columns |= named_columns(names[k], both[k], getattr(model, part, None), recorded[part,])
     pays = bool(task.problem and task.problem.final_reward)
-    columns |= {name: found[name,] for name in _OWN[2 : 4 + pays]}
-    for key in (key for key in found if len(key) == 2):
-        columns[".".join(key) if key[1] in columns else key[1]] = found[key]
+    columns |= {name: recorded[name,] for name in _OWN[2 : 4 + pays]}
+    for key in (key for key in recorded if len(key) == 2):
+        columns[".".join(key) if key[1] in columns else key[1]] = recorded[key]
     return pandas.DataFrame(columns, copy=False)
 
 
@@ -119,17 +119,17 @@ def _records(
         if step.cut:
             warn("The env cuts paths short by a time limit of its own, and has no hook to go on.")
         reached, times = step.reached, step.t + np.zeros(len(step.paths), np.int64)
-        own = (
+        parts = (
             step.paths,
             times,
             reached.rewards,
             reached.terminated,
             final_rewards(simulator, criterion, step),
         )
-        record: dict[tuple[str, ...], Any] = {(name,): own[k] for k, name in enumerate(_OWN)}
+        record: dict[tuple[str, ...], Any] = {(name,): parts[k] for k, name in enumerate(_OWN)}
         record |= {("states",): step.states.rows, ("actions",): step.actions}
         figures = simulator.figures(step.states, step.actions, step.uniforms)
-        yield (record := record | {("figure", name): own for name, own in figures.items()})
+        yield (record := record | {("figure", name): column for name, column in figures.items()})
         if (size := size + sum(150 + column.nbytes for column in record.values())) > limit:
             validation.require_memory(4 * size, "The table", _FEWER)
             limit = 1.2 * size

@@ -49,7 +49,9 @@ def _spelt(text: str) -> tuple[str, dict[str, Any]]:
 def env_choices(texts: Sequence[str], assignments: Sequence[str]) -> list[Choice]:
     """`assignments` apply to every env."""
     shared = dict(map(parse_assignment, assignments))
-    return [choose(name, shared | own, list(own)) for name, own in map(_spelt, texts)]
+    return [
+        choose(name, shared | arguments, list(arguments)) for name, arguments in map(_spelt, texts)
+    ]
 
 
 def agent_choices(texts: Sequence[str], assignments: Sequence[str]) -> list[Choice]:
@@ -60,6 +62,8 @@ def agent_choices(texts: Sequence[str], assignments: Sequence[str]) -> list[Choi
     for name in shared.keys() - known:
         raise unknown("agent argument", name, known)
     return [
-        choose(name, {key: shared[key] for key in shared if key in names} | own, list(own))
-        for (name, own), names in zip(spelt, taken, strict=True)
+        choose(
+            name, {key: shared[key] for key in shared if key in names} | arguments, list(arguments)
+        )
+        for (name, arguments), names in zip(spelt, taken, strict=True)
     ]

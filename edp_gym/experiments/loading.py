@@ -73,23 +73,23 @@ def _make_env(reference: str, arguments: dict[str, Any]) -> Env:
     return gym.make(name, disable_env_checker=True, **arguments)
 
 
-def _from_object(found: Any, reference: str, arguments: dict[str, Any]) -> Env:
+def _from_object(source: Any, reference: str, arguments: dict[str, Any]) -> Env:
     arguments = dict(arguments)
     limit = None
-    if callable(found):
-        if "max_episode_steps" not in inspect.signature(found).parameters:
+    if callable(source):
+        if "max_episode_steps" not in inspect.signature(source).parameters:
             limit = arguments.pop("max_episode_steps", None)
-        _check_arguments(found, reference, arguments)
-        found = found(**arguments)
+        _check_arguments(source, reference, arguments)
+        source = source(**arguments)
     else:
         limit = arguments.pop("max_episode_steps", None)
         if arguments:
             raise ModelError(f"{reference} is already built, so it takes no env arguments.")
-        if isinstance(found, gym.Env) and not file_in(reference):
-            found = copy.deepcopy(found)  # training and evaluation each need their own
-    if is_problem(found):
-        return as_env(found, max_episode_steps=limit) if limit else as_env(found)
-    env = require_env(found)
+        if isinstance(source, gym.Env) and not file_in(reference):
+            source = copy.deepcopy(source)  # training and evaluation each need their own
+    if is_problem(source):
+        return as_env(source, max_episode_steps=limit) if limit else as_env(source)
+    env = require_env(source)
     return gym.wrappers.TimeLimit(env, limit) if limit else env
 
 

@@ -93,17 +93,17 @@ def check(runs: Sequence[Run]) -> dict[int, Prepared]:
     for place in firsts.values():
         run = runs[place]
         run.check_settings()
-        if isinstance(found := _attempt(run), ModelError):
+        if isinstance(outcome := _attempt(run), ModelError):
             plain = dataclasses.replace(run, agent=dataclasses.replace(run.agent, arguments={}))
-            if run.agent.arguments and str(_attempt(plain)) != str(found):
-                raise ModelError(f"{run.agent.label}: {found}")
-            unsuited.append(found)
-        elif found and run.samples and (misfit := _misfit(run, found)):
+            if run.agent.arguments and str(_attempt(plain)) != str(outcome):
+                raise ModelError(f"{run.agent.label}: {outcome}")
+            unsuited.append(outcome)
+        elif outcome and run.samples and (misfit := _misfit(run, outcome)):
             warn(f"{run.agent.label} on {run.env.label}: {misfit}")
         if (
-            isinstance(found, Prepared) and run.env == runs[0].env
+            isinstance(outcome, Prepared) and run.env == runs[0].env
         ):  # to keep every env's would take too much memory
-            prepared[place] = found
+            prepared[place] = outcome
     if len(unsuited) == len(firsts):
         raise unsuited[0]
     return prepared

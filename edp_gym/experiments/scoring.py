@@ -64,9 +64,9 @@ class CertificateScorer(Scorer):
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
         if not thorough:
             return {}
-        if isinstance(found := self._certify(), StartCertificate):
-            return {"return": found.score, "return_margin": found.margin}
-        low, high = found.at_start
+        if isinstance(certificate := self._certify(), StartCertificate):
+            return {"return": certificate.score, "return_margin": certificate.margin}
+        low, high = certificate.at_start
         middle = {"return": (low + high) / 2, "return_margin": (high - low) / 2}
         return middle if np.isfinite(high - low) else {}
 
@@ -235,21 +235,21 @@ class SimulatedScorer(Scorer):
         fewest, *budgets = _BUDGETS[evaluator.simulator.expensive]
         budget = budgets[thorough]
         paths = max(budget // max(limit, criterion.steps()), fewest)
-        found = evaluator.play(policy, paths, rng, time_limit=limit)
-        if (room := min(int(budget / found.lengths.mean()), budget // 10)) > 2 * paths:
-            found = evaluator.play(policy, room, rng, time_limit=limit)  # episodes end early
-        if found.cut:
+        returns = evaluator.play(policy, paths, rng, time_limit=limit)
+        if (room := min(int(budget / returns.lengths.mean()), budget // 10)) > 2 * paths:
+            returns = evaluator.play(policy, room, rng, time_limit=limit)  # episodes end early
+        if returns.cut:
             warn(
                 f"{criterion.tag} leaves out what follows the env's own time limit. Implement the "
                 "hook, or move the limit into gymnasium.wrappers.TimeLimit."
             )
-        elif found.unterminated:
+        elif returns.unterminated:
             warn(
                 f"An episode had not ended after {criterion.steps():,} steps, so its total was cut "
                 "there. If episodes need not end, use average=True or a horizon."
             )
-        scores = simulated("return", found.scores)
-        return scores if criterion.horizon else scores | simulated("mean_reward", found.totals)
+        scores = simulated("return", returns.scores)
+        return scores if criterion.horizon else scores | simulated("mean_reward", returns.totals)
 
 
 def scorer_for(env: object, criterion: Criterion, remembers: bool = False) -> Scorer:

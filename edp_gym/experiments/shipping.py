@@ -33,7 +33,10 @@ class Parcel:
     def pack(cls, run: Run) -> "Parcel":
         paths = run.files()
         scripts = [path for path in paths if path.suffix == ".py"]
-        folders = [*(own for path in scripts for own in loading.import_folders(path)), Path.cwd()]
+        folders = [
+            *(folder for path in scripts for folder in loading.import_folders(path)),
+            Path.cwd(),
+        ]
         modules = [Path(str(module.__file__)) for module in user_modules()]
         paths += [path for path in modules if any(map(path.is_relative_to, folders))]
         return cls({str(p): p.read_bytes() for p in paths if p.is_file()}, list(map(str, folders)))

@@ -120,7 +120,9 @@ class Study:
             if update.record and update.record.status != "running":
                 self.write_results()
 
-        waiting = {k: own for k, own in enumerate(self.folders) if own.record.status != "finished"}
+        waiting = {
+            k: folder for k, folder in enumerate(self.folders) if folder.record.status != "finished"
+        }
         prepared = prepared or {}
         if executor:
             prepared.clear()

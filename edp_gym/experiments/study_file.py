@@ -66,12 +66,14 @@ def read_study(path: Path) -> StudyPlan:
             with _at(key):
                 loading.make_env(env.reference, env.arguments)
         runs = []
-        for (_, env, _), criterion, (key, agent, own) in itertools.product(envs, criteria, agents):
+        for (_, env, _), criterion, (key, agent, agent_arguments) in itertools.product(
+            envs, criteria, agents
+        ):
             if len(criteria) > 1:
                 env = Choice(env.reference, env.arguments, f"{env.label}, {criterion}")
             for seed in seeds:
                 seed = validation.count("Each of seeds", seed, minimum=0)
-                runs.append(Run.under(criterion, env, agent, seed, **own or budget))
+                runs.append(Run.under(criterion, env, agent, seed, **agent_arguments or budget))
             with _at(key):
                 runs[-1].check_settings()
         target = table.get("target")
@@ -124,9 +126,9 @@ def _entries(table: dict[str, Any], kind: str, base: Path) -> Iterator[tuple[str
             grid = {argument: _values(f"args.{argument}", v) for argument, v in arguments.items()}
             shown = [argument for argument in grid if not label or len(grid[argument]) > 1]
             points = itertools.islice(itertools.product(*grid.values()), MOST_RUNS + 1)
-            found = [
+            expanded = [
                 choices.choose(name, dict(zip(grid, point, strict=True)), shown, base, label)
                 for point in points
             ]
             budget = _budget(entry)
-        yield from ((key, choice, budget) for choice in found)
+        yield from ((key, choice, budget) for choice in expanded)

@@ -115,8 +115,8 @@ class _Training:
                 f"The reward per episode is a sum over at most {limit:,} steps, as Gymnasium "
                 f"reports it. To maximise that rather than the {score}, use --horizon {limit}."
             )
-        if (own := self.agent.settings.get("training_gamma")) is not None:
-            yield f"It trains with a discount of {own}, and is scored by the {score}."
+        if (training_gamma := self.agent.settings.get("training_gamma")) is not None:
+            yield f"It trains with a discount of {training_gamma}, and is scored by the {score}."
 
     def learn(self) -> None:
         agent, given = self.agent, (self.run.samples, self.run.iterations)

@@ -1,1 +1,1 @@
-"""Tables in and out: text files, spreadsheets, transition tables and figures."""
+"""Reads spreadsheets into cells, and writes files for other programs."""

@@ -35,16 +35,16 @@ def parse(cell: Any, mark: str) -> float | None:
         return float(cell) if plain and math.isfinite(cell) else None
     if cell.isdecimal() and len(cell) < 300:
         return float(cell)
-    found = _PATTERNS[mark].fullmatch(cell)
-    if not found:
+    match = _PATTERNS[mark].fullmatch(cell)
+    if not match:
         text = _DECORATION.sub("", cell.translate(_SIGNS)).strip()
         if text == "-" and len(cell) > 1:  # accountants' zero, with its currency
             return 0.0
         if text[:1] + text[-1:] == "()" or text.endswith("-"):  # accountants' negatives
             text = "-" + text.strip("()").removesuffix("-")
-        if not (found := _PATTERNS[mark].fullmatch(text)):
+        if not (match := _PATTERNS[mark].fullmatch(text)):
             return None
-    digits = found[0].replace(found["gap"], "") if found["gap"] else found[0]
+    digits = match[0].replace(match["gap"], "") if match["gap"] else match[0]
     number = float(digits.replace(mark, "."))
     return number if math.isfinite(number) else None
 

@@ -114,8 +114,8 @@ class SheetFile:
             self._workbook = _read_workbook(data, path, sheet)
             return
         self.text, self.guessed = decode(data, path, encoding)
-        if found := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', self.text, re.IGNORECASE):
-            self.declared, self.text = found[1], self.text[found.end() :]
+        if match := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', self.text, re.IGNORECASE):
+            self.declared, self.text = match[1], self.text[match.end() :]
 
     def rows(self, delimiter: str | None, limit: int | None = None) -> list[Row]:
         """The first `limit` rows that are not blank. " " splits at blanks, and None not at all."""

@@ -48,8 +48,8 @@ def plan_each(sales: Sales, terms: Terms, shelf: InventoryState) -> Iterator[Ent
             yield Entry(label, {}, str(error))
             continue
         tested = plan.backtest if isinstance(plan.backtest, Backtest) else None
-        found = as_dict(Planned(label, history, plan))
-        yield Entry(label, found, "", tested, _sparkline(history.values))
+        summary = as_dict(Planned(label, history, plan))
+        yield Entry(label, summary, "", tested, _sparkline(history.values))
 
 
 def _sparkline(values: Floats) -> str:
@@ -89,7 +89,9 @@ class Catalogue(NamedTuple):
         total = sum(entry.figures["cost_per_period"] for entry in self.planned)
         yield f"Cost {per}, of all together: {total:,.2f} in the long run."
         if tested:
-            ours, theirs = np.array([(own.plan.cost, own.textbook.cost) for own in tested]).T
+            ours, theirs = np.array(
+                [(backtest.plan.cost, backtest.textbook.cost) for backtest in tested]
+            ).T
             yield (
                 f"Backtest of {len(tested):,} series, on the last third of each: this method cost "
                 f"{ours.sum():,.2f} {per}, and mean plus safety stock {theirs.sum():,.2f}. "
@@ -101,10 +103,14 @@ class Catalogue(NamedTuple):
         writer = csv.writer(text := io.StringIO(), lineterminator="\n")
         ends = ["backtest_cost", "textbook_cost", "policy", "method", "warnings", "error"]
         writer.writerow(["item", *_COLUMNS, *ends])
-        for label, found, error, tested, _ in self.entries:
+        for label, figures, error, tested, _ in self.entries:
             costs = (tested.plan.cost, tested.textbook.cost) if tested else (None, None)
-            numbers = map(_number, [*map(found.get, _COLUMNS), *costs])
-            words = found.get("policy"), found.get("method"), " ".join(found.get("warnings", ()))
+            numbers = map(_number, [*map(figures.get, _COLUMNS), *costs])
+            words = (
+                figures.get("policy"),
+                figures.get("method"),
+                " ".join(figures.get("warnings", ())),
+            )
             writer.writerow([as_text(label), *numbers, *words, as_text(error)])
         return text.getvalue()
 

@@ -93,9 +93,13 @@ class Demand:
             points, masses = self._lattice(periods, top, _COARSE)
             resamples = np.random.default_rng(0).multinomial(size, masses, RESAMPLES) / size
             indices = (_cdf_of_sum(resamples, periods, len(points)) < share - _TIE).sum(axis=1)
-            found = np.quantile(indices, tails[len(ends) :], method="inverted_cdf").astype(int)
+            ends_of_bins = np.quantile(indices, tails[len(ends) :], method="inverted_cdf").astype(
+                int
+            )
             last = top >= periods * self._values[-1]
-            ends += points[found.clip(0, len(points) - 1)[last | (found < len(points))]].tolist()
+            ends += points[
+                ends_of_bins.clip(0, len(points) - 1)[last | (ends_of_bins < len(points))]
+            ].tolist()
             top = least + 8 * (points[-1] - least) + self.mean / 100
         return min(ends[0], level), max(ends[1], level)
 
@@ -171,7 +175,9 @@ def _ranks(history: Floats) -> Floats:
 def _between(values: Floats, periods: Ints) -> Floats:
     """For each period, the sum of squares between its phases."""
     phases = (np.arange(len(values)) % period for period in periods)
-    return np.array([np.bincount(own, values) ** 2 @ (1 / np.bincount(own)) for own in phases])
+    return np.array(
+        [np.bincount(phase, values) ** 2 @ (1 / np.bincount(phase)) for phase in phases]
+    )
 
 
 def _most_between(values: Floats, periods: Ints) -> Floats:

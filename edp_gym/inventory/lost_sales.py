@@ -56,7 +56,7 @@ def with_lost_sales(demand: Demand, terms: Terms, largest_order: float = 0.0) ->
             for size in sizes
             if size <= max(_COARSEST * spread, demand.resolution)
         ]
-        if not (lots := next((own for own in fine if _fits(demand, terms, own)), None)):
+        if not (lots := next((unit for unit in fine if _fits(demand, terms, unit)), None)):
             return FittedLostSales(
                 demand, terms, _lots(demand.step(caps[0], _FITTED_ORDERS), *caps)
             )
@@ -211,7 +211,9 @@ class ExactLostSales(_LostSalesPolicy):
         if self._in_lots:
             return super().long_run()
         purchases, closing, met = self._by_state
-        cost, sold = (float(self._total(Average(), own)[0]) for own in (purchases + closing, met))
+        cost, sold = (
+            float(self._total(Average(), rewards)[0]) for rewards in (purchases + closing, met)
+        )
         return SteadyState(cost, float(np.clip(sold / self.demand.mean, 0, 1)))
 
     def cost_curve(self, stocks: Floats, pipeline: Floats) -> Floats | None:

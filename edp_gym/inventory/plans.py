@@ -55,7 +55,7 @@ def make_plan(history: Floats, terms: Terms, shelf: InventoryState, alone: bool 
             "A pipeline order is larger than any that the policy places. "
             "The excess was counted as stock, so the order for now may be too high."
         )
-    solve, binding = (lambda own: unlimited(own, free)), False
+    solve, binding = (lambda history: unlimited(history, free)), False
     if terms.has_limits:
         problem = NewsvendorModel(
             terms.order_cost, terms.holding_cost, terms.backorder_cost, *limits
@@ -74,7 +74,7 @@ def make_plan(history: Floats, terms: Terms, shelf: InventoryState, alone: bool 
                 f"stock above the upper one is lost. Without them the expected cost is "
                 f"{policy.expected_cost(shelf):,.6g}, and the policy is: {policy}"
             )
-            policy, solve = limited, lambda own: WithinLimits(own, terms, problem)
+            policy, solve = limited, lambda history: WithinLimits(history, terms, problem)
     return Plan(
         policy,
         shelf,
@@ -101,28 +101,28 @@ def _limits(history: Floats, terms: Terms, shelf: InventoryState) -> tuple[float
 
 
 def _warnings(history: Floats, terms: Terms) -> list[str]:
-    found, independent = [], "The model assumes independent draws from one distribution"
+    warnings, independent = [], "The model assumes independent draws from one distribution"
     if direction := patterns.trend(history):
-        found.append(
+        warnings.append(
             f"The history has a {direction} trend. {independent}, so the plan suits the average "
             "of the past rather than the present. Use only recent periods."
         )
     if period := patterns.season(history):
-        found.append(
+        warnings.append(
             f"The history has a season of {period} periods. {independent}, so the plan ignores "
             "it. Plan high and low periods apart."
         )
     if len(history) < _FEW_VALUES:
-        found.append(f"The history has only {len(history)} values, so the plan is rough.")
+        warnings.append(f"The history has only {len(history)} values, so the plan is rough.")
     if not terms.critical_ratio:
-        found.append(
+        warnings.append(
             "At these costs a sale is cheaper to lose than to make. Check that the backorder cost "
             "has the whole price of a lost unit in it."
             if terms.lost_sales
             else "At these costs a backlog is cheaper to carry for ever than to fill. Check that "
             "the backorder cost is for one unit and one period."
         )
-    return found
+    return warnings
 
 
 class Planned(NamedTuple):
@@ -165,11 +165,11 @@ def as_dict(planned: Planned) -> dict[str, Any]:
 
 
 def _backtest_figures(tested: Backtest) -> dict[str, Any]:
-    found: dict[str, Any] = {"planned_on": tested.planned_on, "replayed": tested.replayed}
+    figures: dict[str, Any] = {"planned_on": tested.planned_on, "replayed": tested.replayed}
     for prefix, replay in (("", tested.plan), ("textbook_", tested.textbook)):
-        own = {"policy": replay.rule, "cost": replay.cost, "fill_rate": replay.fill_rate}
-        found |= {prefix + name: value for name, value in own.items()}
-    return found
+        replayed = {"policy": replay.rule, "cost": replay.cost, "fill_rate": replay.fill_rate}
+        figures |= {prefix + name: value for name, value in replayed.items()}
+    return figures
 
 
 def each(period: str | None) -> str:

@@ -73,7 +73,9 @@ def draw_backtests(backtests: Sequence[Backtest]) -> Figure:
     """Each series' cost against the textbook rule's."""
     figure = Figure(figsize=(8, 2.8), layout="constrained")
     axes = figure.subplots()
-    costs = np.array([(own.textbook.cost, own.plan.cost) for own in backtests]).reshape(-1, 2)
+    costs = np.array(
+        [(backtest.textbook.cost, backtest.plan.cost) for backtest in backtests]
+    ).reshape(-1, 2)
     theirs, ours = costs[costs[:, 0] > 0].T
     axes.axhline(0, color="0.5", linewidth=0.8)
     axes.plot(theirs, 100 * (ours / theirs - 1), "o", markersize=4, alpha=0.6)

@@ -1,1 +1,1 @@
-"""The agents' base classes: learning, predicting, saving and settings."""
+"""`Agent` and its few base classes, with neural networks, saving and export."""

@@ -63,11 +63,21 @@ class ActionValues:
         model.refresh()
         if model.expectation() is not exact.problem:
             exact = self._exact = ExactEvaluator(exact.task, self._criterion, model)
-        own: Ints | None = getattr(agent, "action_table", lambda: None)()
-        key = exact, t, agent.iterations, agent.samples, None if own is None else own.tobytes()
+        by_state: Ints | None = getattr(agent, "action_table", lambda: None)()
+        key = (
+            exact,
+            t,
+            agent.iterations,
+            agent.samples,
+            None if by_state is None else by_state.tobytes(),
+        )
         if key != self._key:
-            same = own is not None and agent.states is model.states
-            table = own.clip(0) if same else policy_table(exact.task, model, agent, self._criterion)  # type: ignore[union-attr]
+            same = by_state is not None and agent.states is model.states
+            table = (
+                by_state.clip(0)
+                if same
+                else policy_table(exact.task, model, agent, self._criterion)
+            )  # type: ignore[union-attr]
             later = (self._criterion.horizon or 1) - 1 - t * bool(self._criterion.horizon)
             self._q, self._key = (
                 next(itertools.islice(exact.action_values(table), later, None)),
@@ -126,11 +136,13 @@ class ActionValues:
             return np.asarray(
                 (every := Numbering(space)).all_rows[simulator.choices(state, every)[0]]
             )
-        own = self._agent.within_bounds(row[None], self._agent.actions_at(row[None], t))[0]
+        chosen = self._agent.within_bounds(row[None], self._agent.actions_at(row[None], t))[0]
         [low], [high] = simulator.box(state)
         levels = rounded(np.linspace(low, high, _LEVELS), low, strides_of(space))
-        changed = np.where(np.eye(len(own), dtype=bool)[:, None], levels, own).reshape(-1, len(own))
-        actions = np.unique(np.vstack([own, changed]), axis=0)
+        changed = np.where(np.eye(len(chosen), dtype=bool)[:, None], levels, chosen).reshape(
+            -1, len(chosen)
+        )
+        actions = np.unique(np.vstack([chosen, changed]), axis=0)
         if simulator.expensive:
             return actions
         return actions[simulator.allows(States(np.tile(row, (len(actions), 1))), actions)]

@@ -642,7 +642,9 @@ class Agent(ABC):
 
     def _repr_html_(self) -> str:
         both = (self.observation_space, "state"), (self.action_space, "action")
-        names = (excerpt(", ".join(spaces.column_names(*own)), 200) for own in both)
+        names = (
+            excerpt(", ".join(spaces.column_names(*space_and_word)), 200) for space_and_word in both
+        )
         return html_table(
             [
                 ("Agent", f"{type(self).__name__}, with {self._criterion}"),

@@ -102,12 +102,14 @@ class ExactAgent(FiniteAgent):
                 go_on()
 
     def _solved(self) -> Solution:
-        found = optimum(
+        solution = optimum(
             self._criterion, self.problem, self.model.start, self.tolerance, self.values
         )
-        if not (lost := np.isneginf(found.values)).any():
-            return found
-        return found._replace(policy=np.where(lost, self.feasible.argmax(axis=1), found.policy))
+        if not (lost := np.isneginf(solution.values)).any():
+            return solution
+        return solution._replace(
+            policy=np.where(lost, self.feasible.argmax(axis=1), solution.policy)
+        )
 
     def _restore(self, state: dict[str, Any]) -> None:
         """A saved answer may not fit the env or the tolerance that it is loaded with."""
@@ -122,11 +124,11 @@ class ExactAgent(FiniteAgent):
     def _residual(self) -> float:
         """How far the saved answer is from solving this env's equations."""
         if not np.isfinite(self.values).all() or self.problem.durations is not None:
-            now, own = self._solved(), self.values if self.gain is None else self.gain
-            own, finite = own + 0 * np.isnan(self.values), np.isfinite(now.scores)
+            now, saved = self._solved(), self.values if self.gain is None else self.gain
+            saved, finite = saved + 0 * np.isnan(self.values), np.isfinite(now.scores)
             if not np.array_equal(np.isfinite(self.values), finite):
                 return math.inf
-            return float(np.abs(now.scores[finite] - own[finite]).max() - now.error)
+            return float(np.abs(now.scores[finite] - saved[finite]).max() - now.error)
         if self.gain is not None and (np.ndim(self.gain) or self.problem.can_terminate):
             return math.inf  # no one backup tells
         ahead = self._times()[0][1:] if self._times() else [self.values]
@@ -161,18 +163,18 @@ class ExactAgent(FiniteAgent):
         `slack` bounds any error in T·values beyond rounding.
         """
         criterion: Bracketed = self._criterion
-        found = criterion.bracket(self.values, backed_up, self.problem.can_terminate, slack)
-        self._errors = (self._errors or [found.error])[0], found.error
-        if self._settled(found):
-            self._finish(criterion.conclude(found, self.policy))
+        bracket = criterion.bracket(self.values, backed_up, self.problem.can_terminate, slack)
+        self._errors = (self._errors or [bracket.error])[0], bracket.error
+        if self._settled(bracket):
+            self._finish(criterion.conclude(bracket, self.policy))
         elif self._settled.stalled:
             self._finish(self._solved())
         elif self.iterations + 1 >= self._cap or deadline.has_passed():
-            self._finish(criterion.conclude(found, self.policy), capped=True)
+            self._finish(criterion.conclude(bracket, self.policy), capped=True)
         else:
             if self.criterion_keywords:  # so that a gain can be read at any point
-                self.gain = (found.low + found.high) / 2
-            return found
+                self.gain = (bracket.low + bracket.high) / 2
+            return bracket
         return None
 
     def _terminates_with_zero_gain(self) -> bool:
@@ -181,13 +183,13 @@ class ExactAgent(FiniteAgent):
         chain = self.problem.enumerated_chain(self.policy)
         return bool(chain.endings[self.feasible.any(axis=1)].any())
 
-    def _finish(self, found: Solution, capped: bool = False) -> None:
-        self._take(found)
-        self.error_bound = found.error
-        used = self.feasible.any(axis=1) & np.isfinite(found.scores)
-        if found.gains is not None:
+    def _finish(self, solution: Solution, capped: bool = False) -> None:
+        self._take(solution)
+        self.error_bound = solution.error
+        used = self.feasible.any(axis=1) & np.isfinite(solution.scores)
+        if solution.gains is not None:
             gain = np.broadcast_to(self.gain, used.shape)
-            self.error_bound += float(np.abs(gain[used] - found.gains[used]).max())
+            self.error_bound += float(np.abs(gain[used] - solution.gains[used]).max())
             if self._terminates_with_zero_gain():
                 warn(
                     "Episodes end, so the gain is 0, and any policy that ends them is as good as "
@@ -195,7 +197,7 @@ class ExactAgent(FiniteAgent):
                 )
         # With no discount, a chain that is slow to terminate or mix can cost most of the digits.
         resolved = not capped and (
-            self.gamma < 1 or found.error <= 1e-6 * np.abs(found.scores[used]).max()
+            self.gamma < 1 or solution.error <= 1e-6 * np.abs(solution.scores[used]).max()
         )
         self.converged = bool(self.error_bound <= self.tolerance or (resolved and not self._strict))
         if not self.converged:
@@ -204,8 +206,9 @@ class ExactAgent(FiniteAgent):
                 cause, cure = "its time limit", "max_seconds"
             elif capped:
                 cause, cure = f"its cap of {self.max_iterations:,} iterations", "max_iterations"
-            what = "values within {} of v*" if found.gains is None else "a gain within {}"
+            what = "values within {} of v*" if solution.gains is None else "a gain within {}"
             warn(
                 f"{type(self).__name__} did not converge: it stopped at {cause}, with "
-                f"{what.format(f'{found.error:.3g}')} rather than {self.tolerance:g}. Raise {cure}."
+                f"{what.format(f'{solution.error:.3g}')} rather than {self.tolerance:g}. "
+                f"Raise {cure}."
             )

@@ -116,16 +116,16 @@ class FiniteAgent(Agent):
             return getattr(self, f"{name}_by_time")[(*self._when(t), indices)]
         return getattr(self, name)[indices]
 
-    def _take(self, found: Solution) -> None:
+    def _take(self, solution: Solution) -> None:
         """Adopt a solution. `gain` is one number if all states share it, or else by state."""
         if horizon_of(self):
-            self._set_times(found.values, found.policy, *self._times()[2:])
+            self._set_times(solution.values, solution.policy, *self._times()[2:])
             return
-        self.values, self.policy = found.values, found.policy
-        if found.gains is not None:
-            used = found.gains[self.feasible.any(axis=1) & np.isfinite(found.gains)]
-            same = np.ptp(used) <= 2 * min(found.error, 1e-6 * np.abs(used).max())
-            self.gain = float(used.min() + np.ptp(used) / 2) if same else found.gains
+        self.values, self.policy = solution.values, solution.policy
+        if solution.gains is not None:
+            used = solution.gains[self.feasible.any(axis=1) & np.isfinite(solution.gains)]
+            same = np.ptp(used) <= 2 * min(solution.error, 1e-6 * np.abs(used).max())
+            self.gain = float(used.min() + np.ptp(used) / 2) if same else solution.gains
 
     def _look_up(self, observations: NDArray) -> tuple[Ints, Bools]:
         """The index of each observation, and whether the agent knows that state."""
@@ -199,12 +199,12 @@ class FiniteAgent(Agent):
 
     def _state(self) -> dict[str, Any]:
         numberings = {"states": self.states.to_json(), "actions": self.actions.to_json()}
-        own = (
+        by_criterion = (
             {"long_run_gain": self.gain, "tables_by_time": self._times()}
             if self.criterion_keywords
             else {}
         )
-        return super()._state() | numberings | own | {"progress": self._state_dict()}
+        return super()._state() | numberings | by_criterion | {"progress": self._state_dict()}
 
     def _state_dict(self) -> dict[str, Any]:
         """What the agent's source of samples has found out, and needs in order to go on."""

@@ -109,9 +109,11 @@ class NeuralAgent(Agent):
         """The arguments of an exported policy. `constrained` says if it has met any limit."""
         if self._simulated_problem:
             return functions_of(self._simulated_problem)
-        own = ["feasible", "action_bounds"] if variables_of(self.action_space) else ["action_masks"]
+        functions = (
+            ["feasible", "action_bounds"] if variables_of(self.action_space) else ["action_masks"]
+        )
         return (
-            own * (constrained or self._had_constraints)
+            functions * (constrained or self._had_constraints)
             + ["action_constraints"] * self._had_constraints
         )
 

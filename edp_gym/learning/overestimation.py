@@ -29,8 +29,8 @@ def warn_of_overestimation(
     rng = evaluation_stream(agent.seed)
     for budget in (0, min(most, evaluator.budget / 2)):  # a few paths often settle it
         with counting_steps("Simulating the policy"):
-            found = evaluator.run(budget, rng, fewest=8, most=most)
-        if not found or evaluator.incomplete(returns := found[0]):
+            by_policy = evaluator.run(budget, rng, fewest=8, most=most)
+        if not by_policy or evaluator.incomplete(returns := by_policy[0]):
             return
         # Taking each path's own value off leaves out the variance of the start.
         excess, margin = mean_and_margin(returns.start_values - returns.scores - returns.tail, 0.01)

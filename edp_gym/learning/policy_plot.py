@@ -44,7 +44,7 @@ def plot_policy(
     panels = [*panels[:3], ("value", values, False, None)]
     figure = Figure(figsize=(4.8 * len(panels), 4.2), layout="constrained")
     whole = table.whole
-    for ax, (title, column, discrete, own) in zip(
+    for ax, (title, column, discrete, variable_values) in zip(
         figure.subplots(1, len(panels)), panels, strict=True
     ):
         if len(axes) == 1:
@@ -56,9 +56,9 @@ def plot_policy(
             ax.set(ylabel=title)
             ax.yaxis.set_major_locator(MaxNLocator("auto", integer=discrete, min_n_ticks=1))
             ax.grid(alpha=0.3)
-            _label(ax.yaxis, own)
+            _label(ax.yaxis, variable_values)
         else:
-            _label(_map(ax, rows[:, axes], column, discrete).ax.yaxis, own)
+            _label(_map(ax, rows[:, axes], column, discrete).ax.yaxis, variable_values)
             ax.set(ylabel=names[axes[1]])
         ax.set(title=title, xlabel=names[axes[0]])
         for axis, k in zip((ax.xaxis, ax.yaxis), axes, strict=False):
@@ -97,8 +97,8 @@ def _held(names: list[str], fixed: dict[str, Any], listed: dict[int, Column]) ->
     for name, value in fixed.items():
         items = [
             k
-            for k, own in enumerate(names)
-            if own == name or own.startswith((f"{name}[", f"{name}."))
+            for k, candidate in enumerate(names)
+            if candidate == name or candidate.startswith((f"{name}[", f"{name}."))
         ]
         if not items:
             raise unknown("state variable", name, names)
@@ -136,11 +136,11 @@ def _commonest(
                 break
     else:
         matching = rows
-    found, counts = np.unique(
+    distinct, counts = np.unique(
         matching[:: 1 + len(matching) // 50_000, rest], axis=0, return_counts=True
     )
     middle = np.quantile(matching[:, rest], 0.5, axis=0, method="nearest")
-    typical = found[counts.argmax()] if counts.max() > 1 else middle
+    typical = distinct[counts.argmax()] if counts.max() > 1 else middle
     return dict(zip(rest, typical.tolist(), strict=True))
 
 

@@ -93,13 +93,13 @@ class PolicyTable:
         """One for each variable, and `value`. A table's labels stand in for their numbers."""
         actions, values = self.answers(self.rows)
         width = spaces.width(self.spaces[0])
-        found = named_columns(
+        state_columns = named_columns(
             self.state_names[:width], self.spaces[0], self.states, self.rows[:, :width]
         )
         if self.horizon:
-            found[self.state_names[-1]] = self.rows[:, -1].astype(np.int64)
+            state_columns[self.state_names[-1]] = self.rows[:, -1].astype(np.int64)
         return (
-            found
+            state_columns
             | named_columns(self.action_names, self.spaces[1], self.actions, actions)
             | {"value": values}
         )

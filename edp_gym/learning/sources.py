@@ -48,11 +48,11 @@ def _bins(states: Variables, bins: Any) -> Any:
 
 
 def _bounds(states: Variables, bounds: Any) -> Any:
-    own = list(zip(states.low, states.high, strict=True))
+    ranges = list(zip(states.low, states.high, strict=True))
     if isinstance(bounds, dict):
-        bounds = _by_name(states, "bounds", bounds, own)
+        bounds = _by_name(states, "bounds", bounds, ranges)
     for name, ends in zip(
-        states.names, own if bounds is None else np.reshape(bounds, (-1, 2)), strict=False
+        states.names, ranges if bounds is None else np.reshape(bounds, (-1, 2)), strict=False
     ):
         if not np.isfinite(ends).all():
             raise ModelError(

@@ -84,7 +84,7 @@ class ZeroRewardComponents:
             self.free[states] & model.feasible[states] & (young | self._inside[states])
         )
         self.draws[states] += noise.draws * model.feasible[states].any(axis=1)
-        changed, found = False, []
+        changed, components = False, []
         for pairs, (following, rewards, terminated) in model.batches(
             noise, states[rows] * model.n_actions + actions
         ):
@@ -93,16 +93,16 @@ class ZeroRewardComponents:
             places = np.searchsorted(self.edges, edges, "right") - np.searchsorted(
                 self.edges, edges
             )
-            found.append(edges[places == 0])
-            changed |= bool(self._inside.flat[pairs[~free]].any()) or len(found[-1]) > 0
-            count = len(self.edges) + sum(map(len, found))
+            components.append(edges[places == 0])
+            changed |= bool(self._inside.flat[pairs[~free]].any()) or len(components[-1]) > 0
+            count = len(self.edges) + sum(map(len, components))
             validation.require_memory(
                 100.0 * count,
                 f"Following {count:,} moves that pay 0",
                 "Use a horizon, or gamma below 1.",
             )
         if changed:
-            self.edges = np.sort(np.concatenate([self.edges, *found]))
+            self.edges = np.sort(np.concatenate([self.edges, *components]))
             self._find_components()
 
     def _find_components(self) -> None:

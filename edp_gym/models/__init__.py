@@ -1,1 +1,1 @@
-"""Models of MDPs and Markov games: transition tables and step functions."""
+"""What is solved: tables, `Simulator`, `Problem`, games and the newsvendor, with their spaces."""

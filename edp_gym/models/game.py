@@ -69,11 +69,11 @@ class Game:
         assert isinstance(criterion, Discounted)
         for _ in range(int(criterion.accumulated(80))):
             stage = self.backup(problem, values, criterion.gamma, "mixed")
-            found = criterion.bracket(values, stage.values, problem.can_terminate)
-            if found.error <= max(1e-10 * np.abs(stage.values).max(), 4 * found.resolution):
+            bracket = criterion.bracket(values, stage.values, problem.can_terminate)
+            if bracket.error <= max(1e-10 * np.abs(stage.values).max(), 4 * bracket.resolution):
                 break
             values = stage.values
-        return stage._replace(values=found.estimate)
+        return stage._replace(values=bracket.estimate)
 
 
 def guaranteed(joint: Expectation, strategy: Floats, criterion: Criterion) -> Floats:
@@ -97,8 +97,8 @@ class _Joint:
         super().__init__(*arguments, **keywords)
 
     def pair_name(self, state: int, action: int) -> str:
-        own, reply = divmod(int(action), self._n_replies)
-        return f"state {self.states.name(state)}, action {own}, opponent's action {reply}"
+        move, reply = divmod(int(action), self._n_replies)
+        return f"state {self.states.name(state)}, action {move}, opponent's action {reply}"
 
 
 class _JointTable(_Joint, TabularMDP):
@@ -205,8 +205,8 @@ def _both(feasible: Any, opponent_feasible: Any, s: int, a: int, b: int) -> Bool
             given = [[given(state, action) for action in range(n)] for state in range(s)]
         return np.ones((s, n), bool) if given is None else validation.mask(name, given, (s, n))
 
-    own, other = mask("feasible", feasible, a), mask("opponent_feasible", opponent_feasible, b)
-    return (own[:, :, None] & other[:, None, :]).reshape(s, a * b)
+    first, other = mask("feasible", feasible, a), mask("opponent_feasible", opponent_feasible, b)
+    return (first[:, :, None] & other[:, None, :]).reshape(s, a * b)
 
 
 class FixedOpponent(StepModel):
@@ -259,7 +259,7 @@ class FixedOpponent(StepModel):
     @property
     def exact_cost(self) -> ExactCost:
         """The opponent's draw is summed over, whatever else the noise has."""
-        return self.game.joint.exact_cost
+        return self._joint.exact_cost
 
     def expectation(self) -> Response:
         joint = self._joint.expectation()

@@ -53,8 +53,8 @@ class GridModel:
         groups = self.states.size if simulator.expensive else 1
         for _ in range(n // count):
             with simulator.running():
-                found = self._draw(uniforms(rng, (groups, count, simulator.dimension), scheme))
-            yield count, *found
+                drawn = self._draw(uniforms(rng, (groups, count, simulator.dimension), scheme))
+            yield count, *drawn
 
     def _draw(self, noise: Floats) -> tuple[Any, Floats]:
         pairs, n = np.flatnonzero(self.feasible), noise.shape[1]

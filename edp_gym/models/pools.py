@@ -69,11 +69,13 @@ class Pool(ABC):
         backed_up, _ = problem.greedy_backup(guess, criterion.gamma)
         tolerance = 1e-6 * criterion.size(guess, backed_up)
         if problem.durations is None:
-            found = criterion.optimise(problem, tolerance, backed_up)
+            solution = criterion.optimise(problem, tolerance, backed_up)
         else:
-            found = optimum(criterion, problem, self.model.start, tolerance, guess)
+            solution = optimum(criterion, problem, self.model.start, tolerance, guess)
         first = self.model.feasible.argmax(axis=1)  # a state met only just now has no samples yet
-        return found._replace(policy=np.where(problem.feasible.any(axis=1), found.policy, first))
+        return solution._replace(
+            policy=np.where(problem.feasible.any(axis=1), solution.policy, first)
+        )
 
 
 def pool_for(model: Model, gamma: float) -> Pool:
@@ -139,9 +141,9 @@ class TransitionPool(Pool):
         for pairs, noise in groups:
             counts = np.rint(noise.weights * noise.draws)
             for batch, drawn in self.model.batches(noise, pairs):
-                for pool, found in parts.items():
+                for pool, part in parts.items():
                     kept = pool._as_kept(batch, drawn, noise)
-                    found.append((batch, *_update(pool.entries, batch, kept, counts, slots)))
+                    part.append((batch, *_update(pool.entries, batch, kept, counts, slots)))
                 if watch:
                     watch(batch, drawn, counts)
                 replaced = self.pointers[batch + 1] - self.pointers[batch]
@@ -149,8 +151,8 @@ class TransitionPool(Pool):
                 validation.require_memory(
                     200 * size * len(parts), f"Keeping {size:,} distinct transitions", "Use EVI."
                 )
-        for pool, found in parts.items():
-            pool._replace(*(np.concatenate(column) for column in zip(*found, strict=True)))
+        for pool, part in parts.items():
+            pool._replace(*(np.concatenate(column) for column in zip(*part, strict=True)))
 
     def _as_kept(self, pairs: Ints, drawn: Transitions, noise: Noise) -> Transitions:
         return drawn

@@ -48,14 +48,14 @@ class BatchedSteps:
         shape, points = (len(states), len(noise.points)), arrays.constant(noise.points)
         out = Transitions(np.empty(shape, np.int64), np.empty(shape), np.empty(shape, bool))
 
-        def path(own: Lanes) -> None:
-            pair = scalars.of_inputs(own, states), scalars.of_inputs(own, actions)
-            point = scalars.indices(own.draw(len(points), lambda _: 1.0))
+        def path(batch: Lanes) -> None:
+            pair = scalars.of_inputs(batch, states), scalars.of_inputs(batch, actions)
+            point = scalars.indices(batch.draw(len(points), lambda _: 1.0))
             outcome = self._step(*pair, points[point])
-            places = own.inputs.entries() * len(points) + point.entries()
+            places = batch.inputs.entries() * len(points) + point.entries()
             for array, part in zip(out, outcome, strict=True):
-                array.ravel()[places] = own.entries_of(part)
-            for lane in own.witnesses:
+                array.ravel()[places] = batch.entries_of(part)
+            for lane in batch.witnesses:
                 k, j = divmod(places[lane], len(points))
                 expected = self._in_python(int(states[k]), int(actions[k]), noise.points[j].copy())
                 lanes.require_equal([array[k, j] for array in out], expected)
@@ -64,14 +64,14 @@ class BatchedSteps:
         return out
 
     def _in_chunks(self, run: Callable[[Ints, Ints], Any], size: int) -> list[Any]:
-        pairs, found = np.flatnonzero(self._feasible), []
+        pairs, results = np.flatnonzero(self._feasible), []
         for first in range(0, len(pairs), size):
             before = self._work.on_lanes
-            found.append(run(*np.divmod(pairs[first : first + size], self._feasible.shape[1])))
+            results.append(run(*np.divmod(pairs[first : first + size], self._feasible.shape[1])))
             self._work.require_room_for(
                 (self._work.on_lanes - before) * (len(pairs) - first) / size
             )
-        return found
+        return results
 
     def table(self, noise: Noise) -> MatrixExpectation:
         from scipy import sparse
@@ -212,10 +212,10 @@ class Simulator(UserStepModel):
                 noise, self.truncation = exact_noise(self, support, steps.transitions, True)
                 table = steps.table(noise)
                 for pairs, w in self._probes(_BATCHED_COMPARISONS):
-                    found = steps.transitions(
+                    batched = steps.transitions(
                         *divmod(pairs, self.n_actions), Noise(w[None], w[:1], 1)
                     )
-                    if not np.allclose(np.hstack(found), self._in_python(pairs, w), 1e-12, 1e-12):
+                    if not np.allclose(np.hstack(batched), self._in_python(pairs, w), 1e-12, 1e-12):
                         return None
                 return table if self.truncation < TAIL_UNFADED else None
         return None

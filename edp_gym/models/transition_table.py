@@ -242,9 +242,9 @@ class _Columns:
         if (
             share
             and isinstance(cell, str)
-            and (found := re.fullmatch(r"(.+?)\s*(?:%|/\s*(\d+))", cell))
+            and (match := re.fullmatch(r"(.+?)\s*(?:%|/\s*(\d+))", cell))
         ):
-            top, bottom = numerals.parse(found[1], self._mark), int(found[2] or 100)
+            top, bottom = numerals.parse(match[1], self._mark), int(match[2] or 100)
             return top / bottom if top is not None and bottom else None
         return numerals.parse(cell, self._mark)
 

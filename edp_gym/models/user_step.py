@@ -155,11 +155,11 @@ class UserStepModel(StepModel):
             for k in np.flatnonzero(fails)[:3]:
                 if not isinstance(self._when_compiled(pairs[k : k + 1], w), Exception):
                     return f"compiled, it goes on where Python fails, in {self._name(pairs[k])}"
-            found = self._when_compiled(pairs[~fails], w)
-            if isinstance(found, Exception):
-                return f"compiled, {cause(found)}"
+            compiled = self._when_compiled(pairs[~fails], w)
+            if isinstance(compiled, Exception):
+                return f"compiled, {cause(compiled)}"
             expected = expected[~fails]
-            close = agree(found, expected).all(axis=1) & (found[:, 0] == expected[:, 0])
+            close = agree(compiled, expected).all(axis=1) & (compiled[:, 0] == expected[:, 0])
             if not close.all():
                 where = self._name(pairs[~fails][~close][0])
                 return f"compiled, it gives another result in {where}"
@@ -186,7 +186,7 @@ class UserStepModel(StepModel):
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        return {name: own for name, own in state.items() if name not in self._of_one_version}
+        return {name: value for name, value in state.items() if name not in self._of_one_version}
 
     def _name(self, pair: Any) -> str:
         return self.pair_name(*divmod(int(pair), self.n_actions))

@@ -101,11 +101,11 @@ class JitFallback:
 
     def agrees(self, probe: Callable[[Run], NDArray]) -> bool:
         """Whether the results so far are valid: `probe` must agree compiled and in Python."""
-        found = probe(self) if self.compiled else None
-        if found is None or not self.compiled:
+        compiled = probe(self) if self.compiled else None
+        if compiled is None or not self.compiled:
             return True
         expected = probe(self.python)
-        if found.shape != expected.shape or not agree(found, expected).all():
+        if compiled.shape != expected.shape or not agree(compiled, expected).all():
             self._give_up("compiled, it gives another result")
         return self.compiled
 

@@ -1,1 +1,1 @@
-"""`solve` and `certify`, which choose agents and train them."""
+"""`solve`, `certify` and `tune`, which choose agents and train them."""

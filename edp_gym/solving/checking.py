@@ -81,15 +81,15 @@ def check(task: Task, criterion: Criterion) -> Report:
     request = Request(criterion)
     if criterion.horizon:
         task.under(criterion)
-    found = tabular_choice(task, request, forecast=True)
-    if not isinstance(found, str):
-        assert found.model
-        report = _of_model(task, found.model)
-        return dataclasses.replace(report, method=found.kind.name, reason=found.reason)
+    choice = tabular_choice(task, request, forecast=True)
+    if not isinstance(choice, str):
+        assert choice.model
+        report = _of_model(task, choice.model)
+        return dataclasses.replace(report, method=choice.kind.name, reason=choice.reason)
     fitted = fitted_method(task, request)
-    method, reason = fitted.name, fitted.reason_for(found)
+    method, reason = fitted.name, fitted.reason_for(choice)
     if GridMethod.settings_for(task, request):
-        method, reason = GridMethod.name, GridMethod.reason_for(found)
+        method, reason = GridMethod.name, GridMethod.reason_for(choice)
         reason += " If the grid proves too coarse, FittedEPI takes over."
     return dataclasses.replace(_without_a_model(task), method=method, reason=reason)
 
@@ -130,7 +130,7 @@ def _on_a_grid(task: Task) -> Report:
     simulator = generative(task.simulator(), actions, states)
     way_in, pairs = "its step function", states.size * actions.size
     if isinstance(simulator, GenerativeEnvSimulator):
-        way_in = simulator.way_back.name
+        way_in = simulator.restorer.name
     else:
         pairs = GridModel(simulator, states, actions).feasible.sum()
     return Report(f"{way_in}, with GridEVI", states.size, actions.size, int(pairs))

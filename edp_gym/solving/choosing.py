@@ -88,16 +88,16 @@ def choose(task: Task, request: Request) -> Method[Any]:
         return certified
     try:
         with deadline.share(0.9, cuts=True):  # it gives up sooner if its pace is too slow
-            found = tabular_choice(task, request)
+            tabular = tabular_choice(task, request)
     except deadline.OutOfTimeError:
-        found = "its states were not all enumerated in time"
-    if isinstance(found, str):
+        tabular = "its states were not all enumerated in time"
+    if isinstance(tabular, str):
         fitted = fitted_method(task, request)
-        return GridMethod.if_adequate(task, request, found) or fitted(task, request, found)
-    settings = tolerance if found.kind is ExactMethod else found.settings
-    method = found.kind(task, request, found.reason, **settings)
+        return GridMethod.if_adequate(task, request, tabular) or fitted(task, request, tabular)
+    settings = tolerance if tabular.kind is ExactMethod else tabular.settings
+    method = tabular.kind(task, request, tabular.reason, **settings)
     if isinstance(method, PooledMethod):
-        method.samples, method.proof_budget = found.samples, found.proof_budget
+        method.samples, method.proof_budget = tabular.samples, tabular.proof_budget
     return method
 
 

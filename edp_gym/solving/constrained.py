@@ -40,8 +40,8 @@ def solve_within(
         raise ModelError(
             "Limits hold from the start, and epsilon in every state. Give one of them."
         )
-    found = tabular_choice(task.under(criterion), request)
-    model = None if isinstance(found, str) else found.model
+    choice = tabular_choice(task.under(criterion), request)
+    model = None if isinstance(choice, str) else choice.model
     if isinstance(model, StepModel) and model.is_solved_exactly(criterion):
         with contextlib.suppress(NoExactMeansError):
             agent = ConstrainedPolicyIteration(
@@ -102,8 +102,8 @@ class _SimulatedSearch:
             self._estimate(agent, name, self._noise) for name in (REWARD, *self._limits)
         )
         both = zip(self._limits, figures, prices, strict=True)
-        found = ", ".join("{} {:.4g} at a price of {:.4g}".format(*each) for each in both)
-        self._say(f"  {self._request.criterion.score_name} {score:.6g}, with {found}")
+        report = ", ".join("{} {:.4g} at a price of {:.4g}".format(*each) for each in both)
+        self._say(f"  {self._request.criterion.score_name} {score:.6g}, with {report}")
         self._seen[agent] = np.array(figures)
         cautious = [figure + _CAUTION * (figure.interval[1] - figure) for figure in figures]
         if not np.isfinite(cautious).all():
@@ -116,7 +116,8 @@ class _SimulatedSearch:
         search = Multipliers(self._limits, self._trial(np.zeros(len(self._limits))))
         while len(search.trials) < _ROUNDS and (mixture := search.mixture()):
             kept = max(
-                (own.score for own in search.trials if not search.excess(own)), default=-np.inf
+                (trial.score for trial in search.trials if not search.excess(trial)),
+                default=-np.inf,
             )
             if mixture.keeps_limits and kept >= mixture.score - _CLOSE * abs(mixture.score):
                 break
@@ -159,7 +160,8 @@ class _SimulatedSearch:
             ConstrainedCertificate(
                 at_start=(low, max(float(bound), high)),
                 delta=self._delta,
-                samples=priced.samples + sum(own.samples for own in (score, *figures.values())),
+                samples=priced.samples
+                + sum(estimate.samples for estimate in (score, *figures.values())),
                 score_name=self._request.criterion.score_name,
                 score=float(score),
                 margin=max(score - low, high - score),
@@ -167,8 +169,8 @@ class _SimulatedSearch:
                 reasons=(*reasons, *_PRICED * bool(prices.any())),
                 assumptions=tuple(dict.fromkeys(score.assumptions + priced.assumptions)),
                 limits=self._limits,
-                figures={name: float(own) for name, own in figures.items()},
-                intervals={name: own.interval for name, own in figures.items()},
+                figures={name: float(estimate) for name, estimate in figures.items()},
+                intervals={name: estimate.interval for name, estimate in figures.items()},
                 prices=dict(zip(self._limits, prices.tolist(), strict=True)),
             )
         )

@@ -96,14 +96,20 @@ class Method(ABC, Generic[_Agent]):
 
     def finish(self) -> Certificate | StartCertificate:
         """Give the trained agent its certificate, which is returned."""
-        found = self._bound()
-        was_cut = any(CUT_SHORT in reason for reason in getattr(found, "reasons", ()))
+        certificate = self._bound()
+        was_cut = any(CUT_SHORT in reason for reason in getattr(certificate, "reasons", ()))
         if not was_cut and (lifted := self._time_limit_assumption()):
-            found = dataclasses.replace(found, assumptions=(*found.assumptions, lifted))
-        if isinstance(found, StartCertificate) and found.has_interval and not _is_close(found):
-            warn_unless_better(found.score, found.margin, found.baselines)
-        self.agent.keep_certificate(found)
-        return found
+            certificate = dataclasses.replace(
+                certificate, assumptions=(*certificate.assumptions, lifted)
+            )
+        if (
+            isinstance(certificate, StartCertificate)
+            and certificate.has_interval
+            and not _is_close(certificate)
+        ):
+            warn_unless_better(certificate.score, certificate.margin, certificate.baselines)
+        self.agent.keep_certificate(certificate)
+        return certificate
 
     @abstractmethod
     def _bound(self) -> Certificate | StartCertificate: ...
@@ -145,8 +151,8 @@ class Method(ABC, Generic[_Agent]):
         )
 
 
-def _is_close(found: StartCertificate) -> bool:
-    return found.gap <= _CLOSE * abs(found.score)
+def _is_close(certificate: StartCertificate) -> bool:
+    return certificate.gap <= _CLOSE * abs(certificate.score)
 
 
 class CertifiedMethod(Method[CertifiedEVI]):
@@ -211,8 +217,10 @@ class PooledMethod(Method[PooledEVI]):
                 proof = prove(self.task, prover, agent, goal, self.proof_budget, rng)
             if proof.at_start[1] - proof.at_start[0] <= 2 * goal:
                 return dataclasses.replace(proof, delta=delta)
-        found = self._bounds_at_start(delta / (1 + bool(proof)), rng, proof.samples if proof else 0)
-        return _narrower(found, proof) if proof else found
+        simulated = self._bounds_at_start(
+            delta / (1 + bool(proof)), rng, proof.samples if proof else 0
+        )
+        return _narrower(simulated, proof) if proof else simulated
 
 
 def _narrower(simulated: StartCertificate, proof: Certificate) -> StartCertificate:
@@ -262,26 +270,28 @@ class _Fitted(_Simulated[_Agent]):
 
     def _bound(self) -> StartCertificate:
         agent, is_cut_short = self.agent, self._is_cut_short()
-        found = super()._bound()
-        if is_cut_short and not self.request.brief and not _is_close(found):
+        certificate = super()._bound()
+        if is_cut_short and not self.request.brief and not _is_close(certificate):
             limit = "max_seconds" if agent.samples < (self.samples or math.inf) else "max_samples"
             warn(
                 f"Training was cut short by {limit}, after {agent.samples:,} samples, before the "
                 "score was seen to level off. With more, the policy may be better."
             )
-        if found.claimed is not None and found.has_interval:
-            size = max(abs(found.score), abs(found.claimed))
+        if certificate.claimed is not None and certificate.has_interval:
+            size = max(abs(certificate.score), abs(certificate.claimed))
             # On an env the values are those of the exploring policy, and so are low.
             error = (
-                found.claimed - found.score if self._on_env else abs(found.claimed - found.score)
+                certificate.claimed - certificate.score
+                if self._on_env
+                else abs(certificate.claimed - certificate.score)
             )
-            if error > _DISAGREEMENT * size + 2 * found.margin:
+            if error > _DISAGREEMENT * size + 2 * certificate.margin:
                 warn(
-                    f"The values claim {found.claimed:.4g} from the start, but the policy earns "
-                    f"{with_margin(found.score, found.margin)}. Trust the score and not "
-                    "agent.value. More training may improve both."
+                    f"The values claim {certificate.claimed:.4g} from the start, but the policy "
+                    f"earns {with_margin(certificate.score, certificate.margin)}. Trust the score "
+                    "and not agent.value. More training may improve both."
                 )
-        return found
+        return certificate
 
     def _is_cut_short(self) -> bool:
         agent, request = self.agent, self.request

@@ -68,10 +68,10 @@ class ExactCandidateScores(CandidateScores):
         return 1000 + states * (self._stages + 2) + horizon * (30 + states / 20)
 
     def _score(self) -> float:
-        found = self.exact.scores(self.table(), None, self._guess)
-        if not np.isfinite(score := self.exact.from_start(found)):
+        solution = self.exact.scores(self.table(), None, self._guess)
+        if not np.isfinite(score := self.exact.from_start(solution)):
             raise ModelError(f"Its {self.exact.criterion.score_name} is not finite.")
-        self._guess = found.values
+        self._guess = solution.values
         return score
 
     def table(self) -> Ints:
@@ -213,7 +213,9 @@ def polish(score: CandidateScores, space: Variables, start: Candidate, most: flo
         moves += [a + b for a, b in itertools.combinations(moves, 2) if (a + b).any()]
     # Labels have no order, so each is a neighbour of all the others.
     moves += [
-        far * axes[k] for k, own in space.listed.items() for far in range(-own.size, own.size)
+        far * axes[k]
+        for k, values in space.listed.items()
+        for far in range(-values.size, values.size)
     ]
     while share >= _FINEST and len(score.scores) < most:
         before, steps = (

@@ -245,12 +245,12 @@ def _trials(rounds: list[CandidateScores], space: Variables) -> "pandas.DataFram
     ranks = {key: (key in rounds[k].faults, -k, -rounds[k](key)) for key, k in reached.items()}
     keys = sorted(reached, key=ranks.__getitem__)
     rows, owners = np.array(keys), [rounds[reached[key]] for key in keys]
-    own = {
+    columns = {
         "score": [scorer.scores[key] for key, scorer in zip(keys, owners, strict=True)],
         "paths": [scorer.paths for scorer in owners],
         "fault": [scorer.faults.get(key, "") for key, scorer in zip(keys, owners, strict=True)],
     }
-    names = [f"parameters.{name}" if name in own else name for name in space.names]
+    names = [f"parameters.{name}" if name in columns else name for name in space.names]
     return pandas.DataFrame(
-        {name: space.column(k, rows[:, k]) for k, name in enumerate(names)} | own
+        {name: space.column(k, rows[:, k]) for k, name in enumerate(names)} | columns
     )

@@ -190,8 +190,8 @@ def weak_fixed_point_probability(
     epsilon = validation.positive("epsilon", epsilon)
     confidence = validation.probability("confidence", confidence)
     errors = _errors(operator, point, start, n, iterations, trials, seed)
-    found = binomtest(int((errors > epsilon).sum()), len(errors))
-    return Estimate(float(found.statistic), *map(float, found.proportion_ci(confidence)))
+    test = binomtest(int((errors > epsilon).sum()), len(errors))
+    return Estimate(float(test.statistic), *map(float, test.proportion_ci(confidence)))
 
 
 def plot_error_tail(

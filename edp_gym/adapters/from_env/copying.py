@@ -34,23 +34,23 @@ class Constants:
     """An env's arrays, tables and containers of over `least` bytes, until they change."""
 
     def __init__(self, env: Env, least: int) -> None:
-        self._found: dict[Route, tuple[Any, int]] = {}
+        self._checksums: dict[Route, tuple[Any, int]] = {}
         for route, thing in attributes(env):
             container = isinstance(thing, dict | list | tuple | set) and len(thing) >= 16
             if container or isinstance(thing, np.ndarray) or is_pandas(thing):
                 content = _content(thing)
                 if len(content) > least:
-                    self._found[route] = thing, zlib.crc32(content)
+                    self._checksums[route] = thing, zlib.crc32(content)
 
     def by_id(self) -> dict[int, Any]:
-        return {id(thing): thing for thing, _ in self._found.values()}
+        return {id(thing): thing for thing, _ in self._checksums.values()}
 
     def changed(self) -> list[str]:
         """The names of those that have changed in place, which are dropped."""
-        found = self._found.items()
-        routes = [route for route, (thing, was) in found if zlib.crc32(_content(thing)) != was]
+        checksums = self._checksums.items()
+        routes = [route for route, (thing, was) in checksums if zlib.crc32(_content(thing)) != was]
         for route in routes:
-            del self._found[route]
+            del self._checksums[route]
         return [".".join(map(str, route[1:])) for route in routes]
 
 
@@ -114,10 +114,12 @@ class Copier:
         self.install(self.load(data))
 
     def install(self, attributes: list[dict[str, Any]]) -> None:
-        for layer, own in zip(self._layers, attributes, strict=True):
-            if "render_mode" in own:  # a setting of the user's, and no part of the state
-                own["render_mode"] = layer.render_mode
-            layer.__dict__ = own
+        for layer, layer_attributes in zip(self._layers, attributes, strict=True):
+            if (
+                "render_mode" in layer_attributes
+            ):  # a setting of the user's, and no part of the state
+                layer_attributes["render_mode"] = layer.render_mode
+            layer.__dict__ = layer_attributes
 
 
 class _Pickler(pickle.Pickler):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from edp_gym.adapters.from_env.wrappers import find, peel, unrendered
+from edp_gym.adapters.from_env.wrappers import find, strip_wrappers, unrendered
 from edp_gym.aliases import Env
 from edp_gym.errors import BrokenEnvError, HiddenStateError, shown, warn
 from edp_gym.models import spaces
@@ -66,7 +66,7 @@ def require_constant_text(env: Env) -> None:
         routes := spaces.text_fields(env.observation_space)
     ):
         return
-    core, actions, firsts = peel(env), copy.deepcopy(env.action_space), dict[Any, str]()
+    core, actions, firsts = strip_wrappers(env), copy.deepcopy(env.action_space), dict[Any, str]()
     actions.seed(0)
 
     def note(observation: Any) -> None:

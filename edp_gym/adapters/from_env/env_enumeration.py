@@ -77,12 +77,12 @@ class EnumeratingGenerator:
         """The probability of each result of `run`, which must be the same when it is replayed."""
         self.rng.begin()
         while True:
-            found: dict[Result, float] = Counter()  # type: ignore[assignment]
+            probabilities: dict[Result, float] = Counter()  # type: ignore[assignment]
             dropped = 0.0
             for _ in range(self._most):
                 try:
                     result, self.runs = run(), self.runs + 1
-                    found[result] += self.rng.weight()
+                    probabilities[result] += self.rng.weight()
                     self._replay(run, result)
                 except _UnlikelyPathError:
                     if (dropped := dropped + self.rng.weight()) > _NEGLIGIBLE:
@@ -93,10 +93,10 @@ class EnumeratingGenerator:
                 raise TooManyOutcomesError(
                     f"one step has more than {self._most:,} outcomes of the draws"
                 )
-            sizes = [(abs(reward(result)), weight) for result, weight in found.items()]
+            sizes = [(abs(reward(result)), weight) for result, weight in probabilities.items()]
             if not self.rng.deepen(max(sizes)[0], sum(size * weight for size, weight in sizes)):
-                total = sum(found.values())
-                return {result: weight / total for result, weight in found.items()}
+                total = sum(probabilities.values())
+                return {result: weight / total for result, weight in probabilities.items()}
 
     def _replay(self, run: Callable[[], Result], result: Result) -> None:
         if path := enumerating.replay(self.rng):

@@ -6,8 +6,8 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.adapters.from_env import env_api
-from edp_gym.adapters.from_env.generative import ReplayCheck, way_back
-from edp_gym.adapters.from_env.wrappers import peel
+from edp_gym.adapters.from_env.generative import ReplayCheck, restorer_for
+from edp_gym.adapters.from_env.wrappers import strip_wrappers
 from edp_gym.aliases import Env, Floats
 from edp_gym.errors import ModelError
 from edp_gym.models import spaces
@@ -73,7 +73,7 @@ def grids(env: Env, bins: Any, bounds: Any, action_bins: Any) -> tuple[Grid, Num
 
 def _on_a_circle(env: Env) -> bool:
     """Whether observations begin with the cosine and the sine of an angle."""
-    [row], _ = spaces.to_rows(env.observation_space, env_api.reset(peel(env), seed=0)[0])
+    [row], _ = spaces.to_rows(env.observation_space, env_api.reset(strip_wrappers(env), seed=0)[0])
     return bool(abs(np.hypot(*row[:2]) - 1) < 1e-4)
 
 
@@ -114,10 +114,10 @@ def grid_settings(env: Env) -> dict[str, Any] | None:
     # The cosine and the sine of one angle are one dimension.
     if len(bounds) == 3 and np.allclose(np.hypot(*met.T[:2]), 1, atol=1e-4):
         bounds = np.array([(-np.pi, np.pi), bounds[2]])
-        way_back(check, CylinderGrid(space, 50, bounds))
+        restorer_for(check, CylinderGrid(space, 50, bounds))
     else:
         bounds = _trimmed(
-            check, env, bounds, way_back(check, Grid(space, 50, bounds)), actions.point(0)
+            check, env, bounds, restorer_for(check, Grid(space, 50, bounds)), actions.point(0)
         )
     bins = min(min(_NODES, _PAIRS / actions.size) ** (1 / len(bounds)), 1000)
     return {

@@ -45,12 +45,12 @@ class StateSearch:
     def _first_states(self) -> Floats:
         """Reset until it has been a good while since a new first state."""
         counts = np.zeros(self._numbered.states.size)
-        found, patience = 0, 30
+        count, patience = 0, 30
         for k in range(_MOST_RESETS):
             state = self._restorer.start(int(self._rng.integers(2**32)))
             if not counts[state]:
-                found += 1
-                patience = k + 30 + 5 * found
+                count += 1
+                patience = k + 30 + 5 * count
             counts[state] += 1
             if k >= patience:
                 break

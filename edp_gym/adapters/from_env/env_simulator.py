@@ -13,7 +13,12 @@ from edp_gym import deadline
 from edp_gym.adapters.from_env import env_api
 from edp_gym.adapters.from_env.generators import Generators, generators_outside, state_of
 from edp_gym.adapters.from_env.masks import MaskLayout, given_mask, mask_method
-from edp_gym.adapters.from_env.wrappers import FALLBACK_TIME_LIMIT, layers, peel, unrendered
+from edp_gym.adapters.from_env.wrappers import (
+    FALLBACK_TIME_LIMIT,
+    layers,
+    strip_wrappers,
+    unrendered,
+)
 from edp_gym.aliases import Bools, Env, Floats, Ints
 from edp_gym.errors import BrokenEnvError, ModelError, shown
 from edp_gym.models import spaces
@@ -75,7 +80,7 @@ class EnvSimulator(BatchSimulator):
     dimension, compiled = 1, False
 
     def __init__(self, env: Env, declared_limit: int | None) -> None:
-        self.env, self._core, self.declared_limit = env, peel(env), declared_limit
+        self.env, self._core, self.declared_limit = env, strip_wrappers(env), declared_limit
         self.time_limit = declared_limit or FALLBACK_TIME_LIMIT
         self.observation_space, self.action_space = env.observation_space, env.action_space
         self._key = spaces.key_function(env.observation_space)
@@ -83,7 +88,7 @@ class EnvSimulator(BatchSimulator):
         self._actions = Numbering(env.action_space) if can_be_numbered(env.action_space) else None
         finite = np.isfinite(spaces.n_points(env.action_space))
         self._masks = MaskLayout(env.action_space) if finite else None
-        self._own = Instance(self._core)
+        self._original = Instance(self._core)
 
     @property
     def stochastic(self) -> bool:
@@ -106,7 +111,7 @@ class EnvSimulator(BatchSimulator):
             return any(state not in unused for state in generators.states())
 
     def _instance(self, place: int) -> Instance:
-        return self._own
+        return self._original
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -237,7 +242,7 @@ class EnvSimulator(BatchSimulator):
 
     def refresh(self) -> None:
         """The user may have played the env meanwhile."""
-        self._own = Instance(self._core)
+        self._original = Instance(self._core)
 
     def start_at(self, row: Floats, count: int, rng: np.random.Generator) -> States:
         observation = spaces.from_rows(self.observation_space, row)

@@ -17,8 +17,8 @@ class FigureReward(gym.Wrapper[Any, Any, Any, Any]):
         self._objective = objective
 
     def step(self, action: Any) -> Any:
-        observation, own, terminated, truncated, info = outcome = self.env.step(action)
-        reward: Any = own if self._objective.reward else 0.0
+        observation, env_reward, terminated, truncated, info = outcome = self.env.step(action)
+        reward: Any = env_reward if self._objective.reward else 0.0
         for name, weight in self._objective.figures.items():
             key, index = key_and_index(name)
             try:

@@ -16,7 +16,7 @@ from edp_gym.adapters.from_env.generators import Generators
 from edp_gym.adapters.from_env.hook import ResetToState
 from edp_gym.adapters.from_env.masks import Masks
 from edp_gym.adapters.from_env.restore_check import HOOK_CURE
-from edp_gym.adapters.from_env.wrappers import peel, time_limit, unrendered
+from edp_gym.adapters.from_env.wrappers import strip_wrappers, time_limit, unrendered
 from edp_gym.aliases import Bools, Env, Floats, Ints
 from edp_gym.errors import ModelError, shown
 from edp_gym.models import spaces
@@ -50,7 +50,7 @@ class ReplayCheck:
     """
 
     def __init__(self, env: Env, actions: Numbering) -> None:
-        self._env, self.core, self._actions = env, peel(env), actions
+        self._env, self.core, self._actions = env, strip_wrappers(env), actions
         self._masks = None if isinstance(actions, Grid) else Masks(env, actions)
         self._key, self.random = spaces.key_function(env.observation_space), False
         with self.at_work():
@@ -148,8 +148,8 @@ class ByObservation:
     def restore(self, visit: Visit) -> Info:
         """The env may keep what it is given, and change it."""
         given = visit.observation
-        own = given.copy() if isinstance(given, np.ndarray) else copy.deepcopy(given)
-        return self._env.reset(options={"state": own})[1]
+        observation = given.copy() if isinstance(given, np.ndarray) else copy.deepcopy(given)
+        return self._env.reset(options={"state": observation})[1]
 
     def lost_state(self) -> bool:
         return False
@@ -176,7 +176,7 @@ class BySnapshot:
         return bool(self._copier.changed())
 
 
-def way_back(check: ReplayCheck, grid: Grid | None) -> ByObservation | BySnapshot:
+def restorer_for(check: ReplayCheck, grid: Grid | None) -> ByObservation | BySnapshot:
     """The hook if it works. Failing that, snapshots serve for the states that were met, and only
     an attribute `state` for the nodes of a `grid`."""
     with check.at_work():
@@ -251,8 +251,8 @@ class GenerativeEnvSimulator(EnvSimulator):
     def __init__(self, plain: EnvSimulator, actions: Numbering, grid: Grid | None) -> None:
         super().__init__(plain.env, plain.declared_limit)
         self._check = ReplayCheck(plain.env, actions)
-        self.way_back = way_back(self._check, grid)
-        self._own = Instance(self._core, self._check.generators)
+        self.restorer = restorer_for(self._check, grid)
+        self._original = Instance(self._core, self._check.generators)
         self._current: Visit | None = None
 
     @property
@@ -274,7 +274,7 @@ class GenerativeEnvSimulator(EnvSimulator):
         if not any(ended):
             [visit] = self._visits(states)
             visit.observation = copy.deepcopy(visit.observation)
-            visit.snapshot, self._current = self.way_back.snapshot(), visit
+            visit.snapshot, self._current = self.restorer.snapshot(), visit
         return states
 
     def _visits(self, states: States) -> list[Visit]:
@@ -287,15 +287,19 @@ class GenerativeEnvSimulator(EnvSimulator):
         if states.visits is not None or not self._check.masked:
             return super()._known_masks(states)
         return [
-            self._read_mask(self._own, visit.observation, self.way_back.restore(visit))
+            self._read_mask(self._original, visit.observation, self.restorer.restore(visit))
             for visit in self._visits(states)
         ]
 
     def advance(self, states: States, actions: Floats, uniforms: Floats) -> StepResult:
         [visit] = self._visits(states)
         if visit is not self._current:
-            self.way_back.restore(visit)
-        self._current, self._own.age, self._own.reseed = None, 0, self._check.generators.reseed
+            self.restorer.restore(visit)
+        self._current, self._original.age, self._original.reseed = (
+            None,
+            0,
+            self._check.generators.reseed,
+        )
         result = super().advance(states, actions, uniforms)
         if not self.stochastic:
             visit.taken = actions[0], result.states.rows[0], result.rewards[0], result.terminated[0]
@@ -316,7 +320,7 @@ class GenerativeEnvSimulator(EnvSimulator):
                 if i == 0 and visit.taken and (visit.taken[0] == action).all():
                     _, following[k, 0], rewards[k, 0], terminated[k, 0] = visit.taken
                     continue
-                self.way_back.restore(visit)
+                self.restorer.restore(visit)
                 self._check.generators.reseed(seed)
                 observation, rewards[k, i], ended, *_ = env_api.step(
                     self._core, self._action(action)
@@ -336,7 +340,7 @@ class GenerativeEnvSimulator(EnvSimulator):
         return self._check.generators.stratified_seeds(len(uniforms), np.random.default_rng(first))
 
     def lost_state(self) -> bool:
-        return self.way_back.lost_state()
+        return self.restorer.lost_state()
 
     def behaviour(self, pairs: Ints) -> Floats | None:
         self._current = None

@@ -39,13 +39,13 @@ class Generators:
 
     def current(self) -> list[Any]:
         """An env may replace a generator, so each is looked up again."""
-        found = []
+        generators = []
         for path in self._paths:
             try:
-                found.append(self._holder(path)[path[-1]])
+                generators.append(self._holder(path)[path[-1]])
             except LookupError:
-                found.append(None)
-        return found + self.shared
+                generators.append(None)
+        return generators + self.shared
 
     def _holder(self, path: Route) -> Any:
         holder = children_of(self._layers[path[0]])
@@ -96,22 +96,22 @@ class Generators:
     def ordered_seeds(self, n: int, rng: np.random.Generator) -> list[int]:
         """Stratified seeds, in order. Several share a stratum, since the last are slow to fill."""
         each = min(max(n // 256, 1), 16)
-        found = self._by_stratum(n // each, each, rng)
+        by_stratum = self._by_stratum(n // each, each, rng)
         rest = rng.integers(2**53, size=n % each).tolist()
-        return [*(seed for stratum in sorted(found) for seed in found[stratum]), *rest]
+        return [*(seed for stratum in sorted(by_stratum) for seed in by_stratum[stratum]), *rest]
 
     def _by_stratum(self, strata: int, each: int, rng: np.random.Generator) -> dict[int, list[int]]:
         """The strata are of a shared generator if there is one, and otherwise of `np_random`."""
         scratch = copy.deepcopy(self.shared[0]) if self.shared else np.random.default_rng(0)
         reseed = _reseeder(scratch, len(self._paths) if self.shared else 0)
-        found, missing = dict[int, list[int]](), strata * each
+        by_stratum, missing = dict[int, list[int]](), strata * each
         while missing:
             for seed in rng.integers(2**53, size=strata).tolist():
                 reseed(seed)
-                if len(seeds := found.setdefault(int(strata * scratch.random()), [])) < each:
+                if len(seeds := by_stratum.setdefault(int(strata * scratch.random()), [])) < each:
                     seeds.append(seed)
                     missing -= 1
-        return found
+        return by_stratum
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker has global generators of its own."""
@@ -127,13 +127,13 @@ def generators_outside(env: Env) -> list[Any]:
     kinds = [kind for layer in layers(env) for kind in type(layer).__mro__]
     scopes: list[Any] = [vars(kind) for kind in kinds]
     scopes += [getattr(scope.get("step"), "__globals__", {}) for scope in scopes]
-    found = {
+    by_name = {
         name: thing
         for scope in scopes
         for name, thing in list(scope.items())
         if isinstance(thing, GENERATORS) and not is_global(thing)
     }
-    return [*(found[name] for name in sorted(found)), *GLOBAL_GENERATORS]
+    return [*(by_name[name] for name in sorted(by_name)), *GLOBAL_GENERATORS]
 
 
 @functools.lru_cache(2**14)

@@ -246,8 +246,8 @@ def _ranges(seen: list[Any]) -> range | list[range] | None:
     rows: list[Any] = list(map(whole_numbers, seen))
     if None in rows or len(set(map(len, rows))) != 1 or not 0 < len(rows[0]) <= _MOST_ENTRIES:
         return None
-    found = [range(min(column), max(column) + 1) for column in zip(*rows, strict=True)]
-    return found if found[1:] else found[0]
+    ranges = [range(min(column), max(column) + 1) for column in zip(*rows, strict=True)]
+    return ranges if ranges[1:] else ranges[0]
 
 
 def named(attributes: Iterable[str]) -> str:

@@ -45,8 +45,8 @@ class ResetToState(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         others = {key: value for key, value in options.items() if key != "state"}
         self.env.reset(seed=seed, options=others or None)
         observation = options["state"]
-        own = observation if type(observation) is int else copy.deepcopy(observation)
-        self.set_state(self.unwrapped, own)
+        copied = observation if type(observation) is int else copy.deepcopy(observation)
+        self.set_state(self.unwrapped, copied)
         return observation, {}  # the reset's info, mask and all, was about another state
 
 
@@ -125,20 +125,20 @@ class Reveal(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         gym.utils.RecordConstructorArgs.__init__(self, _disable_deepcopy=False, **ranges)
         gym.Wrapper.__init__(self, env)
         given = {
-            name: list(own) if isinstance(own, list | tuple) else [own]
-            for name, own in ranges.items()
+            name: list(domain) if isinstance(domain, list | tuple) else [domain]
+            for name, domain in ranges.items()
         }
-        every = [own for some in given.values() for own in some or [None]]
+        every = [domain for some in given.values() for domain in some or [None]]
         if not every or not all(isinstance(r, range) and r and r.step == 1 for r in every):
             raise ModelError("Give each attribute with its range, as in Reveal(env, t=range(100)).")
         if any(self._attribute(name) is None for name in ranges):
             env.reset()  # how many entries an attribute has may show only now
         self._ranges: dict[str, Any] = {
-            name: own if own[1:] else own * max(np.size(self._attribute(name)), 1)
-            for name, own in given.items()
+            name: domains if domains[1:] else domains * max(np.size(self._attribute(name)), 1)
+            for name, domains in given.items()
         }
         sizes, starts = zip(
-            *((len(r), r.start) for own in self._ranges.values() for r in own), strict=True
+            *((len(r), r.start) for ranges in self._ranges.values() for r in ranges), strict=True
         )
         added = gym.spaces.MultiDiscrete(list(sizes), start=list(starts))
         self.observation_space = gym.spaces.Tuple([env.observation_space, added])

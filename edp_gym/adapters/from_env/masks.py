@@ -125,4 +125,4 @@ class MaskLayout:
 def by_entry(masks: Bools, shape: tuple[int, ...]) -> Bools:
     """Rows of joint masks as sb3-contrib wants them: the values that each entry may take."""
     joint, axes = masks.reshape(-1, *shape), range(1, len(shape) + 1)
-    return np.hstack([joint.any(axis=tuple(a for a in axes if a != own)) for own in axes])
+    return np.hstack([joint.any(axis=tuple(a for a in axes if a != axis)) for axis in axes])

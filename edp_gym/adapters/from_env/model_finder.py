@@ -174,11 +174,11 @@ class ModelFinder:
         numbered = self._numbered()
         if env_table.is_toy_text(env) and not numbered.masks.method:
             masks = env_table.masks(base, numbered.states.size)
-            found = table_from(
+            model = table_from(
                 table, numbered.states, numbered.actions, masks, self._declared_start()
             )
-            found.assumptions = ("the env follows its table P, as Gymnasium's own code does",)
-            return found
+            model.assumptions = ("the env follows its table P, as Gymnasium's own code does",)
+            return model
         with self._at_work():
             fault = self._check(table)
         if isinstance(fault, TabularMDP):

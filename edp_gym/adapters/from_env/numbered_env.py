@@ -7,7 +7,7 @@ import numpy as np
 from edp_gym import progress
 from edp_gym.adapters.from_env import env_api
 from edp_gym.adapters.from_env.masks import Masks
-from edp_gym.adapters.from_env.wrappers import peel, time_limit, unrendered
+from edp_gym.adapters.from_env.wrappers import strip_wrappers, time_limit, unrendered
 from edp_gym.aliases import Env, Floats
 from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.bellman.operators import sampled
@@ -47,7 +47,7 @@ class NumberedEnv:
 
     def __init__(self, env: Env, states: Numbering, actions: Numbering) -> None:
         require_room(states.size, actions.size, 24)
-        self.env, self.core, self.time_limit = env, peel(env), time_limit(env)
+        self.env, self.core, self.time_limit = env, strip_wrappers(env), time_limit(env)
         self.states, self.actions = states, actions
         self.masks = Masks(env, actions)
         self.feasible = np.zeros((states.size, actions.size), dtype=bool)

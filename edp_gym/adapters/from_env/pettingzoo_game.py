@@ -67,10 +67,10 @@ class AgainstRandom(gym.Env[Any, Any]):
         return observation, self._note(info)
 
     def step(self, action: Any) -> Any:
-        own = nearest_feasible(self._both.any(axis=1), self.joint.choices[0].index(action))
-        replies = np.flatnonzero(self._both[own])
+        move = nearest_feasible(self._both.any(axis=1), self.joint.choices[0].index(action))
+        replies = np.flatnonzero(self._both[move])
         reply = replies[int(self.np_random.random() * len(replies))]
-        *outcome, info = self.joint.step(own * self._both.shape[1] + reply)
+        *outcome, info = self.joint.step(move * self._both.shape[1] + reply)
         return *outcome, self._note(info)
 
     def _note(self, info: dict[str, Any]) -> dict[str, Any]:

@@ -73,7 +73,9 @@ class RestoreCheck:
                 if len(steps) in (3, 30, 300):  # a reset might undo a change
                     self.copier.changed()
         self.copier.changed()
-        if late := [own for own in draws.seen if own not in self.generators.shared]:
+        if late := [
+            generator for generator in draws.seen if generator not in self.generators.shared
+        ]:
             self.generators.shared += late
             self.counters = Counters(self.numbered.core)
             return self._play()

@@ -57,9 +57,13 @@ class SideBySide(EnvSimulator):
         outside = generators_outside(self._core)
         before = list(map(state_of, outside))
         began = time.perf_counter()
-        self._episodes([self._own], hurries=True)
+        self._episodes([self._original], hurries=True)
         self.seconds_per_step = (time.perf_counter() - began) / self._steps_checked
-        drawn = [own for own, was in zip(outside, before, strict=True) if state_of(own) != was]
+        drawn = [
+            generator
+            for generator, was in zip(outside, before, strict=True)
+            if state_of(generator) != was
+        ]
         self._generators = Generators(self._core, drawn)
         first, self._expected = self._original_episodes(), self._original_episodes()
         self.replays = np.array_equal(first, self._expected)
@@ -113,7 +117,9 @@ class SideBySide(EnvSimulator):
             for _, thing in attributes(self._core)
             if isinstance(thing, types.ModuleType) or is_global(thing) or is_display(thing)
         }
-        kept |= self._constants.by_id() | {id(own): own for own in self._generators.shared}
+        kept |= self._constants.by_id() | {
+            id(generator): generator for generator in self._generators.shared
+        }
         twin = _deep_copy(self._core, memo := dict(kept))
         if sum(sys.getsizeof(memo[key]) for key in memo.keys() - kept) > _LARGEST_COPY:
             raise ModelError(f"a copy takes over {_LARGEST_COPY >> 20} MB")
@@ -125,7 +131,7 @@ class SideBySide(EnvSimulator):
 
     def _instance(self, place: int) -> Instance:
         if self.why_one_instance:
-            return self._own
+            return self._original
         if place not in self._copies:
             self._copies[place] = self._copy()
         return self._copies[place]
@@ -174,14 +180,14 @@ def _deep_copy(env: Env, memo: dict[int, Any]) -> Env:
     cells: list[tuple[types.CellType, Any]] = []
     for _, function in attributes(env):
         if isinstance(function, types.FunctionType) and function.__closure__:
-            own = [(types.CellType(), cell.cell_contents) for cell in function.__closure__]
+            new_cells = [(types.CellType(), cell.cell_contents) for cell in function.__closure__]
             memo[id(function)] = twin = types.FunctionType(
                 function.__code__,
                 function.__globals__,
                 argdefs=function.__defaults__,
-                closure=tuple(cell for cell, _ in own),
+                closure=tuple(cell for cell, _ in new_cells),
             )
-            twin.__kwdefaults__, cells = function.__kwdefaults__, cells + own
+            twin.__kwdefaults__, cells = function.__kwdefaults__, cells + new_cells
     copied = copy.deepcopy(env, memo)
     for cell, content in cells:
         cell.cell_contents = memo.get(id(content), content)

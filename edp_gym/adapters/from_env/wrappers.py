@@ -52,7 +52,7 @@ def keeps_methods_of(layer: Any, base: type) -> bool:
     )
 
 
-def peel(env: Env) -> Env:
+def strip_wrappers(env: Env) -> Env:
     """The env under its outer transparent wrappers: the same MDP, faster, with no time limit."""
     core: Env = next(layer for layer in layers(env) if not is_transparent(layer))
     return core
@@ -94,8 +94,8 @@ def active_wrappers(env: Env) -> list[str]:
 
 def declared_time_limit(env: Env) -> int | None:
     limits = [layer._max_episode_steps for layer in layers(env) if isinstance(layer, TimeLimit)]
-    own: Any = getattr(env.unwrapped, "max_episode_steps", None)
-    limits.append(own)
+    attribute: Any = getattr(env.unwrapped, "max_episode_steps", None)
+    limits.append(attribute)
     return min((limit for limit in limits if type(limit) is int), default=None)
 
 

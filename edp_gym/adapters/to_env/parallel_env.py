@@ -33,11 +33,13 @@ class ParallelGame(ParallelEnv):  # type: ignore[misc]
         return self._observe(self._env.reset(seed=seed, options=options)[0])
 
     def step(self, actions: dict[str, Any]) -> Any:
-        own, reply = (
+        action, reply = (
             int(nearest_feasible(mask, self._choices[agent].index(actions[agent])))
             for agent, mask in self._masks.items()
         )
-        state, reward, terminated, truncated, _ = self._env.step(own * self.game.shape[2] + reply)
+        state, reward, terminated, truncated, _ = self._env.step(
+            action * self.game.shape[2] + reply
+        )
         observations, infos = self._observe(state)
         players, self.agents = self.possible_agents, [] if terminated or truncated else self.agents
         rewards = dict(zip(players, (reward, -float(reward)), strict=True))

@@ -87,9 +87,9 @@ class Average(Bracketed):
         values -= 0 if can_terminate else values[0]
         return _GainBracket(values, low, high, 1e-15 * size + slack, can_terminate)
 
-    def conclude(self, found: Bracket, policy: NDArray) -> Solution:
-        gains = np.full(len(policy), (found.low + found.high) / 2)
-        return Solution(found.values, policy, found.error, gains)
+    def conclude(self, bracket: Bracket, policy: NDArray) -> Solution:
+        gains = np.full(len(policy), (bracket.low + bracket.high) / 2)
+        return Solution(bracket.values, policy, bracket.error, gains)
 
     def stopping_rule(self, tolerance: float, sweeps: int = 1) -> StoppingRule:
         return StoppingRule(tolerance, 3 + 20 / sweeps, max(_STALL_SWEEPS / sweeps, 5))
@@ -107,10 +107,10 @@ class Average(Bracketed):
             Evaluator.of(self, problem),
         )
         while not converged.stalled and not problem.can_terminate:
-            found = self.bracket(values, chain.backup(values, 1.0), False)
-            if converged(found):
-                return self.conclude(found, policy)
-            values = evaluator.refine(chain, found, tolerance, 50).values
+            bracket = self.bracket(values, chain.backup(values, 1.0), False)
+            if converged(bracket):
+                return self.conclude(bracket, policy)
+            values = evaluator.refine(chain, bracket, tolerance, 50).values
         return _solve_multichain(problem.enumerated_chain(policy), values, tolerance)
 
     def optimise(
@@ -123,26 +123,28 @@ class Average(Bracketed):
         values = np.zeros(len(problem.feasible)) if guess is None else guess
         while not converged.stalled and not problem.can_terminate:
             backed_up, policy = problem.greedy_backup(values, 1.0)
-            found = self.bracket(values, backed_up, False)
-            if converged(found):
-                return self.conclude(found, policy)
-            values = self.partly_evaluate(problem, policy, found, tolerance)
+            bracket = self.bracket(values, backed_up, False)
+            if converged(bracket):
+                return self.conclude(bracket, policy)
+            values = self.partly_evaluate(problem, policy, bracket, tolerance)
         return _solve_multichain(problem.enumerated(problem.feasible), values, tolerance)
 
     def partly_evaluate(
         self,
         problem: Expectation,
         policy: Ints,
-        found: Bracket,
+        bracket: Bracket,
         tolerance: float,
         sweeps: int | None = None,
     ) -> Floats:
-        chain, goal = problem.chain(policy), max(found.width / 20, tolerance / 4)
+        chain, goal = problem.chain(policy), max(bracket.width / 20, tolerance / 4)
         if sweeps is None:
-            return Evaluator.of(self, problem).refine(chain, found, goal, 20).values
+            return Evaluator.of(self, problem).refine(chain, bracket, goal, 20).values
         for _ in range(sweeps):
-            found = self.bracket(found.values, chain.backup(found.values, 1.0), found.can_terminate)
-        return found.values
+            bracket = self.bracket(
+                bracket.values, chain.backup(bracket.values, 1.0), bracket.can_terminate
+            )
+        return bracket.values
 
 
 def _solve_multichain(table: PairTable, guess: Floats, tolerance: float) -> Solution:

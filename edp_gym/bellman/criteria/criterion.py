@@ -56,15 +56,15 @@ class StoppingRule:
         self._least, self._waited = np.inf, 0
         self._mark, self._since, self.stalled = np.inf, 0, False
 
-    def __call__(self, found: Bracket) -> bool:
+    def __call__(self, bracket: Bracket) -> bool:
         self._since += 1
-        if found.error < self._mark / 2:
-            self._mark, self._since = found.error, 0
+        if bracket.error < self._mark / 2:
+            self._mark, self._since = bracket.error, 0
         self.stalled = self._since > self._halving
-        self._waited = 0 if found.error < self._least else self._waited + 1
-        self._least = min(self._least, found.error)
+        self._waited = 0 if bracket.error < self._least else self._waited + 1
+        self._least = min(self._least, bracket.error)
         floor = 1000 if self._waited > self._patience else 4
-        return found.error <= max(self._tolerance, floor * found.resolution)
+        return bracket.error <= max(self._tolerance, floor * bracket.resolution)
 
 
 class Solution(NamedTuple):
@@ -222,12 +222,12 @@ class Bracketed(Criterion):
         self,
         problem: Expectation,
         policy: Ints,
-        found: Bracket,
+        bracket: Bracket,
         tolerance: float,
         sweeps: int | None = None,
     ) -> Floats:
         """Partial policy evaluation after a greedy backup: `sweeps` of T_π, or adaptively many."""
 
-    def conclude(self, found: Bracket, policy: NDArray) -> Solution:
+    def conclude(self, bracket: Bracket, policy: NDArray) -> Solution:
         """The solution that a bracket gives, with the policy that its backup took."""
-        return Solution(found.estimate, policy, found.error)
+        return Solution(bracket.estimate, policy, bracket.error)

@@ -85,11 +85,11 @@ class Discounted(Bracketed):
         values = np.zeros(len(policy)) if guess is None else guess
         converged = self.stopping_rule(tolerance, sweeps=200)
         for _ in range(int(self.accumulated(80))):  # each round shrinks the error by γ or more
-            found = self.bracket(values, chain.backup(values, self.gamma), problem.can_terminate)
-            if converged(found):
+            bracket = self.bracket(values, chain.backup(values, self.gamma), problem.can_terminate)
+            if converged(bracket):
                 break
-            values = evaluator.refine(chain, found, tolerance / 2, 200).estimate
-        return self.conclude(found, policy)
+            values = evaluator.refine(chain, bracket, tolerance / 2, 200).estimate
+        return self.conclude(bracket, policy)
 
     def optimise(
         self,
@@ -101,25 +101,25 @@ class Discounted(Bracketed):
         values = np.zeros(len(problem.feasible)) if guess is None else guess
         for _ in range(int(self.accumulated(80))):
             backed_up, policy = problem.greedy_backup(values, self.gamma)
-            found = self.bracket(values, backed_up, problem.can_terminate)
-            if converged(found):
+            bracket = self.bracket(values, backed_up, problem.can_terminate)
+            if converged(bracket):
                 break
-            values = self.partly_evaluate(problem, policy, found, tolerance)
-        return self.conclude(found, policy)
+            values = self.partly_evaluate(problem, policy, bracket, tolerance)
+        return self.conclude(bracket, policy)
 
     def partly_evaluate(
         self,
         problem: Expectation,
         policy: Ints,
-        found: Bracket,
+        bracket: Bracket,
         tolerance: float,
         sweeps: int | None = None,
     ) -> Floats:
         chain = problem.chain(policy)
         if sweeps is None:
-            goal = max(found.width / 20, tolerance / 4)
-            return Evaluator.of(self, problem).advance(problem, chain, found, goal)
-        values = found.values
+            goal = max(bracket.width / 20, tolerance / 4)
+            return Evaluator.of(self, problem).advance(problem, chain, bracket, goal)
+        values = bracket.values
         for _ in range(sweeps):
             values = chain.backup(values, self.gamma)
         return values

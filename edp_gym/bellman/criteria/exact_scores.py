@@ -30,9 +30,11 @@ def solved(
     # The discount that a step has beyond the least one is a probability of termination.
     moves.data *= criterion.gamma**table.durations
     most = max(moves.sum(axis=1)[table.feasible.ravel()].max(), 0.5)
-    own = Discounted(most) if criterion.is_discounted and most < 1 - 1e-9 else Total()
-    moves.data /= own.gamma
-    return solver(own, table.from_sparse(moves, table.rewards, table.feasible), tolerance, guess)
+    equivalent = Discounted(most) if criterion.is_discounted and most < 1 - 1e-9 else Total()
+    moves.data /= equivalent.gamma
+    return solver(
+        equivalent, table.from_sparse(moves, table.rewards, table.feasible), tolerance, guess
+    )
 
 
 def _per_unit_of_time(
@@ -63,14 +65,16 @@ def _per_unit_of_time(
     guess, gains, change = None if guess is None else guess / tick, np.zeros(shape[0]), np.inf
     for _ in range(_MOST_ROUNDS):
         mdp = table.from_sparse(short, rates + instant * gains[owners], table.feasible)
-        found = solver(criterion, mdp, tolerance / (10 if instant.any() else 1), guess)
-        new = np.where(np.isfinite(found.scores), found.scores, 0)
-        before, change, gains, guess = change, np.abs(new - gains).max(), new, found.values
+        solution = solver(criterion, mdp, tolerance / (10 if instant.any() else 1), guess)
+        new = np.where(np.isfinite(solution.scores), solution.scores, 0)
+        before, change, gains, guess = change, np.abs(new - gains).max(), new, solution.values
         ratio = min(change / before, 0.999) if before < np.inf and before else 0.999
-        error = found.error + instant.any() * (found.error + change) * max(ratio / (1 - ratio), 1)
-        if error <= tolerance or change <= found.error or not instant.any():
+        error = solution.error + instant.any() * (solution.error + change) * max(
+            ratio / (1 - ratio), 1
+        )
+        if error <= tolerance or change <= solution.error or not instant.any():
             break
-    return found._replace(values=found.values * tick, error=float(error))
+    return solution._replace(values=solution.values * tick, error=float(error))
 
 
 def _require_that_time_passes(moves: Any, instant: Bools) -> None:
@@ -103,7 +107,7 @@ def optimum(
     guess = None if guess is None else np.where(np.isfinite(guess), guess, 0)
     if problem.durations is not None:
         return solved(
-            lambda own, mdp, *rest: optimum(own, mdp, start, *rest),
+            lambda equivalent, mdp, *rest: optimum(equivalent, mdp, start, *rest),
             criterion,
             problem,
             tolerance,
@@ -111,16 +115,16 @@ def optimum(
         )
     if isinstance(problem, WithDeadEnds) and not criterion.horizon:
         safe = problem.avoiding(problem.feasible)
-        found = _ruined(_around_traps(criterion, safe, start, tolerance, guess), safe.feasible)
+        solution = _ruined(_around_traps(criterion, safe, start, tolerance, guess), safe.feasible)
     else:
-        found = _around_traps(criterion, problem, start, tolerance, guess)
-    if (lost := np.isneginf(found.scores) & (start > 0)).any():
+        solution = _around_traps(criterion, problem, start, tolerance, guess)
+    if (lost := np.isneginf(solution.scores) & (start > 0)).any():
         raise InfiniteTotalError(
             int(lost.argmax()),
             "whatever is done, it risks a reward of -inf or a state with no feasible action",
             "Allow an action there, end the episode sooner, or give a start that can avoid it.",
         )
-    return found
+    return solution
 
 
 def _around_traps(
@@ -134,10 +138,10 @@ def _around_traps(
     try:
         return criterion.optimise(problem, tolerance, guess)
     except InfiniteTotalError:
-        found = without_traps(problem.enumerated(problem.feasible))
-        if found is None or np.isneginf(found.values[start > 0]).any():
+        solution = without_traps(problem.enumerated(problem.feasible))
+        if solution is None or np.isneginf(solution.values[start > 0]).any():
             raise
-        return found
+        return solution
 
 
 def policy_scores(
@@ -153,7 +157,7 @@ def policy_scores(
     if problem.durations is not None:
         tolerance = tolerance or default_tolerance(problem.typical_rewards())
         return solved(
-            lambda own, mdp, *rest: policy_scores(own, mdp, policy, *rest),
+            lambda equivalent, mdp, *rest: policy_scores(equivalent, mdp, policy, *rest),
             criterion,
             problem,
             tolerance,
@@ -172,9 +176,9 @@ def policy_scores(
     return _ruined(policy_scores(criterion, safe, policy, tolerance, guess), safe.feasible)
 
 
-def _ruined(found: Solution, safe: Bools) -> Solution:
+def _ruined(solution: Solution, safe: Bools) -> Solution:
     values, gains = (
         None if part is None else np.where(safe.any(axis=1), part, -np.inf)
-        for part in (found.values, found.gains)
+        for part in (solution.values, solution.gains)
     )
-    return found._replace(values=values, gains=gains)  # type: ignore[arg-type]
+    return solution._replace(values=values, gains=gains)  # type: ignore[arg-type]

@@ -38,15 +38,15 @@ class Horizon(Criterion):
         return {"horizon": self.horizon}
 
     def on(self, model: Any) -> Self:
-        own, final = copy.copy(self), model.final_rewards
-        own.final = 0.0 if final is None else final
-        own.earliest = getattr(model.states, "earliest", None)
-        return own
+        criterion, final = copy.copy(self), model.final_rewards
+        criterion.final = 0.0 if final is None else final
+        criterion.earliest = getattr(model.states, "earliest", None)
+        return criterion
 
     def without_final(self) -> Self:
-        own = copy.copy(self)
-        own.final = 0.0
-        return own
+        criterion = copy.copy(self)
+        criterion.final = 0.0
+        return criterion
 
     def where_reached(self, values: Floats) -> Floats:
         """Values by time, or at time 0, with NaN where there is none."""
@@ -88,11 +88,11 @@ class Horizon(Criterion):
         self, backup: Callable[[Floats], tuple[NDArray, ...]], n_states: int
     ) -> list[NDArray]:
         """Backward induction: all that `backup` returns, by time. The values come first."""
-        found = backup(np.zeros(n_states) + self.final)
-        tables = self.by_time(*found)
+        stage = backup(np.zeros(n_states) + self.final)
+        tables = self.by_time(*stage)
         for t in reversed(range(self.horizon - 1)):
-            found = backup(found[0])
-            for table, part in zip(tables, found, strict=True):
+            stage = backup(stage[0])
+            for table, part in zip(tables, stage, strict=True):
                 table[t] = part
         return tables
 

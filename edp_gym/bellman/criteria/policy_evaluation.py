@@ -18,7 +18,8 @@ from edp_gym.bellman.operators.expectation import SMALL_CHAIN, Chain, Expectatio
 _SLOW_SWEEPS, _MAX_FAILURES = 60, 2
 # So many iterations may gain little before solves are made fine, which takes twice as long.
 _MAX_ROUGH_STALLS = 1
-# Until equations have been needed, so many sweeps may be slow, since a bracket narrows by fits.
+# Slow sweeps allowed before switching to a linear solver. Convergence is uneven, so one proves
+# little.
 _PATIENCE = 8
 # One correction aims no lower than this share of the residual, near which Krylov methods stall.
 _MIN_RESIDUAL_SHARE = 1e-7
@@ -43,35 +44,35 @@ class Evaluator:
         memory = problem.for_one_solver().memory
         return memory.setdefault(criterion.gamma, cls(criterion))  # type: ignore[no-any-return]
 
-    def refine(self, chain: Chain, found: Bracket, goal: float, sweeps: int) -> Bracket:
+    def refine(self, chain: Chain, bracket: Bracket, goal: float, sweeps: int) -> Bracket:
         """A bracket whose width is about `goal`, or as near as so many sweeps come."""
-        found, slow = self._swept(chain, found, goal, sweeps)
-        if slow and (equations := self._equations(chain, found)):
-            return self._solved(chain, equations, found, goal, sweeps)
-        return self._swept(chain, found, goal, sweeps, even_if_slow=True)[0] if slow else found
+        bracket, slow = self._swept(chain, bracket, goal, sweeps)
+        if slow and (equations := self._equations(chain, bracket)):
+            return self._solved(chain, equations, bracket, goal, sweeps)
+        return self._swept(chain, bracket, goal, sweeps, even_if_slow=True)[0] if slow else bracket
 
     def advance(self, problem: Expectation, chain: Chain, greedy: Bracket, goal: float) -> Floats:
         """Discounted values nearer to v*, from a greedy backup and its chain."""
         left, self._width, self._work = greedy.width / max(self._width, 1e-300), greedy.width, 0.0
-        found, slow = self._swept(chain, greedy, goal, _SWEEPS)
-        dense = len(found.values) <= SMALL_CHAIN and not found.can_terminate
+        bracket, slow = self._swept(chain, greedy, goal, _SWEEPS)
+        dense = len(bracket.values) <= SMALL_CHAIN and not bracket.can_terminate
         tiny = not dense and problem.relax_work + _SWEEPS * chain.entries < _OVERHEAD
         if slow and (tiny or self._rounds) and self._rounds < _MAX_ROUNDS:
             return self._gauss_seidel(
-                problem, found, _SWEEPS + min(_OVERHEAD // (chain.entries + 1), 300) * tiny
+                problem, bracket, _SWEEPS + min(_OVERHEAD // (chain.entries + 1), 300) * tiny
             )
-        if slow and (equations := self._equations(chain, found)):
+        if slow and (equations := self._equations(chain, bracket)):
             each = problem.relax_work + _SWEEPS * chain.entries
             if not self._rounds and 4 * each < min(equations.cost / 3, 250 * chain.entries):
-                return self._gauss_seidel(problem, found, _SWEEPS)
+                return self._gauss_seidel(problem, bracket, _SWEEPS)
             # A rough solve can mislead the next greedy backup, so they get finer while that stalls.
             self._stalls += left > 2 / 3
             finer = 1000 if self._stalls > _MAX_ROUGH_STALLS else 1
-            found = self._solved(chain, equations, found, goal / finer, _SWEEPS)
+            bracket = self._solved(chain, equations, bracket, goal / finer, _SWEEPS)
         elif slow:
-            found, _ = self._swept(chain, found, goal, _SWEEPS, even_if_slow=True)
+            bracket, _ = self._swept(chain, bracket, goal, _SWEEPS, even_if_slow=True)
         # Each is below its own backup, so the iterates rise, and converge even if a solve fails.
-        values = np.maximum(found.values + found.low, greedy.values + greedy.low)
+        values = np.maximum(bracket.values + bracket.low, greedy.values + greedy.low)
         # While they stall, half the work of the solves is matched by greedy sweeps.
         self._credit += (slow and left > 1 / 4) * self._work / problem.relax_work / 2
         rounds = int(min(self._credit, _MAX_ROUNDS))
@@ -95,68 +96,68 @@ class Evaluator:
         self._wasted_rounds += (after > before) * rounds
         return values if after > before else further
 
-    def _gauss_seidel(self, problem: Expectation, found: Bracket, sweeps: int) -> Floats:
+    def _gauss_seidel(self, problem: Expectation, bracket: Bracket, sweeps: int) -> Floats:
         """One Gauss-Seidel round. Later rounds must converge faster, or the method is dropped."""
-        left = problem.relax(values := found.values + found.low, self._gamma, sweeps)
+        left = problem.relax(values := bracket.values + bracket.low, self._gamma, sweeps)
         contracts = left * min(self._rounds, 3) <= _CONTRACTION
         self._rounds = self._rounds + 1 if contracts else _MAX_ROUNDS
         return values
 
     def _swept(
-        self, chain: Chain, found: Bracket, goal: float, sweeps: int, even_if_slow: bool = False
+        self, chain: Chain, bracket: Bracket, goal: float, sweeps: int, even_if_slow: bool = False
     ) -> tuple[Bracket, bool]:
         """Plain sweeps of the policy. Returns a bracket, and whether they stopped as too slow."""
-        goal = max(goal, found.resolution)
-        cheap = len(found.values) <= SMALL_CHAIN or 0 < self._last_cost < 100 * chain.entries
+        goal = max(goal, bracket.resolution)
+        cheap = len(bracket.values) <= SMALL_CHAIN or 0 < self._last_cost < 100 * chain.entries
         if cheap and not even_if_slow:
-            return found, True
+            return bracket, True
         for _ in range(sweeps):
-            width, found = found.width, self._bracket(chain, found.values, found)[0]
-            if found.width <= goal:
+            width, bracket = bracket.width, self._bracket(chain, bracket.values, bracket)[0]
+            if bracket.width <= goal:
                 break
-            rate = min(found.width / max(width, 1e-300), 1)
-            if not even_if_slow and rate**_SLOW_SWEEPS > goal / found.width:
+            rate = min(bracket.width / max(width, 1e-300), 1)
+            if not even_if_slow and rate**_SLOW_SWEEPS > goal / bracket.width:
                 self._slow_sweeps += 1
                 if self._slow_sweeps > _PATIENCE:
-                    return found, True
-        return found, False
+                    return bracket, True
+        return bracket, False
 
     def _bracket(self, chain: Chain, values: Floats, last: Bracket) -> tuple[Bracket, Floats]:
         """Back up `values`, and return the bracket and the backup."""
         after, self._work = chain.backup(values, self._gamma), self._work + chain.entries
         return self._criterion.bracket(values, after, last.can_terminate), after
 
-    def _equations(self, chain: Chain, found: Bracket) -> Equations | None:
+    def _equations(self, chain: Chain, bracket: Bracket) -> Equations | None:
         if (moves := chain.moves()) is None:
             return None
         if self._gamma == 1:  # where gains can differ by state, the equations have no solution
             from edp_gym.bellman.operators.graphs import has_one_class
 
-            if found.can_terminate or not has_one_class(moves):
+            if bracket.can_terminate or not has_one_class(moves):
                 return None
-        return Equations(moves, self._gamma, None if found.can_terminate else 0, self._last_cost)
+        return Equations(moves, self._gamma, None if bracket.can_terminate else 0, self._last_cost)
 
     def _solved(
-        self, chain: Chain, equations: Equations, found: Bracket, goal: float, sweeps: int
+        self, chain: Chain, equations: Equations, bracket: Bracket, goal: float, sweeps: int
     ) -> Bracket:
         """Refine by linear solves, and fall back on sweeps if the corrections do not help.
 
         A Krylov method lowers the residual's mean square, and its range may take longer to follow.
         """
-        values, failures = found.values, 0
-        found, after = self._bracket(chain, values, found)
-        latest = found
-        while found.width > found.resolution and failures <= _MAX_FAILURES:
+        values, failures = bracket.values, 0
+        bracket, after = self._bracket(chain, values, bracket)
+        latest = bracket
+        while bracket.width > bracket.resolution and failures <= _MAX_FAILURES:
             share = min(max(goal / latest.width / 5, _MIN_RESIDUAL_SHARE), 0.02)
             correction = equations.correction(after - values, share)
             self._last_cost, self._work = equations.last_cost, max(self._work, equations.work)
             if not np.abs(correction).max() < 1e300:
                 break
-            latest, after = self._bracket(chain, values := values + correction, found)
+            latest, after = self._bracket(chain, values := values + correction, bracket)
             if latest.width <= max(goal, latest.resolution):
                 return latest
-            if latest.width < found.width / 2:
-                found = latest
+            if latest.width < bracket.width / 2:
+                bracket = latest
             else:
                 failures += 1
-        return self._swept(chain, found, goal, sweeps, even_if_slow=True)[0]
+        return self._swept(chain, bracket, goal, sweeps, even_if_slow=True)[0]

@@ -45,8 +45,8 @@ class Total(Criterion):
         finite = chain.rows(infinite == 0).with_terminal_rows(
             divergent, np.zeros(len(divergent)), 0
         )
-        found = _best(finite, np.zeros(len(policy)))
-        return Solution(found.values + infinite, policy, found.error)
+        solution = _best(finite, np.zeros(len(policy)))
+        return Solution(solution.values + infinite, policy, solution.error)
 
     def optimise(
         self,
@@ -73,8 +73,8 @@ def without_traps(table: PairTable) -> Solution | None:
         return None
     safe = proper[table.states] & (table.probability(~proper[table.moves.indices]) == 0)
     traps = np.flatnonzero(~proper)
-    found = _best(table.rows(safe).with_terminal_rows(traps, np.zeros(len(traps)), 0), guess)
-    return found._replace(values=np.where(proper, found.values, -np.inf))
+    solution = _best(table.rows(safe).with_terminal_rows(traps, np.zeros(len(traps)), 0), guess)
+    return solution._replace(values=np.where(proper, solution.values, -np.inf))
 
 
 def _best(table: PairTable, guess: Floats) -> Solution:

@@ -48,6 +48,6 @@ def margins(spread: Spread, odds: float, scale: float) -> tuple[Floats, Floats]:
         loss = np.maximum(lambdas * max_seen, 0.01)
         g = (-loss - np.log1p(-loss)) / loss**2
         needed = cost + g * lambdas**2 * variance
-        found = 2 * needed / (1 + np.sqrt(1 - 4 * g * needed)) / lambdas
-        valid = (found < np.inf) & (lambdas * scale >= MIN_LAMBDA)
-    return np.where(valid, found, np.inf), np.where(valid, lambdas, 0)
+        widths = 2 * needed / (1 + np.sqrt(1 - 4 * g * needed)) / lambdas
+        valid = (widths < np.inf) & (lambdas * scale >= MIN_LAMBDA)
+    return np.where(valid, widths, np.inf), np.where(valid, lambdas, 0)

@@ -57,18 +57,18 @@ class Equations:
 
     def correction(self, residual: Floats, share: float) -> Floats:
         """What to add to x, to leave about `share` of its residual. Callers must check that."""
-        right, found = self.centred(residual), np.zeros(len(residual))
+        right, change = self.centred(residual), np.zeros(len(residual))
         singular = contextlib.suppress(np.linalg.LinAlgError)
         with one_blas_thread(scipy_too=self.cost > 0), np.errstate(all="ignore"), singular:
             if right.any() and not self._factors:
-                found, done = self._iterate(right, share)
+                change, done = self._iterate(right, share)
                 if done:
                     self.last_cost = 0.0
                 elif self.cost < np.inf:
                     self.last_cost, self.work = self.cost, self.work + self.cost
                     self._factors = self._factorise()
-            found = self._factors(right) if self._factors else found
-        return self.centred(found)
+            change = self._factors(right) if self._factors else change
+        return self.centred(change)
 
     def _iterate(self, right: Floats, share: float) -> tuple[Floats, bool]:
         from edp_gym.bellman.operators import linear_solvers

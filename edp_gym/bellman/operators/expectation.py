@@ -73,8 +73,8 @@ class PairTable(NamedTuple):
 
     def probability(self, entries: Bools) -> Floats:
         """For each row, the total probability of these entries of `moves`."""
-        found = np.bincount(self.owners()[entries], self.moves.data[entries], len(self.states))
-        return found.astype(float)
+        sums = np.bincount(self.owners()[entries], self.moves.data[entries], len(self.states))
+        return sums.astype(float)
 
     def backup(self, values: Floats, gamma: float = 1.0) -> Floats:
         return np.asarray(self.rewards + gamma * (self.moves @ values))
@@ -139,9 +139,9 @@ class Expectation(ABC):
         """A copy of the operators that may cache results between one solver's calls."""
         if hasattr(self, "memory"):
             return self
-        own = copy.copy(self)
-        own.memory = {}
-        return own
+        operators = copy.copy(self)
+        operators.memory = {}
+        return operators
 
     def with_rewards(self, rewards: Floats) -> "Expectation":
         """The same transitions, with these mean rewards by state and action."""
@@ -187,8 +187,8 @@ class _WithRewards(Expectation):
 
     def __init__(self, base: Expectation, rewards: Floats) -> None:
         self._base, self.feasible, self.can_terminate = base, base.feasible, base.can_terminate
-        own = base.action_values(np.zeros(len(rewards)), 0.0)
-        self._more = np.where(base.feasible, rewards - own, 0)
+        base_rewards = base.action_values(np.zeros(len(rewards)), 0.0)
+        self._more = np.where(base.feasible, rewards - base_rewards, 0)
 
     def enumerated(self, allowed: Bools) -> PairTable:
         table = self._base.enumerated(allowed)

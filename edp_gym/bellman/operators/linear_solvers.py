@@ -78,8 +78,8 @@ def _around_hubs(moves: Any, hubs: Ints) -> Solver:
     among_hubs = np.eye(len(hubs)) - entering[hubs]
 
     def solve_all(right: Floats) -> Floats:
-        found = solve(right)
-        return found + entering @ np.linalg.solve(among_hubs, found[hubs])
+        x = solve(right)
+        return x + entering @ np.linalg.solve(among_hubs, x[hubs])
 
     return solve_all
 
@@ -154,8 +154,8 @@ def incomplete_lu(moves: Any) -> Solver:
     _factorise(*rows, order, places, relaxation, lower, upper, scales, np.empty(size))
 
     def solve(right: Floats) -> Floats:
-        _substitute(order, lower, upper, found := right * scales)
-        return found
+        _substitute(order, lower, upper, x := right * scales)
+        return x
 
     return solve
 

@@ -74,8 +74,8 @@ class MatrixExpectation(Expectation):
         sparse_rows.relax(self._rows, self.rewards, values, gamma, policy)
         if not sweeps:
             return 1.0
-        own = sparse_rows.select(self._rows, self.rewards, policy)
-        return sparse_rows.relax_policy(*own, values, gamma, sweeps)
+        policy_rows = sparse_rows.select(self._rows, self.rewards, policy)
+        return sparse_rows.relax_policy(*policy_rows, values, gamma, sweeps)
 
     def chain(self, policy: Ints) -> Chain:
         return _MatrixChain(*sparse_rows.select(self._rows, self.rewards, policy))

@@ -212,10 +212,10 @@ def _by_highs(game: Floats, lower: float, spread: float) -> tuple[Floats, Floats
     from scipy.optimize import linprog
 
     m, n = game.shape
-    found = linprog(-np.ones(n), (game - lower) / spread + 1, np.ones(m))
-    if not found.success:
+    result = linprog(-np.ones(n), (game - lower) / spread + 1, np.ones(m))
+    if not result.success:
         return np.zeros(m), np.zeros(n)
-    return np.maximum(-found.ineqlin.marginals, 0), np.maximum(found.x, 0)
+    return np.maximum(-result.ineqlin.marginals, 0), np.maximum(result.x, 0)
 
 
 def _by_fractions(game: Floats, lower: float, spread: float) -> tuple[Floats, Floats]:
@@ -255,12 +255,14 @@ class Response(Expectation):
         from scipy import sparse
 
         joint, theirs = self.joint.enumerated(self.joint.feasible), self._strategy.shape[1]
-        own, reply = np.divmod(joint.actions, theirs)
+        action, reply = np.divmod(joint.actions, theirs)
         if self._player == 2:
-            reply, own = np.divmod(joint.actions, allowed.shape[1])
-        places = joint.states * allowed.shape[1] + own, np.arange(len(own))
+            reply, action = np.divmod(joint.actions, allowed.shape[1])
+        places = joint.states * allowed.shape[1] + action, np.arange(len(action))
         probabilities = self._strategy[joint.states, reply]
-        mix = sparse.csr_array((probabilities, places), (allowed.size, len(own)))[allowed.ravel()]
+        mix = sparse.csr_array((probabilities, places), (allowed.size, len(action)))[
+            allowed.ravel()
+        ]
         sign = 1 if self._player == 1 else -1
         return PairTable.of(allowed, sign * (mix @ joint.rewards), mix @ joint.moves)
 

@@ -43,8 +43,8 @@ def _expected(rows: Rows, start: int, stop: int, values: Floats) -> Floats:
     lengths, columns, weights = _entries(rows, slice(start, stop))
     if len(weights) > _FEW_ENTRIES and _scipy_rounds_products():
         return _product(lengths, columns.view(np.int32), weights, values)
-    own = np.repeat(np.arange(stop - start), lengths)
-    return np.asarray(np.bincount(own, weights * values.take(columns), stop - start), float)
+    owners = np.repeat(np.arange(stop - start), lengths)
+    return np.asarray(np.bincount(owners, weights * values.take(columns), stop - start), float)
 
 
 def backup(
@@ -74,5 +74,10 @@ def greedy(
 def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
     chosen = np.arange(len(policy)) * rewards.shape[1] + policy
     lengths, columns, weights = _entries(rows, chosen)
-    places, own = np.append(0, np.cumsum(lengths)).view(np.uint64), rewards.ravel()[chosen]
-    return (places[:-1], places[1:], columns, weights.copy()), np.where(own > -np.inf, own, 0.0)
+    places, policy_rewards = (
+        np.append(0, np.cumsum(lengths)).view(np.uint64),
+        rewards.ravel()[chosen],
+    )
+    return (places[:-1], places[1:], columns, weights.copy()), np.where(
+        policy_rewards > -np.inf, policy_rewards, 0.0
+    )

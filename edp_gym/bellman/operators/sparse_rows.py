@@ -38,14 +38,17 @@ def _solved(rows: Rows, row: int, state: int, reward: float, values: Floats, gam
 
 @inlined
 def _copy(
-    rows: Rows, rewards: Floats, state: int, action: int, own: Rows, own_rewards: Floats
+    rows: Rows, rewards: Floats, state: int, action: int, policy_rows: Rows, policy_rewards: Floats
 ) -> None:
     """Put one action's row and reward in the state's place."""
     (starts, stops, columns, weights), row = rows, state * rewards.shape[1] + action
-    shift, own[1][state] = starts[row] - own[0][state], own[0][state] + stops[row] - starts[row]
-    for j in range(own[0][state], own[1][state]):
-        own[2][j], own[3][j] = columns[j + shift], weights[j + shift]
-    own_rewards[state] = rewards[state, action] if rewards[state, action] > -np.inf else 0.0
+    shift, policy_rows[1][state] = (
+        starts[row] - policy_rows[0][state],
+        policy_rows[0][state] + stops[row] - starts[row],
+    )
+    for j in range(policy_rows[0][state], policy_rows[1][state]):
+        policy_rows[2][j], policy_rows[3][j] = columns[j + shift], weights[j + shift]
+    policy_rewards[state] = rewards[state, action] if rewards[state, action] > -np.inf else 0.0
 
 
 @vectorised_as(numpy_rows.backup)
@@ -83,14 +86,14 @@ def greedy(
 def select(rows: Rows, rewards: Floats, policy: Ints) -> tuple[Rows, Floats]:
     """The policy's rows and rewards, packed together so that repeated sweeps stay in the cache."""
     (starts, stops, _, _), (n_states, n_actions) = rows, rewards.shape
-    places, own_rewards = np.zeros(n_states + 1, np.uint64), np.empty(n_states)
+    places, policy_rewards = np.zeros(n_states + 1, np.uint64), np.empty(n_states)
     for state in range(n_states):
         row = state * n_actions + policy[state]
         places[state + 1] = places[state] + stops[row] - starts[row]
-    own = places[:-1], places[1:], np.empty(places[-1], np.uint32), np.empty(places[-1])
+    policy_rows = places[:-1], places[1:], np.empty(places[-1], np.uint32), np.empty(places[-1])
     for state in range(n_states):
-        _copy(rows, rewards, state, policy[state], own, own_rewards)
-    return own, own_rewards
+        _copy(rows, rewards, state, policy[state], policy_rows, policy_rewards)
+    return policy_rows, policy_rewards
 
 
 @tiered_kernel

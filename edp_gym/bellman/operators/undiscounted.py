@@ -70,10 +70,13 @@ def _with_no_discount(chain: PairTable, labels: Ints, firsts: Ints) -> tuple[Flo
 
 def recurrent_gains(chain: PairTable, classes: EndComponents) -> tuple[Floats, Floats]:
     """The gain of each recurrent class, and a bound on its error."""
-    own, labels = chain.rows(classes.rows).within(classes.members), classes.labels[classes.members]
-    gains, values = gains_and_values(own, labels)
-    errors, scores = np.zeros(len(gains)), own.backup(values)
-    rounding = 1e-15 * (np.abs(values) + np.abs(own.rewards))
+    recurrent, labels = (
+        chain.rows(classes.rows).within(classes.members),
+        classes.labels[classes.members],
+    )
+    gains, values = gains_and_values(recurrent, labels)
+    errors, scores = np.zeros(len(gains)), recurrent.backup(values)
+    rounding = 1e-15 * (np.abs(values) + np.abs(recurrent.rewards))
     np.maximum.at(errors, labels, np.abs(scores - values - gains[labels]) + rounding)
     return gains, errors
 
@@ -186,10 +189,10 @@ def _error(table: PairTable, zero_reward: EndComponents, values: Floats, policy:
 def backward_pass(table: PairTable, order: Ints) -> Optimum:
     """Solve an acyclic problem with one backup of each state, in reverse topological order."""
     moves, firsts = table.moves, np.searchsorted(table.states, np.arange(table.n_states + 1))
-    found = np.zeros(len(order)), np.zeros(len(order), np.int64), np.zeros(len(order))
+    tables = np.zeros(len(order)), np.zeros(len(order), np.int64), np.zeros(len(order))
     rows = moves.indptr.astype(np.int64), moves.indices.astype(np.int32, copy=False), moves.data
-    _pass(order, firsts, rows, table.rewards, found)
-    return Optimum(found[0], found[1], float(found[2].max()))
+    _pass(order, firsts, rows, table.rewards, tables)
+    return Optimum(tables[0], tables[1], float(tables[2].max()))
 
 
 @tiered_kernel
@@ -198,9 +201,9 @@ def _pass(
     firsts: Ints,
     rows: tuple[NDArray, NDArray, Floats],
     rewards: Floats,
-    found: tuple[Floats, Ints, Floats],
+    out: tuple[Floats, Ints, Floats],
 ) -> None:
-    (pointers, columns, weights), (values, policy, errors) = rows, found
+    (pointers, columns, weights), (values, policy, errors) = rows, out
     for state in order:
         top, worst = -np.inf, 0.0
         for row in range(firsts[state], firsts[state + 1]):
@@ -232,8 +235,10 @@ def best_gains(table: PairTable, guess: Floats, tolerance: float) -> Gains:
     members = np.flatnonzero(components.members)
     inner = Gains(np.zeros(0), np.zeros(0, np.int64), np.zeros(0), 0.0)
     if len(members):
-        own = table.rows(components.rows).within(components.members)
-        inner = _within_components(own, components.labels[members], guess[members], tolerance / 2)
+        within = table.rows(components.rows).within(components.members)
+        inner = _within_components(
+            within, components.labels[members], guess[members], tolerance / 2
+        )
     if components.members.all() and not components.labels.any() and not table.endings.any():
         return inner
     choice = table._replace(rewards=0 * table.rewards).with_terminal_rows(

@@ -1,1 +1,1 @@
-"""Bounds on a policy's error, proved from samples."""
+"""Bounds on a policy's error, proved in every state, or simulated from the start."""

@@ -92,17 +92,17 @@ class Assumptions:
     @property
     def statements(self) -> tuple[str, ...]:
         observed = "no reward lies outside the range observed, since no reward_range was given"
-        own = [observed] * (not self.reward_range)
-        own += ["no episode ends, as none was seen to"] * (
+        texts = [observed] * (not self.reward_range)
+        texts += ["no episode ends, as none was seen to"] * (
             self.model.can_terminate and not self._can_terminate
         )
         if len(pairs := np.argwhere(self.trusted)):
-            own.append(
+            texts.append(
                 f"the {len(pairs):,} pairs that only ever circled at no cost, such as "
                 f"{self.model.pair_name(*pairs[0])}, always pay 0 and lead only where they were "
                 "seen to"
             )
-        return (*self.model.assumptions, *own)
+        return (*self.model.assumptions, *texts)
 
     def warn_of_an_observed_range(self) -> None:
         if not self.reward_range:
@@ -127,9 +127,9 @@ def _zero_reward_end_components(pool: TransitionPool) -> Bools:
 
     paid = np.zeros(pool.model.feasible.size, bool)
     paid[pool.owners()[pool.statistics[:, [LOWEST, HIGHEST]].any(axis=1)]] = True
-    found = np.zeros_like(pool.model.feasible)
+    members = np.zeros_like(pool.model.feasible)
     if len(pool.following):
-        table = pool.expectation().enumerated((pool.counts() > 0) & ~paid.reshape(found.shape))
+        table = pool.expectation().enumerated((pool.counts() > 0) & ~paid.reshape(members.shape))
         rows = graphs.end_components(table).rows
-        found[table.states[rows], table.actions[rows]] = True
-    return found
+        members[table.states[rows], table.actions[rows]] = True
+    return members

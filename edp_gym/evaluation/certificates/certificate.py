@@ -166,8 +166,8 @@ class StartCertificate:
             (f"{self.score_name} from the start".capitalize(), score),
             ("That, and the best possible", between(self.at_start)),
             *(
-                (name[0].upper() + name[1:], with_margin(*own))
-                for name, own in self.baselines.items()
+                (name[0].upper() + name[1:], with_margin(*estimate))
+                for name, estimate in self.baselines.items()
             ),
             *(("Note", text) for text in self.reasons),
             *confidence_rows(self.delta, self.samples, self.assumptions),
@@ -202,7 +202,9 @@ class StartCertificate:
         lines = [self.headline]
         if math.isfinite(self.at_start[1]):
             lines.append(f"That, and the best possible, are {between(self.at_start)}.")
-        if others := [f"{name} earns {with_margin(*own)}" for name, own in self.baselines.items()]:
+        if others := [
+            f"{name} earns {with_margin(*estimate)}" for name, estimate in self.baselines.items()
+        ]:
             lines.append(f"For comparison, {', and '.join(others)}.")
         return "\n".join([*lines, *self.reasons, *doubts(self.assumptions)])
 

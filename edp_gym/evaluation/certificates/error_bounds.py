@@ -86,7 +86,7 @@ class _FixedPoint(ErrorBound):
     """Searches by Newton's method, which here is policy iteration for the optimistic model."""
 
     @abstractmethod
-    def _proved(self, found: Backup, side: Side) -> Floats:
+    def _proved(self, backup: Backup, side: Side) -> Floats:
         """The bound that this one backup gives."""
 
     def _backup(self, values: Floats, side: Side) -> Backup:
@@ -97,8 +97,8 @@ class _FixedPoint(ErrorBound):
         least = max((at.ucbs[allowed] - at.means[allowed]).min(), 100 * _rounding(at))
         tolerance = self.constant_score(_SLACK * least / 4) or 1e-300
         linearisation = side.backup.linearisation(at, targets, side.trusted)
-        found: Solution = self.criterion.optimise(linearisation, tolerance, at.values)
-        return found
+        solution: Solution = self.criterion.optimise(linearisation, tolerance, at.values)
+        return solution
 
     def bound(self, side: Side) -> Bound:
         used, start = side.backup.in_use, np.nan_to_num(side.estimate.values, posinf=0, neginf=0)
@@ -106,53 +106,53 @@ class _FixedPoint(ErrorBound):
         scores, policy = self._proved(last, side), side.estimate.policy
         for _ in range(_NEWTON_STEPS):
             try:
-                found = self._step(last, side)
+                backed_up = self._step(last, side)
             except InfiniteTotalError:
                 break
-            last, policy = self._backup(found.values, side), found.policy
+            last, policy = self._backup(backed_up.values, side), backed_up.policy
             scores = np.minimum(scores, self._proved(last, side))
-            uncertainty = (found.scores - np.nan_to_num(side.estimate.scores))[used].max()
-            if (scores - found.scores)[used].max() <= _SLACK * uncertainty:
+            uncertainty = (backed_up.scores - np.nan_to_num(side.estimate.scores))[used].max()
+            if (scores - backed_up.scores)[used].max() <= _SLACK * uncertainty:
                 break
-            if found.scores[used].min() > self.trivial(side.backup.limits, side.backup.sign):
+            if backed_up.scores[used].min() > self.trivial(side.backup.limits, side.backup.sign):
                 break
         return Bound.of(scores, last, policy, side.trusted)
 
 
-def _targets(found: Backup) -> Floats:
-    margins = found.ucbs - np.nan_to_num(found.means, neginf=0)
-    return found.ucbs + _SLACK * np.maximum(margins, 0)
+def _targets(backup: Backup) -> Floats:
+    margins = backup.ucbs - np.nan_to_num(backup.means, neginf=0)
+    return backup.ucbs + _SLACK * np.maximum(margins, 0)
 
 
-def _rounding(found: Backup) -> float:
-    return _ROUNDING * float(np.abs(found.values).max() + np.abs(found.best).max())
+def _rounding(backup: Backup) -> float:
+    return _ROUNDING * float(np.abs(backup.values).max() + np.abs(backup.best).max())
 
 
-def _residual(found: Backup, side: Side) -> float:
+def _residual(backup: Backup, side: Side) -> float:
     """The most that U raises any value. The terminal value stays 0."""
-    changes = (found.best - found.values)[side.backup.in_use]
+    changes = (backup.best - backup.values)[side.backup.in_use]
     return float(
         changes.max(initial=0 if side.backup.limits.can_terminate else -np.inf)
-    ) + _rounding(found)
+    ) + _rounding(backup)
 
 
 class _Discounted(_FixedPoint):
     def constant_score(self, reward: float) -> float:
         return float(self.criterion.accumulated(reward))
 
-    def _proved(self, found: Backup, side: Side) -> Floats:
+    def _proved(self, backup: Backup, side: Side) -> Floats:
         """MacQueen's bound."""
-        beyond: float = self.criterion.gamma * self.constant_score(_residual(found, side))
-        return found.best + _rounding(found) + beyond
+        beyond: float = self.criterion.gamma * self.constant_score(_residual(backup, side))
+        return backup.best + _rounding(backup) + beyond
 
 
 class _Average(_FixedPoint):
     def constant_score(self, reward: float) -> float:
         return reward
 
-    def _proved(self, found: Backup, side: Side) -> Floats:
+    def _proved(self, backup: Backup, side: Side) -> Floats:
         """Odoni's bound."""
-        return np.full(len(found.values), _residual(found, side))
+        return np.full(len(backup.values), _residual(backup, side))
 
 
 class _Total(_FixedPoint):
@@ -174,16 +174,16 @@ class _Total(_FixedPoint):
 
     def _backup(self, values: Floats, side: Side) -> Backup:
         level = self._components.highest(values)
-        found = side.backup(np.where(self._components.members, np.maximum(level, 0), values))
-        own = found.values[np.nonzero(side.trusted)[0]]
-        found.ucbs[side.trusted] = found.means[side.trusted] = own
-        return found
+        backed_up = side.backup(np.where(self._components.members, np.maximum(level, 0), values))
+        trusted_values = backed_up.values[np.nonzero(side.trusted)[0]]
+        backed_up.ucbs[side.trusted] = backed_up.means[side.trusted] = trusted_values
+        return backed_up
 
-    def _proved(self, found: Backup, side: Side) -> Floats:
-        falls = found.ucbs + _rounding(found) < found.values[:, None]
-        known = found.values[:, None] >= self.trivial(side.backup.limits, side.backup.sign)
+    def _proved(self, backup: Backup, side: Side) -> Floats:
+        falls = backup.ucbs + _rounding(backup) < backup.values[:, None]
+        known = backup.values[:, None] >= self.trivial(side.backup.limits, side.backup.sign)
         proved = (falls | side.trusted | known).all()
-        return found.values if proved else np.full(len(falls), np.inf)
+        return backup.values if proved else np.full(len(falls), np.inf)
 
 
 class _Horizon(ErrorBound):
@@ -202,12 +202,14 @@ class _Horizon(ErrorBound):
         values = np.zeros(shape[0]) + side.backup.sign * self.criterion.final
         played, excess = np.zeros(shape), np.zeros(shape)
         for t in reversed(range(horizon)):
-            found = side.backup(values)
+            backed_up = side.backup(values)
             if side.policy is not None:
                 others = side.policy[t, :, None] != np.arange(shape[1])
-                found.ucbs[others] = found.means[others] = -np.inf
-            optimistic = found.ucbs.argmax(axis=1)
-            now = Bound.of(found.best + _rounding(found), found, optimistic, side.trusted)
+                backed_up.ucbs[others] = backed_up.means[others] = -np.inf
+            optimistic = backed_up.ucbs.argmax(axis=1)
+            now = Bound.of(
+                backed_up.best + _rounding(backed_up), backed_up, optimistic, side.trusted
+            )
             values, played, excess = now.scores, played + now.played, excess + now.excess
         return Bound(values, played / horizon, excess / horizon)
 

@@ -27,8 +27,10 @@ def prove(
                 table = policy_table(task, model, policy, criterion)
                 table = np.broadcast_to(table, prover.policy.shape).copy()
             count_step(drawn := prover.sample(rng, budget - prover.samples, doubt, slack, table))
-            found = prover.certificate(prover.lower)
-            doubt = found.gap - prover.shortfall() if found.gap < math.inf else math.inf
+            certificate = prover.certificate(prover.lower)
+            doubt = certificate.gap - prover.shortfall() if certificate.gap < math.inf else math.inf
             proved = slack and doubt <= slack and states == len(model.states_in_use())
             if not drawn or proved or deadline.has_passed():
-                return dataclasses.replace(found, assumptions=found.assumptions + trusted)
+                return dataclasses.replace(
+                    certificate, assumptions=certificate.assumptions + trusted
+                )

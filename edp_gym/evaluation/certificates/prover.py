@@ -315,15 +315,15 @@ class Prover:
         # 1/α for each bound: a union bound over both sides, the states and the stages.
         odds = 2 * len(used) * self.criterion.stages / self.delta
         bounds: list[Bound] = []
-        for sign, allowed, found, policy in (
+        for sign, allowed, solution, policy in (
             (1, self.model.feasible.copy(), self.best, None),
             (-1, self._taken(self.policy), self.achieved, self.policy),
         ):
             backup = OptimisticOperator(
                 self.store, sign, allowed, self.assumptions.limits(sign), odds
             )
-            gains = None if found.gains is None else sign * found.gains
-            signed = found._replace(values=sign * found.values, gains=gains)
+            gains = None if solution.gains is None else sign * solution.gains
+            signed = solution._replace(values=sign * solution.values, gains=gains)
             side = Side(backup, signed, samples, policy, self.assumptions.trusted)
             bounds.append(self._error_bound.bound(side))
         in_use = self.model.feasible.any(axis=1) & self._first
@@ -360,9 +360,9 @@ class Prover:
         return Certificate(lower, upper, *claims, at_start, self.criterion.score_name)
 
     def state_dict(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in self._saved}
-        found = {"best": self.best._asdict(), "achieved": self.achieved._asdict()}
-        return own | self.store.state_dict() | {"solutions": found}
+        progress = {name: getattr(self, name) for name in self._saved}
+        solutions = {"best": self.best._asdict(), "achieved": self.achieved._asdict()}
+        return progress | self.store.state_dict() | {"solutions": solutions}
 
     def load_state_dict(self, progress: dict[str, Any]) -> None:
         """Restore a proof. Before version 3 bounds split δ otherwise, so only samples are kept."""
@@ -370,7 +370,9 @@ class Prover:
         self.assumptions.update(self.store.pool)
         if "solutions" in progress:
             vars(self).update({name: progress[name] for name in self._saved})
-            vars(self).update({k: Solution(**own) for k, own in progress["solutions"].items()})
+            vars(self).update(
+                {k: Solution(**fields) for k, fields in progress["solutions"].items()}
+            )
         else:
             self.samples, self.policy = progress["samples"], progress["policy"]
             self.best = self.achieved = Solution(progress["values"], progress["greedy"], 0.0)

@@ -123,9 +123,9 @@ def bounds_at_start(
         exact = exact_gains(task, criterion, [policy, None])
     if exact:
         (low, high), (_, best) = exact.bounds
-        own = (low + high) / 2, (high - low) / 2, _claim(criterion, values, None)
+        summary = (low + high) / 2, (high - low) / 2, _claim(criterion, values, None)
         return StartCertificate(
-            (low, best), 0.0, 0, criterion.score_name, *own, (), exact.assumptions
+            (low, best), 0.0, 0, criterion.score_name, *summary, (), exact.assumptions
         )
     obstacle = _obstacle_to_relaxing(evaluator)
     share = 0.6 if evaluator.simulator.expensive else 0.5 if obstacle else 1 / (1 + _RELAXING / 4)
@@ -161,11 +161,11 @@ def bounds_at_start(
             if why := obstacle if returns.settled else incomplete:
                 raise OutOfReachError(why)
             with deadline.share(1, cuts=True):
-                found, paths, drawn = _dual_bound(
+                dual_bound, paths, drawn = _dual_bound(
                     evaluator, returns, delta, _RELAXING * budget, cap - samples, rng
                 )
             samples, counts = samples + drawn, [*counts, f"{paths:,}"]
-            upper = _checked(found, paths, None if incomplete else estimate)
+            upper = _checked(dual_bound, paths, None if incomplete else estimate)
         except deadline.OutOfTimeError:
             reasons.append(_lacking("upper", ceiling, "max_seconds ran out"))
         except OutOfReachError as why:
@@ -224,13 +224,13 @@ def _lacking(side: str, limit: float, why: object) -> str:
     return f"There is no {side} bound, since {why}."
 
 
-def _checked(found: float, paths: int, own: Estimate | None) -> float:
+def _checked(bound: float, paths: int, score: Estimate | None) -> float:
     """The relaxation's bound, if it is one. `own` is the policy's score."""
-    if own and found < own.mean - 2 * own.below:
+    if score and bound < score.mean - 2 * score.below:
         raise OutOfReachError(
             f"its {paths:,} paths put it below the policy's own score. Raise max_samples"
         )
-    return max(found, own.mean + min(own.above, own.below)) if own else found
+    return max(bound, score.mean + min(score.above, score.below)) if score else bound
 
 
 def _obstacle_to_relaxing(evaluator: MonteCarlo) -> str:

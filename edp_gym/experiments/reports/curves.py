@@ -32,8 +32,10 @@ def draw_curves(
             if not all(y in curve[-1] for curve in curves):
                 continue
             checkpoints, style = common_checkpoints(curves, x), ("-", "--", "-.")[k // 10 % 3]
-            found = np.array(summarise([value_at(curve, x, y, checkpoints) for curve in curves]))
-            middle, low, high = np.maximum(found, FLOOR) if y == "value_error" else found
+            summaries = np.array(
+                summarise([value_at(curve, x, y, checkpoints) for curve in curves])
+            )
+            middle, low, high = np.maximum(summaries, FLOOR) if y == "value_error" else summaries
             if y == "return" and not curves[0][-1]["samples"]:  # an exact solver's is the optimum
                 lines[label] = axes.axhline(middle[-1], color=f"C{k}", linestyle=":")
             elif checkpoints[-1] > 0:

@@ -93,11 +93,11 @@ def errors_at_checkpoints(curves: Curves) -> list[dict[str, Any]]:
         {"agent": label}
         | {
             heading(x, checkpoint): float(
-                summarise([value_at(c, x, "value_error", checkpoint) for c in own]).middle
+                summarise([value_at(c, x, "value_error", checkpoint) for c in agent_curves]).middle
             )
             for x, checkpoint in CHECKPOINTS
         }
-        for label, own in curves.items()
+        for label, agent_curves in curves.items()
     ]
 
 

@@ -67,12 +67,12 @@ def plot_paths(
 
 
 def _fan(ax: Any, paths: "pandas.DataFrame", name: str) -> None:
-    own = paths[name].astype(float)
-    levels = own.groupby(paths["t"]).quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
+    column = paths[name].astype(float)
+    levels = column.groupby(paths["t"]).quantile(np.array([0.05, 0.25, 0.5, 0.75, 0.95])).unstack()
     for low, high in (0.05, 0.95), (0.25, 0.75):
         ax.fill_between(levels.index, levels[low], levels[high], color="C0", alpha=0.22, lw=0)
     ax.plot(levels[0.5], color="C0")
-    ax.plot(own[paths["path"] == 0].to_numpy(), color="k", lw=0.7, alpha=0.7)
+    ax.plot(column[paths["path"] == 0].to_numpy(), color="k", lw=0.7, alpha=0.7)
 
 
 def _shares(ax: Any, paths: "pandas.DataFrame", name: str) -> None:
@@ -126,13 +126,15 @@ def write_page(
             paths = _paths_within(task, agent, steps, count, most_samples, rng)
         count, steps = paths["path"].nunique(), int(min(steps, most_samples))
         names, width = list(paths.columns), spaces.width(agent.observation_space)
-        own = names[names.index("terminated") + 1 + ("final_reward" in names) :][:_MOST_FIGURES]
-        own = [name for name in own if task.problem or name != "prob"]  # toy text's, of no use
+        metrics = names[names.index("terminated") + 1 + ("final_reward" in names) :][:_MOST_FIGURES]
+        metrics = [
+            name for name in metrics if task.problem or name != "prob"
+        ]  # toy text's, of no use
         drawn = [
             *names[2 : 2 + width][:3],
             *names[2 + width : names.index("reward")][:2],
             "reward",
-            *own[:2],
+            *metrics[:2],
         ]
         totals = (
             (paths["reward"] + paths.get("final_reward", 0)).groupby(paths["path"]).sum().to_numpy()
@@ -140,11 +142,14 @@ def write_page(
         figure = plot_paths(paths, drawn, totals, f"total reward of up to {steps:,} steps")
         parts |= {"paths": _encoded(figure), "count": count, "ends": paths["terminated"].any()}
         with part("figures"), deadline.within(seconds, cuts=True):
-            names, spare = [name.removeprefix("figure.") for name in own], most_samples - len(paths)
+            names, spare = (
+                [name.removeprefix("figure.") for name in metrics],
+                most_samples - len(paths),
+            )
             if _can_afford_figures(task, agent, spare):
                 parts["figures"] = list(_figures(task, agent, criterion, names, rng))
             else:
-                parts |= {"figures": list(_means(paths, own)), "per_step": True}
+                parts |= {"figures": list(_means(paths, metrics)), "per_step": True}
     parts["summed"] = _how_summed(task, criterion)
     text = resources.files(__package__).joinpath("policy.html").read_text("utf-8")
     page = jinja2.Template(text, autoescape=True, trim_blocks=True).render(
@@ -202,13 +207,13 @@ def _figures(
     for name in names:
         with contextlib.suppress(NoExactMeansError):
             if exact:
-                found = (own := exact.of(name)).scores(table)
+                solution = (evaluator := exact.of(name)).scores(table)
                 sampled = exact.model.start_observed or exact.model.start_draws
-                value = own.from_start(found)
+                value = evaluator.from_start(solution)
                 yield (
                     name,
-                    f"{value:.6g}" if abs(value) > found.error else "0",
-                    between(own.bounds(found)) if sampled else "exact",
+                    f"{value:.6g}" if abs(value) > solution.error else "0",
+                    between(evaluator.bounds(solution)) if sampled else "exact",
                 )
                 continue
         mean = estimate_of(task, criterion, agent, name, 0.05, rng, effort=0.25)

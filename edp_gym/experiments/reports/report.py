@@ -25,10 +25,12 @@ def summary_tables(study: Study, target: float) -> dict[str, list[dict[str, Any]
         rows = tables[env] = [_summary(label, folders) for label, folders in agents.items()]
         curves = [_curves(folders) for folders in agents.values()]
         best = max((row["return"].middle for row in rows if "return" in row), default=0)
-        for row, own in zip(rows, curves, strict=True):
-            firsts = [next((r for r in c if _shortfall(r, best) <= target), None) for c in own]
+        for row, agent_curves in zip(rows, curves, strict=True):
+            firsts = [
+                next((r for r in c if _shortfall(r, best) <= target), None) for c in agent_curves
+            ]
             row["reached"] = sum(first is not None for first in firsts)
-            for name in ("samples", "seconds") if 2 * row["reached"] > len(own) else ():
+            for name in ("samples", "seconds") if 2 * row["reached"] > len(agent_curves) else ():
                 costs = [first[name] if first else math.inf for first in firsts]
                 row[f"{name}_to_target"] = float(np.median(costs))
     return tables
@@ -82,7 +84,11 @@ def write_report(study: Study, tables: dict[str, list[dict[str, Any]]], target: 
                 EventLog(folders[0].path.with_name("mean"), folders[0].run.criterion.tag).add(
                     mean_curve(finished)
                 )
-        curves = {label: found for label, folders in agents.items() if (found := _curves(folders))}
+        curves = {
+            label: agent_curves
+            for label, folders in agents.items()
+            if (agent_curves := _curves(folders))
+        }
         scores = [name for name in TAGS if any(name in row for row in tables[env])]
         first, images = next(iter(agents.values()))[0], {}
         # Runs that were stored before version 3 have only the time on the clock.

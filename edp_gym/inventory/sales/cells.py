@@ -61,15 +61,15 @@ _DAY_AND_MONTH = r"(?:0?[1-9]|[12]\d|3[01])\.(?:0[1-9]|1[0-2])\.?"
 @_cached
 def without_unit(cell: Any) -> tuple[Any, str]:
     """Split a cell into its number and its unit, in the singular. Pieces count as no unit."""
-    if not (isinstance(cell, str) and (found := _WITH_UNIT.fullmatch(cell))):
+    if not (isinstance(cell, str) and (match := _WITH_UNIT.fullmatch(cell))):
         return cell, ""
-    unit = found[3].lower()
+    unit = match[3].lower()
     if _PIECES.fullmatch(unit):
-        return found[1], ""
-    joined = not found[2] and unit not in ("kg", "g", "t", "l", "ml", "lb", "lbs")
+        return match[1], ""
+    joined = not match[2] and unit not in ("kg", "g", "t", "l", "ml", "lb", "lbs")
     if joined or month(unit) or _MULTIPLES.fullmatch(unit):
         return cell, ""
-    return found[1], re.sub("(?<=x)es$|(?<=.)s$", "", unit)
+    return match[1], re.sub("(?<=x)es$|(?<=.)s$", "", unit)
 
 
 @_cached
@@ -119,8 +119,8 @@ def month(word: str) -> int | None:
 
 def _is_month_and_number(cell: Any) -> bool:
     """Whether a cell is like Oct 23, Jan-2024 or 24-Jan."""
-    found = re.fullmatch(r"([^\W\d]+)\W{0,2}\d{1,4}|\d{1,4}\W?([^\W\d]+)\.?", str(cell))
-    return bool(found and month(found[1] or found[2]))
+    match = re.fullmatch(r"([^\W\d]+)\W{0,2}\d{1,4}|\d{1,4}\W?([^\W\d]+)\.?", str(cell))
+    return bool(match and month(match[1] or match[2]))
 
 
 @_cached

@@ -27,8 +27,8 @@ class LogSample:
 
     def describes_sale(self, col: int) -> bool:
         """Whether a numeric column is surely no quantity."""
-        heading, own = self._layout.heading(col), self._columns[col]
-        filled = [label for label in own if not cells.is_missing(label)]
+        heading, column = self._layout.heading(col), self._columns[col]
+        filled = [label for label in column if not cells.is_missing(label)]
         named = headings.names_quantity(heading) or headings.mentions_quantity(heading)
         if named or headings.names_sales(heading) or any(map(cells.has_unit, filled[:20])):
             return False
@@ -36,8 +36,8 @@ class LogSample:
         if headings.names_price(heading) or (cents and headings.names_money(heading)):
             return True
         # A price goes with the product, and a till or a customer with the receipt.
-        keys = (other for other in self._columns if other is not own and _identifies(other))
-        if len(set(filled)) > 1 and any(_determines(key, own) for key in keys):
+        keys = (other for other in self._columns if other is not column and _identifies(other))
+        if len(set(filled)) > 1 and any(_determines(key, column) for key in keys):
             return True
         return not headings.names_demand(heading) and _are_serial(filled)
 
@@ -93,7 +93,7 @@ def demand_column(layout: Layout, path: object) -> int:
     if layout.wide:
         return layout.width - 1
     numeric = _numeric(layout)
-    found = [
+    candidates = [
         col
         for col, filled in numeric.items()
         if not headings.names_calendar(heading := layout.heading(col))
@@ -102,13 +102,15 @@ def demand_column(layout: Layout, path: object) -> int:
     ]
     log = LogSample(layout)
     if log.repeats_dates:
-        possible = [col for col in found if not log.describes_sale(col)]
-        if not (possible or (found and log.is_panel(found))):
+        possible = [col for col in candidates if not log.describes_sale(col)]
+        if not (possible or (candidates and log.is_panel(candidates))):
             raise ModelError(f"{path} has no column of quantities. {COUNTING}")
-        found = possible or found
+        candidates = possible or candidates
     # Beside a count, sales with cents are likely to be its revenue.
     counts = [
-        k for k in found if _counts(numeric[k]) and not headings.names_location(layout.heading(k))
+        k
+        for k in candidates
+        if _counts(numeric[k]) and not headings.names_location(layout.heading(k))
     ]
     named_sales = any(headings.names_sales(layout.heading(k)) for k in counts)
     preferences: list[Callable[[int], bool]] = [
@@ -119,13 +121,13 @@ def demand_column(layout: Layout, path: object) -> int:
         lambda k: any(cells.has_unit(cell) for cell in numeric[k][:20]),
         lambda k: not _labels_rows(layout, k),
     ]
-    best = found
+    best = candidates
     for prefers in preferences:
         best = (list(filter(prefers, best)) or best) if len(best) > 1 else best
     if len(best) == 1:
         return best[0]
-    names = ", ".join(repr(layout.name(col)) for col in found or numeric)
-    if found:
+    names = ", ".join(repr(layout.name(col)) for col in candidates or numeric)
+    if candidates:
         fault = f"has several numeric columns: {names}"
     elif numeric:
         fault = f"has no demand column: the numbers in {names} look like row numbers or dates"

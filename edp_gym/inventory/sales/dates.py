@@ -35,7 +35,7 @@ def read_dates(
     """Parse a column, or return None if most cells are not dates. The user may fix the format."""
     codes, distinct = pd.factorize(np.array(column, object))
     stamps = (isinstance(cell, str) and cells.TIMESTAMP.match(cell) for cell in distinct)
-    days = [found[1] if found else cell for found, cell in zip(stamps, distinct, strict=True)]
+    days = [match[1] if match else cell for match, cell in zip(stamps, distinct, strict=True)]
     again, distinct = pd.factorize(np.array(days, object))  # far fewer, without their times
     codes = again[codes]
     again, plain = pd.factorize(np.array([_normalise_date(cell) for cell in distinct], object))
@@ -78,8 +78,8 @@ def _outdoes_year_first(days: Floats, year_first: Floats) -> bool:
 
 def _weeks(normalised: NDArray) -> Floats:
     """Parse ISO weeks. Retail calendars have a week 53 in other years, which delays those after."""
-    days, found = np.full(len(normalised), np.nan), map(_WEEK.fullmatch, normalised)
-    weeks = {k: tuple(map(int, own.groups())) for k, own in enumerate(found) if own}
+    days, matches = np.full(len(normalised), np.nan), map(_WEEK.fullmatch, normalised)
+    weeks = {k: tuple(map(int, match.groups())) for k, match in enumerate(matches) if match}
     long = {year for year, week, _ in weeks.values() if week == 53}
     firsts, following = {}, -np.inf
     for year in sorted({year for year, _, _ in weeks.values()}):
@@ -159,9 +159,9 @@ def _parsed(normalised: "pd.Series[str]", formats: str) -> Floats:
     days = np.full(len(normalised), np.nan)
     for form in formats.split():
         if (left := np.isnan(days)).any():
-            found = pd.to_datetime(normalised[left], format=form, errors="coerce")
-            whole = found.to_numpy().astype("datetime64[D]").astype(np.int64)
-            days[left] = np.where(found.dt.year.between(1000, 9000), whole, np.nan)
+            parsed = pd.to_datetime(normalised[left], format=form, errors="coerce")
+            whole = parsed.to_numpy().astype("datetime64[D]").astype(np.int64)
+            days[left] = np.where(parsed.dt.year.between(1000, 9000), whole, np.nan)
     return days
 
 
@@ -169,13 +169,13 @@ def _normalise_date(cell: Any) -> str:
     """A date's numbers between hyphens, without its weekday and time of day."""
     if isinstance(cell, datetime.date):
         return f"{cell.year}-{cell.month:02}-{cell.day:02}"
-    if found := cells.ISO_DATE.match(text := cells.label(cell)):
-        return found[0]
+    if match := cells.ISO_DATE.match(text := cells.label(cell)):
+        return match[0]
     text = text.lower()
     if re.fullmatch(r"[3-5]\d{4}(\.\d+)?", text):
         return str(np.datetime64(int(float(text)) - _EXCEL_1970, "D"))
-    if found := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(?:(\d\d)(?:\d{4}|\d{6})?)?", text):
-        return "-".join(filter(None, found.groups()))
+    if match := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(?:(\d\d)(?:\d{4}|\d{6})?)?", text):
+        return "-".join(filter(None, match.groups()))
     if re.fullmatch(r"1\d{9}(\d{3})?", text):
         return str(np.datetime64(int(text[:10]) // 86400, "D"))
     if text.isdecimal():

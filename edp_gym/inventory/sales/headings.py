@@ -19,10 +19,10 @@ _CODED = f"(?:{_NUMBERED}|name|title|desc|description)?"
 def field_name(heading: Any) -> str:
     """A heading's plain name, without the table of Sales[Qty] or Lines/Qty, or a unit: Qty [kg]."""
     heading = re.sub(r"(?i)^[\w ]*lines?/", "", str(heading))
-    found = re.fullmatch(r"(.*?)(\s?)\[([^][]+)\]", heading)
-    if found and (found[2] or _UNIT.fullmatch(found[3])):
-        return plain_name(found[1])
-    return plain_name(found[3] if found else heading)
+    match = re.fullmatch(r"(.*?)(\s?)\[([^][]+)\]", heading)
+    if match and (match[2] or _UNIT.fullmatch(match[3])):
+        return plain_name(match[1])
+    return plain_name(match[3] if match else heading)
 
 
 def _matcher(pattern: str) -> Callable[[Any], bool]:

@@ -56,13 +56,13 @@ def labelled(column: list[Any], time_codes: Ints | None) -> tuple[Ints, NDArray]
     # A pivot table writes each label once, above the rest of its rows.
     if not blank[0] and blank.mean() >= 0.5 and len(set(raw[~blank])) == (~blank).sum():
         raw = _filled_down(raw, blank)
-    own = codes(codes([normalise_label(label) for label in labels])[raw])
-    if time_codes is not None and count(own) < count(exact := codes(codes(labels)[raw])):
+    label_codes = codes(codes([normalise_label(label) for label in labels])[raw])
+    if time_codes is not None and count(label_codes) < count(exact := codes(codes(labels)[raw])):
         # Labels that differ in case are apart, if each has its own dates.
-        merged, apart = (count(combine_codes(time_codes, key)) for key in (own, exact))
-        own = exact if merged < apart == len(raw) else own
-    firsts = np.unique(own, return_index=True)[1]
-    return own, labels[raw[firsts]]
+        merged, apart = (count(combine_codes(time_codes, key)) for key in (label_codes, exact))
+        label_codes = exact if merged < apart == len(raw) else label_codes
+    firsts = np.unique(label_codes, return_index=True)[1]
+    return label_codes, labels[raw[firsts]]
 
 
 def normalise_label(label: str) -> str:
@@ -82,12 +82,12 @@ def find_orders(
     if time_codes is None:
         return None
     numbers = (codes(_filled_down(column.codes, column.blank)) for column in columns)
-    times = (_filled_down(codes(own), np.array(own, object) == "") for own in clocks)
-    found = itertools.chain(
+    times = (_filled_down(codes(clock), np.array(clock, object) == "") for clock in clocks)
+    candidates = itertools.chain(
         (key for key in numbers if determines(key, time_codes)),
         (combine_codes(time_codes, key) for key in times),
     )
-    return next((key for key in found if count(time_codes) < count(key) < len(key)), None)
+    return next((key for key in candidates if count(time_codes) < count(key) < len(key)), None)
 
 
 def over_orders(column: LabelColumn, orders: Ints) -> LabelColumn:
@@ -102,8 +102,8 @@ def over_orders(column: LabelColumn, orders: Ints) -> LabelColumn:
     if not (once or np.isin(filled, firsts).all()):
         return column
     firsts[orders[filled]] = filled
-    own, kept = pd.factorize(column.codes[firsts][orders])
-    return column._replace(codes=own, labels=column.labels[kept])
+    label_codes, kept = pd.factorize(column.codes[firsts][orders])
+    return column._replace(codes=label_codes, labels=column.labels[kept])
 
 
 def numbers_lines(column: LabelColumn, time_codes: Ints, orders: Ints | None, spare: bool) -> bool:
@@ -119,11 +119,11 @@ def numbers_lines(column: LabelColumn, time_codes: Ints, orders: Ints | None, sp
         return False
     within = time_codes if orders is None else orders
     for rows in (np.arange(len(numbers)), np.lexsort((numbers, within))):
-        own, same = numbers[rows], np.diff(time_codes[rows]) == 0
-        steps = np.diff(own)
-        restarts = (own[1:] == step) & ((steps < 0) | (np.diff(within[rows]) != 0))
+        ordered, same = numbers[rows], np.diff(time_codes[rows]) == 0
+        steps = np.diff(ordered)
+        restarts = (ordered[1:] == step) & ((steps < 0) | (np.diff(within[rows]) != 0))
         if np.mean(restarts | (steps == step) | ((steps == 0) & same)) >= 0.97:
-            ends = np.diff(own[:-1][restarts])
+            ends = np.diff(ordered[:-1][restarts])
             uneven = len(ends) > 3 and np.mean(ends != 0) > 0.3 and (steps == 0).mean() < 0.7
             per_order = orders is not None or step == 10
             return bool(uneven or (spare and per_order))
@@ -190,17 +190,17 @@ class LabelSearch:
             return used + panel
         return used + self._product(unknown)
 
-    def _product(self, found: list[LabelColumn]) -> list[LabelColumn]:
+    def _product(self, candidates: list[LabelColumn]) -> list[LabelColumn]:
         """Among columns with unknown headings, the product's, if the values leave little doubt.
 
         A product varies within an order and has a price. Failing that, it is the one column of
         words, since the numbers of customers and receipts outnumber those of products.
         """
         if (orders := self._orders) is not None:
-            found = [c for c in found if not determines(orders, c.codes)] or found
+            candidates = [c for c in candidates if not determines(orders, c.codes)] or candidates
         prices = [c.codes for c in self._columns if _has_cents(c) and len(c.labels) > 1]
-        priced = [c for c in found if any(determines(c.codes, price) for price in prices)]
-        words = [c for c in priced or found if not c.is_coded]
+        priced = [c for c in candidates if any(determines(c.codes, price) for price in prices)]
+        words = [c for c in priced or candidates if not c.is_coded]
         likely = max(words or priced, key=lambda column: len(column.labels), default=None)
         if likely and all(
             determines(likely.codes, c.codes)
@@ -209,10 +209,10 @@ class LabelSearch:
                 and len(c.labels) > 2 * len(likely.labels)
                 and not determines(c.codes, likely.codes)
             )
-            for c in priced or found
+            for c in priced or candidates
         ):
             return [likely]
-        self.undecided = found
+        self.undecided = candidates
         return []
 
     def _named(self, kind: Callable[[Any], bool], used: list[LabelColumn]) -> list[LabelColumn]:
@@ -248,14 +248,14 @@ class LabelSearch:
         if self._duplicates(used + others) > allowed:
             return []
         for size in (1, 2, 3):
-            found = []
+            candidates = []
             for subset in itertools.combinations(others[:_MOST_TRIED], size):
                 groups = count(self.key([*used, *subset]))
                 needed = max(1.5, dates * (0.5 if all(map(is_unknown, subset)) else 0.9))
                 if self._size >= needed * groups and self._duplicates([*used, *subset]) <= allowed:
-                    found.append((groups, list(subset)))
-            if found:
-                return min(found, key=lambda entry: entry[0])[1]
+                    candidates.append((groups, list(subset)))
+            if candidates:
+                return min(candidates, key=lambda entry: entry[0])[1]
         return []
 
 

@@ -47,10 +47,16 @@ def unpivot(rows: list[Row], column: str | None) -> LongTable | None:
         [*range(cols[0]), *words] or [k for k in after if names_product(header.cells[k])],
     )
     for row in rows[at + 1 :]:
-        own = [cell_at(row, col) for col in labels] or [f"line {row.line}"]
+        row_labels = [cell_at(row, col) for col in labels] or [f"line {row.line}"]
         whole = len(row.cells) > cols[0] and row.cells != header.cells and not row.is_ruler
-        if whole and not re.match("# |//", str(row.cells[0])) and not any(map(cells.is_total, own)):
-            long += [Row(row.line, [*own, when, cell_at(row, k)]) for k, when in named.items()]
+        if (
+            whole
+            and not re.match("# |//", str(row.cells[0]))
+            and not any(map(cells.is_total, row_labels))
+        ):
+            long += [
+                Row(row.line, [*row_labels, when, cell_at(row, k)]) for k, when in named.items()
+            ]
         else:
             long.append(Row(row.line, [" ".join(map(str, row.cells[:3]))]))
     names = [header.cells[col] or "label" for col in labels] or ["series"]
@@ -72,7 +78,7 @@ def _periods(heads: list[Any]) -> tuple[str, list[int]]:
     kinds = list(map(_kind, heads))
     if any(kinds):
         kind = Counter(filter(None, kinds)).most_common(1)[0][0]
-        return kind, [col for col, own in enumerate(kinds) if own == kind]
+        return kind, [col for col, column_kind in enumerate(kinds) if column_kind == kind]
     cols = [col for col, cell in enumerate(heads) if cells.is_number(cell)]
     numbers = np.array([numerals.parse(heads[col], ".") for col in cols], float)
     if len(cols) < _FEWEST or not cols[0] or not cells.is_time_index([heads[k] for k in cols]):

@@ -77,26 +77,26 @@ def spacing(days: Ints) -> Spacing:
 def calendar_of(days: Ints, period: str | None, where: str) -> Calendar:
     """The calendar for each row's day. With no `period`, the dates' own frequency is used."""
     distinct, rows = np.unique(days, return_inverse=True)
-    own, dates = spacing(distinct), distinct.astype("datetime64[D]")
-    if period not in (None, own.period) and PERIODS[str(period)] <= own.days:
+    step, dates = spacing(distinct), distinct.astype("datetime64[D]")
+    if period not in (None, step.period) and PERIODS[str(period)] <= step.days:
         raise ModelError(
-            f"The dates in {where} give one value for each {own.period}, which cannot be split "
+            f"The dates in {where} give one value for each {step.period}, which cannot be split "
             f"into {period}s. Leave period= (--period) out."
         )
     open_days = _open_weekdays(distinct)
-    if own.period == "day":
+    if step.period == "day":
         span = np.arange(distinct[0], distinct[-1] + 1)
         kept = np.union1d(span[open_days[_weekdays(span)]], distinct)
         index, starts = kept.searchsorted(distinct), kept.astype(dates.dtype)
         closed = tuple(calendar.day_name[k] for k in np.flatnonzero(~open_days).tolist())
     else:
-        index, closed = own.slots, ()
+        index, closed = step.slots, ()
         starts = np.interp(np.arange(index[-1] + 1), index, distinct).round().astype(dates.dtype)
-    if period in (None, own.period):
-        shown = starts.astype("datetime64[M]") if own.period in _MONTHS.values() else starts
-        return Calendar.of_slots(own.period, index[rows], shown)._replace(closed=closed)
+    if period in (None, step.period):
+        shown = starts.astype("datetime64[M]") if step.period in _MONTHS.values() else starts
+        return Calendar.of_slots(step.period, index[rows], shown)._replace(closed=closed)
     periods, edges = _longer(starts, str(period))
-    lengths = _lengths(edges.astype(dates.dtype), own, open_days)
+    lengths = _lengths(edges.astype(dates.dtype), step, open_days)
     return Calendar(str(period), index[rows], periods, edges[:-1], lengths, closed)
 
 
@@ -125,10 +125,10 @@ def _longer(dates: NDArray, period: str) -> tuple[Ints, NDArray]:
     return periods, firsts[0] + step * np.arange(periods[-1] + 2)
 
 
-def _lengths(edges: NDArray, own: Spacing, open_days: Bools) -> Ints:
-    if own.period == "day":
+def _lengths(edges: NDArray, date_spacing: Spacing, open_days: Bools) -> Ints:
+    if date_spacing.period == "day":
         return np.asarray(np.busday_count(edges[:-1], edges[1:], open_days))
-    return np.diff(edges).astype(np.int64) // own.days
+    return np.diff(edges).astype(np.int64) // date_spacing.days
 
 
 MISSING = ("zero", "skip")

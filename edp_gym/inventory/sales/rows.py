@@ -71,7 +71,7 @@ class Records:
         self.amounts[dashes[: self.dashes]] = 0
 
     def column(self, col: int) -> list[Any]:
-        return [own[col] if col < len(own) else "" for _, own in self.rows]
+        return [row_cells[col] if col < len(row_cells) else "" for _, row_cells in self.rows]
 
     def _is_dash(self, record: int) -> bool:
         return record not in self.faults and cells.is_dash(cell_at(self.rows[record], self._col))
@@ -88,13 +88,13 @@ class Records:
         unusual |= {cell for cell in labels if Row(0, [cell]).is_comment}
         end, needed = last.line if last else 0, max(self._col, layout.key, 1)
         for row in layout.body:
-            own = row.cells
+            row_cells = row.cells
             # Most rows are plainly records, which is far quicker to see than to rule out the rest.
-            if row.line < end and len(own) > needed and unusual.isdisjoint(own):
-                number, unit = cells.quantity(own[self._col], self._mark)
+            if row.line < end and len(row_cells) > needed and unusual.isdisjoint(row_cells):
+                number, unit = cells.quantity(row_cells[self._col], self._mark)
                 if (
                     number is not None
-                    and cells.shape(own[layout.key]) == "date" == layout.key_shape
+                    and cells.shape(row_cells[layout.key]) == "date" == layout.key_shape
                 ):
                     self._keep(row, number, unit)
                     continue

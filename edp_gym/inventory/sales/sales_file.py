@@ -102,15 +102,15 @@ class Sales:
         free = [k for k in range(layout.width) if k != col and k not in timing.cols]
         names = [] if str(reading.by).lower() == "none" else str(reading.by).split(",")
         chosen = None if reading.by is None else [named_column(layout, k, path) for k in names]
-        found = series.split(
+        split = series.split(
             layout, records, free, timing.cols, timeline.time_codes, chosen, self._item
         )
-        self.by, self.labels, self._names = found.by, list(found.rows), found.names
+        self.by, self.labels, self._names = split.by, list(split.rows), split.names
         if near := series.near_misses(self.labels):
             self.doubts.append(
                 f"{series.format_labels(near)} are separate series. Respell any that are one."
             )
-        amounts, is_log = self._leave_out(found.rows, timeline)
+        amounts, is_log = self._leave_out(split.rows, timeline)
         heading, said = layout.heading(col), reading.count_rows or reading.column is not None
         known = headings.names_demand(heading) or headings.mentions_quantity(heading)
         if is_log and heading and not (said or known or layout.wide):
@@ -118,7 +118,7 @@ class Sales:
                 f"{self.column!r} was taken for the quantity, by no known heading. {COUNTING} "
                 "If it is right, confirm it with column= (--column)."
             )
-        calendar = timeline.calendar([own for own in self._rows.values() if len(own)])
+        calendar = timeline.calendar([rows for rows in self._rows.values() if len(rows)])
         if reading.count_rows and not calendar:
             raise ModelError(f"{path} has no dates to count its rows by. Add a column of dates.")
         quantity = "the number of rows" if reading.count_rows else repr(self.column)
@@ -127,7 +127,7 @@ class Sales:
             f"Series: {' and '.join(map(repr, self.by)) or 'one, of all rows'}."
         ]
         self.notes += timeline.notes
-        self.doubts += found.doubts + timeline.warnings
+        self.doubts += split.doubts + timeline.warnings
         self.period = calendar and calendar.period
         self._periods = calendar and Periods(calendar, amounts, reading.missing, is_log)
 
@@ -146,7 +146,7 @@ class Sales:
         kept[list(timeline.dropped)] = False
         kept[list(self._records.faults)] = True
         self.skipped = sorted([*self.skipped, *timeline.dropped.values()])
-        self._rows = {label: own[kept[own]] for label, own in rows.items()}
+        self._rows = {label: members[kept[members]] for label, members in rows.items()}
         if not kept.any():
             raise ModelError(f"{self.path} has no sale with a good date. Correct its dates.")
         amounts[~kept] = np.nan
@@ -173,27 +173,27 @@ class Sales:
         blanks = [] if self._periods and reading.missing == "zero" else blanks
         dropped = rows[(amounts < 0) & (reading.returns == "drop")]
         if self._periods:
-            found = self._periods.sum(rows)
+            summed = self._periods.sum(rows)
         else:
             kept = amounts[amounts >= (0 if reading.returns == "drop" else -np.inf)]
-            found = Summed(kept, np.zeros(0), [], [])
-        if not len(found.values):
+            summed = Summed(kept, np.zeros(0), [], [])
+        if not len(summed.values):
             raise ModelError(f"{self.path} has only returns. Check the column.")
         warnings = [f"In {self.path}, skipped {format_skipped(blanks)}."] if blanks else []
-        if (short := found.values < -1e-9).any():
+        if (short := summed.values < -1e-9).any():
             warnings.append(
                 f"Returns exceed sales in {short.sum():,} of the periods, by "
-                f"{-found.values[short].sum():,.6g} in all. Those periods count as zero demand."
+                f"{-summed.values[short].sum():,.6g} in all. Those periods count as zero demand."
             )
         skipped = blanks + [Skipped.of(records.rows[k], "a return") for k in dropped]
-        starts = found.starts if len(found.starts) else None
+        starts = summed.starts if len(summed.starts) else None
         return History(
-            np.maximum(found.values, 0), starts, skipped, found.notes, warnings + found.warnings
+            np.maximum(summed.values, 0), starts, skipped, summed.notes, warnings + summed.warnings
         )
 
     def _refuse_faults(self, rows: Ints) -> None:
-        records, own = self._records, rows.tolist()
-        faults = [records.faults[k] for k in own if k in records.faults]
+        records, indices = self._records, rows.tolist()
+        faults = [records.faults[k] for k in indices if k in records.faults]
         remedy = self._timeline.remedy if faults else ""
 
         def blame(k: int, fault: str) -> None:
@@ -203,7 +203,7 @@ class Sales:
         units = Counter(map(records.units.__getitem__, rows[records.amounts[rows] > 0].tolist()))
         if len(units) > 1:
             usual = units.most_common(1)[0][0]
-            for k in own:
+            for k in indices:
                 if records.units[k] != usual and records.amounts[k] > 0:
                     blame(k, f"is not {f'in {usual!r}' if usual else 'a plain count'}, as most are")
         if self._reading.returns is None:

@@ -53,35 +53,39 @@ def split(
     """
 
     def column(k: int) -> LabelColumn:
-        found = labelled(records.column(k), time_codes)
-        return LabelColumn(k, layout.name(k), layout.heading(k), *found)
+        coded = labelled(records.column(k), time_codes)
+        return LabelColumn(k, layout.name(k), layout.heading(k), *coded)
 
     columns = list(map(column, sorted({*free, *(chosen or ())})))
     orders = label_search.find_orders(columns, map(records.column, clocks), time_codes)
     if orders is not None:
-        columns = [label_search.over_orders(own, orders) for own in columns]
+        columns = [label_search.over_orders(candidate, orders) for candidate in columns]
     if chosen is None and len(set(records.sections)) > 1:
-        found = labelled(records.sections, time_codes)
-        columns.append(LabelColumn(-1, "section", "section", *found))
+        sections = labelled(records.sections, time_codes)
+        columns.append(LabelColumn(-1, "section", "section", *sections))
     search = LabelSearch(columns, time_codes, orders, len(records.rows))
     if chosen is None:
         used = sorted(search.labels() + _settled(search.undecided, item), key=lambda c: c.col)
         doubts = _doubts(used, list(filter(is_unknown, search.separating(used))))
         doubts += [
-            doubt for own in columns if all(own is not c for c in used) for doubt in _cancelled(own)
+            doubt
+            for candidate in columns
+            if all(candidate is not c for c in used)
+            for doubt in _cancelled(candidate)
         ]
     else:
-        used, doubts = [own for own in columns if own.col in chosen], []
+        used, doubts = [candidate for candidate in columns if candidate.col in chosen], []
         columns = used
     groups = pd.Series(key := search.key(used)).groupby(key).indices
     named = {
-        _SEPARATOR.join(c.labels[c.codes[own[0]]] for c in used): own for own in groups.values()
+        _SEPARATOR.join(c.labels[c.codes[members[0]]] for c in used): members
+        for members in groups.values()
     }
     names = {
-        label: [c.labels[c.codes[own[0]]] for c in columns if not np.ptp(c.codes[own])]
-        for label, own in named.items()
+        label: [c.labels[c.codes[members[0]]] for c in columns if not np.ptp(c.codes[members])]
+        for label, members in named.items()
     }
-    return Split([own.name for own in used], named, names, doubts)  # type: ignore[arg-type]
+    return Split([candidate.name for candidate in used], named, names, doubts)  # type: ignore[arg-type]
 
 
 def _settled(undecided: list[LabelColumn], item: Any) -> list[LabelColumn]:
@@ -136,16 +140,18 @@ def pick(names: dict[str, list[str]], item: Any, where: object) -> str:
         return re.split(r"\s*[/,]\s*", " ".join(normalise_label(label).split()))
 
     given = _SEPARATOR.join(map(cells.label, item if isinstance(item, tuple | list) else [item]))
-    found = [label for label in names if label == given]
-    found = found or [label for label in names if parts(label) == parts(given)]
-    found = found or [label for label, own in names.items() if parts(given) in map(parts, own)]
-    if len(found) > 1:
+    matches = [label for label in names if label == given]
+    matches = matches or [label for label in names if parts(label) == parts(given)]
+    matches = matches or [
+        label for label, aliases in names.items() if parts(given) in map(parts, aliases)
+    ]
+    if len(matches) > 1:
         raise ModelError(
-            f"{given!r} fits {format_labels(found)} in {where}. Give one of them whole."
+            f"{given!r} fits {format_labels(matches)} in {where}. Give one of them whole."
         )
-    if not found:
+    if not matches:
         raise unknown(f"item in {where}:", given, names.get("", names))
-    return found[0]
+    return matches[0]
 
 
 def format_labels(labels: list[str]) -> str:

@@ -50,9 +50,9 @@ class Timeline:
             return self._counted(timing, series)
         # Rows that are in no series say nothing of when the shop was open.
         rows = np.concatenate(series)
-        own = np.full(len(days), days[rows[0]])
-        own[rows] = days[rows]
-        return self._dated(timing, own)
+        series_days = np.full(len(days), days[rows[0]])
+        series_days[rows] = days[rows]
+        return self._dated(timing, series_days)
 
     def _usable_days(self, timing: Timing) -> Ints | None:
         """Each row's day, or None to keep the file's order where dates are unreliable."""

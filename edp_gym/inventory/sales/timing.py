@@ -47,23 +47,23 @@ def find_timing(
         same = [col for col in cols if cells.is_date(columns[col][0])]
         return Timing(cols, named(same), np.zeros(len(rows), np.int64) if cols else None)
     parts = {
-        part: found[0]
+        part: matching[0]
         for part, matches in headings.CALENDAR_PARTS.items()
-        if (found := [col for col in cols if matches(layout.heading(col))])
+        if (matching := [col for col in cols if matches(layout.heading(col))])
     }
-    own = [col for col in varied if not headings.names_other_date(layout.heading(col))]
+    date_columns = [col for col in varied if not headings.names_other_date(layout.heading(col))]
     dated = {
         col: dates
-        for col in own or varied
+        for col in date_columns or varied
         if (dates := read_dates(columns[col], order, period, named([col])))
     }
-    time_codes = combine_codes(*(codes(columns[col]) for col in own or varied))
+    time_codes = combine_codes(*(codes(columns[col]) for col in date_columns or varied))
     if dated:
         counts = {col: len(np.unique(dates.days)) for col, dates in dated.items()}
         col = next(k for k, count in counts.items() if 1.5 * count > max(counts.values()))
         labelled = [
             codes(columns[k])
-            for k in own
+            for k in date_columns
             if k not in dated and headings.names_period(layout.heading(k))
         ]
         days = codes(dated[col].days)

@@ -92,25 +92,25 @@ def _candidates(
     """Those that move the figures most for least loss in the Lagrangian: of any size, and small."""
     table, visits = np.atleast_2d(now.policy), _visits(evaluators[0], now.policy)
     prices = np.maximum(mixture.prices, 1e-3 * search.unit / search.sizes)
-    room, found = prices @ np.abs(now.figures - search.limits), []
+    room, by_time = prices @ np.abs(now.figures - search.limits), []
 
     def promising(changes: _Changes) -> _Changes:
         moved = np.abs(changes.effects[:, 1:]) @ prices
         worth = np.minimum(moved, room) + changes.effects @ np.append(1, -mixture.prices)
         kinds = np.flatnonzero(moved > room), np.flatnonzero(moved <= room)
         return changes.only(
-            np.concatenate([own[np.argsort(-worth[own])[:_CANDIDATES]] for own in kinds])
+            np.concatenate([places[np.argsort(-worth[places])[:_CANDIDATES]] for places in kinds])
         )
 
-    backwards = zip(*(own.action_values(now.policy) for own in evaluators), strict=True)
+    backwards = zip(*(evaluator.action_values(now.policy) for evaluator in evaluators), strict=True)
     for t, qs in zip(reversed(range(len(table))), backwards, strict=True):
         states, actions = np.nonzero(np.isfinite(qs[0]) & (visits[t, :, None] > 1e-12))
         advantages = np.column_stack([q[states, actions] - q[states, table[t, states]] for q in qs])
         changes = _Changes(
             t * table.shape[1] + states, actions, visits[t, states, None] * advantages
         )
-        found.append(promising(changes.only(np.flatnonzero(advantages.any(axis=1)))))
-    return promising(_Changes(*map(np.concatenate, zip(*found, strict=True))))
+        by_time.append(promising(changes.only(np.flatnonzero(advantages.any(axis=1)))))
+    return promising(_Changes(*map(np.concatenate, zip(*by_time, strict=True))))
 
 
 def _chosen(changes: _Changes, search: Multipliers, now: Trial, most: int) -> _Changes:
@@ -155,16 +155,16 @@ class ExactSearch:
 
     def _best_at(self, prices: Floats) -> Trial:
         priced = self._exact.with_objective(Objective.priced(self._limits, prices))
-        found = priced.optimum(self._guess)
-        bound = priced.bounds(found)[1] + prices @ [*self._limits.values()]
-        self._guess = found.values
+        solution = priced.optimum(self._guess)
+        bound = priced.bounds(solution)[1] + prices @ [*self._limits.values()]
+        self._guess = solution.values
         if bound < self._dual[0]:
             self._dual = float(bound), prices
-        return self.measured(self._table_of(found), prices)
+        return self.measured(self._table_of(solution), prices)
 
-    def _table_of(self, found: Solution) -> Ints:
+    def _table_of(self, solution: Solution) -> Ints:
         first = self._exact.model.feasible.argmax(axis=1)
-        return np.where(np.isneginf(found.values), first, found.policy)
+        return np.where(np.isneginf(solution.values), first, solution.policy)
 
     def _minimise_figures(self, search: Multipliers) -> None:
         """Add policies until some mixture keeps the limits, or raise the proof that none can."""
@@ -185,9 +185,9 @@ class ExactSearch:
             best = self._searched(search)
         exact, (bound, prices) = self._exact, self._dual
         low, high = exact.bounds(exact.scores(best.policy))
-        found = {
-            name: (own, own.scores(best.policy))
-            for name, own in zip(self._limits, self._figures, strict=True)
+        scored = {
+            name: (evaluator, evaluator.scores(best.policy))
+            for name, evaluator in zip(self._limits, self._figures, strict=True)
         }
         return best.policy, ConstrainedCertificate(
             at_start=(low, max(bound, high)),
@@ -201,8 +201,12 @@ class ExactSearch:
             assumptions=exact.assumptions
             + _SAMPLED_START * bool(exact.model.start_observed or exact.model.start_draws),
             limits=self._limits,
-            figures={name: own.from_start(scores) for name, (own, scores) in found.items()},
-            intervals={name: own.bounds(scores) for name, (own, scores) in found.items()},
+            figures={
+                name: evaluator.from_start(scores) for name, (evaluator, scores) in scored.items()
+            },
+            intervals={
+                name: evaluator.bounds(scores) for name, (evaluator, scores) in scored.items()
+            },
             prices=dict(zip(self._limits, prices.tolist(), strict=True)),
         )
 

@@ -56,11 +56,13 @@ class Feasibility:
                 inside = [k for k in range(len(scalar.values)) if _within(scalar, k, low, high)]
                 ends.append((min(inside, default=1), max(inside, default=0)))
                 continue
-            own = np.array([max(low, scalar.low), min(high, scalar.high)])
+            limits = np.array([max(low, scalar.low), min(high, scalar.high)])
             if scalar.stride:
-                steps = (own - scalar.low) / scalar.stride
-                own = scalar.low + scalar.stride * np.array([np.ceil(steps[0]), np.floor(steps[1])])
-            ends.append(own)
+                steps = (limits - scalar.low) / scalar.stride
+                limits = scalar.low + scalar.stride * np.array(
+                    [np.ceil(steps[0]), np.floor(steps[1])]
+                )
+            ends.append(limits)
         low, high = np.array(ends, float).T
         return low[None], high[None]
 
@@ -78,17 +80,17 @@ class Feasibility:
     def masks(self, moves: Floats, spacing: Floats | None) -> Bools:
         """On a grid, the node next to a bound stands for that bound."""
         if self.action_masks is not None:
-            found = np.asarray(self.action_masks, bool).reshape(len(moves))
+            mask = np.asarray(self.action_masks, bool).reshape(len(moves))
         elif spacing is None or not self.action_bounds:
-            found = self.allows(moves)
+            mask = self.allows(moves)
         else:
             clipped = moves.clip(*self.box(moves))
-            found = (np.abs(clipped - moves) < spacing * (1 - 1e-9)).all(axis=1) & self.allows(
+            mask = (np.abs(clipped - moves) < spacing * (1 - 1e-9)).all(axis=1) & self.allows(
                 clipped
             )
-        if not found.any():
+        if not mask.any():
             raise ValueError(f"No action is feasible at {self.state!r}.")
-        return found
+        return mask
 
     def clipped(self, move: Floats, spacing: Floats | None) -> Floats:
         return move.clip(*self.box(move))[0] if self.action_bounds and spacing is not None else move
@@ -101,12 +103,12 @@ class Feasibility:
             for k, value in enumerate(scalar.values)
         )
         linear = self._constraints[None] if is_linear else None
-        found, stuck = pulled_back(
+        pulled, stuck = pulled_back(
             strides, lambda _, moves: self.allows(moves), proposals, low, high, linear
         )
         if len(stuck):
             raise ValueError(f"A search found no feasible action at {self.state!r}.")
-        return found
+        return pulled
 
 
 def _spread(layout: Any, end: Any) -> list[Any]:
@@ -117,7 +119,7 @@ def _spread(layout: Any, end: Any) -> list[Any]:
     end = [end[name] for name in layout.names] if isinstance(end, dict) else end
     parts = getattr(layout, "parts", [layout])
     parts = parts if len(parts) == len(end) else layout.scalars()
-    return [x for part, own in zip(parts, end, strict=True) for x in _spread(part, own)]
+    return [x for part, entry in zip(parts, end, strict=True) for x in _spread(part, entry)]
 
 
 def _within(scalar: Any, entry: float, low: float, high: float) -> bool:

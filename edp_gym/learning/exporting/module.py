@@ -55,7 +55,10 @@ def definition(source: Any, methods: Sequence[str] = ()) -> str:
         node.bases = [ast.Name("SimpleNamespace")]
         summary = ast.Expr(ast.Constant(source.__doc__.partition("\n")[0]))
         functions = [part for part in node.body if isinstance(part, ast.FunctionDef)]
-        node.body = [summary, *(own for own in functions if not methods or own.name in methods)]
+        node.body = [
+            summary,
+            *(function for function in functions if not methods or function.name in methods),
+        ]
     scope = vars(sys.modules[source.__module__])
     names = sorted({part.id for part in ast.walk(node) if isinstance(part, ast.Name)})
     numbers = [
@@ -145,7 +148,7 @@ def write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> None
     states, actions, result = _layouts(agent, isinstance(chooser, choosers.GridPolicy))
     asks = {"feasible", "action_bounds", "action_constraints"}.intersection(needs)
     needs = needs + ["enums"] * bool(
-        asks and any(own.enum for own in states.scalars() + actions.scalars())
+        asks and any(scalar.enum for scalar in states.scalars() + actions.scalars())
     )
     data = zip(
         ("_STATES", "_ACTIONS", "_RESULT", "_CHOOSE"),
@@ -200,7 +203,7 @@ def _layouts(agent: Any, on_grid: bool) -> tuple[Any, Any, Any]:
 
 def _account(agent: Any, signature: str, states: Any, actions: Any, needs: list[str]) -> str:
     def names(layout: Any) -> str:
-        return textwrap.shorten(", ".join(own.name for own in layout.scalars()), 400)
+        return textwrap.shorten(", ".join(scalar.name for scalar in layout.scalars()), 400)
 
     criterion = "".join(f", {name}={value}" for name, value in agent.criterion_keywords.items())
     lines = [

@@ -93,7 +93,7 @@ class Group:
         if self.form == "array" or isinstance(value, np.ndarray) or len(value) != len(self.parts):
             return list(np.array(value, object).ravel())
         return [
-            item for part, own in zip(self.parts, value, strict=True) for item in part.flat(own)
+            item for part, entry in zip(self.parts, value, strict=True) for item in part.flat(entry)
         ]
 
     def value(self, entries: Iterator[float], enums: Any = None) -> Any:
@@ -123,13 +123,13 @@ def layout_of(space: Space, word: str, labels: list[str] | None = None, strict: 
     if isinstance(space, gym_spaces.Dict):
         return Group(
             "dict",
-            [layout_of(own, str(key), None, strict) for key, own in space.items()],
+            [layout_of(part, str(key), None, strict) for key, part in space.items()],
             list(space.keys()),
         )
     if isinstance(space, gym_spaces.Tuple):
         return Group(
             "tuple",
-            [layout_of(own, f"{word}[{k}]", None, strict) for k, own in enumerate(space)],
+            [layout_of(part, f"{word}[{k}]", None, strict) for k, part in enumerate(space)],
             [],
         )
     return as_array(space, word, strict)

@@ -73,9 +73,9 @@ class Actor(ImprovablePolicy):
 
     def __call__(self, limits: Limits, rows: Floats, precision: Any = np.float32) -> Floats:
         box, acts = limits.box(rows), self._acts(rows, precision)
-        own = self._fractions(rows, precision)
+        shares = self._fractions(rows, precision)
         fractions = np.where(
-            acts[:, None], np.maximum(own, self._floor(own, box)), self.nothing(box)
+            acts[:, None], np.maximum(shares, self._floor(shares, box)), self.nothing(box)
         )
         return self.actions(limits, rows, fractions, box)
 
@@ -88,11 +88,13 @@ class Actor(ImprovablePolicy):
 
         def behave(states: States) -> tuple[Floats, Floats, Bools]:
             rows = states.rows
-            box, acts, own = limits.box(rows), self._acts(rows), self._fractions(rows)
-            own = np.maximum(own, self._floor(own, box))
+            box, acts, fractions = limits.box(rows), self._acts(rows), self._fractions(rows)
+            fractions = np.maximum(fractions, self._floor(fractions, box))
             # Noise that a bound clips would push one way, and might drive the state off.
-            room = np.minimum(own, 1 - own).clip(0) / 1.5 + 0.03 * sizes
-            other = own.clip(0, 1) + np.minimum(sizes, room) * rng.standard_normal(own.shape)
+            room = np.minimum(fractions, 1 - fractions).clip(0) / 1.5 + 0.03 * sizes
+            other = fractions.clip(0, 1) + np.minimum(sizes, room) * rng.standard_normal(
+                fractions.shape
+            )
             flips = np.zeros(count, bool)
             if self.gate:
                 waiting[:] = np.where(
@@ -164,15 +166,15 @@ class Actor(ImprovablePolicy):
 
         # A whole coordinate is probed by whole steps, around the action that is taken.
         ticks = np.minimum(self.strides / spans, 1)
-        own = _rounded(raw.clip(floor := self._floor(raw, box), 1), ticks)
-        sizes = np.maximum(_rounded(self.probes + 0 * own, ticks), ticks)
-        above, below = np.minimum(sizes, 1 - own), np.minimum(sizes, own - floor)
+        current = _rounded(raw.clip(floor := self._floor(raw, box), 1), ticks)
+        sizes = np.maximum(_rounded(self.probes + 0 * current, ticks), ticks)
+        above, below = np.minimum(sizes, 1 - current), np.minimum(sizes, current - floor)
         moves = [
             np.zeros((len(rows), 1, d)),
             above[:, None] * np.eye(d),
             -below[:, None] * np.eye(d),
         ]
-        here, up, down = np.split(tried(own[:, None] + np.hstack(moves)), [1, 1 + d], axis=1)
+        here, up, down = np.split(tried(current[:, None] + np.hstack(moves)), [1, 1 + d], axis=1)
         weights, idle = np.ones(len(rows)), self.nothing(box)
         if self.gate:
             nothing = tried(idle[:, None])[:, 0]
@@ -188,8 +190,8 @@ class Actor(ImprovablePolicy):
         targets = np.where(pressing, raw.clip(-0.5, 1.5), raw.clip(0, 1) + _STEP / d**0.5 * steps)
         importance = weights[:, None] * np.where(pressing, 0.01, 1) * (high > low)
         shares = importance / (importance.sum(axis=0) + 1e-9)
-        typical = (shares * np.abs(own - idle)).sum(axis=0) / 2
-        moved = np.sqrt((shares * ((own + steps).clip(0, 1) - own) ** 2).sum(axis=0))
+        typical = (shares * np.abs(current - idle)).sum(axis=0) / 2
+        moved = np.sqrt((shares * ((current + steps).clip(0, 1) - current) ** 2).sum(axis=0))
         self.network.descend(self._examples(rows, targets, importance, drift), _RATE * decay, rng)
         least = max(0.4 * decay, 0.1) * np.maximum(self.unit, typical)
         probes = self.probes + 0.1 * (np.maximum(moved, least) - self.probes)

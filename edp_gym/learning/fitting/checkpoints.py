@@ -128,7 +128,7 @@ def _follow(branching: Branching, policy: Mode, rng: np.random.Generator) -> Pat
 
 def _scores(branching: Branching, paths: Paths) -> Floats:
     """By path: the mean reward, or the mean return of the episodes that ended, or of the first."""
-    rewards, ends = paths.rewards.reshape(paths.carries.shape), paths.restarted
+    rewards, ends = paths.rewards.reshape(paths.discounts.shape), paths.restarted
     if branching.criterion.has_gain:
         return np.asarray(rewards[len(rewards) // 10 :].mean(axis=0))
     returns = paths.summed(paths.rewards, 1).reshape(rewards.shape)

@@ -139,7 +139,7 @@ def encoding_for(branching: Branching, paths: Paths) -> Encoding:
     space = branching.simulator.observation_space
     (low, high), strides = spaces.limits(space), strides_of(space)
     width, labelled = len(low), Encoding.of_labels(space).labelled
-    rows = paths.rows.reshape(*paths.carries.shape, -1)[..., :width]
+    rows = paths.rows.reshape(*paths.discounts.shape, -1)[..., :width]
     centred = rows - rows.mean(axis=(0, 1))
     persistence = (centred[1:] * centred[:-1]).sum(axis=(0, 1)) / (
         (centred**2).sum(axis=(0, 1)) + 1e-300

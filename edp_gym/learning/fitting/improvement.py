@@ -106,9 +106,11 @@ class FinitePolicy(ImprovablePolicy):
         def behave(states: States) -> tuple[Floats, Floats, Bools]:
             masks = limits.masks(states.rows, self.actions)
             scores = np.where(masks, self.network.scores(states.rows), -np.inf)
-            own = (scores + _TEMPERATURE * decay**2 * rng.gumbel(size=scores.shape)).argmax(axis=1)
-            played, _ = exploration.choose(own, masks, rng)
-            return self.actions.all_rows[own], self.actions.all_rows[played], played != own
+            chosen = (scores + _TEMPERATURE * decay**2 * rng.gumbel(size=scores.shape)).argmax(
+                axis=1
+            )
+            played, _ = exploration.choose(chosen, masks, rng)
+            return self.actions.all_rows[chosen], self.actions.all_rows[played], played != chosen
 
         return behave
 
@@ -125,9 +127,9 @@ class FinitePolicy(ImprovablePolicy):
         rng: np.random.Generator,
     ) -> None:
         owners, chosen = np.nonzero(masks := limits.masks(rows, self.actions))
-        found = np.full(masks.shape, -np.inf)
-        found[masks] = q(rows, self.actions.all_rows[chosen], owners)
-        self.network.nudge(rows, found, decay, rng)
+        action_values = np.full(masks.shape, -np.inf)
+        action_values[masks] = q(rows, self.actions.all_rows[chosen], owners)
+        self.network.nudge(rows, action_values, decay, rng)
 
     @property
     def networks(self) -> list[Network]:

@@ -176,7 +176,10 @@ class Network:
 
     def __post_init__(self) -> None:
         self.encoding = self.encoding and Encoding(*self.encoding)  # it is saved as a list
-        self.optimisers = [Soap(**own) if type(own) is dict else own for own in self.optimisers]
+        self.optimisers = [
+            Soap(**optimiser) if type(optimiser) is dict else optimiser
+            for optimiser in self.optimisers
+        ]
 
     @classmethod
     def new(
@@ -220,14 +223,16 @@ class Network:
 
     def _extended(self, rows: NDArray) -> NDArray:
         parts = [rows := rows if self.ranges is None else rows.clip(*self.ranges)]
-        if own := self.encoding:
-            logged = np.flatnonzero(np.isfinite(own.origins))
+        if encoding := self.encoding:
+            logged = np.flatnonzero(np.isfinite(encoding.origins))
             parts = (
-                [np.delete(rows, np.flatnonzero(own.labelled), axis=1)]
-                if own.labelled.any()
+                [np.delete(rows, np.flatnonzero(encoding.labelled), axis=1)]
+                if encoding.labelled.any()
                 else parts
             )
-            parts.append(np.log(np.maximum(np.abs(rows[:, logged] - own.origins[logged]), 1e-300)))
+            parts.append(
+                np.log(np.maximum(np.abs(rows[:, logged] - encoding.origins[logged]), 1e-300))
+            )
         if self.horizon:
             parts.append(np.log(np.maximum(self.horizon - rows[:, -1:], 1)))
         return np.hstack(parts) if parts[1:] else rows
@@ -236,12 +241,12 @@ class Network:
         out, numbers = np.zeros((len(rows), self.sizes[0]), precision), len(self.centre)
         scaled = (self._extended(rows) - self.centre) / self.scale
         out[:, :numbers] = scaled.clip(-_FARTHEST, _FARTHEST, out=scaled)
-        if own := self.encoding:
-            for k in np.flatnonzero(own.counts):
-                places = (rows[:, k] - own.firsts[k]).clip(0, own.counts[k] - 1).astype(
+        if encoding := self.encoding:
+            for k in np.flatnonzero(encoding.counts):
+                places = (rows[:, k] - encoding.firsts[k]).clip(0, encoding.counts[k] - 1).astype(
                     int
                 ) + numbers
-                out[np.arange(len(rows)), places], numbers = 1, numbers + own.counts[k]
+                out[np.arange(len(rows)), places], numbers = 1, numbers + encoding.counts[k]
         return out
 
     def features(self, rows: NDArray, precision: Any = np.float32) -> NDArray:

@@ -87,7 +87,9 @@ class ParallelWalks:
             self._starting = [
                 self._executor.submit_to(k, _work, self._key, self._copy) for k in places
             ]
-        if not self._executor or not (self._given or all(own.done() for own in self._starting)):
+        if not self._executor or not (
+            self._given or all(future.done() for future in self._starting)
+        ):
             return False
         while self._starting:
             sampling.count_cpu_seconds(self._starting.pop().result()[0])
@@ -99,7 +101,7 @@ class ParallelWalks:
         here, submit = int(not self._given), self._executor.submit_to
         parts = walkers.parts(min(self._executor.size + here, walkers.total))
         sent = [(part, task) for part in parts[here:]]
-        futures = [submit(k, _work, self._key, None, *own) for k, own in enumerate(sent)]
+        futures = [submit(k, _work, self._key, None, *share) for k, share in enumerate(sent)]
         results = [_walk(self.branching, part, task) for part in parts[:here]]
         for k, future in enumerate(futures):
             seconds, result = future.result()

@@ -237,5 +237,7 @@ class EnvRollouts:
     @classmethod
     def from_saved(cls, saved: dict[str, Any]) -> Self:
         rollouts = cls(**saved | {"walkers": Walkers(**saved["walkers"])})  # type: ignore[arg-type]
-        rollouts.walkers.episodes = [array.array("d", own) for own in saved["walkers"]["episodes"]]
+        rollouts.walkers.episodes = [
+            array.array("d", episode) for episode in saved["walkers"]["episodes"]
+        ]
         return rollouts

@@ -118,9 +118,9 @@ class StateSampler:
     ) -> tuple[Batch, int]:
         exploration = Exploration(np.geomspace(0.005, 0.5, _WALKERS))
         visited, walked = self._walk(policy, exploration, _STEPS, rng)
-        thrift = 1 if self.simulator.compiled else _IN_PYTHON
+        cost_per_step = 1 if self.simulator.compiled else _IN_PYTHON
         each = self._branching.choices(visited[::16], self.actions).sum(axis=1).mean()
-        count = int(np.clip(_PAIRS / each / thrift, _FEWEST_STATES, _STATES))
+        count = int(np.clip(_PAIRS / each / cost_per_step, _FEWEST_STATES, _STATES))
         if horizon := self._criterion.horizon:  # values change fastest near the end
             moved = rng.random(len(visited)) < 0.25
             visited.rows[moved, -1] = horizon - np.floor((horizon + 1) ** rng.random(moved.sum()))
@@ -128,7 +128,7 @@ class StateSampler:
         old = rng.permutation(typical)[: count // 2]
         self._rows = np.concatenate([old, rng.permutation(visited.rows)[: count - len(old)]])
         masks, pairs = self._every_action(States(self._rows))
-        n = n or self._draws(progress * _TRANSITIONS / thrift / len(pairs.groups))
+        n = n or self._draws(progress * _TRANSITIONS / cost_per_step / len(pairs.groups))
         pieces = self._branching.map_draws(
             pairs, n, rng, lambda x: Successors.of(self._noted(x), self._criterion.gamma)
         )

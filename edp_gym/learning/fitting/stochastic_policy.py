@@ -100,9 +100,12 @@ class StochasticPolicy:
 
     def start_near(self, action: Floats) -> None:
         """Explore around this action by half its distance from a bound, unless it is at one."""
-        own = action[self.quantities]
-        room = np.minimum(own - self.low[self.quantities], self.high[self.quantities] - own) / 2
-        self.centre = np.where(room > 0, own, self.centre)
+        amounts = action[self.quantities]
+        room = (
+            np.minimum(amounts - self.low[self.quantities], self.high[self.quantities] - amounts)
+            / 2
+        )
+        self.centre = np.where(room > 0, amounts, self.centre)
         least = self.strides[self.quantities]
         self.unit = np.where(room > 0, np.minimum(np.maximum(room, least), self.unit), self.unit)
 
@@ -229,9 +232,9 @@ class StochasticPolicy:
         errors = (drawn[:, count : count + width] - means) * np.exp(-log_spreads)
         total = (logits * drawn[:, :count]).sum(axis=1) - (errors**2 / 2 + log_spreads).sum(axis=1)
         for first, stop in itertools.pairwise(self.heads):
-            own = np.where(allowed[:, first:stop], logits[:, first:stop], -np.inf)
-            top = own.max(axis=1)
-            total -= top + np.log(np.exp(own - top[:, None]).sum(axis=1))
+            head = np.where(allowed[:, first:stop], logits[:, first:stop], -np.inf)
+            top = head.max(axis=1)
+            total -= top + np.log(np.exp(head - top[:, None]).sum(axis=1))
         return np.asarray(total)
 
     def _ranges(self) -> NDArray:

@@ -53,9 +53,9 @@ def evaluate(
     now, ahead = values(rows), values_ahead(values, paths, settings)
 
     def expected(draws: Draws) -> Floats:
-        found = Successors.of(draws, gamma)
-        discounts = gamma * found.shares.sum(axis=1)
-        return np.column_stack([found.backup(ahead, gamma), found.durations, discounts])
+        successors = Successors.of(draws, gamma)
+        discounts = gamma * successors.shares.sum(axis=1)
+        return np.column_stack([successors.backup(ahead, gamma), successors.durations, discounts])
 
     pairs = Pairs(States(rows), own_actions, np.arange(len(rows)) // GROUP_SIZE)
     table = np.concatenate(branching.map_draws(pairs, settings.draws, rng, expected))
@@ -63,7 +63,7 @@ def evaluate(
     residuals = q - now - gain * durations
     # The gain, or else the level of the values, is solved for, and its estimate moves towards that.
     weight = max(
-        settings.drift, _signal_share(residuals.reshape(len(paths.carries), -1, GROUP_SIZE))
+        settings.drift, _signal_share(residuals.reshape(len(paths.discounts), -1, GROUP_SIZE))
     )
     if criterion.has_gain:
         shift = residuals.sum() / (durations.sum() or 1)
@@ -72,7 +72,7 @@ def evaluate(
         times = rows[:, -1].astype(np.int64)
         shifts = _shifts_by_time(criterion, times, residuals, discounts)
         residuals += discounts * shifts[times + 1] - shifts[times]
-        weight = min(weight * max(criterion.horizon / len(paths.carries), 1), 1)
+        weight = min(weight * max(criterion.horizon / len(paths.discounts), 1), 1)
         values.level = values.level + weight * shifts
     else:
         least = _LEAST_LEAK * criterion.needs_termination
@@ -80,8 +80,10 @@ def evaluate(
         residuals -= shift * (1 - discounts)
         values.level = values.level + weight * shift
     if not settings.is_episodic:  # an exploring action cuts its whole group's traces, or nearly
-        kept = (1 - _CUT * paths.explored).reshape(len(paths.carries), -1, GROUP_SIZE).prod(axis=2)
-        paths = paths._replace(carries=paths.carries * kept.repeat(GROUP_SIZE, axis=1))
+        kept = (
+            (1 - _CUT * paths.explored).reshape(len(paths.discounts), -1, GROUP_SIZE).prod(axis=2)
+        )
+        paths = paths._replace(discounts=paths.discounts * kept.repeat(GROUP_SIZE, axis=1))
     corrections = paths.summed(residuals, settings.trace)
     targets = now + values.level_at(rows) - before + corrections
     return Evaluation(targets, gain), _weights(corrections)
@@ -105,13 +107,13 @@ def _shifts_by_time(
     """What added to the values of each time would make the mean residual 0 at every time."""
     horizon = criterion.stages
     counts, shifts = np.bincount(times, minlength=horizon), np.zeros(horizon + 1)
-    means, carries = (
+    means, discounts = (
         np.bincount(times, terms, horizon) / np.maximum(counts, 1)
         for terms in (residuals, discounts)
     )
-    carries[counts == 0] = criterion.gamma
+    discounts[counts == 0] = criterion.gamma
     for t in reversed(range(horizon)):
-        shifts[t] = means[t] + carries[t] * shifts[t + 1]
+        shifts[t] = means[t] + discounts[t] * shifts[t + 1]
     return shifts
 
 
@@ -175,7 +177,7 @@ def advantages(
 
     An endless path is taken to go on as it began, so that this is on the scale of the score.
     """
-    rows, (steps, count) = paths.rows, paths.carries.shape
+    rows, (steps, count) = paths.rows, paths.discounts.shape
     q = action_values(
         values, branching, gain, n, seed, rows, paths.actions, np.arange(steps * count)
     )
@@ -199,8 +201,8 @@ def action_values(
     gamma = branching.criterion.gamma
 
     def backed_up(draws: Draws) -> Floats:
-        found = Successors.of(draws, gamma)
-        return found.backup(values, gamma) - gain * found.durations
+        successors = Successors.of(draws, gamma)
+        return successors.backup(values, gamma) - gain * successors.durations
 
     pairs = Pairs(States(rows[owners]), actions, owners)
     return np.concatenate(branching.map_draws(pairs, n, np.random.default_rng(seed), backed_up))

@@ -23,7 +23,7 @@ class Paths(NamedTuple):
     Attributes:
         actions: what the behaviour noted.
         following: the rows that were reached, before any restart.
-        carries: by step and walker, the discount on what follows, or 0 at a restart.
+        discounts: by step and walker, the discount on what follows, or 0 at a restart.
         restarted: by step and walker, whether a new episode follows.
         explored: by step and walker, whether the action was far from the policy's own.
     """
@@ -33,21 +33,21 @@ class Paths(NamedTuple):
     rewards: Floats
     following: Floats
     terminated: Bools
-    carries: Floats
+    discounts: Floats
     restarted: Bools
     explored: Bools
 
     def summed(self, terms: Floats, trace: float) -> Floats:
         """Each row of terms plus those later on its path, with weights that fall by γ·`trace`."""
-        sums = terms.reshape(*self.carries.shape, -1).copy()
+        sums = terms.reshape(*self.discounts.shape, -1).copy()
         for t in reversed(range(len(sums) - 1)):
-            sums[t] += trace * self.carries[t, :, None] * sums[t + 1]
+            sums[t] += trace * self.discounts[t, :, None] * sums[t + 1]
         return sums.reshape(terms.shape)
 
     @classmethod
     def side_by_side(cls, parts: Sequence["Paths"]) -> "Paths":
         """Those of all the walkers, from those of each part of them."""
-        steps = len(parts[0].carries)
+        steps = len(parts[0].discounts)
 
         def joined(tables: Sequence[Any]) -> Any:
             by_step = [table.reshape(steps, -1, *table.shape[1:]) for table in tables]
@@ -146,7 +146,7 @@ class Walkers:
         states = branching.revisit(self.rows, self.episodes, self.places)
         restart = branching.restarter(len(states), rng)
         for _ in range(steps):
-            own, played, far = behaviour(states)
+            greedy, played, far = behaviour(states)
             step = branching.advance(Pairs(states, played, groups), rng, n_groups)
             self.ages, luck = self.ages + 1, rng.random(n_groups)[groups]
             restarts = step.terminated | step.truncated | (self.ages >= time_limit)
@@ -155,15 +155,15 @@ class Walkers:
                 criterion.warn_of_truncation()
             elif not criterion.horizon and self.quartiles.any():
                 restarts |= self._astray(step.states.rows, step.rewards)
-            carries = criterion.gamma**step.durations * ~restarts
+            discounts = criterion.gamma**step.durations * ~restarts
             history.append(
                 (
                     states.rows,
-                    own,
+                    greedy,
                     step.rewards,
                     step.states.rows,
                     step.terminated,
-                    carries,
+                    discounts,
                     restarts,
                     far,
                 )

@@ -14,7 +14,7 @@ from edp_gym import validation
 from edp_gym.adapters.envs import unlimited
 from edp_gym.adapters.from_env import env_api
 from edp_gym.adapters.from_env.masks import MaskLayout, given_mask, mask_method
-from edp_gym.adapters.from_env.wrappers import layers, peel, time_limit
+from edp_gym.adapters.from_env.wrappers import layers, strip_wrappers, time_limit
 from edp_gym.adapters.kinds import is_sb3_vector, single_envs
 from edp_gym.adapters.to_env.problem_env import ProblemEnv
 from edp_gym.aliases import Bools, Env, NDArray, Space
@@ -119,7 +119,7 @@ class View(gym.Wrapper[Any, Any, Any, Any]):
 
     def __init__(self, env: Env, encoding: Encoding | Unencoded, gamma: float = 1.0) -> None:
         env = unlimited(env) if encoding.horizon else env
-        super().__init__(peel(env) if encoding.horizon else env)
+        super().__init__(strip_wrappers(env) if encoding.horizon else env)
         self._encoding, self._gamma, self.replaced = encoding, gamma, 0
         self.observation_space = encoding.observation_space
         self.action_space = encoding.action_space
@@ -133,7 +133,7 @@ class View(gym.Wrapper[Any, Any, Any, Any]):
         self._age = 0
         self._features: Any = None
         self.masks_seen: dict[tuple[Any, ...], Bools] = {}
-        env_api.reset(peel(env), seed=0)
+        env_api.reset(strip_wrappers(env), seed=0)
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -54,9 +54,9 @@ class BatchedCode:
         def among(mask: Bools) -> Callable[[Lanes], tuple[Any, Any]]:
             places, choices = np.divmod(np.flatnonzero(mask), len(self.usable))
             states = codes[places]
-            return lambda own: (
-                self._decode(scalars.of_inputs(own, states)),
-                self._action_at(scalars.of_inputs(own, choices)),
+            return lambda batch: (
+                self._decode(scalars.of_inputs(batch, states)),
+                self._action_at(scalars.of_inputs(batch, choices)),
             )
 
         feasible = np.tile(self.usable, len(codes))
@@ -64,7 +64,7 @@ class BatchedCode:
             allows, pair_of = self._isolate(self._feasibility()), among(feasible)
             pairs, in_python = np.flatnonzero(feasible), self._feasibility()
             allowed = self._each(
-                lambda own: allows(*pair_of(own)),
+                lambda batch: allows(*pair_of(batch)),
                 lambda k: in_python(*self.pair_at(codes, pairs[k])),
                 len(pairs),
             )
@@ -91,7 +91,7 @@ class BatchedCode:
     def final_rewards(self, codes: Ints) -> Floats:
         pays = self._isolate(in_python := self._of_state("final_reward"))
         return self._each(
-            lambda own: pays(self._decode(scalars.of_inputs(own, codes)))[0],
+            lambda batch: pays(self._decode(scalars.of_inputs(batch, codes)))[0],
             lambda k: in_python(self._packings[0].decode(int(codes[k])))[0],
             len(codes),
         )
@@ -100,11 +100,11 @@ class BatchedCode:
         self, function: Callable[[Lanes], Any], in_python: Callable[[int], Any], count: int
     ) -> Floats:
         out = np.empty(count)
-        for own, found in lanes.run(lambda own: (own, function(own)), count, self.work):
-            if not scalars.classes_of(found):
+        for batch, result in lanes.run(lambda batch: (batch, function(batch)), count, self.work):
+            if not scalars.classes_of(result):
                 raise NotBatchableError
-            out[inputs := own.inputs.entries()] = own.entries_of(found)
-            for lane in own.witnesses:
+            out[inputs := batch.inputs.entries()] = batch.entries_of(result)
+            for lane in batch.witnesses:
                 lanes.require_equal([out[inputs[lane]]], [in_python(inputs[lane])])
         return out
 
@@ -154,14 +154,14 @@ class BatchedRows:
         feasible, pair_of = self._code.pairs(codes)
         pairs, runs, count = np.flatnonzero(feasible), [], 0
 
-        def paths(own: Lanes) -> list[NDArray]:
-            rng = ReplayableRng(BatchedRng(own, self.log))
-            outcome = [own.entries_of(part) for part in self._transition(*pair_of(own), rng)]
-            of_lanes = pairs[own.inputs.entries()]
-            for lane in own.witnesses:
+        def paths(batch: Lanes) -> list[NDArray]:
+            rng = ReplayableRng(BatchedRng(batch, self.log))
+            outcome = [batch.entries_of(part) for part in self._transition(*pair_of(batch), rng)]
+            of_lanes = pairs[batch.inputs.entries()]
+            for lane in batch.witnesses:
                 expected = self._in_python(codes, of_lanes[lane], rng.replaying(lane))
                 lanes.require_equal([part[lane] for part in outcome], expected)
-            return [of_lanes, own.weights.entries(), *outcome]
+            return [of_lanes, batch.weights.entries(), *outcome]
 
         for run in lanes.run(paths, len(pairs), self.work):
             runs.append(run)
@@ -190,7 +190,7 @@ class BatchedRows:
         keys = [codes, pairs] if count * self._size >= 2**62 else [pairs * (self._size + 1) + codes]
         order = np.lexsort(keys := [durations] * timed + keys)
         first = np.arange(len(order)) == 0
-        for key in (own[order] for own in keys):
+        for key in (key[order] for key in keys):
             first[1:] |= key[1:] != key[:-1]
         weights, rewards, kept = (
             weights[order],
@@ -245,11 +245,13 @@ def enumerated(
     if may_batch(simulator) and not len(known.last) and pairs <= MOST_ENTRIES:
         with giving_up:
             codes = lookup.codes_of(known)
-            found = (
+            enumeration = (
                 _reachable(simulator, codes, most_states) if most_states else _of(simulator, codes)
             )
-            if agrees_with_python(simulator, found.known, found.feasible, found.table):
-                return found
+            if agrees_with_python(
+                simulator, enumeration.known, enumeration.feasible, enumeration.table
+            ):
+                return enumeration
     return None
 
 
@@ -278,7 +280,7 @@ def _reachable(simulator: ProblemSimulator, firsts: Ints, most_states: int) -> E
             with giving_up:  # as in a state that is never reached
                 return _reachable_among_all(simulator, firsts, rows)
         chunks += (level := rows.of(frontier))
-        reached = _distinct([own.table.following for own in level], size)
+        reached = _distinct([chunk.table.following for chunk in level], size)
         places = seen.searchsorted(reached)
         new = seen[np.minimum(places, len(seen) - 1)] != reached
         frontier, seen = reached[new], np.insert(seen, places[new], reached[new])

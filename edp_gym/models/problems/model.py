@@ -97,9 +97,9 @@ class ProblemModel(UserStepModel):
             try:
                 known = lookup.subset(starts := every.indices(first.rows), every.size)
                 self._batched = None if plain else batched.enumerated(simulator, known, most_states)
-                found = Enumeration(simulator, known, one_off, plain, self._batched)
-                reached, self._enumeration = reach(found, starts, most_states), found
-                self._plain = found.plain
+                enumeration = Enumeration(simulator, known, one_off, plain, self._batched)
+                reached, self._enumeration = reach(enumeration, starts, most_states), enumeration
+                self._plain = enumeration.plain
             except NotDiscreteError as reason:
                 self._gave_up = (
                     f" The search for the states that can be reached gave up, since {reason}. So "
@@ -143,9 +143,9 @@ class ProblemModel(UserStepModel):
         if not self.problem.final_reward:
             return None
         if (
-            found := batched.final_rewards(self._simulator, lookup.codes_of(self._known))
+            rewards := batched.final_rewards(self._simulator, lookup.codes_of(self._known))
         ) is not None:
-            return found
+            return rewards
         few = self.n_states <= _FEW_PAIRS
         pays = (self._simulator.anew(compiles=False) if few else self._simulator).final_rewards
         return np.hstack([pays(self.states.rows(some)) for some in self._in_batches()])  # type: ignore[misc]
@@ -163,8 +163,8 @@ class ProblemModel(UserStepModel):
 
     @functools.cached_property
     def _known(self) -> lookup.Lookup:
-        if found := vars(self).get("_enumeration"):
-            return found.known  # type: ignore[no-any-return]
+        if enumeration := vars(self).get("_enumeration"):
+            return enumeration.known  # type: ignore[no-any-return]
         if self.states.codes is None:
             return lookup.whole(self.n_states)
         known, earliest = (
@@ -190,11 +190,11 @@ class ProblemModel(UserStepModel):
     @property
     def _is_fast(self) -> bool:
         """Whether the step is batched or compiled, or small enough for Python during one call."""
-        found = vars(self).get("_enumeration")
-        if found and found.small:
+        enumeration = vars(self).get("_enumeration")
+        if enumeration and enumeration.small:
             return self.one_off
         plain = not self._simulator.code.has_obstacle
-        return plain and self._compiled is not False and (not found or found.is_fast)
+        return plain and self._compiled is not False and (not enumeration or enumeration.is_fast)
 
     def _capture(self) -> Capture:
         """Drop what the code as it is now might not give."""
@@ -251,11 +251,11 @@ class ProblemModel(UserStepModel):
     @functools.cached_property
     def distribution(self) -> StepNoise:  # type: ignore[override]
         with contextlib.suppress(NotDiscreteError):
-            found = self._enumeration if self._is_fast else None
-            if found and found.cost.paths <= FEW_PATHS and found.is_fast:
-                if found.logged_draws is None and not found.batched:
-                    enumeration.survey(found, self.feasible)
-                return StepNoise(self._simulator.distribution.usual, found.logged_draws)
+            enumerated = self._enumeration if self._is_fast else None
+            if enumerated and enumerated.cost.paths <= FEW_PATHS and enumerated.is_fast:
+                if enumerated.logged_draws is None and not enumerated.batched:
+                    enumeration.survey(enumerated, self.feasible)
+                return StepNoise(self._simulator.distribution.usual, enumerated.logged_draws)
         return self._simulator.distribution
 
     def _give_up_compiling(self) -> None:
@@ -286,18 +286,18 @@ class ProblemModel(UserStepModel):
         if noise := self._noise_for_sweeps():
             return ExactCost(work, self.n_pairs * len(noise.weights))
         entries = self._enumeration.cost.entries * self.n_pairs
-        found = self._enumeration
-        slow = 1 if found.small or found.kernel.compiled or not self.compiled else 300
+        enumeration = self._enumeration
+        slow = 1 if enumeration.small or enumeration.kernel.compiled or not self.compiled else 300
         return ExactCost(slow * work, entries if entries <= 2 * _LARGEST_TABLE else math.inf)
 
     def _noise_for_sweeps(self) -> Noise | None:
-        found, cost = self._enumeration, self._enumeration.cost
+        enumeration, cost = self._enumeration, self._enumeration.cost
         large = cost.entries * self.n_pairs > _LARGEST_TABLE
         if (
             self.semi_markov
-            or found.batched
-            or found.ruinous
-            or found.truncation > TAIL_CUT
+            or enumeration.batched
+            or enumeration.ruinous
+            or enumeration.truncation > TAIL_CUT
             or not self.feasible.any(axis=1).all()
         ):
             return None
@@ -320,8 +320,8 @@ class ProblemModel(UserStepModel):
         paying = self.problem.with_objective(Objective.of(name, one_step=True))
         simulator = ProblemSimulator(paying, horizon=self.horizon)
         whole = None if self._plain else batched.enumerated(simulator, self._known)
-        found = Enumeration(simulator, self._known, True, self._plain, whole)
-        return np.nan_to_num(enumeration.table(found, self.feasible).rewards, neginf=0)
+        paid = Enumeration(simulator, self._known, True, self._plain, whole)
+        return np.nan_to_num(enumeration.table(paid, self.feasible).rewards, neginf=0)
 
     @property
     def truncation(self) -> int:

@@ -91,8 +91,8 @@ def _has(outcome: Any, key: str) -> int:
 
 @typed(_has, prefer_literal=True)
 def _has_compiled(outcome: Any, key: Any) -> Any:
-    found = int(getattr(key, "literal_value", None) in _keys(outcome))
-    return (lambda outcome, key: found) if hasattr(key, "literal_value") else None
+    has_key = int(getattr(key, "literal_value", None) in _keys(outcome))
+    return (lambda outcome, key: has_key) if hasattr(key, "literal_value") else None
 
 
 def _keys(outcome: Any) -> Any:
@@ -133,12 +133,16 @@ def finisher(states: Packing, rules: Rules) -> Finish:
 
 
 def _rewarded(finish: Finish, objective: Objective, example: Any) -> Finish:
-    own, weights, once = objective.reward, tuple(objective.figures.values()), objective.one_step
+    with_reward, weights, once = (
+        objective.reward,
+        tuple(objective.figures.values()),
+        objective.one_step,
+    )
     read = reader(list(objective.figures), 0.0)
 
     def rewarded(outcome: Any) -> Any:
         (flat, reward, terminated, duration), figures = finish(outcome), read(outcome)
-        reward *= own
+        reward *= with_reward
         for k in range(len(weights)):
             reward += weights[k] * figures[k]
         if not math.isfinite(reward):
@@ -340,10 +344,10 @@ def _fault_in_duration(figures: Any, name: str | None, where: str) -> ModelError
 
 
 def _fault_in_figures(figures: Any, objective: Objective | None, where: str) -> ModelError | None:
-    found = numeric(figures)
+    numbers = numeric(figures)
     for name in objective.figures if objective else ():
-        if not math.isfinite(found.get(name, math.nan if name in figures else 0)):
-            return not_a_figure(name, figures.get(name, found.get(name)), f"from {where}")
+        if not math.isfinite(numbers.get(name, math.nan if name in figures else 0)):
+            return not_a_figure(name, figures.get(name, numbers.get(name)), f"from {where}")
     return None
 
 

@@ -67,7 +67,7 @@ class PairBatch(NamedTuple):
     def rows(self, pairs: Ints) -> "PairBatch":
         ends = np.cumsum(lengths := np.diff(self.ends, prepend=0)[pairs])
         places = np.arange(ends[-1]) + np.repeat(self.ends[pairs] - ends, lengths)
-        entries = (own[places] if len(own) else own for own in self[2:5])
+        entries = (part[places] if len(part) else part for part in self[2:5])
         return PairBatch(self.rewards[pairs], ends, *entries, self.paths)  # type: ignore[call-arg, arg-type]
 
 
@@ -107,7 +107,7 @@ def path_kernel(simulator: ProblemSimulator, step: Callable[..., Any]) -> Callab
             index, choice = pair // len(usable), pair % len(usable)
             if index >= count[0] or taken >= limits.in_all:
                 return pair, taken, DONE
-            at[0], own, paths = pair, size, 0
+            at[0], first_entry, paths = pair, size, 0
             total = paid = absolute = largest = 0.0
             state, action = decode(index if mode == WHOLE else codes[index]), action_at(choice)
             going = not (len(last) and last[index])
@@ -126,7 +126,7 @@ def path_kernel(simulator: ProblemSimulator, step: Callable[..., Any]) -> Callab
                     reached = int(slots[slot]) - 1
                 # Paths that lead to the same state mostly share an entry.
                 weight, j = rng.weight(), natural(recent[reached & (_RECENT - 1)])
-                same = own <= j < size and following[j] == reached
+                same = first_entry <= j < size and following[j] == reached
                 if same and (not timed or durations[j] == duration):
                     weights[j] += weight
                 elif size == len(weights):
@@ -141,13 +141,13 @@ def path_kernel(simulator: ProblemSimulator, step: Callable[..., Any]) -> Callab
                 absolute, largest = absolute + weight * abs(reward), max(largest, abs(reward))
                 going = rng.advance()
                 if not going and rng.deepen(largest, absolute):
-                    going, size = True, own
+                    going, size = True, first_entry
                     total = paid = absolute = 0.0
                 if going and paths == limits.each:
                     if not limits.partly:
                         return pair, taken, TOO_MANY_PATHS
                     going = False
-            for j in range(own, size):
+            for j in range(first_entry, size):
                 weights[j] /= total
             rewards[pair - first], ends[pair - first] = paid / total if paths else -np.inf, size
             taken += paths
@@ -220,14 +220,14 @@ def _checked_paths(table: PairBatch) -> int:
 
 def _outcomes(simulator: ProblemSimulator, pair: Any, rng: EnumeratingRng, paths: int) -> Any:
     """The probability of each outcome, on so many paths, and whether there are no more."""
-    found: Any = Counter()
+    chances: Any = Counter()
     rng.begin()
     for _ in range(paths):
         outcome = simulator.code.transition_or_ruin(*pair, rng)
-        found[outcome] += rng.weight()
+        chances[outcome] += rng.weight()
         if not rng.advance():
-            return found, True
-    return found, False
+            return chances, True
+    return chances, False
 
 
 def _is_surprising(count: int, expected: float) -> bool:

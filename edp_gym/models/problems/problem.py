@@ -186,11 +186,11 @@ class Problem:
     ) -> Any:
         """(flat next state, reward, terminated, duration), or an error in the user's words."""
         finish = finish or self.finish
-        found = self._transition(step, finish, state, action, _generator(rng))
+        outcome = self._transition(step, finish, state, action, _generator(rng))
         path = replay(rng) if type(rng) is EnumeratingRng else None
-        if path and self._transition(step, finish, state, action, StepGenerator(path)) != found:
+        if path and self._transition(step, finish, state, action, StepGenerator(path)) != outcome:
             raise NotDiscreteError(UNLIKE_ITS_REPLAY)
-        return found
+        return outcome
 
     def _transition(self, step: Any, finish: Any, state: Any, action: Any, rng: Any) -> Any:
         try:
@@ -358,7 +358,7 @@ class Problem:
         return {name: getattr(self, name) for name in given}
 
     def __repr__(self) -> str:
-        states, actions = (", ".join(own.names) for own in (self.states, self.actions))
+        states, actions = (", ".join(variables.names) for variables in (self.states, self.actions))
         return f"<Problem with states ({states}) and actions ({actions})>"
 
 
@@ -366,17 +366,17 @@ def _parameters(name: str, function: Any, *words: str) -> list[str]:
     """The user's own word for each argument, unless that is a mere letter."""
     try:
         signature = inspect.signature(function)
-        own = list(signature.bind(*words).arguments)
+        names = list(signature.bind(*words).arguments)
     except TypeError:
         raise ModelError(
             f"{name} must be a function of ({', '.join(words)}), not {shown(function)}."
         ) from None
     except ValueError:
         return list(words)
-    if len(own) != len(words):
+    if len(names) != len(words):
         return list(words)
     return [
-        mine if len(mine.strip("_")) > 1 else word for mine, word in zip(own, words, strict=True)
+        mine if len(mine.strip("_")) > 1 else word for mine, word in zip(names, words, strict=True)
     ]
 
 

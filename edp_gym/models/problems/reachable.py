@@ -49,22 +49,22 @@ class Initial(NamedTuple):
 def initial_distribution(problem: Problem) -> Initial | None:
     if problem.start is None:
         return None
-    rng, found = EnumeratingRng(*workspace(plain=True)), Counter[Any]()
+    rng, chances = EnumeratingRng(*workspace(plain=True)), Counter[Any]()
     rng.begin()
     with contextlib.suppress(NotDiscreteError):
         for _ in range(_STARTS):
             row = tuple(problem.first_row(rng))
-            found[row] += rng.weight()  # type: ignore[assignment]
+            chances[row] += rng.weight()  # type: ignore[assignment]
             if not rng.advance():
-                return _normalised(found)
+                return _normalised(chances)
     generator = np.random.default_rng(0)
-    found = Counter(tuple(problem.first_row(generator)) for _ in range(_STARTS))
+    chances = Counter(tuple(problem.first_row(generator)) for _ in range(_STARTS))
     problem.first_row(usual := RecordingRng(generator.random))
     for k, u in itertools.product(range(min(len(usual.uniforms), 64)), _TAILS):
         uniforms = [*usual.uniforms[:k], float(u), *usual.uniforms[k + 1 :]]
         with contextlib.suppress(ModelError):
-            found[tuple(problem.first_row(RecordingRng.replaying(uniforms)))] += 0
-    return _normalised(found, _STARTS)
+            chances[tuple(problem.first_row(RecordingRng.replaying(uniforms)))] += 0
+    return _normalised(chances, _STARTS)
 
 
 def _normalised(weights: Counter[Any], draws: int = 0) -> Initial:
@@ -123,70 +123,91 @@ class Reached(NamedTuple):
 
 
 @adapting
-def reach(found: Enumeration, firsts: Ints, most_states: int) -> Reached:
+def reach(enumeration: Enumeration, firsts: Ints, most_states: int) -> Reached:
     """From the states of these codes.
 
     Under a horizon it still goes on as far as it can, so that every state has a value at every
     time. Only if that fails does it keep to the states that are reached in time.
     """
-    if found.batched:
-        return Reached(None if found.known.mode == lookup.WHOLE else found.known.codes, None)
-    found.known, horizon = lookup.subset(firsts, found.size), found.simulator.horizon or 0
-    search, ends, earliest = _Search(found, most_states), [0, len(firsts)], None
+    if enumeration.batched:
+        return Reached(
+            None if enumeration.known.mode == lookup.WHOLE else enumeration.known.codes, None
+        )
+    enumeration.known, horizon = (
+        lookup.subset(firsts, enumeration.size),
+        enumeration.simulator.horizon or 0,
+    )
+    search, ends, earliest = _Search(enumeration, most_states), [0, len(firsts)], None
     with counting_steps("Finding the states"):
         while len(ends) < horizon + 2 and ends[-2] < ends[-1]:
             search.expand(ends[-2], ends[-1], horizon)
-            ends.append(int(found.known.used[0]))
+            ends.append(int(enumeration.known.used[0]))
         try:
-            search.expand(ends[-2], 2**62 // len(found.usable), None)
+            search.expand(ends[-2], 2**62 // len(enumeration.usable), None)
         except (ModelError, NotDiscreteError) as error:
             if not horizon or isinstance(error, MinusInfinityError):
                 raise
             earliest = np.repeat(np.arange(horizon + 1), np.diff(ends))
-    found.logged_draws = logged_draws(EnumeratingRng(*search.work)) if search.complete else None
-    codes = found.known.codes[: found.known.used[0] if earliest is None else len(earliest)]
+    enumeration.logged_draws = (
+        logged_draws(EnumeratingRng(*search.work)) if search.complete else None
+    )
+    codes = enumeration.known.codes[
+        : enumeration.known.used[0] if earliest is None else len(earliest)
+    ]
     order = np.argsort(codes)
     codes, earliest = codes[order], None if earliest is None else earliest[order]
-    whole = len(codes) == found.size and earliest is None
-    found.known = lookup.whole(len(codes)) if whole else lookup.subset(codes, found.size)
+    whole = len(codes) == enumeration.size and earliest is None
+    enumeration.known = (
+        lookup.whole(len(codes)) if whole else lookup.subset(codes, enumeration.size)
+    )
     if earliest is not None:
-        found.known = found.known._replace(last=earliest == horizon)
-    if not found.check():
-        return reach(found, firsts, most_states)
-    found.kernel.warn_if_slow()
+        enumeration.known = enumeration.known._replace(last=earliest == horizon)
+    if not enumeration.check():
+        return reach(enumeration, firsts, most_states)
+    enumeration.kernel.warn_if_slow()
     return Reached(None if whole else codes, earliest)
 
 
 class _Search:
     """`complete` says whether it went through every pair that it was asked to."""
 
-    def __init__(self, found: Enumeration, most_states: int) -> None:
-        self._found, self._most_states, self.work = found, most_states, found.new_workspace()
+    def __init__(self, enumeration: Enumeration, most_states: int) -> None:
+        self._enumeration, self._most_states, self.work = (
+            enumeration,
+            most_states,
+            enumeration.new_workspace(),
+        )
         self._paths = self._pairs = 0
         self._estimated, self.complete = set[int | None](), True
 
     def expand(self, first: int, stop: int, horizon: int | None) -> None:
         """Add the successors of the states that were found from `first` to `stop`."""
-        found, most, actions = self._found, self._most_states, len(self._found.usable)
-        for batch in found.batches(first * actions, stop * actions, self.work, most):
+        enumeration, most, actions = (
+            self._enumeration,
+            self._most_states,
+            len(self._enumeration.usable),
+        )
+        for batch in enumeration.batches(first * actions, stop * actions, self.work, most):
             self._paths, self._pairs = self._paths + batch.paths, self._pairs + len(batch.rewards)
             costly = self._paths > FEW_PATHS * self._pairs
-            if costly and found.known.used[0] == found.size:
+            if costly and enumeration.known.used[0] == enumeration.size:
                 self.complete = False
                 return
-            late = self._paths > found.limit(_PATHS_TO_ESTIMATE)
-            if late and found.size > most and horizon not in self._estimated:
+            late = self._paths > enumeration.limit(_PATHS_TO_ESTIMATE)
+            if late and enumeration.size > most and horizon not in self._estimated:
                 self._estimated.add(horizon)
-                if has_more_states(found.simulator, most, horizon):
+                if has_more_states(enumeration.simulator, most, horizon):
                     raise too_many_states(most)
             self._require_affordable(costly)
 
     def _require_affordable(self, costly: bool) -> None:
         """Give up as soon as the states found so far would take too long to go through."""
-        found, paths = self._found, self._paths
-        if found.small or paths < found.limit(_PATHS_TO_PROJECT):
+        enumeration, paths = self._enumeration, self._paths
+        if enumeration.small or paths < enumeration.limit(_PATHS_TO_PROJECT):
             return
-        projected = paths * max(int(found.known.used[0]) * len(found.usable) / self._pairs, 1)
-        most = _MAX_SOLVED_PATHS if costly or found.one_off else MAX_TOTAL_PATHS
-        if projected > found.limit(most):
+        projected = paths * max(
+            int(enumeration.known.used[0]) * len(enumeration.usable) / self._pairs, 1
+        )
+        most = _MAX_SOLVED_PATHS if costly or enumeration.one_off else MAX_TOTAL_PATHS
+        if projected > enumeration.limit(most):
             raise TooManyOutcomesError(f"its steps have more than {projected:.0e} outcomes in all")

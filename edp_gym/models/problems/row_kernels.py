@@ -130,12 +130,12 @@ class FigureKernel:
         return as_columns(list(map(self._in_python, *steps)))
 
     def _in_python(self, row: Floats, action: Floats, point: Floats) -> dict[str, float]:
-        found: dict[Any, Any] = {}
+        by_name: dict[Any, Any] = {}
         rng = InverseTransformRng(np.zeros(1), point[0], self._usual)
         problem = self._problem
-        problem.transition(problem.step, row, action, rng, lambda x: found.update(figures_of(x)))
-        self._keys |= dict.fromkeys(found)
-        self._names |= dict.fromkeys(numbers := numeric(found))
+        problem.transition(problem.step, row, action, rng, lambda x: by_name.update(figures_of(x)))
+        self._keys |= dict.fromkeys(by_name)
+        self._names |= dict.fromkeys(numbers := numeric(by_name))
         return numbers
 
     def _built(self, *steps: Floats) -> JitFallback:

@@ -96,7 +96,7 @@ class ProblemSimulator(BatchSimulator):
 
     def _random_play(self) -> Probes:
         problem, generator = self.problem, np.random.default_rng(0)
-        found: list[tuple[Any, Any, list[Distribution]]] = []
+        probed: list[tuple[Any, Any, list[Distribution]]] = []
         row, age, ages = None, 0, []
         for k in range(_PROBES):
             if row is None or problem.start is None or k in (10, 30, 100):
@@ -112,12 +112,12 @@ class ProblemSimulator(BatchSimulator):
                 outcome = None
             if outcome:
                 self._witnesses.append((state, action, rng.uniforms, outcome))
-                found.append((row, move, rng.distributions))
+                probed.append((row, move, rng.distributions))
                 ages.append(age)
             row, age = None if not outcome or outcome[2] else outcome[0], age + 1
-        if not found:
+        if not probed:
             raise problem.stuck(problem.first_row(generator), problem.actions.size > _TRIES)
-        rows, moves, distributions = zip(*found, strict=True)
+        rows, moves, distributions = zip(*probed, strict=True)
         sizes = np.abs([outcome[1] for *_, outcome in self._witnesses])
         scale = float(np.where(np.isfinite(sizes), sizes, 0).mean())
         states, actions = np.array(rows, float), np.array(moves, float)
@@ -175,8 +175,12 @@ class ProblemSimulator(BatchSimulator):
     def start(self, count: int, rng: np.random.Generator) -> States:
         problem = self.problem
         if problem.start is None:
-            own = problem.states
-            return States(own.between(own.low, own.high, rng.random((count, len(own.low)))))
+            variables = problem.states
+            return States(
+                variables.between(
+                    variables.low, variables.high, rng.random((count, len(variables.low)))
+                )
+            )
         if callable(problem.start):
             return States(np.array([problem.first_row(rng) for _ in range(count)]))
         return States(np.tile(problem.first_row(rng), (count, 1)))
@@ -216,8 +220,8 @@ class ProblemSimulator(BatchSimulator):
             return out
 
         def trial(run: Run) -> Floats:
-            found = paths(run, min(count, 8), min(steps, 25))
-            return np.concatenate([np.ravel(part) for part in (found.actions, *found.draws)])
+            result = paths(run, min(count, 8), min(steps, 25))
+            return np.concatenate([np.ravel(part) for part in (result.actions, *result.draws)])
 
         # Step by step, the same fault is met again and is named, or the action is replaced.
         with contextlib.suppress(Exception):
@@ -295,7 +299,7 @@ class ProblemSimulator(BatchSimulator):
 
     @functools.cached_property
     def _state_kernels(self) -> dict[str, tuple[JitFallback, int]]:
-        found, problem, rows = {}, self.problem, self.probes.states
+        kernels, problem, rows = {}, self.problem, self.probes.states
         entries = len(problem.actions.columns)
         for name, code, width in (
             ("action_bounds", self.code.bounds, 2 * entries),
@@ -310,11 +314,11 @@ class ProblemSimulator(BatchSimulator):
             if code:
                 kernel = row_kernels.of_states(code, problem.packed_states.read)
                 checked = JitFallback(kernel, getattr(problem, name), self._compiles)
-                found[name] = checked, width
+                kernels[name] = checked, width
                 # A final reward need be defined only where episodes can be at the horizon.
                 with contextlib.suppress(ModelError):
                     checked.agrees(trial)
-        return found
+        return kernels
 
     def dead_end(self, row: Floats, searched: bool = False) -> ModelError:
         return self.problem.stuck(row, searched)

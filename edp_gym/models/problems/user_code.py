@@ -42,9 +42,11 @@ class UserCode:
         self.transition = self._transition(self._step, problem.finish)
         of_states = {name: self._of_state(name) for name in problem.state_finishers}
         self.bounds, self.constraints, self.final_reward = of_states.values()
-        own = Capture(problem.feasible or always)
-        python = functools.partial(problem.allows, own.python) if problem.feasible else always
-        self.feasible: Capture = _OnFlatTuples(own, python, *self._both, rng=False)
+        users_feasible = Capture(problem.feasible or always)
+        python = (
+            functools.partial(problem.allows, users_feasible.python) if problem.feasible else always
+        )
+        self.feasible: Capture = _OnFlatTuples(users_feasible, python, *self._both, rng=False)
         named = {"step": self.transition, "feasible": self.feasible} | of_states
         for name, code in named.items():
             if code:

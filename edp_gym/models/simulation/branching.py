@@ -191,10 +191,12 @@ class Branching:
         shifts, size = rng.random((groups[-1] + 1, 1, net.shape[1])), max(PIECE // n, 1)
 
         def piece(first: int) -> _Result:
-            own, part = groups[first : first + size], slice(first, first + size)
-            u = (net + shifts[own[0] : own[-1] + 1]) % 1
+            piece_groups, part = groups[first : first + size], slice(first, first + size)
+            u = (net + shifts[piece_groups[0] : piece_groups[-1] + 1]) % 1
             u = np.concatenate([u, np.nextafter(1, 0) - u], axis=1)[:, :n]
-            draws = self.simulator.step(self.untimed(states[part]), actions[part], u, own - own[0])
+            draws = self.simulator.step(
+                self.untimed(states[part]), actions[part], u, piece_groups - piece_groups[0]
+            )
             return use(self._later(states.rows[part], draws))
 
         firsts = range(0, len(states), size)

@@ -39,14 +39,14 @@ class Objective(NamedTuple):
 
 def numeric(info: Mapping[Any, Any]) -> dict[str, float]:
     """Each number by its name. The entries of a vector are named as in ``lost[0]``."""
-    found = {}
+    numbers = {}
     for key, value in info.items():
         value = value.tolist() if isinstance(value, np.ndarray) and value.ndim < 2 else value
         if is_number(value):
-            found[str(key)] = float(value)
+            numbers[str(key)] = float(value)
         elif isinstance(value, list | tuple) and len(value) <= _LONGEST and key != "action_mask":
-            found |= {f"{key}[{k}]": float(x) for k, x in enumerate(value) if is_number(x)}
-    return found
+            numbers |= {f"{key}[{k}]": float(x) for k, x in enumerate(value) if is_number(x)}
+    return numbers
 
 
 def key_and_index(name: str) -> tuple[str, int]:

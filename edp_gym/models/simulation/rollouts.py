@@ -103,13 +103,13 @@ def _at_once(
     while t < steps and len(going):
         span, before = min(steps - t, max(_STRETCH // count, 1)), rng.bit_generator.state
         uniforms = rng.random((span, count, simulator.dimension)).swapaxes(0, 1)[going]
-        if (found := simulator.follow(actor, states, t, uniforms)) is None:
+        if (followed := simulator.follow(actor, states, t, uniforms)) is None:
             rng.bit_generator.state = before
             return t, going, states
-        taken = np.flatnonzero(np.arange(span) < found.lengths[:, None])
-        reached, _, terminated, _ = found.draws
+        taken = np.flatnonzero(np.arange(span) < followed.lengths[:, None])
+        reached, _, terminated, _ = followed.draws
         left = np.concatenate([states.rows[:, None], reached[:, :-1]], axis=1)
-        parts: Any = left, found.actions, uniforms[:, :, None], *found.draws
+        parts: Any = left, followed.actions, uniforms[:, :, None], *followed.draws
         rows, actions, noise, following, rewards, ended, durations = (
             part.reshape(len(going) * span, *part.shape[2:]).take(taken, axis=0) for part in parts
         )

@@ -275,7 +275,7 @@ class BatchSimulator(ABC):
 
     def projected(self, states: States, proposals: Floats, low: Floats, high: Floats) -> Floats:
         """Feasible actions, from proposals that are in the `box` but need not be whole."""
-        found, stuck = pulled_back(
+        moves, stuck = pulled_back(
             strides_of(self.action_space),
             lambda some, actions: self.allows(states[some], actions),
             proposals,
@@ -285,7 +285,7 @@ class BatchSimulator(ABC):
         )
         for row in states.rows[stuck][:1]:
             raise self.dead_end(row, searched=True)
-        return found
+        return moves
 
     def running(self) -> contextlib.AbstractContextManager[None]:
         """Steps are taken within this context."""

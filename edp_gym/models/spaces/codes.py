@@ -49,8 +49,8 @@ class CodedNumbering(Numbering):
         ) @ self._place_values
         if self.codes is None:
             return codes
-        found = np.minimum(self.codes.searchsorted(codes), self.size - 1)
-        return np.where(self.codes[found] == codes, found, -1)
+        places = np.minimum(self.codes.searchsorted(codes), self.size - 1)
+        return np.where(self.codes[places] == codes, places, -1)
 
     def _first_index(self, key: tuple[Any, ...]) -> int:
         if (index := super()._first_index(key)) < 0:

@@ -295,9 +295,9 @@ def _members(saved: dict[str, Any]) -> list[enum.Enum]:
         and wanted.items() <= {name: _plain(m) for name, m in kind.__members__.items()}.items()
     ]
     make: Any = enum.Enum
-    own = [kind for kind in alike if kind.__module__ != __name__] or alike
+    candidates = [kind for kind in alike if kind.__module__ != __name__] or alike
     base = _BASES.get(saved["base"])
-    kind = own[-1] if own else make(saved["enum"], wanted, module=__name__, type=base)
+    kind = candidates[-1] if candidates else make(saved["enum"], wanted, module=__name__, type=base)
     return [kind[name] for name in wanted]
 
 

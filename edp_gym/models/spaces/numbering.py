@@ -316,11 +316,11 @@ def distinct_names(
     states: Space, actions: Space, others: Sequence[str]
 ) -> tuple[list[str], list[str]]:
     """A name that would stand twice, beside these other columns, says what it belongs to."""
-    own = spaces.column_names(states, "state"), spaces.column_names(actions, "action")
-    everything = [*own[0], *own[1], *others]
+    column_names = spaces.column_names(states, "state"), spaces.column_names(actions, "action")
+    everything = [*column_names[0], *column_names[1], *others]
     first, second = (
         [f"{word}.{name}" if everything.count(name) > 1 else name for name in names]
-        for word, names in zip(("state", "action"), own, strict=True)
+        for word, names in zip(("state", "action"), column_names, strict=True)
     )
     return first, second
 

@@ -48,9 +48,9 @@ def _require_supported_keys(space: spaces.Dict) -> None:
 
 def text_fields(space: Space, route: tuple[Any, ...] = ()) -> list[tuple[Any, ...]]:
     """The keys that lead to each text in a Dict. Rows leave those out."""
-    own = space.spaces.items() if isinstance(space, spaces.Dict) else ()
-    found = [(*route, key) for key, part in own if _is_text(part)]
-    return found + [
+    parts = space.spaces.items() if isinstance(space, spaces.Dict) else ()
+    routes = [(*route, key) for key, part in parts if _is_text(part)]
+    return routes + [
         text for key, part in _parts(space) for text in text_fields(part, (*route, key))
     ]
 

@@ -79,8 +79,8 @@ class Variables:
 
     def space(self) -> Space:
         low, high = self.low.copy(), self.high.copy()
-        for k, own in self._numbers.items():
-            low[k], high[k] = own.min(), own.max()
+        for k, values in self._numbers.items():
+            low[k], high[k] = values.min(), values.max()
         floats = any(isinstance(column.values[0], float) for column in self.listed.values())
         space: Any
         if not self.finite or (floats and not self._indexed):
@@ -98,8 +98,8 @@ class Variables:
     def points(self, rows: NDArray) -> Floats:
         """The numbers in the space's points, for one row or a batch."""
         out = np.array(rows, float)
-        for k, own in self._numbers.items():
-            out[..., k] = own[out[..., k].astype(np.int64)]
+        for k, values in self._numbers.items():
+            out[..., k] = values[out[..., k].astype(np.int64)]
         return out
 
     def values(self, rows: NDArray) -> Any:
@@ -107,7 +107,7 @@ class Variables:
         if rows.ndim == 1:
             return _nested(self.layout, map(_typed, self.columns, rows.tolist()))
         if isinstance(self.layout, Column | ArrayLayout):
-            table = np.stack([self.column(k, own) for k, own in enumerate(rows.T)], axis=1)
+            table = np.stack([self.column(k, column) for k, column in enumerate(rows.T)], axis=1)
             return table[:, 0] if isinstance(self.layout, Column) else table
         return list(map(self.values, rows))
 
@@ -125,12 +125,12 @@ class Variables:
         if hasattr(point, "to_dict") and set(self.names) <= set(point.keys()):  # from pandas
             return np.asarray(point[self.names[0] if len(self.names) == 1 else self.names])
         try:
-            found = [value for _, value in self.match(point)]
+            entries = [value for _, value in self.match(point)]
         except ModelError:
             if isinstance(point, Mapping) or hasattr(point, "_fields"):
                 raise
             return list(map(self.flat, point)) if isinstance(point, list) else point
-        return found[0] if isinstance(self.layout, Column) else found
+        return entries[0] if isinstance(self.layout, Column) else entries
 
     def match(self, point: Any) -> list[tuple[Column, Any]]:
         """Each column with its value, or an error if the point has another form."""
@@ -156,8 +156,8 @@ class Variables:
     def nearest(self, point: NDArray) -> Floats:
         """The row nearest to any point of a `Box`, which has more than the listed values."""
         row = np.array(point, float)
-        for k, own in self._numbers.items():
-            row[k] = np.abs(own - row[k]).argmin()
+        for k, values in self._numbers.items():
+            row[k] = np.abs(values - row[k]).argmin()
         return row
 
     def _index(self, k: int, from_env: bool, value: Any, what: str = "what was given") -> int:
@@ -239,15 +239,15 @@ class Variables:
 
 
 def variables_of(space: Space) -> Variables | None:
-    found = getattr(space, "variables", None)
-    return found if isinstance(found, Variables) else None
+    variables = getattr(space, "variables", None)
+    return variables if isinstance(variables, Variables) else None
 
 
 @functools.cache
 def named_tuple(fields: tuple[str, ...]) -> Any:
     make: Any = collections.namedtuple
     kind = make("Variables", fields)
-    kind.__reduce__ = lambda own: (_rebuilt, (fields, tuple(own)))
+    kind.__reduce__ = lambda point: (_rebuilt, (fields, tuple(point)))
     return kind
 
 

@@ -59,10 +59,10 @@ class Array(Deferring):
         return str(self.plain())
 
     def __getitem__(self, key: Any) -> Any:
-        found = self.items[plain(key)]
-        if type(found) is not np.ndarray:
-            return found
-        return Array(found, self.dtype, self._frozen if found.base is not None else None)
+        item = self.items[plain(key)]
+        if type(item) is not np.ndarray:
+            return item
+        return Array(item, self.dtype, self._frozen if item.base is not None else None)
 
     def __setitem__(self, key: Any, value: Any) -> None:
         key, new = plain(key), _converted(_items(value), self.dtype)
@@ -102,8 +102,8 @@ class Constant(np.ndarray):
         if type(key) is Array and key.dtype.kind == "i" and self.ndim == 1:
             return by_entry(self.__getitem__, key)
         gathers = any(type(k) is Scalar for k in keys) and all(map(_is_basic_index, keys))
-        found = self._gathered(keys) if gathers else None
-        return super().__getitem__(plain(key)) if found is None else found
+        gathered = self._gathered(keys) if gathers else None
+        return super().__getitem__(plain(key)) if gathered is None else gathered
 
     def _gathered(self, keys: tuple[Any, ...]) -> Any:
         axes = [axis for axis, k in enumerate(keys) if type(k) is not slice]
@@ -146,7 +146,9 @@ def _each(function: Function, *items: NDArray) -> NDArray:
     every = np.broadcast(*items)
     if every.size > _MOST_ENTRIES:
         raise NotBatchableError
-    return np.fromiter((function(*own) for own in every), object, every.size).reshape(every.shape)
+    return np.fromiter((function(*operands) for operands in every), object, every.size).reshape(
+        every.shape
+    )
 
 
 def _items(x: Any) -> NDArray:
@@ -166,7 +168,7 @@ def _dtype_of(items: NDArray) -> Any:
     """That of NumPy's array of these numbers."""
     each = [getattr(x, "classes", {type(x)}) for x in items.flat]
     least, most = (
-        np.result_type(*{pick(own, key=lambda kind: np.dtype(kind).num) for own in each})
+        np.result_type(*{pick(operand, key=lambda kind: np.dtype(kind).num) for operand in each})
         for pick in (min, max)
     )
     if least != most:
@@ -202,8 +204,8 @@ def _wide_operand(x: Any) -> NDArray:
 
 
 def by_entry(function: Function, *operands: Any) -> Any:
-    found = _each(function, *map(_operand, operands))
-    return Array(found, _dtype_of(found)) if found.ndim else found[()]
+    results = _each(function, *map(_operand, operands))
+    return Array(results, _dtype_of(results)) if results.ndim else results[()]
 
 
 def apply_by_entry(function: Function, *operands: Any) -> Any:
@@ -231,7 +233,7 @@ _sum = _reduction(np.add)
 
 
 def _product(a: Any, b: Any) -> Any:
-    a, b = (Array(own, _dtype_of(own)) for own in map(_wide_operand, (a, b)))
+    a, b = (Array(operand, _dtype_of(operand)) for operand in map(_wide_operand, (a, b)))
     if (a.ndim, b.ndim) == (1, 1) and len(a) == len(b) and not a.dtype.kind == b.dtype.kind == "b":
         return _sum(apply_by_entry(np.multiply, a, b))
     if (a.ndim, b.ndim) == (2, 1):
@@ -245,8 +247,8 @@ def _where(condition: Any, a: Any, b: Any) -> Any:
     a, b = _wide_operand(a), _wide_operand(b)
     dtype = _dtype_of(np.append(a, b))
     given = _converted(_operand(condition), np.dtype(bool)), *(_converted(x, dtype) for x in (a, b))
-    found = _each(scalars.select, *given)
-    return Array(found, dtype) if found.ndim else found[()]
+    selected = _each(scalars.select, *given)
+    return Array(selected, dtype) if selected.ndim else selected[()]
 
 
 def _clip(x: Any, low: Any, high: Any) -> Any:
@@ -256,8 +258,8 @@ def _clip(x: Any, low: Any, high: Any) -> Any:
 
 
 def _rearranged(function: Function, *arrays: Any) -> Any:
-    found = function(list(map(_operand, arrays)))
-    return Array(_converted(found, _dtype_of(found)), _dtype_of(found))
+    result = function(list(map(_operand, arrays)))
+    return Array(_converted(result, _dtype_of(result)), _dtype_of(result))
 
 
 def _cumsum(x: Any) -> Any:
@@ -287,7 +289,7 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.concatenate: lambda arrays: _rearranged(np.concatenate, *arrays),
     np.hstack: lambda arrays: _rearranged(np.hstack, *arrays),
     np.append: lambda a, b: _rearranged(lambda both: np.append(*both), a, b),
-    np.roll: lambda x, shift: _rearranged(lambda own: np.roll(own[0], plain(shift)), x),
+    np.roll: lambda x, shift: _rearranged(lambda parts: np.roll(parts[0], plain(shift)), x),
 }
 _FILLING = np.zeros, np.ones, np.full, np.zeros_like, np.ones_like
 
@@ -303,10 +305,10 @@ def call(function: Function, *given: Any, **named: Any) -> Any:
             return FUNCTIONS[function](*given)
     if function in (np.zeros_like, np.ones_like) and given and type(given[0]) is Array:
         given = np.empty(given[0].shape, given[0].dtype), *given[1:]
-    found = function(*plain(given), **plain(named))
+    result = function(*plain(given), **plain(named))
     if function in _FILLING:
-        return as_array(found)
-    return found.view(Constant) if type(found) is np.ndarray else found
+        return as_array(result)
+    return result.view(Constant) if type(result) is np.ndarray else result
 
 
 _BINARY = "add sub mul truediv floordiv mod pow matmul and_ or_ xor lshift rshift"
@@ -343,7 +345,7 @@ def with_operators(kind: type) -> None:
                 methods[f"i{word}"] = lambda self, x, function=function: self.update(function, x)
     rounded: Function = scalars.to_integer if kind is scalars.Scalar else scalars.apply
     for rounding in (math.floor, math.ceil, math.trunc):
-        methods[rounding.__name__] = lambda x, own=rounding: rounded(own, x)
+        methods[rounding.__name__] = lambda x, function=rounding: rounded(function, x)
     if kind is not scalars.Scalar:
         kind.__hash__ = None  # type: ignore[assignment, method-assign]
     for word, method in methods.items():

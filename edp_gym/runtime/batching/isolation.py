@@ -80,7 +80,7 @@ _STAND_INS: dict[Any, Any] = {kind: _Number(kind) for kind in scalars.WIDE}
 _STAND_INS |= {max: _extreme(max, operator.gt), min: _extreme(min, operator.lt)}
 _STAND_INS[intrinsics.within] = lambda x, low, high: (low <= x) & (x <= high)
 _SCOPE = {name: getattr(builtins, name) for name in _BUILTINS}
-_SCOPE |= {own.__name__: _STAND_INS[own] for own in (bool, int, float, min, max)}
+_SCOPE |= {builtin.__name__: _STAND_INS[builtin] for builtin in (bool, int, float, min, max)}
 
 
 def _refuse(*_: Any, **__: Any) -> Any:

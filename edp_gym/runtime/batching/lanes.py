@@ -92,7 +92,7 @@ class Lanes:
         self.generation = self.last_split = self._drawn = 0
         self._parents: dict[tuple[int, int], Ints] = {}
         self.inputs, self.weights = LaneArray(self, start.inputs), LaneArray(self, start.weights)
-        self._draws, self.size = [LaneArray(self, own) for own in start.draws], len(start.inputs)
+        self._draws, self.size = [LaneArray(self, draw) for draw in start.draws], len(start.inputs)
 
     def ancestors(self, old: int, new: int) -> Ints:
         """For each lane of the new generation, the lane of the old one that it came from."""
@@ -115,7 +115,7 @@ class Lanes:
 
     def put_off(self, some: Ints | slice, keeps_classes: bool = False) -> None:
         inputs, weights, *draws = (
-            own.entries()[some] for own in (self.inputs, self.weights, *self._draws)
+            array.entries()[some] for array in (self.inputs, self.weights, *self._draws)
         )
         self._queue.append(_Waiting(inputs, weights, draws, self.keeps_classes or keeps_classes))
         self.work.add(len(inputs) * (3 + len(draws)))
@@ -129,10 +129,10 @@ class Lanes:
     def decide(self, condition: LaneArray) -> bool:
         """Go on with the lanes where it holds, unless there are none."""
         self.work.add(0)
-        own: Bools = condition.entries(max(condition.generation, self.last_split))
-        if (count := np.count_nonzero(own)) not in (0, len(own)):
-            own = condition.entries()
-            self._keep(np.flatnonzero(own), np.flatnonzero(~own))
+        verdicts: Bools = condition.entries(max(condition.generation, self.last_split))
+        if (count := np.count_nonzero(verdicts)) not in (0, len(verdicts)):
+            verdicts = condition.entries()
+            self._keep(np.flatnonzero(verdicts), np.flatnonzero(~verdicts))
         return bool(count)
 
     def narrow(self, keys: NDArray) -> int:

@@ -71,8 +71,8 @@ class SingleCalls:
                 table = values[0] + np.arange(len(masses))
                 return CallOutcomes(table, masses, type(values[0]), slots, logged_draws(rng), cut)
             going = rng.advance()
-        found = np.array(values), np.array(weights)
-        return CallOutcomes(*found, type(values[0]), slots, logged_draws(rng), cut)
+        arrays_of_outcomes = np.array(values), np.array(weights)
+        return CallOutcomes(*arrays_of_outcomes, type(values[0]), slots, logged_draws(rng), cut)
 
 
 _INDEX = frozenset({int})
@@ -135,18 +135,18 @@ class BatchedRng:
         return _entry_by_entry(one, (low, high), size)
 
     def _of_counts(self, name: str, *given: Any, **named: Any) -> Any:
-        own = _parameters(name)
-        size = named.pop("size", given[len(own)] if len(given) > len(own) else None)
-        if len(given) > len(own) + 1:
+        parameters = _parameters(name)
+        size = named.pop("size", given[len(parameters)] if len(given) > len(parameters) else None)
+        if len(given) > len(parameters) + 1:
             raise NotBatchableError
-        options = dict(zip(own, given, strict=False)) | named
-        words = [word for word in own if options.get(word) is not None]
-        rest = {word: x for word, x in options.items() if word not in own}
+        options = dict(zip(parameters, given, strict=False)) | named
+        words = [word for word in parameters if options.get(word) is not None]
+        rest = {word: x for word, x in options.items() if word not in parameters}
 
         def one(*numbers: Any) -> Any:
             return self._any(name, *numbers, **rest)
 
-        if words != own[: len(words)]:
+        if words != parameters[: len(words)]:
             raise NotBatchableError
         return _entry_by_entry(one, [options[word] for word in words], size)
 
@@ -183,9 +183,9 @@ class BatchedRng:
 
     def note_thresholds(self, slot: int, thresholds: Any) -> None:
         if self.log.draws is not None:
-            own = np.unique(thresholds[(thresholds > 0) & (thresholds < 1 - ROUNDING)])
-            own = own[:MAX_LOGGED_DRAWS].tolist()
-            self.log.note((slot, Distribution(BELOW, x, 0.0)) for x in own)
+            distinct = np.unique(thresholds[(thresholds > 0) & (thresholds < 1 - ROUNDING)])
+            distinct = distinct[:MAX_LOGGED_DRAWS].tolist()
+            self.log.note((slot, Distribution(BELOW, x, 0.0)) for x in distinct)
 
     def _any(self, name: str, *given: Any, **named: Any) -> Any:
         lanes, named = self.lanes, {word: _plain_copy(x) for word, x in named.items()}
@@ -196,15 +196,21 @@ class BatchedRng:
             )
         else:
             values, groups = [given], Scalar(lanes, np.zeros(lanes.size, np.int64), _INDEX)
-        each = [self.log.outcomes(lanes, name, own, named) for own in values]
-        if len({(own.slots, own.kind, own.values.shape[1:]) for own in each}) > 1:
+        each = [self.log.outcomes(lanes, name, arguments, named) for arguments in values]
+        if (
+            len({(outcomes.slots, outcomes.kind, outcomes.values.shape[1:]) for outcomes in each})
+            > 1
+        ):
             each = [each[groups.plain()]]
-        for own in each:
-            self.log.note(own.draws and [(self._slot + k, law) for k, law in own.draws])
+        for table_of_draw in each:
+            self.log.note(
+                table_of_draw.draws and [(self._slot + k, law) for k, law in table_of_draw.draws]
+            )
         self._slot += each[0].slots
-        counts = np.array([len(own.weights) for own in each])
+        counts = np.array([len(outcomes.weights) for outcomes in each])
         table, weights = (
-            np.concatenate(parts) for parts in zip(*(own[:2] for own in each), strict=True)
+            np.concatenate(parts)
+            for parts in zip(*(outcomes[:2] for outcomes in each), strict=True)
         )
 
         def places(chosen: LaneArray) -> Any:
@@ -215,8 +221,8 @@ class BatchedRng:
         index = Scalar(lanes, places(lanes.draw(many, lambda k: weights[places(k)])), _INDEX)
         if table.ndim > 1:
             return arrays.as_array(arrays.constant(table)[index])
-        found = scalars.gathered(table, [index], each[0].kind)
-        return table[index] if found is None else found
+        drawn = scalars.gathered(table, [index], each[0].kind)
+        return table[index] if drawn is None else drawn
 
 
 @functools.cache
@@ -242,10 +248,10 @@ def _entry_by_entry(draw: Function, parameters: Any, size: Any) -> Any:
     if size is None and not any(hasattr(x, "__len__") for x in parameters):
         return draw(*parameters)
     shape = np.zeros(() if size is None else plain(size))
-    found = arrays.by_entry(lambda _, *numbers: draw(*numbers), shape, *parameters)
-    if size is not None and found.shape != shape.shape:
+    drawn = arrays.by_entry(lambda _, *numbers: draw(*numbers), shape, *parameters)
+    if size is not None and drawn.shape != shape.shape:
         raise NotBatchableError
-    return found * found.dtype.type(1)  # the entries of an array have NumPy's classes
+    return drawn * drawn.dtype.type(1)  # the entries of an array have NumPy's classes
 
 
 class _Span:
@@ -296,25 +302,29 @@ class Uniform(Deferring):
     __bool__ = __repr__ = plain
 
     def apply(self, function: Function, *operands: Any) -> Any:
-        own, on_left = scalars.OPERATOR_OF.get(function, function), operands[0] is self
+        operation, on_left = scalars.OPERATOR_OF.get(function, function), operands[0] is self
         if len(operands) != 2 or not scalars.classes_of(other := operands[on_left]):
             if any(type(x) is arrays.Array for x in operands):
                 return arrays.apply_by_entry(function, *operands)
             raise NotBatchableError
         offset, scale = self.offset, self.scale
         result = scalars.apply(function, *((offset, other) if on_left else (other, offset)))
-        if own in _BELOW_IF_RISING:
+        if operation in _BELOW_IF_RISING:
             if not scale or other != other:
                 return result
             threshold = cast(float, (other - offset) / scale)
             below = self.span.below(threshold) ^ (
-                bool(scale > 0) != (_BELOW_IF_RISING[own] == on_left)
+                bool(scale > 0) != (_BELOW_IF_RISING[operation] == on_left)
             )
             return cast(scalars.class_of(result) if type(result) is Scalar else type(result), below)
-        if own in (operator.add, operator.sub):
-            return Uniform(self.span, result, scale if on_left or own is operator.add else -scale)
-        if own is operator.mul or (own is operator.truediv and on_left):
-            return Uniform(self.span, result, scale * (other if own is operator.mul else 1 / other))
+        if operation in (operator.add, operator.sub):
+            return Uniform(
+                self.span, result, scale if on_left or operation is operator.add else -scale
+            )
+        if operation is operator.mul or (operation is operator.truediv and on_left):
+            return Uniform(
+                self.span, result, scale * (other if operation is operator.mul else 1 / other)
+            )
         raise NotBatchableError
 
 

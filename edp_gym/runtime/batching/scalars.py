@@ -39,7 +39,7 @@ UFUNC_OF = {
     getattr(operator, name): getattr(np, ufunc)
     for name, ufunc in zip(_OPERATORS.split(), _UFUNCS.split(), strict=True)
 }
-OPERATOR_OF = {ufunc: own for own, ufunc in UFUNC_OF.items()}
+OPERATOR_OF = {ufunc: operation for operation, ufunc in UFUNC_OF.items()}
 _ORDERINGS = {getattr(np, name) for name in ("less", "less_equal", "greater", "greater_equal")}
 _COMPARISONS = _ORDERINGS | {np.equal, np.not_equal}
 _DIVISIONS = {np.divide, np.floor_divide, np.remainder}
@@ -89,14 +89,14 @@ class Scalar(LaneArray):
     def ends(self) -> tuple[Any, Any]:
         """Bounds on its values."""
         if self._ends is None:
-            own = self.entries(max(self.generation, self.lanes.last_split))
-            self._ends = own.min().item(), own.max().item()
+            entries = self.entries(max(self.generation, self.lanes.last_split))
+            self._ends = entries.min().item(), entries.max().item()
         return self._ends
 
     def plain(self, any_class: bool = False) -> Any:
         """Its value, once the lanes where it has another have been put off."""
-        kind, own = class_of(self, any_class), self.entries()
-        return kind(own[self.lanes.narrow(_bits(own))])
+        kind, entries = class_of(self, any_class), self.entries()
+        return kind(entries[self.lanes.narrow(_bits(entries))])
 
     def __bool__(self) -> bool:
         return self.lanes.decide(self if self.classes <= BOOLEANS else cast(bool, self))
@@ -187,15 +187,30 @@ def _plan(function: Function, *operands: Classes) -> tuple[Any, Any, Classes] | 
     ufunc = function if isinstance(function, np.ufunc) else UFUNC_OF.get(function)
     try:
         samples = itertools.product(*operands)
-        found = frozenset(type(function(*(kind(1) for kind in kinds))) for kinds in samples)
+        result_classes = frozenset(
+            type(function(*(kind(1) for kind in kinds))) for kinds in samples
+        )
     except TypeError:
         return None
-    if not ufunc or not found <= WIDE or (found & BOOLEANS and not found <= BOOLEANS):
+    if (
+        not ufunc
+        or not result_classes <= WIDE
+        or (result_classes & BOOLEANS and not result_classes <= BOOLEANS)
+    ):
         return None
-    if ufunc in _COMPARISONS or (function is ufunc and found <= BOOLEANS):
-        return ufunc, dtype_for(frozenset().union(*operands)), found
-    safe = ufunc in _MONOTONE or ufunc in _NEVER_LARGER or ufunc is np.divide or found <= BOOLEANS
-    return (ufunc, dtype_for(found), found) if safe or (function, found) == (ufunc, _F64) else None
+    if ufunc in _COMPARISONS or (function is ufunc and result_classes <= BOOLEANS):
+        return ufunc, dtype_for(frozenset().union(*operands)), result_classes
+    safe = (
+        ufunc in _MONOTONE
+        or ufunc in _NEVER_LARGER
+        or ufunc is np.divide
+        or result_classes <= BOOLEANS
+    )
+    return (
+        (ufunc, dtype_for(result_classes), result_classes)
+        if safe or (function, result_classes) == (ufunc, _F64)
+        else None
+    )
 
 
 def apply(function: Function, *operands: Any) -> Any:
@@ -212,8 +227,8 @@ def apply(function: Function, *operands: Any) -> Any:
         return apply(operator.mul, operands[0], operands[0])
     classes = [classes_of(x) for x in operands]
     plan = None if None in classes else _plan(function, *classes)
-    found = plan and _computed(operands, *plan)
-    return each_distinct(function, *operands) if found is None else found
+    result = plan and _computed(operands, *plan)
+    return each_distinct(function, *operands) if result is None else result
 
 
 def _computed(operands: Sequence[Any], ufunc: Any, dtype: Any, classes: Classes) -> Any:
@@ -321,8 +336,8 @@ def distinct(operands: Sequence[Any], any_class: bool = False) -> tuple[list[Any
     groups: Any = 0
     for array in itertools.compress(arrays, kinds):
         lanes.work.add(40 * len(array), 10)
-        own = np.unique(_bits(array), return_inverse=True)[1]
-        _, firsts, groups = np.unique(groups * len(array) + own, True, True)
+        places = np.unique(_bits(array), return_inverse=True)[1]
+        _, firsts, groups = np.unique(groups * len(array) + places, True, True)
     columns = [
         map(kind, array[firsts]) if kind else itertools.repeat(array, len(firsts))
         for kind, array in zip(kinds, arrays, strict=True)
@@ -344,8 +359,8 @@ def chosen(options: Sequence[Any], index: Scalar) -> Any:
     """``options[index]``, which is batched too if the options are numbers of one class."""
     kind, *others = set(map(type, options))
     numbers = not others and (kind in WIDE or issubclass(kind, np.number))
-    found = gathered(np.array(options), [index], kind) if numbers else None
-    return options[int(index)] if found is None else found
+    picked = gathered(np.array(options), [index], kind) if numbers else None
+    return options[int(index)] if picked is None else picked
 
 
 def gathered(table: NDArray, keys: Sequence[Any], kind: type | None = None) -> Scalar | None:

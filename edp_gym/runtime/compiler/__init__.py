@@ -1,1 +1,1 @@
-"""JIT compilation of plain Python through Numba, with caching, invalidation and threads."""
+"""JIT compilation of plain Python through Numba, with caching and invalidation."""

@@ -129,7 +129,7 @@ def _binary(function: Any, operands: list[Classes], classes: Leaves, site: Site)
         ):
             raise NotAllowed("this arithmetic on a small NumPy integer", _CONVERT)
         ranges = [np.iinfo(kind) for kind in small]
-        low, high = max(own.min for own in ranges), min(own.max for own in ranges)
+        low, high = max(limits.min for limits in ranges), min(limits.max for limits in ranges)
         return meanings.of_small_integers(function, low, high, site.place)
     if function is operator.add and np.bool_ in working:
         certain = len(working) == 1

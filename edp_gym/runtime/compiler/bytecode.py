@@ -73,9 +73,13 @@ def structural_names(code: types.CodeType) -> frozenset[str]:
     Code is much faster there, or compiles only, if an integer is a constant.
     """
     steps = [
-        (step, (own.lineno, own.col_offset), (own.end_lineno, own.end_col_offset))
+        (
+            step,
+            (position.lineno, position.col_offset),
+            (position.end_lineno, position.end_col_offset),
+        )
         for step in dis.get_instructions(code)
-        if (own := step.positions) and None not in own
+        if (position := step.positions) and None not in position
     ]
     loads = [load for load in steps if load[0].opname.startswith("LOAD")]
     sizing = {start for step, start, _ in loads if str(step.argval) in _SIZING}
@@ -93,7 +97,7 @@ def structural_names(code: types.CodeType) -> frozenset[str]:
         for name in (step.argval if isinstance(step.argval, tuple) else [step.argval])
         if isinstance(name, str) and step.opname != "LOAD_CONST"
     }
-    inner = (own for own in code.co_consts if isinstance(own, types.CodeType))
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
     return frozenset(names).union(*map(structural_names, inner))
 
 
@@ -120,7 +124,7 @@ def has_effects_or_tests_identity(code: types.CodeType) -> bool:
         near = any(other.opname == "IS_OP" for other in steps[k : k + 3]) if tests else False
         if near and isinstance(step.argval, int) and step.opname.startswith("LOAD"):
             return True
-    inner = (own for own in code.co_consts if isinstance(own, types.CodeType))
+    inner = (constant for constant in code.co_consts if isinstance(constant, types.CodeType))
     return any(map(has_effects_or_tests_identity, inner))
 
 

@@ -13,10 +13,10 @@ from edp_gym.runtime.compiler import startup
 
 def compiled(function: Callable[..., Any]) -> Any:
     startup.start()
-    found: Any = numba.njit(nogil=True, no_cfunc_wrapper=True)(function)
+    dispatcher: Any = numba.njit(nogil=True, no_cfunc_wrapper=True)(function)
     with contextlib.suppress(RuntimeError):
-        found._cache = _FaultTolerantCache(function)
-    return found
+        dispatcher._cache = _FaultTolerantCache(function)
+    return dispatcher
 
 
 def is_on_disk(dispatcher: Any) -> bool:

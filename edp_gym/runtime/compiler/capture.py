@@ -62,7 +62,9 @@ class Capture:
         self.key = _digest("|".join([part.text, *walk.objects, str(walk.is_complete)]))
         self._symbol = f"edp_gym_{self.key}_{len(walk.block)}"
         self.blocks = walk.blocks + [(self._symbol, bytes(walk.block))] * bool(walk.block)
-        self.fingerprint = _digest(b"".join([self.key.encode(), *(own for _, own in self.blocks)]))
+        self.fingerprint = _digest(
+            b"".join([self.key.encode(), *(block for _, block in self.blocks)])
+        )
         if walk.random and not self.obstacle:
             self.obstacle = f"it draws from {walk.random[0]}"
         self.seeds = "seed" in walk.mentioned
@@ -196,8 +198,8 @@ class _Walk:
         if value is None or isinstance(value, numbers.Number | bytes | np.generic | np.dtype):
             return Part.constant(value, f"{type(value).__name__}:{value!r}")
         if libraries.is_plain_array(value):
-            own = np.array(value, order="C")
-            return Part.constant(own, f"{own.dtype}{own.shape}{_digest(own.tobytes())}")
+            copied = np.array(value, order="C")
+            return Part.constant(copied, f"{copied.dtype}{copied.shape}{_digest(copied.tobytes())}")
         if isinstance(value, types.ModuleType):
             return self._module(value, name, paths)
         unseeded = (bytecode.BARE_CALL,) in paths and libraries.makes_generator(value)
@@ -284,10 +286,10 @@ class _Walk:
                 getter = inspect.getattr_static(value, attribute, None)
                 if isinstance(getter, property):
                     self.visit(getter.fget)  # for any randomness in it
-                found = getattr(value, attribute)
+                member = getattr(value, attribute)
             except Exception:
                 continue
-            attributes[attribute] = self.visit(found, f"{name}.{attribute}")
+            attributes[attribute] = self.visit(member, f"{name}.{attribute}")
         self.objects.append(_text(attributes))
         return part
 
@@ -316,33 +318,33 @@ class _Walk:
 
     def _function(self, function: types.FunctionType, declared: dict[str, Any]) -> Part:
         code = source.compilable(function.__code__)
-        found = bytecode.reads(code)
-        self.mentioned |= found.names
+        reads = bytecode.reads(code)
+        self.mentioned |= reads.names
         before, ours = (self._ours, self._bakes_all), libraries.is_ours(function)
         self._ours, self._bakes_all = ours, self._bakes_all or bool(declared)
         self.structural |= set() if ours else bytecode.structural_names(code)
         scope = function.__globals__ | _closure(function)
         variables = {
             name: self.visit(scope[name], name, paths)
-            for name, paths in sorted(_by_first(found.paths).items())
+            for name, paths in sorted(_by_first(reads.paths).items())
             if name in scope
         }
         if not ours:
-            called = {path[0] for path in found.paths} - scope.keys() & vars(builtins).keys()
-            reflects = any(name.startswith(("__", "format")) for name in found.names)
+            called = {path[0] for path in reads.paths} - scope.keys() & vars(builtins).keys()
+            reflects = any(name.startswith(("__", "format")) for name in reads.names)
             self.is_complete &= called <= libraries.PURE_BUILTINS and not reflects
-            self.is_complete &= not (found.imports or found.catches)
-        for name in sorted(found.imports):
-            self._imported(name, found.names)
-        if "rvs" in found.names and "random_state" not in found.names:
+            self.is_complete &= not (reads.imports or reads.catches)
+        for name in sorted(reads.imports):
+            self._imported(name, reads.names)
+        if "rvs" in reads.names and "random_state" not in reads.names:
             self.random.append("SciPy's rvs")
         defaults = {name: self.visit(value, name) for name, value in _defaults(function).items()}
         self._ours, self._bakes_all = before
-        text = _digest(f"{ours}|{found.text}|{_text(variables)}|{_text(defaults)}|{declared}")
+        text = _digest(f"{ours}|{reads.text}|{_text(variables)}|{_text(defaults)}|{declared}")
         obstacle = rebuilding.first_obstacle([*variables.values(), *defaults.values()])
         if obstacle and not ours and not obstacle.endswith(")"):
             obstacle += f" ({_location(function, obstacle)})"
-        if found.catches:
+        if reads.catches:
             obstacle = f"it uses try or with. Test with if instead ({_location(function, '')})"
         recipe = rebuilding.Recipe(function, code, text, variables, defaults, declared, ours)
         return Part(text, lambda to: recipe.build(to), obstacle)

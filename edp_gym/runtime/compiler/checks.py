@@ -54,7 +54,9 @@ class _Emitter(NamedTuple):
 
     def cast(self, kind: Any) -> list[Any]:
         pairs = zip(self.values, self.kinds, strict=True)
-        return [self.context.cast(self.builder, value, own, kind) for value, own in pairs]
+        return [
+            self.context.cast(self.builder, value, given_kind, kind) for value, given_kind in pairs
+        ]
 
     def call(self, name: str, *floats: Any) -> Any:
         kind = llvm.FunctionType(floats[0].type, [x.type for x in floats])

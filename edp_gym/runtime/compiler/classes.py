@@ -81,8 +81,10 @@ def of_type(kind: Any, numpys: bool = False) -> Classes:
         return frozenset({int})
     if not isinstance(kind, types.Number | types.Boolean):
         return NOTHING
-    own = np.dtype(str(kind)).type
-    return frozenset({own if numpys or own not in WIDE else type(own(0).item())})
+    scalar_class = np.dtype(str(kind)).type
+    return frozenset(
+        {scalar_class if numpys or scalar_class not in WIDE else type(scalar_class(0).item())}
+    )
 
 
 def is_number(kind: Any) -> bool:
@@ -103,11 +105,11 @@ def fitted(classes: Classes, kind: Any) -> Classes:
 
 def results(function: Callable[..., Any], *operands: Classes) -> Leaves:
     """The classes that Python's own `function` gives. `TypeError` is among them if it refuses."""
-    found: set[type] = set()
+    outcomes: set[type] = set()
     with warnings.catch_warnings(action="ignore"):
         for kinds in itertools.product(*(leaves(classes) & NUMBERS for classes in operands)):
             try:
-                found |= leaves(of_value(function(*(kind(1) for kind in kinds))))
+                outcomes |= leaves(of_value(function(*(kind(1) for kind in kinds))))
             except TypeError:
-                found.add(TypeError)
-    return frozenset(found)
+                outcomes.add(TypeError)
+    return frozenset(outcomes)

@@ -121,8 +121,8 @@ def _require_like_numpy(
     if op.function in _NOT_FOR_BOOLEANS and (any if op.function in _NEVER_MIXED else all)(booleans):
         raise NotAllowed(f"{name} of booleans", "Convert them with int or astype")
     if op.detail is True and isinstance(kinds[0], types.Array):  # in place
-        found = results(op.function, *operands) & NUMBERS
-        if not all(np.can_cast(kind, str(kinds[0].dtype), "same_kind") for kind in found):
+        result_classes = results(op.function, *operands) & NUMBERS
+        if not all(np.can_cast(kind, str(kinds[0].dtype), "same_kind") for kind in result_classes):
             raise NotAllowed("an update that changes an array's type", "Make the array of floats")
 
 
@@ -205,5 +205,5 @@ def _chosen(options: Classes, kind: Any, result: Any) -> Classes:
     if isinstance(kind, types.Integer | types.Array | RecordType):
         return _INT if isinstance(kind, types.Integer) else of_type(result, numpys=True)
     require([options], WIDE, "rng.choice")
-    found = leaves(options) and frozenset({np.result_type(*leaves(options)).type})
-    return found | {Row} if isinstance(result, _SEQUENCE) else found
+    common = leaves(options) and frozenset({np.result_type(*leaves(options)).type})
+    return common | {Row} if isinstance(result, _SEQUENCE) else common

@@ -52,8 +52,10 @@ def captured(value: Any, visit: Callable[[Any], Part]) -> Part:
         if not to.compiled:
             return value
         module = to.build(by_name)
-        named = {k: own for k, own in module.by_key.items() if isinstance(k, str)}
-        vars(module).update({k: own for k, own in named.items() if not hasattr(type(value), k)})
+        named = {k: column for k, column in module.by_key.items() if isinstance(k, str)}
+        vars(module).update(
+            {k: column for k, column in named.items() if not hasattr(type(value), k)}
+        )
         module.loc = to.new_module()
         module.loc.frame = module.frame = module
         module.loc.index, module.loc.names = to.build(index), _keys(value.columns)
@@ -153,8 +155,10 @@ def _rows_where(table: Any, key: Any) -> Any:
         return column and (lambda table, key: column[key[0]])
     if not _is_mask(key):
         return None
-    columns = {name: own for name, own in frame.by_key.items() if own.values.dtype.kind in "biuf"}
-    names = {f"column{k}": own for k, own in enumerate(columns.values())}
+    columns = {
+        name: column for name, column in frame.by_key.items() if column.values.dtype.kind in "biuf"
+    }
+    names = {f"column{k}": column for k, column in enumerate(columns.values())}
     line = f"return filled(empty, ({''.join(f'{name}[key], ' for name in names)}))"
     names |= {"filled": labels.filled, "empty": ConstantDict(tuple(columns))}
     return arrays.generated("rows_where", "table, key", [line], **names)
@@ -163,8 +167,8 @@ def _rows_where(table: Any, key: Any) -> Any:
 def _comparing(compare: Any) -> None:
     @typed(compare)
     def choose(series: Any, number: Any) -> Any:
-        own = getattr(series, "kind", None) is SeriesData and not hasattr(number, "ndim")
-        return (lambda series, number: compare(series.values, number)) if own else None
+        applies = getattr(series, "kind", None) is SeriesData and not hasattr(number, "ndim")
+        return (lambda series, number: compare(series.values, number)) if applies else None
 
 
 for _name in ("eq", "ne", "lt", "le", "gt", "ge"):

@@ -158,14 +158,16 @@ def _unchecked_sums(code: Any) -> set[int]:
 def _perhaps_unassigned(blocks: dict[int, Any]) -> set[str]:
     """The variables that some path reads before it assigns them."""
     graph, first = compute_cfg_from_blocks(blocks), min(blocks)
-    own = {k: {s.target.name for s in block.find_insts(ir.Assign)} for k, block in blocks.items()}
-    everything = set[str]().union(*own.values())
+    assigned_in = {
+        k: {s.target.name for s in block.find_insts(ir.Assign)} for k, block in blocks.items()
+    }
+    everything = set[str]().union(*assigned_in.values())
     known = {label: set() if label == first else everything for label in blocks}
     for _ in blocks:  # enough rounds for the longest path
         before = dict(known)
         for label in sorted(blocks.keys() - {first}):
             incoming = [
-                known[predecessor] | own[predecessor]
+                known[predecessor] | assigned_in[predecessor]
                 for predecessor, _ in graph.predecessors(label)
             ]
             known[label] = everything.intersection(*incoming)

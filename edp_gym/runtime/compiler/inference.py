@@ -70,10 +70,12 @@ def make_plan(program: Program, arguments: tuple[Classes, ...]) -> Plan:
     inference, before = _Inference(program, arguments), None
     while before != (before := (dict(inference.classes), inference.stored)):
         meanings = {k: inference.apply(operation) for k, operation in enumerate(program.operations)}
-    found = {k: meaning for k, meaning in meanings.items() if meaning is not None}
-    if refusals := [meaning for meaning in found.values() if isinstance(meaning, Exception)]:
+    special_meanings = {k: meaning for k, meaning in meanings.items() if meaning is not None}
+    if refusals := [
+        meaning for meaning in special_meanings.values() if isinstance(meaning, Exception)
+    ]:
         raise refusals[0]
-    return Plan(inference.classes.get("", NOTHING), inference.stored, found)
+    return Plan(inference.classes.get("", NOTHING), inference.stored, special_meanings)
 
 
 class _Inference:
@@ -92,23 +94,23 @@ class _Inference:
         return whole and operation.function in (operator.pow, operator.lshift, pow)
 
     def _of(self, name: str) -> Classes:
-        own = self.classes.get(name, NOTHING)
+        classes = self.classes.get(name, NOTHING)
         shared = "list" in str(self._types[name]).lower() and self.stored
-        return leaves(own) | shared if shared else own
+        return leaves(classes) | shared if shared else classes
 
     def apply(self, operation: Operation) -> Any:
         """Add the classes of its result. Returns its meaning, or the reason that it has none."""
         names = [*operation.operands, *operation.keywords.values()]
         operands, kinds = list(map(self._of, names)), [self._types[name] for name in names]
         try:
-            found = self._verdict(operation, operands, kinds, self._types.get(operation.target))
+            verdict = self._verdict(operation, operands, kinds, self._types.get(operation.target))
         except NotAllowed as refusal:
             what, cure = refusal.args
             return UnlikePythonError(f"{what} is not compiled ({operation.place}). {cure}")
         if operation.target or operation.function == "return":
             before = self.classes.get(operation.target, NOTHING)
-            self.classes[operation.target] = union([before, found.classes])
-        return found.meaning
+            self.classes[operation.target] = union([before, verdict.classes])
+        return verdict.meaning
 
     def _verdict(
         self, op: Operation, operands: list[Classes], kinds: list[Any], result: Any
@@ -201,11 +203,11 @@ class _Inference:
         )
         names = given.signature.parameters
         arguments = tuple(
-            given.arguments.get(name) or own for name, own in zip(names, usual, strict=True)
+            given.arguments.get(name) or default for name, default in zip(names, usual, strict=True)
         )
-        found = compiled if arguments == usual else make_plan(program, arguments)
-        self.stored |= found.stored
-        return Verdict(found.result, None if found.meanings == compiled.meanings else arguments)
+        plan = compiled if arguments == usual else make_plan(program, arguments)
+        self.stored |= plan.stored
+        return Verdict(plan.result, None if plan.meanings == compiled.meanings else arguments)
 
     def _store(self, operands: list[Classes], kinds: list[Any]) -> Classes:
         if isinstance(kinds[0], types.Array):
@@ -257,7 +259,9 @@ class InferAsPython(typed_passes.NopythonTypeInference):  # type: ignore[misc]
 
 def _replace(code: Any, program: operations.Program, meanings: dict[int, Any]) -> None:
     statements, added = list(operations.statements(code)), {}
-    fresh = {k for k, own in meanings.items() if own in _ROOMS or operations.takes_room(own)}
+    fresh = {
+        k for k, meaning in meanings.items() if meaning in _ROOMS or operations.takes_room(meaning)
+    }
     escaping = operations.escaping(code, program, fresh) if fresh else set()
     for k, meaning in meanings.items():
         statement, operation = statements[k], program.operations[k]

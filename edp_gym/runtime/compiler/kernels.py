@@ -120,7 +120,7 @@ class _Fused:
 
     def __init__(self, captured: Capture) -> None:
         self._captured, self._blocks = captured, dict(captured.blocks)
-        clash = any(self._blocks[symbol] != own for symbol, own in captured.blocks)
+        clash = any(self._blocks[symbol] != block for symbol, block in captured.blocks)
         self._use(baked=clash or not self._blocks or captured.key in _need_constants)
 
     def _use(self, baked: bool) -> None:

@@ -70,9 +70,9 @@ def _is_standard(file: str) -> bool:
 
 @functools.cache
 def _is_installed(file: str) -> bool:
-    own = sysconfig.get_path("purelib"), site.getusersitepackages()
+    site_folders = sysconfig.get_path("purelib"), site.getusersitepackages()
     others = [folder for folder in site.getsitepackages() if folder.endswith("-packages")]
-    return _inside(file, (*own, *others))
+    return _inside(file, (*site_folders, *others))
 
 
 def _inside(file: str, folders: Iterable[str]) -> bool:

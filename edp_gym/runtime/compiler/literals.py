@@ -169,8 +169,8 @@ def _as_function(code: Any, statement: Any) -> tuple[Any, list[Any]]:
 
 
 def _takes(function: Any, operands: list[Any]) -> bool:
-    own = (new for old, new in STAND_INS.items() if old is function)
-    return any(stand_in.__code__.co_argcount == len(operands) + 1 for stand_in in own)
+    stand_ins = (new for old, new in STAND_INS.items() if old is function)
+    return any(stand_in.__code__.co_argcount == len(operands) + 1 for stand_in in stand_ins)
 
 
 def _lists_to_tuples(code: Any, variables: list[Any], uses: Counter[str]) -> None:

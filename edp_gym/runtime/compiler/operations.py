@@ -191,7 +191,7 @@ def escaping(code: Any, program: Program, fresh: set[int]) -> set[str]:
 
 
 def _ancestors(names: set[str], sources: dict[str, set[str]]) -> set[str]:
-    found = list(names)
-    for name in found:
-        found += sources[name].difference(found)
-    return set(found)
+    pending = list(names)
+    for name in pending:
+        pending += sources[name].difference(pending)
+    return set(pending)

@@ -101,8 +101,12 @@ def _register() -> None:
 
     @typeof_impl.register(Parameter)  # type: ignore[untyped-decorator]
     def _type_of(value: Parameter, context: Any) -> Any:
-        own = from_dtype(np.dtype(value.kind))
-        return own if value.shape is None else types.Array(own, len(value.shape), "C", True)
+        scalar_type = from_dtype(np.dtype(value.kind))
+        return (
+            scalar_type
+            if value.shape is None
+            else types.Array(scalar_type, len(value.shape), "C", True)
+        )
 
     usual = BaseContext.get_constant_generic
 
@@ -130,7 +134,7 @@ def _loaded(context: Any, builder: Any, kind: Any, value: Parameter) -> Any:
     array, size = context.make_array(kind)(context, builder), value.dtype.itemsize
     strides = [size * int(np.prod(value.shape[k + 1 :])) for k in range(len(value.shape))]
     shape, strides = (
-        [context.get_constant(types.intp, n) for n in own] for own in (value.shape, strides)
+        [context.get_constant(types.intp, n) for n in sizes] for sizes in (value.shape, strides)
     )
     context.populate_array(
         array, data=place, shape=shape, strides=strides, itemsize=size, meminfo=None

@@ -129,8 +129,8 @@ def _look_up(table: Any, key: Any) -> Any:
     if not hasattr(module, "by_key"):
         return None
     if hasattr(key, "literal_value") and key.literal_value in module.by_key:
-        found = module.by_key[key.literal_value]
-        return lambda table, key: found
+        item = module.by_key[key.literal_value]
+        return lambda table, key: item
     if not module.in_order:
         return None
     whole = _as_value(module)

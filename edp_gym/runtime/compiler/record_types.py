@@ -44,14 +44,14 @@ class RecordType(types.Type):  # type: ignore[misc]
 def register(kind: Any, options: dict[str, Any]) -> None:
     """Register a record class with Numba. Its methods are compiled with these `options`."""
     fields = kind.__slots__
-    own = type(f"{kind.__name__}Type", (RecordType,), {"kind": kind})
+    numba_type = type(f"{kind.__name__}Type", (RecordType,), {"kind": kind})
 
     def model(manager: Any, of: Any) -> Any:
         return models.StructModel(manager, of, list(zip(fields, of.members, strict=True)))
 
     def signature_for(*arguments: Any) -> Any:
         members = tuple(map(types.unliteral, arguments))
-        return own(members)(*members)
+        return numba_type(members)(*members)
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         made = cgutils.create_struct_proxy(signature.return_type)(context, builder)
@@ -62,24 +62,26 @@ def register(kind: Any, options: dict[str, Any]) -> None:
     def type_of(value: Any, context: Any) -> Any:
         """Its arrays are constants, and so read-only."""
         members = (typeof_impl(getattr(value, field), context) for field in fields)
-        return own(tuple(member.copy(readonly=True) for member in members))
+        return numba_type(tuple(member.copy(readonly=True) for member in members))
 
     def constant(context: Any, builder: Any, of: Any, value: Any) -> Any:
         members = zip(of.members, (getattr(value, field) for field in fields), strict=True)
         parts = [context.get_constant_generic(builder, *member) for member in members]
         return build(context, builder, of(), parts)
 
-    register_model(own)(model)
+    register_model(numba_type)(model)
     typeof_impl.register(kind)(type_of)
-    imputils.lower_constant(own)(constant)
+    imputils.lower_constant(numba_type)(constant)
     built_in(kind, signature_for, build)
     for field in fields:
-        make_attribute_wrapper(own, field, field)
+        make_attribute_wrapper(numba_type, field, field)
     for name, method in inspect.getmembers(kind, inspect.isfunction):
         if not name.startswith("_"):
-            overload_method(own, name, jit_options=options, strict=False)(_always(method))
+            overload_method(numba_type, name, jit_options=options, strict=False)(_always(method))
         if variant := getattr(kind, "_variant", lambda method: None)(method):
-            overload_method(own, FOR_USERS + name, jit_options=options, strict=False)(variant)
+            overload_method(numba_type, FOR_USERS + name, jit_options=options, strict=False)(
+                variant
+            )
             WITH_VARIANTS.add(name)
 
 

@@ -51,8 +51,11 @@ def _rewritten(code: types.CodeType, file: str, text: str) -> types.CodeType:
     place = code.co_name, code.co_firstlineno
     with contextlib.suppress(SyntaxError, ValueError), warnings.catch_warnings(action="ignore"):
         module = ast.parse(text)
-        own = [s for s in module.body if (s.end_lineno or 0) >= code.co_firstlineno][:1]
-        for tree in (module, ast.Module(own, [])):  # a notebook compiles each statement alone
+        statements = [s for s in module.body if (s.end_lineno or 0) >= code.co_firstlineno][:1]
+        for tree in (
+            module,
+            ast.Module(statements, []),
+        ):  # a notebook compiles each statement alone
             texts = [bytecode.reads(version).text for version in versions(tree)]
             if (wanted := bytecode.reads(code).text) in texts:
                 new = versions(_Rewriter().visit(copy.deepcopy(tree)))

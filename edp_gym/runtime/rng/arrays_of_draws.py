@@ -27,12 +27,16 @@ def _allocate_few(room: Any, length: int, dtype: Any) -> NDArray:
 
 def variant_of(method: Callable[..., Any]) -> Callable[..., Any]:
     """From the Numba types of a call's arguments to its code, or to None if it has none."""
-    own = inspect.signature(method).parameters
-    words = [*own, *(word for word in ("size", "room") if word not in own)][1:]
+    accepted = inspect.signature(method).parameters
+    words = [*accepted, *(word for word in ("size", "room") if word not in accepted)][1:]
     required = [
-        word for word in words if word in own and own[word].default is inspect.Parameter.empty
+        word
+        for word in words
+        if word in accepted and accepted[word].default is inspect.Parameter.empty
     ]
-    defaults = {w: f"={own[w].default if w in own else None}" for w in words if w not in required}
+    defaults = {
+        w: f"={accepted[w].default if w in accepted else None}" for w in words if w not in required
+    }
     parameters = ", ".join(["rng", *(word + defaults.get(word, "") for word in words)])
 
     def variant(rng: Any, *given: Any, **named: Any) -> Any:
@@ -87,7 +91,9 @@ def _code(
             return None
         operands, entry, dtype = {}, f"rng.choice({whole})", arrays.dtype_of(options)
     else:
-        each = ", ".join(f"{word}={{{own}}}" for word, own in zip(kinds, operands, strict=True))
+        each = ", ".join(
+            f"{word}={{{operand}}}" for word, operand in zip(kinds, operands, strict=True)
+        )
         entry = f"rng.{name}({each})"
         dtype = np.int64 if getattr(rng.kind, name).__annotations__["return"] is int else np.float64
     return arrays.over_entries(parameters, operands, entry, dtype, length, first, **names)

@@ -63,7 +63,7 @@ class StepGenerator(np.random.Generator):
         if not options.ndim:
             return picked
         if size is not None and not np.ndim(picked):  # `take` would unwrap an object
-            return options.take([picked], axis=axis).squeeze(axis)
+            return options.take(np.ravel(picked), axis=axis).squeeze(axis)
         chosen = options.take(picked, axis=axis)
         return chosen if size is None else np.asarray(chosen, options.dtype)
 
@@ -131,9 +131,9 @@ def _under_a_seed(name: str) -> Callable[..., Any]:
 
 
 def _elementwise(name: str) -> Callable[..., Any]:
-    own = list(inspect.signature(getattr(RngMethods, name)).parameters)[1:]
-    parameters = [word for word in own if word not in ("size", "endpoint")]
-    order = [*parameters, "size", "dtype", "endpoint" if "endpoint" in own else "out"]
+    names = list(inspect.signature(getattr(RngMethods, name)).parameters)[1:]
+    parameters = [word for word in names if word not in ("size", "endpoint")]
+    order = [*parameters, "size", "dtype", "endpoint" if "endpoint" in names else "out"]
     real, otherwise = getattr(_REAL, name), _under_a_seed(name)
 
     @functools.lru_cache(4096, typed=True)
@@ -156,7 +156,7 @@ def _elementwise(name: str) -> Callable[..., Any]:
             return like
         if unusual or np.size(like) > self.source.most_at_once:
             return otherwise(self, *given, **named)
-        used = {word: options[word] for word in own if word != "size" and word in options}
+        used = {word: options[word] for word in names if word != "size" and word in options}
         try:
             columns = [np.broadcast_to(x, np.shape(like)).ravel().tolist() for x in used.values()]
             numbers = [

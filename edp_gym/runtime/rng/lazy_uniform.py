@@ -83,19 +83,19 @@ def lazy_uniforms(rng: Any, count: int, low: float, high: float) -> LazyUniforms
 
 @typed(operator.getitem)
 def _entry(draws: Any, k: Any) -> Any:
-    own = getattr(draws, "kind", None) is LazyUniforms and hasattr(k, "signed")
-    return (lambda draws, k: draws.entry(k)) if own else None
+    applies = getattr(draws, "kind", None) is LazyUniforms and hasattr(k, "signed")
+    return (lambda draws, k: draws.entry(k)) if applies else None
 
 
 def _comparing_each(operation: Any, left: Any, right: Any) -> Any:
     from edp_gym.runtime.compiler import arrays
 
-    for own, other, kinds in (("a", "b", (left, right)), ("b", "a", (right, left))):
+    for lazy, other, kinds in (("a", "b", (left, right)), ("b", "a", (right, left))):
         if getattr(kinds[0], "kind", None) is LazyUniforms and operation in _COMPARISONS:
-            sides = {own: f"{own}.entry(k)", other: f"{{{other}}}"}
+            sides = {lazy: f"{lazy}.entry(k)", other: f"{{{other}}}"}
             entry, first = f"compare({sides['a']}, {sides['b']})", ["room = no_room()"]
             names = {"compare": operation, "no_room": no_room}
-            size = f"{own}.count"
+            size = f"{lazy}.count"
             return arrays.over_entries(
                 "a, b", {other: kinds[1]}, entry, np.bool_, size, first, **names
             )

@@ -123,8 +123,8 @@ class _ParallelSampler:
         if untried and k is None:
             del self._copies[model]
         elif untried and k is not None:
-            own = model.simulate_block(blocks[k])
-            if not all(map(np.array_equal, own, results[k])):
+            outcome = model.simulate_block(blocks[k])
+            if not all(map(np.array_equal, outcome, results[k])):
                 raise ValueError("a copy of the env gives other results for the same seeds")
         return results
 

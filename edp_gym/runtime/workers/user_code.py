@@ -47,25 +47,29 @@ def isolated_imports(folders: list[Path]) -> Iterator[None]:
     """
     search_path, before = list(sys.path), set(sys.modules)
     tops = {path.stem for folder in folders for path in folder.glob("*")}
-    own = {module.__name__.partition(".")[0] for module in user_modules()}
-    hidden = _unload(tops & own)
+    names = {module.__name__.partition(".")[0] for module in user_modules()}
+    hidden = _unload(tops & names)
     sys.path[:0] = map(str, folders)
     importlib.invalidate_caches()
     try:
         yield
     finally:
         new = {module.__name__ for module in user_modules()} - before
-        _unload({name.partition(".")[0] for name in new} | (tops & own))
+        _unload({name.partition(".")[0] for name in new} | (tops & names))
         sys.modules.update(hidden)
         sys.path[:] = search_path
 
 
 def _unload(packages: set[str]) -> dict[str, types.ModuleType]:
     """Remove packages from `sys.modules`, except compiled ones, which cannot be imported twice."""
-    found = {name: m for name, m in list(sys.modules.items()) if name.partition(".")[0] in packages}
+    modules = {
+        name: m for name, m in list(sys.modules.items()) if name.partition(".")[0] in packages
+    }
     compiled = {
         name.partition(".")[0]
-        for name, module in found.items()
+        for name, module in modules.items()
         if str(getattr(module, "__file__", "")).endswith((".so", ".pyd"))
     }
-    return {name: sys.modules.pop(name) for name in found if name.partition(".")[0] not in compiled}
+    return {
+        name: sys.modules.pop(name) for name in modules if name.partition(".")[0] not in compiled
+    }
