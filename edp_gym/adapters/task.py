@@ -97,7 +97,7 @@ class Task:
         return Task(problem if self.given is self.problem else playable(problem))
 
     def under(self, criterion: Criterion) -> "Task":
-        """Itself, once it is told what is maximised. Refuses what that would leave unheeded."""
+        """Set the criterion, and return the task. Raises if it would ignore part of the problem."""
         require_heeded(self.given, criterion)
         if self.problem and criterion.horizon != self._horizon:
             if not self._chosen:

@@ -192,7 +192,9 @@ def _simulated(
         improvement, bias = improvement + tail, bias + evaluator.criterion.remainder * span
     else:
         improvement, below, above = allowing_for_skew(differences + tail, delta)
-        if differences.any() or len(differences) < _PATHS_FOR_A_TIE:
+        is_tie = not differences.any() and len(differences) >= _PATHS_FOR_A_TIE
+        # A gain is a mean over thousands of steps, in each of which the noise was seen to cancel.
+        if not is_tie and not (evaluator.criterion.has_gain and ours.scores.std() > 0):
             size = max(abs(ours.scores.mean()), abs(theirs.scores.mean()))
             bias += evaluator.margin_for_unseen(differences, delta, float(size))
     if why := evaluator.incomplete(ours) or evaluator.incomplete(theirs):

@@ -72,12 +72,10 @@ class ActionValues:
             None if by_state is None else by_state.tobytes(),
         )
         if key != self._key:
-            same = by_state is not None and agent.states is model.states
-            table = (
-                by_state.clip(0)
-                if same
-                else policy_table(exact.task, model, agent, self._criterion)
-            )  # type: ignore[union-attr]
+            if by_state is not None and agent.states is model.states:
+                table = by_state.clip(0)
+            else:
+                table = policy_table(exact.task, model, agent, self._criterion)
             later = (self._criterion.horizon or 1) - 1 - t * bool(self._criterion.horizon)
             self._q, self._key = (
                 next(itertools.islice(exact.action_values(table), later, None)),

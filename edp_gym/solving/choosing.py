@@ -1,6 +1,6 @@
 """The choice among `solve`'s methods.
 
-Every limit is a count, so that a seed fixes the result on a machine of any speed.
+Without `max_seconds` every limit is a count, so a seed fixes the result on a machine of any speed.
 """
 
 import math
@@ -51,9 +51,9 @@ class Choice(NamedTuple):
 
 
 def fitted_method(task: Task, request: Request) -> type[FittedPolicy | FittedValues]:
-    """Value iteration is for a `Problem`'s short episodes with few actions, such as options.
+    """`FittedEVI` for short episodes with few actions, as in option pricing, or else `FittedEPI`.
 
-    Its policy is good only once all its iterations are done, so it takes no small budget.
+    The former's policy is good only after all its iterations, so it takes no small budget.
     """
     criterion, is_few = request.criterion, spaces.n_points(task.env.action_space) <= _FEW_ACTIONS
     has_room = (request.max_samples or math.inf) >= _SAMPLES_FOR_EVI and request.start_from is None

@@ -50,7 +50,6 @@ def allocation():
     return Problem(spend, range(200, 401), Array(range(101), 20), feasible=affordable)
 
 
-@pytest.mark.long
 def test_twenty_integers_share_a_budget():
     """By Cauchy and Schwarz, no allocation earns more than |worth|·√budget."""
     problem, budgets = allocation(), np.arange(200, 401)
@@ -90,3 +89,14 @@ def test_a_rule_acts_until_it_is_beaten(tmp_path):
 def test_the_shipped_problems_come_near_their_published_scores(name, criterion, required):
     agent = edp_gym.solve(gym.make(f"edp/{name}-v0"), **criterion, seed=0, verbose=False)
     assert agent.certificate.at_start[0] > required
+
+
+def test_a_rare_stock_out_keeps_its_weight():
+    """Under exponential demand, an order q costs q + 50·exp(−q), which is least at log 50."""
+
+    def step(state, order, rng):
+        return state, -order - 50 * max(rng.exponential() - order, 0.0)
+
+    agent = FittedEPI(Problem(step, Interval(0, 1), Interval(0, 6)), gamma=0.5, seed=0)
+    orders = agent.learn(800_000).actions_at(np.linspace(0, 1, 50)[:, None])
+    assert np.mean(orders + 50 * np.exp(-orders)) < 1.01 * (1 + np.log(50))

@@ -113,7 +113,7 @@ def shared(state, moves):
             FittedEPI,
             range(6),
             {"feasible": shared},
-            {"gamma": 0.8, "batch": 256},
+            {"gamma": 0.8, "batch": 2048},
             marks=pytest.mark.long,
         ),
         pytest.param(

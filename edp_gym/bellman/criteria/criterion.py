@@ -123,7 +123,7 @@ class Criterion(ABC):
         return self.horizon or 1
 
     def on(self, model: Any) -> Self:
-        """The same, with what a finite model has to say about the horizon."""
+        """This criterion with the model's final rewards and its states' earliest times attached."""
         return self
 
     def episode_length(self, time_limit: int) -> int:

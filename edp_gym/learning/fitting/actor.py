@@ -17,6 +17,7 @@ from edp_gym.models.simulation.simulator import States
 
 # The longest Newton step, in probes, and the share of it that one coordinate alone would take.
 _LONGEST, _STEP, _RATE = 2, 0.8, 0.008
+_OUTLIER = 20  # times the longest step. Beyond that, one state would sway all the others
 # A walker's chance in each step of holding a far action, and for how long at most.
 _EXCURSIONS, _LONGEST_HOLD = 0.002, 3
 
@@ -183,7 +184,9 @@ class Actor(ImprovablePolicy):
                 1 + np.exp(np.clip(-4 * gains / (np.abs(gains).mean() or 1) - 2, -30, 30))
             )
         steps = _newton_steps(here, up, down, above, below, weights) * (high > low)
-        steps = steps.clip(-_LONGEST * sizes, _LONGEST * sizes)
+        steps = _clipped_in_the_mean(
+            steps, _LONGEST * sizes, weights[:, None] * (above * below > 0)
+        )
         # Beyond a bound that it presses against, the network is left free.
         pressing = ((raw <= 0) & (steps <= 0)) | ((raw >= 1) & (steps >= 0))
         # The values are known only as far as exploration reaches, over all coordinates together.
@@ -222,6 +225,16 @@ class Actor(ImprovablePolicy):
 
 def _rounded(fractions: Floats, ticks: Floats) -> Floats:
     return np.where(ticks > 0, np.round(fractions / np.maximum(ticks, 1e-300)) * ticks, fractions)
+
+
+def _clipped_in_the_mean(steps: Floats, longest: Floats, weights: Floats) -> Floats:
+    """Each is clipped, and what that takes off is shared out among all.
+
+    A rare, costly event such as a stock-out gives a few long steps, and must not lose its weight.
+    """
+    clipped = steps.clip(-longest, longest)
+    excess = steps.clip(-_OUTLIER * longest, _OUTLIER * longest) - clipped
+    return np.asarray(clipped + (weights * excess).sum(axis=0) / (weights.sum(axis=0) + 1e-9))
 
 
 def _newton_steps(

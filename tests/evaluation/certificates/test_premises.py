@@ -52,7 +52,6 @@ def maturing(s, work, rng):
     return min(s + 1, 600), work * (s == 600) + rng.normal()
 
 
-@pytest.mark.long
 def test_episodes_are_lengthened_until_they_settle():
     problem = Problem(maturing, Interval(0, 600), range(2), start=0)
     found = compare_policies(problem, lambda s: 1, lambda s: 0, average=True, max_samples=1)

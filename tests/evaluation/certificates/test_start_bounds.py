@@ -54,7 +54,6 @@ def test_the_bounds_hold_and_good_values_close_them(criterion):
     assert 0.99 * best < lower <= best <= upper
 
 
-@pytest.mark.long
 def test_coverage_with_values_that_are_wrong():
     """At δ = 0.5 each side may miss a quarter of the time. Three standard errors are 0.12."""
     env, criterion = machine(), {"horizon": 6}
@@ -69,7 +68,6 @@ def test_coverage_with_values_that_are_wrong():
     assert np.mean(upper < exact.value(0)) <= 0.25 + 0.12
 
 
-@pytest.mark.long
 def test_the_two_price_call():
     env = gym.make("edp/BermudanOption-v0", assets=2)
     agent = FittedEVI(env, gamma=1, seed=0, width=32).learn(iterations=12)
@@ -77,7 +75,7 @@ def test_the_two_price_call():
     assert found.at_start[0] <= 13.9018 <= found.at_start[1]
     assert found.gap < 0.03 * 13.9018
     assert found.claimed == pytest.approx(13.9018, rel=0.03)
-    assert "normal" in str(found)
+    assert "normal" in found.assumptions[0]
 
 
 @pytest.mark.long

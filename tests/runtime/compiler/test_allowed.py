@@ -144,7 +144,6 @@ def test_numpys_elementwise_functions():
     )
 
 
-@pytest.mark.long
 def test_arrays():
     expressions = [e.strip() for e in ON_ARRAYS.replace("\n", ";").split(";")]
     for entry in containers.ON_ARRAYS | containers.ARRAY_METHODS:

@@ -30,7 +30,6 @@ def scheduler(tmp_path_factory):
         yield cluster.scheduler_address
 
 
-@pytest.mark.long
 def test_a_study_has_the_same_results_anywhere_even_if_a_worker_is_killed(cli, tmp_path, scheduler):
     fuse = write_study(tmp_path, after=9000)
     assert cli("compare study.toml --out serial").status == 0
