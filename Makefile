@@ -85,7 +85,8 @@ test-all: lint
 LEFT_OUT := torch stable-baselines3 sb3-contrib
 NEEDS_TORCH := test_sb3_gives_the_users_own_feasible_actions \
 	test_the_commands_take_a_problem_from_a_file \
-	test_sb3_trains_on_listed_values_and_is_paid_the_final_reward
+	test_sb3_trains_on_listed_values_and_is_paid_the_final_reward \
+	test_other_agents_keep_to_a_shared_stock
 
 .venv-newest .venv-lowest:
 	$(INTERPRETER) -m venv --clear $@
