@@ -184,9 +184,9 @@ class Actor(ImprovablePolicy):
                 1 + np.exp(np.clip(-4 * gains / (np.abs(gains).mean() or 1) - 2, -30, 30))
             )
         steps = _newton_steps(here, up, down, above, below, weights) * (high > low)
-        steps = _clipped_in_the_mean(
-            steps, _LONGEST * sizes, weights[:, None] * (above * below > 0)
-        )
+        # Across the jump of a fixed cost, long steps mislead, so those are only clipped.
+        is_shared = (above * below > 0) & (self.gate is None)
+        steps = _clipped_in_the_mean(steps, _LONGEST * sizes, weights[:, None] * is_shared)
         # Beyond a bound that it presses against, the network is left free.
         pressing = ((raw <= 0) & (steps <= 0)) | ((raw >= 1) & (steps >= 0))
         # The values are known only as far as exploration reaches, over all coordinates together.
