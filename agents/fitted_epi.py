@@ -379,12 +379,6 @@ class FittedEPI(NeuralAgent):
     def takes_entry_masks(self) -> bool:
         return self._on_env and bool(np.isfinite(spaces.n_points(self.action_space)))
 
-    def _as_masks(self, given: Any, count: int) -> Bools:
-        if not self._mask_layout:
-            return super()._as_masks(given, count)
-        each = [given] if count == 1 else np.reshape(given, (count, -1))
-        return np.array(list(map(self._mask_layout.kept, each)))
-
     def _choose(self, rows: NDArray, t: Any, masks: Bools | None) -> NDArray:
         inputs, alone = self._inputs(rows, t), not hasattr(self, "model")
         if self._has_rule and not alone:

@@ -266,14 +266,8 @@ class SB3Agent(Agent):
         return {"predict": self.predict, "get_vec_normalize_env": lambda: None}
 
     @functools.cached_property
-    def _mask_layout(self) -> MaskLayout:
-        return MaskLayout(self.action_space)
-
-    def _as_masks(self, given: Any, count: int) -> Bools:
-        if self._encoding.actions:
-            return super()._as_masks(given, count)
-        each = [given] if count == 1 else np.reshape(given, (count, -1))
-        return np.array([self._mask_layout.kept(mask) for mask in each])
+    def _mask_layout(self) -> MaskLayout | None:
+        return None if self._encoding.actions else MaskLayout(self.action_space)
 
     def _masks(self, observations: NDArray) -> Bools:
         assert self._encoding.actions
@@ -307,19 +301,17 @@ class SB3Agent(Agent):
             {"state": now.memory, "episode_start": now.episode_start} if self.remembers else {}
         )
         masks = self._masks(rows) if self._encoding.actions and now.masks is None else now.masks
-        by_entry, layout = masks is not None and not self._encoding.actions, self._mask_layout
+        layout = None if masks is None else self._mask_layout
         if masks is not None and "Maskable" in type(self.sb3.policy).__name__:
-            keywords["action_masks"] = (
-                np.array([*map(layout.by_entry, masks)]) if by_entry else masks
-            )
+            keywords["action_masks"] = np.array([*map(layout.by_entry, masks)]) if layout else masks
         features = self._features(rows, *self._when(now.times))
         with one_thread() if deterministic else self._own_generators():
             predict = type(self.sb3).predict
             actions, memory = predict(self.sb3, features, deterministic=deterministic, **keywords)
-        if masks is not None and not by_entry:
+        if masks is not None and not layout:
             actions = nearest_feasible(masks, actions)
         moves = self._encoding.action_rows(actions)
-        if masks is not None and by_entry:
+        if masks is not None and layout:
             moves = np.array([*map(layout.nearest, masks, moves)])
         problem = self._simulated_problem
         if masks is None and problem and (problem.feasible or problem.action_constraints):

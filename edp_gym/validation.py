@@ -130,7 +130,7 @@ def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     n_bytes = min(n_bytes, 1e300)
     if n_bytes > 2**26 and n_bytes > _memory_limit():
         raise ModelError(
-            f"{what} needs about {n_bytes / 2**30:,.4g} GiB of memory, and there are "
+            f"{what} needs about {n_bytes / 2**30:,.1f} GiB of memory, and there are "
             f"{_memory_limit() / 2**30:,.1f} GiB. {remedy}"
         )
 

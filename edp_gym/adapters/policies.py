@@ -53,7 +53,7 @@ class LabelledRule(FunctionPolicy):
 
     def _answers(self, function: Any, states: States) -> list[Any]:
         labels, actions = self._state_labels, self._action_labels
-        example = f'lambda state: "{actions.texts[0]}" if state == {{}} else ...'
+        example = f'lambda state: "{actions.texts[0]}" if state == {{}} else "{actions.texts[-1]}"'
         if self._goes_by_label is None:
             self._goes_by_label = _goes_by_label(function, min(len(labels.texts), _PROBES))
             if not self._goes_by_label:

@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from edp_gym import deadline, storage, validation
-from edp_gym.adapters.from_env.masks import joint_mask, mask_in
+from edp_gym.adapters.from_env.masks import MaskLayout, joint_mask, mask_in
 from edp_gym.adapters.policies import has_memory
 from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools, Floats, NDArray, Space
@@ -395,9 +395,16 @@ class Agent(ABC):
             [np.clip(a, *problem.box_at(s)) for s, a in zip(rows, actions, strict=True)]
         )
 
+    @property
+    def _mask_layout(self) -> MaskLayout | None:
+        """For an agent that takes a mask for each entry of an action, where those are many."""
+        return None
+
     def _as_masks(self, given: Any, count: int) -> Bools:
-        actions = Numbering(self.action_space)
         each = [given] if count == 1 else np.reshape(given, (count, -1))
+        if layout := self._mask_layout:
+            return np.array([layout.kept(mask) for mask in each])
+        actions = Numbering(self.action_space)
         return np.array([joint_mask(mask, actions) for mask in each])
 
     def _decide(

@@ -106,7 +106,7 @@ class Model(ABC):
 
     @property
     def truncation(self) -> int:
-        """How far `expectation` follows the tails of draws, as in `draws.tails`."""
+        """How far `expectation` follows the tails of draws, as in `rng.distributions`."""
         return NO_TAIL
 
     def refresh(self) -> None:  # noqa: B027 (most models have nothing to do)

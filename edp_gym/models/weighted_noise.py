@@ -39,7 +39,7 @@ def expectation_under(model: StepModel, noise: Noise) -> Expectation:
 def exact_noise(
     model: StepModel, sampled_support: Noise, transitions: Callable[..., Transitions], fast: bool
 ) -> tuple[Noise, int]:
-    """The points of an exact backup, and how far they go into the tails, as in `draws.tails`.
+    """An exact backup's points, and how far they go into the tails, as in `rng.distributions`.
 
     A tail is followed while that moves the mean reward of some of the state-action pairs.
     """

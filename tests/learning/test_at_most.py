@@ -183,3 +183,13 @@ def test_a_service_level_with_no_penalty_by_simulation(tmp_path):
     agent.save(tmp_path / "agent")
     # A stock of q loses (10 − q)² / 20, so 8 is the least that will do.
     assert Agent.load(tmp_path / "agent").predict([0.0])[0] in (8, 9)
+
+
+@pytest.mark.filterwarnings("ignore::edp_gym.errors.ModelWarning")
+def test_a_number_never_seen_above_0_is_not_known_to_be_0():
+    def step(state, action, rng):
+        return 0.0, rng.normal(), True, {"fires": float(rng.random() < 1e-9)}
+
+    plant = Problem(step, Interval(0, 1), range(2), start=0.0)
+    with pytest.raises(ModelError, match="even above a mean of 0"):
+        solve(plant, gamma=1, at_most={"fires": 0}, seed=0, max_samples=5000, verbose=False)

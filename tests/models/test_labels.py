@@ -98,3 +98,8 @@ def test_a_series_goes_by_its_index():
     policy = pandas.Series({"good": "run", "worn": "fix"})
     values = policy_values(machine([3, 2, 1, 0]), policy, gamma=0.9)
     assert values == pytest.approx([BEST["worn"], BEST["good"]])
+
+
+def test_an_export_needs_a_name(numbered):
+    with pytest.raises(ModelError, match="export needs a file's name"):
+        solve(numbered, gamma=0.5, verbose=False).export(None)

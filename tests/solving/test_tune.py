@@ -131,3 +131,12 @@ def test_only_a_forbidden_action_that_is_reached_rules_a_candidate_out():
 def test_bad_input_is_named(rule, domains, words):
     with pytest.raises(ModelError, match=words):
         tune(shop(), rule, domains, gamma=0.9)
+
+
+@pytest.mark.parametrize(
+    ("levels", "words"), [(range(5), "of all"), (Interval(0, 4), "found among")]
+)
+def test_the_best_of_all_is_claimed_only_if_all_were_scored(levels, words):
+    problem = Problem(lambda s, a, rng: (s, -abs(a - 2)), range(2), range(5))
+    best = tune(problem, lambda s, level: int(level), {"level": levels}, gamma=0.5, seed=0)
+    assert str(best).startswith(f"The best {words} ")

@@ -100,7 +100,6 @@ class _MatrixChain(Chain):
 
 
 def _as_scipy(rows: Rows, n_states: int) -> Any:
-    """A SciPy CSR array of rows that have no gaps between them."""
     from scipy import sparse
 
     starts, stops, columns, weights = rows
