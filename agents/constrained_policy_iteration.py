@@ -17,13 +17,13 @@ from edp_gym.learning.exact_agent import ExactAgent
 
 
 class ConstrainedPolicyIteration(ExactAgent):
-    """A deterministic policy whose figures keep limits, from the start, in an enumerated problem.
+    """A deterministic policy whose metrics keep limits, from the start, in an enumerated problem.
 
     Cutting planes find the best multipliers, with an exact solution at each. The policies there
     mix to the optimum, and a local search makes one policy of them. `values` are that policy's own.
 
     Args:
-        at_most: a limit for some of the step's own figures, under the same criterion.
+        at_most: a limit for some of the step's metrics, under the same criterion.
     """
 
     _learns_lagrangian = False
@@ -65,6 +65,6 @@ class ConstrainedPolicyIteration(ExactAgent):
         if not isinstance(saved, ConstrainedCertificate):
             return math.inf
         same = np.allclose(
-            [now.score, *now.figures], [saved.score, *saved.figures.values()], 1e-7, 1e-7
+            [now.score, *now.metrics], [saved.score, *saved.figures.values()], 1e-7, 1e-7
         )
         return 0.0 if same else math.inf

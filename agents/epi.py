@@ -90,13 +90,13 @@ class EPI(EmpiricalAgent):
     def _cost(self) -> dict[str, float]:
         """From a few rollouts, since they may terminate, and the rewards set their length."""
         states, rng = self.model.states_in_use(), np.random.default_rng(0)
-        some = states[:: 1 + len(states) // 8]
-        largest = self.model.rollouts(self.policy, some, 1, 20, self.gamma, rng).largest_reward
+        probed = states[:: 1 + len(states) // 8]
+        largest = self.model.rollouts(self.policy, probed, 1, 20, self.gamma, rng).largest_reward
         steps = 1 + int(
             self._criterion.truncation(max(largest, self.largest_reward), self.truncation_error)
         )
-        drawn = self.model.rollouts(self.policy, some, 1, steps, self.gamma, rng).samples
-        return super()._cost() | {"q": drawn * len(states) / len(some)}
+        drawn = self.model.rollouts(self.policy, probed, 1, steps, self.gamma, rng).samples
+        return super()._cost() | {"q": drawn * len(states) / len(probed)}
 
     def _default_budget(self) -> Budget:
         return Budget(iterations=self.max_iterations)

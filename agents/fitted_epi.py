@@ -366,9 +366,9 @@ class FittedEPI(NeuralAgent):
         times = self._criterion.split_time(states.rows)[1] + np.zeros(len(states), int)
         actions = np.empty((len(states), spaces.width(self.action_space)))
         for t in np.unique(times).tolist():
-            some = model.untimed(states[times == t])
-            asked = self._rule.act(self._sampled, some, t, np.arange(len(some)))
-            actions[times == t] = self._sampled.nearest_feasible(some, asked)
+            at_time = model.untimed(states[times == t])
+            asked = self._rule.act(self._sampled, at_time, t, np.arange(len(at_time)))
+            actions[times == t] = self._sampled.nearest_feasible(at_time, asked)
         return actions
 
     @functools.cached_property
@@ -451,8 +451,8 @@ class FittedEPI(NeuralAgent):
             return Network.new(shape, horizon_of(self), rng)
 
         with one_blas_thread():
-            rest = new(2 * spaces.width(self.action_space))
-            self._limits = FittedLimits.of(self.model, self.action_space, rows, rest)
+            limits_network = new(2 * spaces.width(self.action_space))
+            self._limits = FittedLimits.of(self.model, self.action_space, rows, limits_network)
             self._unsure = not self._limits.is_exact or bool(problem and problem.feasible)
             if isinstance(policy, FinitePolicy):
                 policy.network.feasible = new(policy.actions.size)
@@ -476,7 +476,7 @@ class FittedEPI(NeuralAgent):
         )
         if not self._on_env:
             self._unsure, limits = state["unsure"], state["limits"]
-            rest = limits["rest"] and Network(**limits["rest"])
-            self._limits = FittedLimits(self.action_space, **limits | {"rest": rest})
+            network = limits["rest"] and Network(**limits["rest"])
+            self._limits = FittedLimits(self.action_space, **limits | {"rest": network})
         elif new and new.walkers.total != self._rollouts.walkers.total:
             self._rollouts.walkers = new.walkers  # the env can no longer be copied, or now can

@@ -87,15 +87,15 @@ def _step_function(
 
     def step(state: int, order: int, w: Floats) -> tuple[int, float, bool]:
         demand = int(w[0])
-        stock, rest = 0, state
+        stock, remainder = 0, state
         for _ in range(life):
-            stock, rest = stock + rest % base, rest // base
+            stock, remainder = stock + remainder % base, remainder // base
         # Walk from the oldest age. FIFO leaves all but the first `demand` units of that walk,
         # and LIFO leaves the first `stock − demand`.
         quota = demand if fifo else max(stock - demand, 0)
-        next_state, waste, rest, place = state // shelf * (shelf // base), 0, state, 1
+        next_state, waste, remainder, place = state // shelf * (shelf // base), 0, state, 1
         for age in range(life):
-            units, rest = rest % base, rest // base
+            units, remainder = remainder % base, remainder // base
             counted = min(units, quota)
             quota -= counted
             left = units - counted if fifo else counted

@@ -121,9 +121,9 @@ class BatchPolicy(ABC):
         actions = self._continue(states, t, masks, paths)
         if self.is_users_code and not simulator.expensive and self.memory is None:
             # The paths take turns, which would scramble a policy that secretly keeps a memory.
-            some = np.resize(np.arange(min(len(states), 2)), 3)
-            again = self.ask(states[some], t, None if masks is None else masks[some])
-            for k in some[~np.isclose(again, actions[some], 1e-4, 1e-4).all(axis=1)]:
+            probed = np.resize(np.arange(min(len(states), 2)), 3)
+            again = self.ask(states[probed], t, None if masks is None else masks[probed])
+            for k in probed[~np.isclose(again, actions[probed], 1e-4, 1e-4).all(axis=1)]:
                 raise varies(shown(states.rows[k].tolist(), 200))
         if self.strict:
             inside = (self._low <= actions) & (actions <= self._high)
@@ -337,10 +337,10 @@ class TablePolicy(BatchPolicy):
 def default_of_t(function: Any) -> Any:
     """That of an argument `t` after the first, or None if there is no such argument."""
     try:
-        _, *rest = inspect.signature(function).parameters.values()
+        _, *parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return None
-    return next((parameter.default for parameter in rest if parameter.name == "t"), None)
+    return next((parameter.default for parameter in parameters if parameter.name == "t"), None)
 
 
 def _alike(variables: Variables | None, other: Variables) -> bool:

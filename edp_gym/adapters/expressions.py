@@ -31,10 +31,10 @@ def parse_assignment(text: str) -> tuple[str, Any]:
 
 def parse_call(text: str) -> tuple[str, list[Any], dict[str, Any]]:
     """The name, arguments and keywords of ``name`` or ``name(1, key=value)``."""
-    name, bracket, rest = text.strip().partition("(")
+    name, bracket, arguments = text.strip().partition("(")
     if not bracket:
         return name, [], {}
-    source = f"f({rest}"
+    source = f"f({arguments}"
     try:
         call = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, MemoryError, RecursionError):

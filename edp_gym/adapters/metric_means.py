@@ -1,4 +1,4 @@
-"""Which figures a step has, and their exact means."""
+"""Which metrics a step has, and their exact means."""
 
 import numpy as np
 
@@ -15,11 +15,11 @@ from edp_gym.models.spaces.projection import rounded, strides_of
 from edp_gym.runtime.rng.global_generators import global_generators_kept
 from edp_gym.runtime.rng.lazy_uniform import NotDiscreteError
 
-_PATHS, _STEPS = 20, 50  # of random play. More find rarer figures
+_PATHS, _STEPS = 20, 50  # of random play. More find rarer metrics
 
 
 class NoExactMeansError(ModelError):
-    """The states can be enumerated, but a figure cannot."""
+    """The states can be enumerated, but a metric cannot."""
 
 
 class _AtRandom:
@@ -32,7 +32,7 @@ class _AtRandom:
         return rounded(rows, low, strides_of(simulator.action_space))
 
 
-def figure_names(task: Task, criterion: Criterion) -> list[str]:
+def metric_names(task: Task, criterion: Criterion) -> list[str]:
     """Those that turn up in random play."""
     simulator, names = task.under(criterion).simulator(compiles=False), dict[str, object]()
     steps = min(criterion.horizon or _STEPS, _STEPS)
@@ -40,40 +40,40 @@ def figure_names(task: Task, criterion: Criterion) -> list[str]:
         for step in play(
             simulator, _AtRandom(), _PATHS * _STEPS // steps, steps, np.random.default_rng(0)
         ):
-            names |= simulator.figures(step.states, step.actions, step.uniforms)
+            names |= simulator.metrics(step.states, step.actions, step.uniforms)
     return list(names)
 
 
 def require_name(name: object) -> str:
     if not isinstance(name, str):
-        raise ModelError(f'A figure is given by its name, such as "lost", not {shown(name)}.')
+        raise ModelError(f'A metric is given by its name, such as "lost", not {shown(name)}.')
     return name
 
 
-def require_figure(task: Task, criterion: Criterion, name: str) -> None:
-    if require_name(name) in (names := figure_names(task, criterion)):
+def require_metric(task: Task, criterion: Criterion, name: str) -> None:
+    if require_name(name) in (names := metric_names(task, criterion)):
         return
     where = "a dict at the end of step's result" if task.problem else "the env's info"
     if f"{name}[0]" in names:
-        raise ModelError(f"The figure {name!r} is a vector. Name one entry, as {f'{name}[0]'!r}.")
+        raise ModelError(f"The metric {name!r} is a vector. Name one entry, as {f'{name}[0]'!r}.")
     raise ModelError(
-        f"{unknown('figure', name, names)} Figures are the numbers in {where}. If this one is "
+        f"{unknown('metric', name, names)} Metrics are the numbers in {where}. If this one is "
         "rare, give it as 0 in the other steps."
     )
 
 
-def figure_means(task: Task, criterion: Criterion, model: Model, name: str) -> Floats:
+def metric_means(task: Task, criterion: Criterion, model: Model, name: str) -> Floats:
     """In one step, by the state and action of `model`."""
     try:
-        means = model.figure_means(name) if isinstance(model, ProblemModel) else None
+        means = model.metric_means(name) if isinstance(model, ProblemModel) else None
     except NotDiscreteError as reason:
-        raise NoExactMeansError(f"The figure {name!r} has no exact mean, since {reason}.") from None
+        raise NoExactMeansError(f"The metric {name!r} has no exact mean, since {reason}.") from None
     if means is None:
         means = (
             np.zeros(model.feasible.shape) if task.native_model else _from_env(task, model, name)
         )
     if not means.any():
-        require_figure(task, criterion, name)
+        require_metric(task, criterion, name)
     return means
 
 
@@ -82,7 +82,7 @@ def _from_env(task: Task, model: Model, name: str) -> Floats:
     try:
         paying = task.with_objective(Objective.of(name)).exact_model()
     except ModelError as error:
-        raise NoExactMeansError(f"The figure {name!r} has no exact mean. {error}") from None
+        raise NoExactMeansError(f"The metric {name!r} has no exact mean. {error}") from None
     means, used = np.zeros(model.feasible.shape), paying.states_in_use()
     rewards = paying.expectation().action_values(np.zeros(paying.n_states), 0.0)
     places = model.states.indices(paying.states.rows(used))

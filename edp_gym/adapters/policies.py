@@ -200,9 +200,9 @@ def tabulate(policy: BatchPolicy, model: Model, criterion: Criterion) -> Ints:
 
     def ask(states: Ints, t: int) -> Ints:
         indices = []
-        for some in np.array_split(states, -(-len(states) // _BATCH)):
-            masks = model.feasible[some] if policy.uses_masks else None
-            actions = policy.ask(States(model.states.rows(some)), t, masks)
+        for batch in np.array_split(states, -(-len(states) // _BATCH)):
+            masks = model.feasible[batch] if policy.uses_masks else None
+            actions = policy.ask(States(model.states.rows(batch)), t, masks)
             if policy.memory is not None and (not horizon or source.remembers):
                 raise has_memory()
             indices.append(model.actions.indices(actions))

@@ -12,7 +12,7 @@ from gymnasium.spaces import Discrete
 from edp_gym.adapters.envs import playable, unlimited
 from edp_gym.adapters.from_env.env_model import EnvModel, EnvWithModel
 from edp_gym.adapters.from_env.env_simulator import EnvSimulator
-from edp_gym.adapters.from_env.figure_reward import FigureReward
+from edp_gym.adapters.from_env.metric_reward import MetricReward
 from edp_gym.adapters.from_env.model_finder import ModelFinder
 from edp_gym.adapters.from_env.numbered_env import MAX_STATES
 from edp_gym.adapters.from_env.side_by_side import SideBySide
@@ -89,10 +89,10 @@ class Task:
 
     def with_objective(self, objective: Objective) -> "Task":
         """The same dynamics and policies, under another reward."""
-        if objective.reward and not objective.figures:
+        if objective.reward and not objective.metrics:
             return self
         if not self.problem:
-            return Task(FigureReward(unlimited(self.env), objective))
+            return Task(MetricReward(unlimited(self.env), objective))
         problem = self.problem.with_objective(objective)
         return Task(problem if self.given is self.problem else playable(problem))
 

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from edp_gym.adapters.batch_policy import BatchPolicy
-from edp_gym.aliases import Floats
+from edp_gym.aliases import Floats, Ints
 from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.models import spaces
-from edp_gym.models.simulation.rollouts import Timestep, play
+from edp_gym.models.simulation.rollouts import Timestep, final_rewards, play
 from edp_gym.models.simulation.simulator import BatchSimulator, States
 from edp_gym.models.spaces.numbering import Numbering
 from edp_gym.progress import count_step
@@ -113,6 +113,17 @@ def _other_actions(
     return np.stack(others, axis=1)
 
 
+class _Deviating(NamedTuple):
+    """Takes each path's own action at time `first`, and then follows the policy."""
+
+    actions: Floats
+    policy: BatchPolicy
+    first: int
+
+    def act(self, simulator: BatchSimulator, states: States, t: int, paths: Ints) -> Floats:
+        return self.policy.act(simulator, states, self.first + t, paths) if t else self.actions
+
+
 class _Rollouts:
     """If they are known to be `cut` short, their later rewards fade out.
 
@@ -137,26 +148,17 @@ class _Rollouts:
         """By state and action. The actions of a state share their noise."""
         simulator, criterion, shape = self._simulator, self._criterion, (*actions.shape[:2], count)
         owners, choices, repeats = (index.ravel() for index in np.indices(shape))
-        states, moves, totals = states[owners], actions[owners, choices], np.zeros(len(owners))
-        going, streams = np.arange(len(owners)), owners * count + repeats
-        for k in range(self._steps - first * bool(criterion.horizon)):
-            if k:
-                moves = self._policy.act(simulator, states, first + k, going)
-                moves = simulator.nearest_feasible(states, moves)
-            uniforms = rng.random((shape[0] * count, 1, simulator.dimension))[streams[going]]
-            states, rewards, terminated, *_ = simulator.advance(states, moves, uniforms)
-            fade = min(2 - 2 * k / self._steps, 1) if self._cut else 1
-            totals[going] += criterion.gamma**k * fade * rewards
-            self.samples += len(going)
-            count_step(len(going))
-            if not len(going := going[~terminated]):
-                break
-            states = states[~terminated]
-        self.were_cut |= len(going) > 0 and self._steps < criterion.steps()
-        if (
-            len(going)
-            and criterion.horizon
-            and (final := simulator.final_rewards(states.rows)) is not None
+        actor = _Deviating(actions[owners, choices], self._policy, first)
+        steps, totals = self._steps - first * bool(criterion.horizon), np.zeros(len(owners))
+        streams = owners * count + repeats
+        for step in play(
+            simulator, actor, len(owners), steps, rng, start=states[owners], streams=streams
         ):
-            totals[going] += criterion.gamma ** (criterion.horizon - first) * final
+            fade = min(2 - 2 * step.t / self._steps, 1) if self._cut else 1
+            final = final_rewards(simulator, criterion, step._replace(t=first + step.t))
+            rewards = fade * step.reached.rewards + criterion.gamma * final
+            totals[step.paths] += criterion.gamma**step.t * rewards
+            self.samples += len(step.paths)
+            count_step(len(step.paths))
+        self.were_cut |= not step.reached.terminated.all() and self._steps < criterion.steps()
         return np.asarray(totals.reshape(shape).mean(axis=-1))

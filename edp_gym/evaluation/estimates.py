@@ -8,7 +8,7 @@ import numpy as np
 
 from edp_gym import validation
 from edp_gym.adapters.batch_policy import BatchPolicy
-from edp_gym.adapters.metric_means import require_figure
+from edp_gym.adapters.metric_means import require_metric
 from edp_gym.adapters.policies import as_policy
 from edp_gym.adapters.task import Task
 from edp_gym.bellman.criteria.choosing import criterion_for
@@ -79,13 +79,13 @@ def estimate_of(
     rng: np.random.Generator,
     effort: float = 1,
 ) -> MonteCarloEstimate:
-    """Of the reward or a figure, for a policy as the user gives it."""
+    """Of the reward or a metric, for a policy as the user gives it."""
     actor = as_policy(task, policy, criterion)
     actor.strict = not hasattr(policy, "predict")
     paying = task if name == REWARD else task.with_objective(Objective.of(name))
     mean = estimate(paying, criterion, actor, delta, rng, effort)
     if name != REWARD and not mean:
-        require_figure(task, criterion, name)
+        require_metric(task, criterion, name)
     return mean
 
 

@@ -40,7 +40,7 @@ def policy_values(
         gamma, horizon, average: by default the agent's. Under ``gamma=1``, a total that is not
             finite is ±∞ or NaN, with a warning.
         tolerance: by default 10⁻¹⁰ of a typical reward.
-        of: the name of one of the step's own figures, which takes the place of the reward, or
+        of: the name of one of the step's metrics, which takes the place of the reward, or
             "reward". A step that lacks it counts as 0. Where the problem cannot be enumerated,
             the result is one float: a Monte Carlo estimate from the start, which prints as such
             and has a 95% `interval`.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from edp_gym.adapters.metric_means import figure_means
+from edp_gym.adapters.metric_means import metric_means
 from edp_gym.adapters.policies import policy_table
 from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats, Ints
@@ -56,15 +56,15 @@ class ExactEvaluator:
         return self.model.assumptions + tail_assumptions(self.model.truncation)
 
     def means(self, name: str) -> Floats:
-        """A figure's mean in one step, by state and action. It is NaN where play cannot go."""
+        """A metric's mean in one step, by state and action. It is NaN where play cannot go."""
         if name not in self._means:
-            self._means[name] = figure_means(self.task, self.criterion, self.model, name)
+            self._means[name] = metric_means(self.task, self.criterion, self.model, name)
         return self._means[name]
 
     def with_objective(self, objective: Objective) -> Self:
         other, feasible = copy.copy(self), self.problem.feasible
         rewards = np.zeros(feasible.shape)
-        for name, weight in objective.figures.items():
+        for name, weight in objective.metrics.items():
             rewards += weight * np.nan_to_num(self.means(name))
         if objective.reward:
             rewards += np.where(feasible, self.problem.action_values(np.zeros(len(feasible)), 0), 0)

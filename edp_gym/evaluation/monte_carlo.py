@@ -325,8 +325,12 @@ class MonteCarlo:
 
     def _tail(self, late: float) -> float:
         """What follows the last step, if it is like the later half of the steps."""
-        rest, half = self.criterion.remainder, -(-self.criterion.steps() // 2)
-        return float(late * rest / (self.criterion.weight(half) - rest)) if rest and late else 0.0
+        remainder, half = self.criterion.remainder, -(-self.criterion.steps() // 2)
+        return (
+            float(late * remainder / (self.criterion.weight(half) - remainder))
+            if remainder and late
+            else 0.0
+        )
 
     def incomplete(self, returns: Returns) -> str:
         """Why these scores leave something out, if they do."""

@@ -43,7 +43,7 @@ def simulate(
     """A policy's sample paths, with a row for each step.
 
     The columns are `path`, `t`, the state's and the action's variables, `reward`, `terminated`,
-    and the step's own figures or the numbers in the env's `info`. A figure is NaN where a step
+    and the step's metrics or the numbers in the env's `info`. A metric is NaN where a step
     lacks it. A `Problem`'s `final_reward` has a column too, which is 0 but for the last step.
 
     A path ends after `steps` steps or at termination, whatever the env's time limit. With the same
@@ -113,7 +113,7 @@ def _rank(policy: Any) -> int:
 def _records(
     simulator: BatchSimulator, criterion: Criterion, played: Iterator[Timestep]
 ) -> Iterator[dict[tuple[str, ...], NDArray]]:
-    """A figure's key has two parts, since it may have the name of any other column."""
+    """A metric's key has two parts, since it may have the name of any other column."""
     size, limit = 0, 1e7
     for step in played:
         if step.cut:
@@ -128,8 +128,8 @@ def _records(
         )
         record: dict[tuple[str, ...], Any] = {(name,): parts[k] for k, name in enumerate(_OWN)}
         record |= {("states",): step.states.rows, ("actions",): step.actions}
-        figures = simulator.figures(step.states, step.actions, step.uniforms)
-        yield (record := record | {("figure", name): column for name, column in figures.items()})
+        metrics = simulator.metrics(step.states, step.actions, step.uniforms)
+        yield (record := record | {("metric", name): column for name, column in metrics.items()})
         if (size := size + sum(150 + column.nbytes for column in record.values())) > limit:
             validation.require_memory(4 * size, "The table", _FEWER)
             limit = 1.2 * size

@@ -55,10 +55,10 @@ class Parcel:
                 name, given = choice.reference, choice.arguments
                 files = {k: str(moved(v)) for k, v in given.items() if str(v) in self.files}
                 if file := loading.file_in(name):
-                    path, colon, rest = (
+                    path, colon, suffix = (
                         name.rpartition(":") if file.suffix == ".py" else (name, "", "")
                     )
-                    name = f"{moved(path)}{colon}{rest}"
+                    name = f"{moved(path)}{colon}{suffix}"
                 return Choice(name, given | files, choice.label)
 
             for path, content in self.files.items():

@@ -8,6 +8,7 @@ import re
 import unicodedata
 import warnings
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -64,7 +65,6 @@ def decode(data: bytes, source: object, encoding: str | None = None) -> tuple[st
     return text.replace("\r\n", "\n").replace("\r", "\n"), encoding if is_guessed else None
 
 
-DELIMITERS = ("\t", ";", "|", ",")
 _YES = "1|true|t|yes|y|x|wahr|ja|vrai|oui|verdadero|sí|si|vero|waar"
 _NO = "|0|false|f|no|n|falsch|nein|faux|non|falso|onwaar"
 TRUTH = dict.fromkeys(_YES.split("|"), True) | dict.fromkeys(_NO.split("|"), False)
@@ -116,6 +116,12 @@ class SheetFile:
         self.text, self.guessed = decode(data, path, encoding)
         if match := re.match(r'"?sep=(.)"?[,;\t]*(?=\n)', self.text, re.IGNORECASE):
             self.declared, self.text = match[1], self.text[match.end() :]
+
+    def possible_headers(self) -> Iterator[tuple[str, Row]]:
+        """The first rows under each delimiter, for a reader that knows its headings."""
+        for delimiter in self.declared or "\t;|, ":
+            for row in self.rows(delimiter, limit=100):
+                yield delimiter, row
 
     def rows(self, delimiter: str | None, limit: int | None = None) -> list[Row]:
         """The first `limit` rows that are not blank. " " splits at blanks, and None not at all."""

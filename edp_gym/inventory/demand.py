@@ -152,12 +152,12 @@ def season(history: Floats) -> int | None:
     if (n := len(history)) < 12:
         return None
     ranks, powers = _ranks(history) / n, np.vander(np.linspace(-1, 1, n), 3)
-    rest = ranks - powers @ np.linalg.solve(powers.T @ powers, powers.T @ ranks)
-    if (total := rest @ rest) < 1e-12:
+    residuals = ranks - powers @ np.linalg.solve(powers.T @ powers, powers.T @ ranks)
+    if (total := residuals @ residuals) < 1e-12:
         return None
     tried = periods = np.arange(2, min(n // 2, _LONGEST_SEASON) + 1)
     for between in (_most_between, _between):  # the quick bound rules out nearly all periods
-        shares, dof = np.minimum(between(rest, periods) / total, 1 - 1e-9), n - periods - 2
+        shares, dof = np.minimum(between(residuals, periods) / total, 1 - 1e-9), n - periods - 2
         ratios = shares / (periods - 1) / ((1 - shares) / dof)
         p_values = special.fdtrc(periods - 1, dof, ratios)
         clear = (p_values * len(tried) < _SIGNIFICANCE) & (shares - (periods - 1) / n > _SHARE)

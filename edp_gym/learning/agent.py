@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import os
 import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -22,11 +21,12 @@ from edp_gym.aliases import Bools, Floats, NDArray, Space
 from edp_gym.bellman.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_of, refusal
 from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.bellman.criteria.discounted import Discounted
-from edp_gym.errors import ModelError, excerpt, shown, warn
+from edp_gym.errors import ModelError, excerpt, warn
 from edp_gym.evaluation.certificates.certificate import (
     Certificate,
     ConstrainedCertificate,
     StartCertificate,
+    from_saved,
     html_table,
 )
 from edp_gym.evaluation.certificates.start_bounds import bounds_at_start
@@ -571,9 +571,7 @@ class Agent(ABC):
         self._diagnostics = state.get("diagnostics", {})
         self._change_detector = ChangeDetector(state.get("probed"), state.get("behaviour"))
         if "certificate" not in self._saved_names() and (saved := state.get("certificate")):
-            parts: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
-            kind = ConstrainedCertificate if "limits" in saved else StartCertificate
-            self.keep_certificate((Certificate if "lower" in saved else kind)(**parts))
+            self.keep_certificate(from_saved(saved))
 
     # Showing the policy
 
@@ -598,19 +596,9 @@ class Agent(ABC):
         horizon, and the `feasible`, `action_bounds` or `action_constraints` that a fitted policy
         needs.
         """
-        from edp_gym.learning.exporting.module import write_module
-        from edp_gym.learning.policy_table import write_policy
+        from edp_gym.learning.exporting.module import export
 
-        if not isinstance(path, str | os.PathLike):
-            raise ModelError(
-                f"export needs a file's name, ending in .py or .csv, not {shown(path)}."
-            )
-        if Path(path).suffix.lower() == ".py":
-            write_module(Path(path), self, *self._chooser())
-        elif Path(path).suffix.lower() == ".csv":
-            write_policy(self, path)
-        else:
-            raise ModelError(f"Name a module .py, or a table .csv, and not {Path(path).name!r}.")
+        export(self, path)
 
     def _chooser(self) -> tuple[Any, list[str]]:
         """One of `exporting.choosers`, and the arguments that it needs."""

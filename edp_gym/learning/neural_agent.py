@@ -75,10 +75,10 @@ class NeuralAgent(Agent):
         self, fit: Callable[..., None], rows: Floats, targets: Floats, *how: Any
     ) -> None:
         """By a method of the values, which takes these arguments."""
-        some = slice(None, None, max(1 + len(rows) // 2048, 4))
-        residual = np.sqrt(np.mean((targets[some] - self._values(rows[some])) ** 2))
+        thinned = slice(None, None, max(1 + len(rows) // 2048, 4))
+        residual = np.sqrt(np.mean((targets[thinned] - self._values(rows[thinned])) ** 2))
         fit(rows, targets, *how)
-        loss = np.mean((targets[some] - self._values(rows[some])) ** 2)
+        loss = np.mean((targets[thinned] - self._values(rows[thinned])) ** 2)
         self._diagnostics = {"train/residual": float(residual), "train/value_loss": float(loss)}
 
     def _inputs(self, rows: NDArray, t: Any) -> Floats:

@@ -126,8 +126,8 @@ def _axes(names: list[str], rows: NDArray, asked: list[str], held: dict[int, flo
 def _commonest(
     rows: NDArray, visited: Floats | None, held: dict[int, float], axes: list[int]
 ) -> dict[int, float]:
-    rest = [k for k in range(rows.shape[1]) if k not in held and k not in axes]
-    if not rest:
+    others = [k for k in range(rows.shape[1]) if k not in held and k not in axes]
+    if not others:
         return {}
     for source in (visited, rows):
         if source is not None:
@@ -137,11 +137,11 @@ def _commonest(
     else:
         matching = rows
     distinct, counts = np.unique(
-        matching[:: 1 + len(matching) // 50_000, rest], axis=0, return_counts=True
+        matching[:: 1 + len(matching) // 50_000, others], axis=0, return_counts=True
     )
-    middle = np.quantile(matching[:, rest], 0.5, axis=0, method="nearest")
+    middle = np.quantile(matching[:, others], 0.5, axis=0, method="nearest")
     typical = distinct[counts.argmax()] if counts.max() > 1 else middle
-    return dict(zip(rest, typical.tolist(), strict=True))
+    return dict(zip(others, typical.tolist(), strict=True))
 
 
 def _map(ax: Any, places: NDArray, column: NDArray, discrete: bool) -> Any:

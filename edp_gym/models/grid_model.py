@@ -59,14 +59,14 @@ class GridModel:
     def _draw(self, noise: Floats) -> tuple[Any, Floats]:
         pairs, n = np.flatnonzero(self.feasible), noise.shape[1]
         rewards, blocks = np.zeros(self.feasible.size), []
-        for some in np.array_split(pairs, -(-len(pairs) * n // _BATCH)):
-            nodes, actions = np.divmod(some, self.actions.size)
+        for batch in np.array_split(pairs, -(-len(pairs) * n // _BATCH)):
+            nodes, actions = np.divmod(batch, self.actions.size)
             draws = self.simulator.step(
                 self._nodes[nodes], self.actions.all_rows[actions], noise, nodes % len(noise)
             )
-            rewards[some] = draws.rewards.sum(axis=1)
+            rewards[batch] = draws.rewards.sum(axis=1)
             going = 1.0 * ~draws.terminated.ravel()
-            sums = going, np.arange(len(going)), np.arange(len(some) + 1) * n
+            sums = going, np.arange(len(going)), np.arange(len(batch) + 1) * n
             weights = interpolation(self.states, draws.following.reshape(len(going), -1))
             blocks.append(scipy.sparse.csr_array(sums) @ weights)
         placed = scipy.sparse.eye_array(self.feasible.size, format="csc")[:, pairs]

@@ -238,8 +238,10 @@ class Model(ABC):
     def _set_start(self, start: Any, candidates: Bools | None = None) -> None:
         """`start` is a state index, a distribution, or None for uniform over the candidates."""
         if start is None:
-            some = candidates is not None and candidates.any()
-            weights = np.asarray(candidates if some else np.ones(self.n_states), dtype=float)
+            has_candidates = candidates is not None and candidates.any()
+            weights = np.asarray(
+                candidates if has_candidates else np.ones(self.n_states), dtype=float
+            )
             self.start = weights / weights.sum()
         elif np.ndim(start) == 0:
             validation.number("start", start, 0, self.n_states - 1)

@@ -154,11 +154,11 @@ class StepModel(Model):
         else:
             each = np.array_split(pairs, min(len(pairs), 32))
             blocks = [
-                (some, Noise(points[k : k + 4], scattered(4), 0)) for k, some in enumerate(each)
+                (block, Noise(points[k : k + 4], scattered(4), 0)) for k, block in enumerate(each)
             ]
         totals = [
-            summary(*self.simulate_block((*np.divmod(some, self.n_actions), noise)))
-            for some, noise in blocks
+            summary(*self.simulate_block((*np.divmod(block, self.n_actions), noise)))
+            for block, noise in blocks
         ]
         return np.concatenate([summary(points), np.sum(totals, axis=0)])
 

@@ -12,7 +12,7 @@ from edp_gym import validation
 from edp_gym.aliases import Bools, Ints
 from edp_gym.errors import ModelError, excerpt, shown, unknown, warn
 from edp_gym.files import numerals
-from edp_gym.files.sheets import DELIMITERS, TRUTH, SheetFile, cell_at, plain_name
+from edp_gym.files.sheets import TRUTH, SheetFile, cell_at, plain_name
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import require_room
 from edp_gym.models.spaces.numbering import Numbering
@@ -67,8 +67,7 @@ def _read(path: Any) -> Any:
     source = SheetFile(path)
     headers = (
         (delimiter, row)
-        for delimiter in ([source.declared] if source.declared else DELIMITERS)
-        for row in source.rows(delimiter, limit=100)
+        for delimiter, row in source.possible_headers()
         if {"state", "action"} <= set(map(plain_name, row.cells))
     )
     delimiter, header = next(headers, (",", None))

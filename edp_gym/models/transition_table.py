@@ -13,7 +13,7 @@ from edp_gym import storage, validation
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, describe, unknown, warn
 from edp_gym.files import numerals
-from edp_gym.files.sheets import DELIMITERS, TRUTH, Row, SheetFile, plain_name
+from edp_gym.files.sheets import TRUTH, Row, SheetFile, plain_name
 from edp_gym.models.layouts import Outcomes
 from edp_gym.models.model import require_room
 from edp_gym.models.spaces.numbering import Numbering
@@ -156,7 +156,7 @@ class _Columns:
         for row in notes:
             if row.line < self.rows[-1].line or len(row.cells) > 1:
                 warn(f"{source.path}, line {row.line} is not a transition, and is skipped.")
-        figures = [
+        numbers = [
             (
                 row.line,
                 re.sub(r"\s*%$", "", cell)
@@ -167,35 +167,31 @@ class _Columns:
             for row in self.rows
         ]
         usual = "." if delimiter == "," else None
-        self._mark = decimal or numerals.decimal_mark(figures, source.path, usual)
+        self._mark = decimal or numerals.decimal_mark(numbers, source.path, usual)
 
     def _find_header(self) -> tuple[str, Row]:
         best: dict[str, int] = {}
-        for delimiter in [self.source.declared] if self.source.declared else [*DELIMITERS, " "]:
-            for row in self.source.rows(delimiter, limit=100):
-                names = [
-                    _HEADINGS.get(plain_name(re.sub(r"[(\[].*[)\]]$", "", str(c))))
-                    for c in row.cells
-                ]
-                self.indices = {name: k for k, name in enumerate(names) if name}
-                best = max(best, self.indices, key=len)
-                if all(name in self.indices for name in _NEEDED):
-                    doubled = len(self.indices) < sum(name is not None for name in names)
-                    if doubled or ("reward" in self.indices) == ("cost" in self.indices):
-                        raise ModelError(
-                            f"{self.source.path}, line {row.line}: the header needs each heading "
-                            "once, and exactly one of reward and cost."
-                        )
-                    for cell in row.cells:
-                        if (
-                            re.search(
-                                "termin|done|final|absorb|^(is|episode)?end", plain_name(cell)
-                            )
-                            and "terminated" not in self.indices
-                        ):
-                            raise unknown(f"heading in {self.source.path}:", cell, ["terminated"])
-                    self._warn_of_unused(row, names)
-                    return delimiter, row
+        for delimiter, row in self.source.possible_headers():
+            names = [
+                _HEADINGS.get(plain_name(re.sub(r"[(\[].*[)\]]$", "", str(c)))) for c in row.cells
+            ]
+            self.indices = {name: k for k, name in enumerate(names) if name}
+            best = max(best, self.indices, key=len)
+            if all(name in self.indices for name in _NEEDED):
+                doubled = len(self.indices) < sum(name is not None for name in names)
+                if doubled or ("reward" in self.indices) == ("cost" in self.indices):
+                    raise ModelError(
+                        f"{self.source.path}, line {row.line}: the header needs each heading "
+                        "once, and exactly one of reward and cost."
+                    )
+                for cell in row.cells:
+                    if (
+                        re.search("termin|done|final|absorb|^(is|episode)?end", plain_name(cell))
+                        and "terminated" not in self.indices
+                    ):
+                        raise unknown(f"heading in {self.source.path}:", cell, ["terminated"])
+                self._warn_of_unused(row, names)
+                return delimiter, row
         missing = ", ".join(name for name in _NEEDED if name not in best)
         raise ModelError(
             f"{self.source.path} has no header with {missing}. "

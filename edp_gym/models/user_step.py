@@ -15,12 +15,12 @@ from edp_gym.bellman.operators.expectation import Expectation
 from edp_gym.errors import ModelError
 from edp_gym.models.noise import probe_noise, probe_pairs
 from edp_gym.models.step_model import StepModel
-from edp_gym.runtime.compiler import bytecode, startup
+from edp_gym.runtime.compiler import bytecode
 from edp_gym.runtime.compiler.capture import Capture
 from edp_gym.runtime.compiler.intrinsics import borrow
 from edp_gym.runtime.compiler.libraries import overloaded
 from edp_gym.runtime.compiler.records import typed
-from edp_gym.runtime.fallback import agree, cause, refusal, warn_of_python
+from edp_gym.runtime.fallback import JitFallback, Run, cause
 from edp_gym.runtime.rng.global_generators import GlobalDraws
 
 # Compiled code is compared with Python on up to this many state-action pairs and noise points, and
@@ -89,15 +89,15 @@ class UserStepModel(StepModel):
         if self._compiled is None:
             self.refresh()
             self.require_repeatable()
-            self._compiled = not startup.is_disabled()
+            self._compiled = True
             try:
-                reason = self._reason_not_to_compile() if self._compiled else None
+                kernel = self._checked_kernel()
             except BaseException:
                 self._compiled = None
                 raise
-            if reason:
+            if not kernel.compiled:
                 self._give_up_compiling()
-                warn_of_python(self.step, reason)
+                kernel.warn_if_slow()
         return bool(self._compiled)
 
     def _give_up_compiling(self) -> None:
@@ -142,39 +142,25 @@ class UserStepModel(StepModel):
     def _witness(self) -> tuple[Ints, Floats]:
         return probe_pairs(self.feasible, 4)[:4], probe_noise(self.distribution, 1).points[0]
 
-    def _reason_not_to_compile(self) -> str | None:
-        """What rules out compiling: Numba's refusal, or a transition that differs from Python's."""
-        nothing = np.zeros(0, np.int64)
-        try:
-            self.transitions(nothing, nothing, probe_noise(self.distribution, 1))
-        except Exception as error:
-            return refusal(error)
+    def _checked_kernel(self) -> JitFallback:
+        """It stays compiled only if it gives Python's transitions, and fails where Python does."""
+        kernel = JitFallback(_probing(self._step), self.step)
+
+        def outcomes(pairs: Ints, w: Floats, run: Run) -> Floats:
+            rows = np.empty((len(pairs), 3))
+            run(0, len(pairs), self._data, *np.divmod(pairs, self.n_actions), np.array(w), rows)
+            return rows
+
         for pairs, w in self._probes(_COMPARISONS):
+            if not kernel.compiled:
+                break
             expected = self._in_python(pairs, w)
             fails = np.isnan(expected[:, 0])
-            for k in np.flatnonzero(fails)[:3]:
-                if not isinstance(self._when_compiled(pairs[k : k + 1], w), Exception):
-                    return f"compiled, it goes on where Python fails, in {self._name(pairs[k])}"
-            compiled = self._when_compiled(pairs[~fails], w)
-            if isinstance(compiled, Exception):
-                return f"compiled, {cause(compiled)}"
-            expected = expected[~fails]
-            close = agree(compiled, expected).all(axis=1) & (compiled[:, 0] == expected[:, 0])
-            if not close.all():
-                where = self._name(pairs[~fails][~close][0])
-                return f"compiled, it gives another result in {where}"
-        return None
-
-    def _when_compiled(self, pairs: Ints, w: Floats) -> Floats | Exception:
-        shape, at = (len(pairs), 1), np.full(2, -1)
-        out = sampled.Transitions(np.empty(shape, np.int64), np.empty(shape), np.empty(shape, bool))
-        try:
-            kernel = self._kernel(sampled.transitions)
-            states, actions = np.divmod(pairs, self.n_actions)
-            kernel(self._data, at, states, actions, w[None, None], 0 * pairs, out)
-        except Exception as error:
-            return error
-        return np.hstack(out)
+            probe = functools.partial(outcomes, pairs[~fails], w)
+            kernel.agrees(probe, expected[~fails], map(self._name, pairs[~fails]))
+            for pair in pairs[fails][:3]:
+                kernel.fails_too(functools.partial(outcomes, pair[None], w), self._name(pair))
+        return kernel
 
     def unlike_python(self, state: int, error: Exception) -> ModelError:
         self._give_up_compiling()
@@ -190,6 +176,24 @@ class UserStepModel(StepModel):
 
     def _name(self, pair: Any) -> str:
         return self.pair_name(*divmod(int(pair), self.n_actions))
+
+
+def _probing(step: sampled.Step) -> Run:
+    def run(
+        at: Ints,
+        first: int,
+        stop: int,
+        data: Any,
+        states: Ints,
+        actions: Ints,
+        w: Floats,
+        out: Floats,
+    ) -> None:
+        for k in range(first, stop):
+            at[0] = k
+            out[k, 0], out[k, 1], out[k, 2] = step(data, states[k], actions[k], borrow(w))
+
+    return run
 
 
 def require_no_randomness(name: str, code: Capture, cure: str) -> None:

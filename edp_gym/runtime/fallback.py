@@ -1,8 +1,10 @@
 """A kernel over the user's code is compiled only if it then agrees with Python."""
 
+import contextlib
+import itertools
 import linecache
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -93,21 +95,49 @@ class JitFallback:
             except NotDiscreteError:
                 raise
             except Exception as error:
-                reason = refusal(error) if at[0] < 0 else f"compiled, {cause(error)}"
+                refused = f"Numba cannot compile it: {explain(error)}"
+                reason = refused if at[0] < 0 else f"compiled, {cause(error)}"
             if at[0] >= 0:
                 self.python(int(at[0]), int(at[0]) + 1, *arguments)
             self._give_up(reason)
         return self.python(first, stop, *arguments)
 
-    def agrees(self, probe: Callable[[Run], NDArray]) -> bool:
-        """Whether the results so far are valid: `probe` must agree compiled and in Python."""
-        compiled = probe(self) if self.compiled else None
+    def agrees(
+        self,
+        probe: Callable[[Run], NDArray],
+        expected: NDArray | None = None,
+        names: Iterable[str] = (),
+    ) -> bool:
+        """Whether the results so far are valid: `probe` must agree compiled and in Python.
+
+        Args:
+            expected: what it gives in Python, if that is known.
+            names: for the rows of its result, in a warning.
+        """
+        compiled = np.asarray(probe(self), float) if self.compiled else None
         if compiled is None or not self.compiled:
             return True
-        expected = probe(self.python)
-        if compiled.shape != expected.shape or not agree(compiled, expected).all():
-            self._give_up("compiled, it gives another result")
+        expected = np.asarray(probe(self.python) if expected is None else expected, float)
+        # Numba's functions may round otherwise than Python's, but whole numbers must be equal.
+        close: Any = compiled.shape == expected.shape and np.where(
+            (compiled == np.round(compiled))
+            & (expected == np.round(expected))
+            & (expected < 2**40),
+            compiled == expected,
+            np.isclose(compiled, expected, 1e-6, 1e-12),
+        )
+        if not np.all(close):
+            wrong = (name for row, name in enumerate(names) if not close[row].all())
+            where = "".join(f" in {name}" for name in itertools.islice(wrong, 1))
+            self._give_up(f"compiled, it gives another result{where}")
         return self.compiled
+
+    def fails_too(self, probe: Callable[[Run], NDArray], where: str) -> None:
+        """`probe` raises an error in Python, and so it must when compiled."""
+        with contextlib.suppress(Exception):
+            if self.compiled:
+                probe(self)
+                self._give_up(f"compiled, it goes on where Python fails, in {where}")
 
     def _give_up(self, reason: str) -> None:
         self.compiled, self._reason = False, reason
@@ -115,24 +145,11 @@ class JitFallback:
     def warn_if_slow(self) -> None:
         if reason := self._reason:
             self._reason = None
-            warn_of_python(self._source, reason)
-
-
-def refusal(error: Exception) -> str:
-    return f"Numba cannot compile it: {explain(error)}"
+            name = getattr(self._source, "__name__", "step")
+            warn(f"{name} runs in Python, which is often 100 times slower, because {reason}.")
 
 
 def cause(error: Exception) -> str:
     """Of a failure of compiled code, where Python has none."""
     is_known = isinstance(error, UnlikePythonError)
     return str(error) if is_known else f"it fails where Python does not ({describe(error)})"
-
-
-def agree(compiled: NDArray, in_python: NDArray) -> NDArray:
-    """By entry. Numba's functions may round otherwise than Python's."""
-    return np.isclose(compiled, in_python, 1e-6, 1e-12)
-
-
-def warn_of_python(function: Any, reason: str) -> None:
-    name = getattr(function, "__name__", "step")
-    warn(f"{name} runs in Python, which is often 100 times slower, because {reason}.")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import deadline
-from edp_gym.adapters.metric_means import NoExactMeansError, require_figure
+from edp_gym.adapters.metric_means import NoExactMeansError, require_metric
 from edp_gym.adapters.task import Task
 from edp_gym.agents import ConstrainedPolicyIteration
 from edp_gym.aliases import Floats
@@ -24,12 +24,12 @@ from edp_gym.solving.methods import Method, Request
 
 # The most policies that are trained, and the most that are then tested on fresh noise.
 _ROUNDS, _TESTS = 10, 3
-# In the search, a figure is taken to be so many margins above its estimate. More lose score, and
+# In the search, a metric is taken to be so many margins above its estimate. More lose score, and
 # fewer fail the test more often.
 _CAUTION = 1.5
 _CLOSE = 0.003  # a share of the score, within which the best mixture is not worth chasing
-_PRICED = ("The agent's own values are of the reward less each figure at its price.",)
-_UNPRICED = "There is no upper bound, since this policy only minimises the limited figures."
+_PRICED = ("The agent's own values are of the reward less each metric at its price.",)
+_UNPRICED = "There is no upper bound, since this policy only minimises the limited metrics."
 
 
 def solve_within(
@@ -50,7 +50,7 @@ def solve_within(
             say(f"Solved exactly for each multiplier, over {len(model.states_in_use()):,} states.")
             return agent
     for name in limits:
-        require_figure(task, criterion, name)
+        require_metric(task, criterion, name)
     return _SimulatedSearch(task, request, limits, say, bar).run()
 
 
@@ -98,14 +98,14 @@ class _SimulatedSearch:
             agent = method.agent.learn(
                 method.samples, iterations=method.iterations, progress_bar=self._bar
             )
-        score, *figures = (
+        score, *metrics = (
             self._estimate(agent, name, self._noise) for name in (REWARD, *self._limits)
         )
-        both = zip(self._limits, figures, prices, strict=True)
+        both = zip(self._limits, metrics, prices, strict=True)
         report = ", ".join("{} {:.4g} at a price of {:.4g}".format(*each) for each in both)
         self._say(f"  {self._request.criterion.score_name} {score:.6g}, with {report}")
-        self._seen[agent] = np.array(figures)
-        cautious = [figure + _CAUTION * (figure.interval[1] - figure) for figure in figures]
+        self._seen[agent] = np.array(metrics)
+        cautious = [metric + _CAUTION * (metric.interval[1] - metric) for metric in metrics]
         if not np.isfinite(cautious).all():
             raise ModelError(
                 "Simulation cannot show that the limits are kept. Give a horizon, or gamma below 1."
@@ -128,7 +128,7 @@ class _SimulatedSearch:
                 search.trials.append(self._trial(_next_prices(search, mixture)))
                 continue
             search.rescale(least := self._trial(weights, with_reward=False))
-            if weights @ (least.figures - search.limits) > 0:
+            if weights @ (least.metrics - search.limits) > 0:
                 break
         ranked = sorted(search.trials, key=lambda trial: (search.excess(trial), -trial.score))
         for trial in ranked[:_TESTS]:
@@ -138,7 +138,7 @@ class _SimulatedSearch:
                 return self._certified(trial.policy, trial.prices, fresh, seed)
         why = f"Of {len(ranked)} policies, none was shown by simulation to keep the limits."
         if (self._seen[ranked[0].policy.agent] <= search.limits).all():
-            reach = ", ".join(f"{figure:.3g}" for figure in ranked[0].figures)
+            reach = ", ".join(f"{metric:.3g}" for metric in ranked[0].metrics)
             why += (
                 f" That needs room for the sampling error, up to {reach}, even above a mean of 0."
             )
@@ -148,7 +148,7 @@ class _SimulatedSearch:
         self,
         method: Method[Agent],
         prices: Floats,
-        figures: dict[str, MonteCarloEstimate],
+        metrics: dict[str, MonteCarloEstimate],
         seed: int,
     ) -> Agent:
         score, priced = self._estimate(method.agent, REWARD, seed), method.finish()
@@ -161,7 +161,7 @@ class _SimulatedSearch:
                 at_start=(low, max(float(bound), high)),
                 delta=self._delta,
                 samples=priced.samples
-                + sum(estimate.samples for estimate in (score, *figures.values())),
+                + sum(estimate.samples for estimate in (score, *metrics.values())),
                 score_name=self._request.criterion.score_name,
                 score=float(score),
                 margin=max(score - low, high - score),
@@ -169,8 +169,8 @@ class _SimulatedSearch:
                 reasons=(*reasons, *_PRICED * bool(prices.any())),
                 assumptions=tuple(dict.fromkeys(score.assumptions + priced.assumptions)),
                 limits=self._limits,
-                figures={name: float(estimate) for name, estimate in figures.items()},
-                intervals={name: estimate.interval for name, estimate in figures.items()},
+                figures={name: float(estimate) for name, estimate in metrics.items()},
+                intervals={name: estimate.interval for name, estimate in metrics.items()},
                 prices=dict(zip(self._limits, prices.tolist(), strict=True)),
             )
         )

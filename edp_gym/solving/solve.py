@@ -80,7 +80,7 @@ def solve(
         max_seconds: end in about this time, with the best policy so far and its bounds. A seed then
             no longer fixes the result. Compiling, one update and the policy's own simulation
             are never cut short.
-        at_most: limits on the step's own figures, from the start and under the same criterion, as
+        at_most: limits on the step's metrics, from the start and under the same criterion, as
             in ``{"lost": 0.05}``. The policy keeps them, or an error says how near it came. The
             certificate then runs up to the Lagrangian dual bound, and `prices` has the multipliers.
         start_from: an agent or a rule for a fitted method to improve on. From its own agent for a

@@ -202,7 +202,7 @@ class EnvSimulator(BatchSimulator):
             return self._actions.point(self._actions.index_of_row(row))
         return spaces.from_rows(self.action_space, row)
 
-    def figures(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
+    def metrics(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
         return as_columns([numeric(instance.step_info) for instance in _instances(states)])
 
     def restarter(self, count: int, rng: np.random.Generator) -> Restart:

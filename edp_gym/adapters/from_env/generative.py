@@ -13,7 +13,7 @@ from edp_gym.adapters.from_env import env_api
 from edp_gym.adapters.from_env.copying import Copier
 from edp_gym.adapters.from_env.env_simulator import EnvSimulator, Instance
 from edp_gym.adapters.from_env.generators import Generators
-from edp_gym.adapters.from_env.hook import ResetToState
+from edp_gym.adapters.from_env.hook import ResetToState, echo
 from edp_gym.adapters.from_env.masks import Masks
 from edp_gym.adapters.from_env.restore_check import HOOK_CURE
 from edp_gym.adapters.from_env.wrappers import strip_wrappers, time_limit, unrendered
@@ -102,14 +102,7 @@ class ReplayCheck:
 
     def has_hook(self) -> bool:
         steps = self.recorded[-1], self.recorded[len(self.recorded) // 2 + 1]
-        return all(self._echoes(step.visit.observation) for step in steps)
-
-    def _echoes(self, observation: Any) -> bool:
-        try:
-            given = self.row(self.core.reset(options={"state": observation})[0])
-        except Exception:
-            return False
-        return bool(np.allclose(given, self.row(observation), rtol=1e-5, atol=1e-7))
+        return all(echo(self.core, step.visit.observation) for step in steps)
 
     def first_miss(
         self, recorded: list[RecordedStep], restore: Callable[[Visit], Info], scale: float = 0.0

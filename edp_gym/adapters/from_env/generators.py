@@ -97,8 +97,11 @@ class Generators:
         """Stratified seeds, in order. Several share a stratum, since the last are slow to fill."""
         each = min(max(n // 256, 1), 16)
         by_stratum = self._by_stratum(n // each, each, rng)
-        rest = rng.integers(2**53, size=n % each).tolist()
-        return [*(seed for stratum in sorted(by_stratum) for seed in by_stratum[stratum]), *rest]
+        leftover = rng.integers(2**53, size=n % each).tolist()
+        return [
+            *(seed for stratum in sorted(by_stratum) for seed in by_stratum[stratum]),
+            *leftover,
+        ]
 
     def _by_stratum(self, strata: int, each: int, rng: np.random.Generator) -> dict[int, list[int]]:
         """The strata are of a shared generator if there is one, and otherwise of `np_random`."""

@@ -14,6 +14,7 @@ from edp_gym.adapters.from_env.numbered_env import NumberedEnv
 from edp_gym.adapters.from_env.wrappers import find
 from edp_gym.aliases import Env, Ints
 from edp_gym.errors import ModelError, shown
+from edp_gym.models import spaces
 
 
 class ResetToState(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
@@ -48,6 +49,18 @@ class ResetToState(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorA
         copied = observation if type(observation) is int else copy.deepcopy(observation)
         self.set_state(self.unwrapped, copied)
         return observation, {}  # the reset's info, mask and all, was about another state
+
+
+def echo(env: Env, observation: Any) -> tuple[Any, Any] | None:
+    """The result of a reset to this observation, or None if the env has no hook for that."""
+    row = spaces.key_function(env.observation_space)
+    try:
+        wanted = np.array(row(observation), float)
+        given, info = env.reset(options={"state": observation})
+        slack = ~spaces.whole_columns(env.observation_space) * (1e-7 + 1e-5 * np.abs(wanted))
+        return (given, info) if (np.abs(row(given) - wanted) <= slack).all() else None
+    except Exception:
+        return None
 
 
 class Restorer(ABC):
@@ -128,7 +141,7 @@ class Reveal(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
             name: list(domain) if isinstance(domain, list | tuple) else [domain]
             for name, domain in ranges.items()
         }
-        every = [domain for some in given.values() for domain in some or [None]]
+        every = [domain for domains in given.values() for domain in domains or [None]]
         if not every or not all(isinstance(r, range) and r and r.step == 1 for r in every):
             raise ModelError("Give each attribute with its range, as in Reveal(env, t=range(100)).")
         if any(self._attribute(name) is None for name in ranges):
@@ -158,9 +171,9 @@ class Reveal(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
         return (observation, values), reward, terminated or bool(outside), truncated, info
 
     def _attribute(self, name: str) -> Any:
-        first, *rest = name.split(".")
+        first, *keys = name.split(".")
         value = find(self.env, first)
-        for key in rest:
+        for key in keys:
             value = value.get(key) if isinstance(value, dict) else getattr(value, key, None)
         return value
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from edp_gym.adapters.from_env import hidden_state, statistical_tests
 from edp_gym.adapters.from_env.copying import Copier
 from edp_gym.adapters.from_env.hidden_state import Counters
-from edp_gym.adapters.from_env.hook import Hook
+from edp_gym.adapters.from_env.hook import Hook, echo
 from edp_gym.adapters.from_env.numbered_env import NumberedEnv
 from edp_gym.adapters.from_env.random_play import Outcome, PlayedStep, RandomPlay, same
 from edp_gym.adapters.from_env.wrappers import active_wrappers
@@ -108,16 +108,12 @@ class RestoreCheck:
         return all(echoed)
 
     def _echoes(self, state: int) -> bool:
-        numbered, masked = self.numbered, not self.numbered.feasible[state].all()
+        numbered, feasible = self.numbered, self.numbered.feasible[state]
         try:
-            observation, info = numbered.core.reset(options={"state": numbered.states.point(state)})
-            if (
-                masked
-                and numbered.feasible[state].any()
-                and numbered.masks.read(observation, info) is None
-            ):
-                self.hook_gives_masks = False
-            return numbered.states.index(observation) == state
+            result = echo(numbered.core, numbered.states.point(state))
+            if result and feasible.any() and not feasible.all():
+                self.hook_gives_masks &= numbered.masks.read(*result) is not None
+            return result is not None and numbered.states.index(result[0]) == state
         except Exception:
             return False
 

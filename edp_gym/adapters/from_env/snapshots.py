@@ -180,8 +180,8 @@ class Snapshots(Restorer):
 
     def load_state_dict(self, progress: dict[str, Any]) -> None:
         snapshots: list[_Snapshot] = []
-        for parent, *rest in progress["recipes"].tolist():
-            snapshots.append(_Snapshot(snapshots[parent] if parent >= 0 else None, *rest))
+        for parent, *recipe in progress["recipes"].tolist():
+            snapshots.append(_Snapshot(snapshots[parent] if parent >= 0 else None, *recipe))
         self._snapshots = {}
         for snapshot in (snapshots[number] for number in progress["kept"]):
             empty: deque[_Snapshot] = deque(maxlen=_COPIES_OF_HIDDEN_STATE)

@@ -9,7 +9,7 @@ import numpy as np
 from edp_gym.aliases import Bools, Floats
 from edp_gym.errors import ModelError
 from edp_gym.models import spaces
-from edp_gym.models.problems.outcomes import figures_of
+from edp_gym.models.problems.outcomes import metrics_of
 from edp_gym.models.problems.problem import Problem
 from edp_gym.models.spaces.grids import action_grid, nearest_allowed
 from edp_gym.models.spaces.numbering import Numbering
@@ -21,7 +21,7 @@ class ProblemEnv(gym.Env[Any, Any]):
 
     It has the hook, ``reset(options={"state": observation})``, and masks if there are up to a
     million actions. An infeasible action is never played: a feasible one near it takes its place,
-    and ``info["action"]`` says which that was. `info` also has the step's own figures.
+    and ``info["action"]`` says which that was. `info` also has the step's metrics.
     """
 
     def __init__(self, problem: Problem, max_episode_steps: int | None = None) -> None:
@@ -58,7 +58,7 @@ class ProblemEnv(gym.Env[Any, Any]):
         problem, state, info = self.problem, self._now(), dict[str, Any]()
 
         def finish(outcome: Any) -> Any:
-            info.update(figures_of(outcome))
+            info.update(metrics_of(outcome))
             return problem.finish(outcome)
 
         if not np.array_equal(move := self._played(asked := self._row_of(action)), asked):

@@ -107,7 +107,7 @@ def optimum(
     guess = None if guess is None else np.where(np.isfinite(guess), guess, 0)
     if problem.durations is not None:
         return solved(
-            lambda equivalent, mdp, *rest: optimum(equivalent, mdp, start, *rest),
+            lambda equivalent, mdp, *arguments: optimum(equivalent, mdp, start, *arguments),
             criterion,
             problem,
             tolerance,
@@ -157,7 +157,7 @@ def policy_scores(
     if problem.durations is not None:
         tolerance = tolerance or default_tolerance(problem.typical_rewards())
         return solved(
-            lambda equivalent, mdp, *rest: policy_scores(equivalent, mdp, policy, *rest),
+            lambda equivalent, mdp, *arguments: policy_scores(equivalent, mdp, policy, *arguments),
             criterion,
             problem,
             tolerance,

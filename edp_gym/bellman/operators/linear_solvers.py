@@ -42,8 +42,8 @@ def plan(moves: Any) -> Ordering:
     entered = np.bincount(moves.indices, minlength=size)
     hubs = np.flatnonzero(entered > 50 + 10 * moves.nnz / size)
     hubs = hubs[np.argsort(-entered[hubs], kind="stable")[:_MAX_HUBS]]
-    rest = _without(moves, hubs)
-    graph = (rest + rest.T).tocsr()
+    remaining = _without(moves, hubs)
+    graph = (remaining + remaining.T).tocsr()
     places = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
     rows, columns = graph.tocoo().coords
     widths = np.zeros(size, np.int64)
@@ -63,10 +63,10 @@ def _without(moves: Any, columns: Ints) -> Any:
         return moves
     kept = np.ones(moves.shape[0])
     kept[columns] = 0
-    rest = moves.copy()
-    rest.data *= kept[moves.indices]
-    rest.eliminate_zeros()
-    return rest
+    remaining = moves.copy()
+    remaining.data *= kept[moves.indices]
+    remaining.eliminate_zeros()
+    return remaining
 
 
 def _around_hubs(moves: Any, hubs: Ints) -> Solver:
@@ -167,8 +167,8 @@ def _ordering(moves: Any, rows: tuple[NDArray, NDArray, Floats]) -> tuple[NDArra
     back_weight = _postorder(*rows, order, path, rows[0][:-1].copy(), np.zeros(size, np.uint8))
     if back_weight <= _MAX_BACK_WEIGHT:
         return order, 0.0
-    some = np.arange(0, moves.nnz, moves.nnz // 500 | 1)
-    sources, targets = moves.indptr.searchsorted(some, "right") - 1, moves.indices[some]
+    probed = np.arange(0, moves.nnz, moves.nnz // 500 | 1)
+    sources, targets = moves.indptr.searchsorted(probed, "right") - 1, moves.indices[probed]
     sources, targets = sources[sources != targets], targets[sources != targets]
     natural = order = np.arange(size, dtype=np.uint32)
     if np.median(np.abs(sources - targets)) > _LOCAL * size:

@@ -54,8 +54,8 @@ class MatrixExpectation(Expectation):
         return PairTable.of(allowed, self.rewards[allowed], self.matrix()[np.flatnonzero(allowed)])
 
     def typical_rewards(self) -> Floats:
-        some = self.rewards[:: max(len(self.rewards) // 5000, 1) | 1].max(axis=1)
-        return np.asarray(some if some[np.isfinite(some)].any() else self.rewards)
+        probed = self.rewards[:: max(len(self.rewards) // 5000, 1) | 1].max(axis=1)
+        return np.asarray(probed if probed[np.isfinite(probed)].any() else self.rewards)
 
     def action_values(self, values: Floats, gamma: float) -> Floats:
         return _backup(self._rows, self.rewards.ravel(), values, gamma).reshape(self.rewards.shape)

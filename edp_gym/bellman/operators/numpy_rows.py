@@ -11,9 +11,9 @@ Rows: TypeAlias = tuple[NDArray, NDArray, NDArray, Floats]
 _FEW_ENTRIES = 30_000  # beyond which SciPy's product repays its import
 
 
-def _entries(rows: Rows, some: slice | Ints) -> tuple[Ints, NDArray, Floats]:
+def _entries(rows: Rows, chosen: slice | Ints) -> tuple[Ints, NDArray, Floats]:
     """The lengths of some rows, and then their columns and weights."""
-    starts, stops = (ends.view(np.int64)[some] for ends in rows[:2])
+    starts, stops = (ends.view(np.int64)[chosen] for ends in rows[:2])
     lengths = stops - starts
     places: slice | Ints = slice(starts[0], stops[-1])
     if (starts[1:] != stops[:-1]).any():

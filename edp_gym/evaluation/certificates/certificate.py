@@ -4,6 +4,7 @@ import dataclasses
 import html
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from edp_gym.aliases import Floats
 from edp_gym.evaluation.monte_carlo import CUT_SHORT
@@ -248,9 +249,9 @@ class ConstrainedCertificate(StartCertificate):
         )
 
     def rows(self) -> Rows:
-        score, (_, ends), *rest = super().rows()
+        score, (_, ends), *others = super().rows()
         figures = ((name, self._account(name)) for name in self.limits)
-        return [score, ("That, and the best within the limits", ends), *figures, *rest]
+        return [score, ("That, and the best within the limits", ends), *figures, *others]
 
     def __str__(self) -> str:
         how = (
@@ -265,3 +266,10 @@ class ConstrainedCertificate(StartCertificate):
         lines += [f"{name} is {self._account(name)}." for name in self.limits]
         lines = [self.headline] * bool(self.samples) + lines
         return "\n".join([*lines, *self.reasons, *doubts(self.assumptions)])
+
+
+def from_saved(saved: dict[str, Any]) -> Certificate | StartCertificate:
+    """The inverse of `dataclasses.asdict`, after a round trip through JSON."""
+    fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
+    kind = ConstrainedCertificate if "limits" in saved else StartCertificate
+    return Certificate(**fields) if "lower" in saved else kind(**fields)

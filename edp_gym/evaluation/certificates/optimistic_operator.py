@@ -143,10 +143,10 @@ class OptimisticOperator:
         return means + margins(spread, self._rest.odds, self.limits.scale)[0], means
 
     def __call__(self, values: Floats) -> Backup:
-        gamma, scale, rest = self.gamma, self.limits.scale, values - self._reference
+        gamma, scale, offsets = self.gamma, self.limits.scale, values - self._reference
         tops = self._reward + gamma * self._highest(values)
         plain = self._plain.upper_bounds(gamma * values, tops, scale)
-        split = self._rest.upper_bounds(gamma * rest, gamma * self._highest(rest), scale)
+        split = self._rest.upper_bounds(gamma * offsets, gamma * self._highest(offsets), scale)
         ucbs, means = np.full((2, *self.allowed.shape), -np.inf)
         summed = self._reference_bounds[0] + split.ucbs
         ucbs.flat[self._pairs] = np.minimum(plain.ucbs, summed)

@@ -33,8 +33,8 @@ class LabelColumn(NamedTuple):
     @property
     def is_coded(self) -> bool:
         """Whether its labels are numbers or the like, which could be of anything."""
-        some = [label for label in self.labels[:200] if label != BLANK]
-        return 2 * sum(bool(_CODE.fullmatch(label)) for label in some) > len(some)
+        named = [label for label in self.labels[:200] if label != BLANK]
+        return 2 * sum(bool(_CODE.fullmatch(label)) for label in named) > len(named)
 
 
 def count(key: Ints) -> int:

@@ -90,8 +90,8 @@ class Timeline:
             return None
         (self.dropped if drops else self._records.faults).update(bad)
         if taken := [line for k, line in lines.items() if k in continuing]:
-            some = f"{len(taken):,} rows with none, from line {taken[0].line}"
-            which = format_skipped(taken) if len(taken) <= 3 else some
+            undated = f"{len(taken):,} rows with none, from line {taken[0].line}"
+            which = format_skipped(taken) if len(taken) <= 3 else undated
             self.warnings.append(f"The date of the row above was used for {which}.")
         above = np.maximum.accumulate(np.where(lost, lost.argmin(), np.arange(len(days))))
         return np.asarray(days[above].astype(np.int64))

@@ -1,1 +1,1 @@
-"""Limits on figures, which are kept by a search over Lagrange multipliers."""
+"""Limits on metrics, which are kept by a search over Lagrange multipliers."""

@@ -27,12 +27,12 @@ _CANDIDATES, _MOST_STEPS = 60, 4000
 _ENDED = 1e-4  # the share of episodes still going, below which later visits do not matter
 # So many policies are evaluated, at least and at most. In between, they have so many pairs in all.
 _POLICIES, _WORK = (30, 200), 100_000
-_PENALTY = 1e5  # for an excess over a limit, in shares of the score and of the figure
+_PENALTY = 1e5  # for an excess over a limit, in shares of the score and of the metric
 _CLOSE = 1e-4  # a share of the score, within which the mixture is not worth chasing
 
 
 class _Changes(NamedTuple):
-    """`places` are in the flattened table. `effects` are on the score, and then on each figure."""
+    """`places` are in the flattened table. `effects` are on the score, and then on each metric."""
 
     places: Ints
     actions: Ints
@@ -48,14 +48,14 @@ def rounded_policy(
     mixture: Mixture,
     measure: Callable[[Ints], Trial],
 ) -> Trial:
-    """The best that is found. `evaluators` are of the score, and then of each figure."""
+    """The best that is found. `evaluators` are of the score, and then of each metric."""
 
     def rank(trial: Trial) -> tuple[float, float]:
         return search.excess(trial), -trial.score
 
     def promise(trial: Trial) -> float:
         """A policy just beyond the limits is worth going on from too."""
-        return float(trial.score - 2 * mixture.prices @ (trial.figures - search.limits).clip(0))
+        return float(trial.score - 2 * mixture.prices @ (trial.metrics - search.limits).clip(0))
 
     exact, best, frontier = evaluators[0], min(search.trials, key=rank), list(search.trials)
     seen = {trial.policy.tobytes() for trial in frontier}
@@ -67,8 +67,8 @@ def rounded_policy(
         changes = _candidates(evaluators, search, mixture, now := frontier.pop())
         losses = changes.effects @ np.append(-1, mixture.prices)
         proposals = [_chosen(changes, search, now, most) for most in (_CANDIDATES, 4, 2)]
-        for some in proposals + [changes.only(k) for k in np.argsort(losses)[:3, None]]:
-            (table := now.policy.copy()).flat[some.places] = some.actions
+        for proposal in proposals + [changes.only(k) for k in np.argsort(losses)[:3, None]]:
+            (table := now.policy.copy()).flat[proposal.places] = proposal.actions
             if table.tobytes() not in seen and np.isfinite((new := measure(table)).score):
                 best, frontier = min(best, new, key=rank), [*frontier, new]
             seen.add(table.tobytes())
@@ -89,10 +89,10 @@ def _visits(exact: ExactEvaluator, table: Ints) -> Floats:
 def _candidates(
     evaluators: list[ExactEvaluator], search: Multipliers, mixture: Mixture, now: Trial
 ) -> _Changes:
-    """Those that move the figures most for least loss in the Lagrangian: of any size, and small."""
+    """Those that move the metrics most for least loss in the Lagrangian: of any size, and small."""
     table, visits = np.atleast_2d(now.policy), _visits(evaluators[0], now.policy)
     prices = np.maximum(mixture.prices, 1e-3 * search.unit / search.sizes)
-    room, by_time = prices @ np.abs(now.figures - search.limits), []
+    room, by_time = prices @ np.abs(now.metrics - search.limits), []
 
     def promising(changes: _Changes) -> _Changes:
         moved = np.abs(changes.effects[:, 1:]) @ prices
@@ -118,7 +118,7 @@ def _chosen(changes: _Changes, search: Multipliers, now: Trial, most: int) -> _C
     units, taken = np.append(search.unit, search.sizes), np.zeros(len(changes.places) + 1, bool)
     # The last is no change, so that a pair may be a single one.
     effects, places = np.vstack([changes.effects / units, 0 * units]), np.append(changes.places, -1)
-    reached, rivals = np.append(0, now.figures - search.limits) / units, places[:, None] == places
+    reached, rivals = np.append(0, now.metrics - search.limits) / units, places[:, None] == places
     for _ in range(2 * most):
         signs = np.append(np.where(taken[:-1], -1, 1), 0)
         moves = signs[:, None] * effects
@@ -141,17 +141,17 @@ class ExactSearch:
     def __init__(self, exact: ExactEvaluator, limits: dict[str, float]) -> None:
         self._exact, self._limits = exact, limits
         self._guess: Floats | None = None
-        self._figures = [exact.of(name) for name in limits]
+        self._metrics = [exact.of(name) for name in limits]
         self._dual = np.inf, np.zeros(len(limits))  # the lowest bound so far, and its multipliers
 
     def measured(self, table: Ints, prices: Floats) -> Trial:
         score = self._exact.from_start(self._exact.scores(table))
-        return Trial(table, prices, score, self._figures_of(table))
+        return Trial(table, prices, score, self._metrics_of(table))
 
-    def _figures_of(self, table: Ints) -> Floats:
+    def _metrics_of(self, table: Ints) -> Floats:
         """Each has the benefit of the rounding error."""
-        solved = [(figure, figure.scores(table)) for figure in self._figures]
-        return np.array([figure.from_start(scores) - scores.error for figure, scores in solved])
+        solved = [(metric, metric.scores(table)) for metric in self._metrics]
+        return np.array([metric.from_start(scores) - scores.error for metric, scores in solved])
 
     def _best_at(self, prices: Floats) -> Trial:
         priced = self._exact.with_objective(Objective.priced(self._limits, prices))
@@ -166,16 +166,16 @@ class ExactSearch:
         first = self._exact.model.feasible.argmax(axis=1)
         return np.where(np.isneginf(solution.values), first, solution.policy)
 
-    def _minimise_figures(self, search: Multipliers) -> None:
+    def _minimise_metrics(self, search: Multipliers) -> None:
         """Add policies until some mixture keeps the limits, or raise the proof that none can."""
         trials = list(search.trials)
         while (weights := search.broken_by_all(trials)) is not None and len(trials) < _MOST_CUTS:
             weighted = self._exact.with_objective(Objective.priced(self._limits, weights, 0.0))
             table = self._table_of(least := weighted.optimum())
-            trials.append(Trial(table, weights, -np.inf, self._figures_of(table)))
+            trials.append(Trial(table, weights, -np.inf, self._metrics_of(table)))
             if -weighted.bounds(least)[1] > weights @ search.limits:
                 nearest = min(trials, key=search.excess)
-                raise search.unmet(nearest.figures, "No policy keeps the limits.")
+                raise search.unmet(nearest.metrics, "No policy keeps the limits.")
             if np.isfinite((trial := self.measured(table, weights)).score):
                 search.rescale(trial)
 
@@ -187,7 +187,7 @@ class ExactSearch:
         low, high = exact.bounds(exact.scores(best.policy))
         scored = {
             name: (evaluator, evaluator.scores(best.policy))
-            for name, evaluator in zip(self._limits, self._figures, strict=True)
+            for name, evaluator in zip(self._limits, self._metrics, strict=True)
         }
         return best.policy, ConstrainedCertificate(
             at_start=(low, max(bound, high)),
@@ -220,19 +220,19 @@ class ExactSearch:
                 break
             if len(search.trials) == PRICED_TRIALS:
                 with contextlib.suppress(InfiniteTotalError):  # as of a policy that never ends
-                    self._minimise_figures(search)
+                    self._minimise_metrics(search)
         best = min(search.trials, key=lambda trial: (search.excess(trial), -trial.score))
         if mixture is None and search.excess(best):
             raise search.unmet(
-                best.figures, "No policy with a finite score was found within the limits."
+                best.metrics, "No policy with a finite score was found within the limits."
             )
         if mixture:
             evaluators, measure = (
-                [self._exact, *self._figures],
+                [self._exact, *self._metrics],
                 functools.partial(self.measured, prices=mixture.prices),
             )
             best = rounded_policy(evaluators, search, mixture, measure)
         if search.excess(best):
             why = "A randomised policy could keep the limits, but no deterministic one was found."
-            raise search.unmet(best.figures, why)
+            raise search.unmet(best.metrics, why)
         return best

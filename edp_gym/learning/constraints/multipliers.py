@@ -12,17 +12,17 @@ from edp_gym.errors import ModelError, shown
 
 # A multiplier's cap grows by this factor whenever it binds, and by so much in all.
 _GROWTH, _MOST_GROWTH = 4, 1e8
-# If so many policies have no mixture within the limits, the figures alone are minimised.
+# If so many policies have no mixture within the limits, the metrics alone are minimised.
 PRICED_TRIALS = 3
 
 
 class Trial(NamedTuple):
-    """A policy, the multipliers that gave it, and its score and figures from the start."""
+    """A policy, the multipliers that gave it, and its score and metrics from the start."""
 
     policy: Any
     prices: Floats
     score: float
-    figures: Floats
+    metrics: Floats
 
 
 class Mixture(NamedTuple):
@@ -54,19 +54,19 @@ class Multipliers:
 
     def __init__(self, limits: dict[str, float], first: Trial) -> None:
         self.names, self.limits, self.trials = list(limits), np.array([*limits.values()]), [first]
-        sizes = np.maximum(np.abs(first.figures), np.abs(self.limits))
+        sizes = np.maximum(np.abs(first.metrics), np.abs(self.limits))
         self.sizes, self.unit = np.where(sizes > 0, sizes, 1), abs(first.score) or 1.0
         self._caps, self._is_over = 0.25 * self.unit / self.sizes, True
 
     def excess(self, trial: Trial) -> float:
-        """How far it is over the limits, as a share of the figures' sizes."""
-        return float(((trial.figures - self.limits).clip(0) / self.sizes).sum())
+        """How far it is over the limits, as a share of the metrics' sizes."""
+        return float(((trial.metrics - self.limits).clip(0) / self.sizes).sum())
 
     def lagrangian(self, trial: Trial, prices: Floats) -> float:
-        return float(trial.score - prices @ (trial.figures - self.limits))
+        return float(trial.score - prices @ (trial.metrics - self.limits))
 
     def broken_by_all(self, trials: list[Trial]) -> Floats | None:
-        """Weights for the figures under which every trial is over the limits.
+        """Weights for the metrics under which every trial is over the limits.
 
         By Farkas' lemma there are none just if some mixture of the trials keeps the limits.
         """
@@ -83,7 +83,7 @@ class Multipliers:
         self._caps = np.maximum(self._caps, self.unit / self.sizes)
 
     def mixture(self) -> Mixture | None:
-        """None once no price, however high, has brought the figures within their limits."""
+        """None once no price, however high, has brought the metrics within their limits."""
         scores = np.array([trial.score for trial in self.trials]) / self.unit
         caps = self._caps * self.sizes / self.unit
         solved = self._best_prices(self.trials, scores, caps)
@@ -99,7 +99,7 @@ class Multipliers:
         return Mixture(weights, prices, score, not self._is_over)
 
     def _over(self, trials: list[Trial]) -> Floats:
-        return np.asarray(np.array([trial.figures - self.limits for trial in trials]) / self.sizes)
+        return np.asarray(np.array([trial.metrics - self.limits for trial in trials]) / self.sizes)
 
     def _best_prices(self, trials: list[Trial], scores: Floats, caps: Floats) -> Any:
         """The linear program that minimises the largest of the trials' Lagrangians."""
@@ -113,8 +113,8 @@ class Multipliers:
             options={f"{side}_feasibility_tolerance": 1e-10 for side in ("primal", "dual")},
         )
 
-    def unmet(self, figures: Floats, why: str) -> ModelError:
-        """`figures` are those of the policy that came nearest."""
-        both = zip(self.names, figures, self.limits, strict=True)
+    def unmet(self, metrics: Floats, why: str) -> ModelError:
+        """`metrics` are those of the policy that came nearest."""
+        both = zip(self.names, metrics, self.limits, strict=True)
         nearest = ", and ".join("{} = {:.6g} against {:.6g}".format(*each) for each in both)
         return ModelError(f"{why} The nearest policy found has {nearest}. Raise the limit.")

@@ -5,6 +5,7 @@ import base64
 import dataclasses
 import inspect
 import io
+import os
 import sys
 import textwrap
 from collections.abc import Sequence
@@ -17,12 +18,13 @@ import edp_gym
 from edp_gym import storage
 from edp_gym.aliases import NDArray
 from edp_gym.bellman.criteria.choosing import horizon_of
-from edp_gym.errors import ModelError
+from edp_gym.errors import ModelError, shown
 from edp_gym.learning.exporting import choosers, points
 from edp_gym.learning.fitting.actor import Actor
 from edp_gym.learning.fitting.network import Encoding, Network
 from edp_gym.learning.fitting.policy import PolicyNetwork
 from edp_gym.learning.fitting.stochastic_policy import StochasticPolicy
+from edp_gym.learning.policy_table import write_policy
 from edp_gym.models.newsvendor import OrderRule
 from edp_gym.models.spaces import linear_constraints, numbering, projection
 from edp_gym.models.spaces.variables import variables_of
@@ -140,7 +142,19 @@ _TIME_CHECK = """
         raise ValueError(f"t must be from 0 to {last}, not {{t!r}}.")"""
 
 
-def write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> None:
+def export(agent: Any, path: storage.PathLike) -> None:
+    """Write a module or a table, as the name's suffix says."""
+    if not isinstance(path, str | os.PathLike):
+        raise ModelError(f"export needs a file's name, ending in .py or .csv, not {shown(path)}.")
+    if Path(path).suffix.lower() == ".py":
+        _write_module(Path(path), agent, *agent._chooser())
+    elif Path(path).suffix.lower() == ".csv":
+        write_policy(agent, path)
+    else:
+        raise ModelError(f"Name a module .py, or a table .csv, and not {Path(path).name!r}.")
+
+
+def _write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> None:
     """`needs` are those of `_ARGUMENTS` that the policy cannot do without."""
     if path.is_file() and path.stat().st_size and not path.read_bytes().startswith(_MARK.encode()):
         raise ModelError(f"{path} exists and is not an exported policy. Give another name.")

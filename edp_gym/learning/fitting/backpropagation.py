@@ -167,8 +167,8 @@ def _backward(
             square = activations[i, j] * activations[i, j]
             out[i, j] *= np.divide(square + square, square + _ONE)
         for j in range(out.shape[1] * (units == SIGMOID)):
-            rest = abs(_ONE - activations[i, j] * activations[i, j])
-            out[i, j] *= rest * np.sqrt(rest)
+            slope = abs(_ONE - activations[i, j] * activations[i, j])
+            out[i, j] *= slope * np.sqrt(slope)
         for j in range(out.shape[1] * (units == RELU)):
             out[i, j] = out[i, j] if activations[i, j] > 0 else _ZERO
 

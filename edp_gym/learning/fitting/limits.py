@@ -48,7 +48,7 @@ class FittedLimits:
     is_exact: bool = True
 
     @classmethod
-    def of(cls, limits: Branching, space: Space, rows: Floats, rest: Network) -> "FittedLimits":
+    def of(cls, limits: Branching, space: Space, rows: Floats, network: Network) -> "FittedLimits":
         """`rest` is a new network, with two outputs for each coordinate."""
         rows, lowest, highest = rows[:: 1 + len(rows) // _ROWS], *np.tile(spaces.limits(space), 2)
         ends, inputs = np.hstack(limits.box(rows)), np.column_stack([rows, np.ones(len(rows))])
@@ -72,8 +72,8 @@ class FittedLimits:
         if not (unit := unit * (unit > 1e-6 * np.abs(ends).max(axis=0))).any():
             return cls(space, linear, None, None, constraints, is_exact)
         examples = TrainingSet(rows, errors / np.where(unit, unit, 1), 1 + 0 * ends, SQUARED_ERROR)
-        rest.train(examples, TrainingSchedule(3000, 3e-3, 0), np.random.default_rng(0))
-        return cls(space, linear, rest, unit, constraints, False)
+        network.train(examples, TrainingSchedule(3000, 3e-3, 0), np.random.default_rng(0))
+        return cls(space, linear, network, unit, constraints, False)
 
     def masks(self, rows: Floats, actions: Numbering) -> None:
         return None

@@ -143,7 +143,7 @@ def evaluate_along_paths(
     shift, leaks = 0.0, 1 - discounts
     if criterion.horizon:
         left = np.cumsum([0, *gamma ** np.arange(criterion.horizon)])[::-1]
-        here, there = (left[criterion.split_time(some)[1]] for some in (rows, following))
+        here, there = (left[criterion.split_time(batch)[1]] for batch in (rows, following))
         leaks = here - discounts * there
         shift = residuals.sum() / leaks.sum()
         values.level, now = values.level + shift * left, now + shift * here

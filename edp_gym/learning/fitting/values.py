@@ -86,9 +86,9 @@ class ValueNetwork:
         outputs = self.network(rows)
         best, middle = outputs.max() if capped else np.inf, extra_discount * outputs.mean()
 
-        def values(some: Floats) -> Floats:
-            output = (1 - extra_discount) * np.minimum(self.network(some)[:, 0], best) + middle
-            return np.asarray(self.level_at(some) + self.unit * output)
+        def values(batch: Floats) -> Floats:
+            output = (1 - extra_discount) * np.minimum(self.network(batch)[:, 0], best) + middle
+            return np.asarray(self.level_at(batch) + self.unit * output)
 
         return values
 

@@ -110,8 +110,8 @@ class Walkers:
         return Walkers(rows, ages, self.quartiles, group_size=group_size)
 
     def note_quartiles(self, paths: Paths) -> None:
-        some = np.column_stack([paths.rows[::7], paths.rewards[::7]])
-        self.quartiles = np.quantile(some, [0.25, 0.75], axis=0)
+        thinned = np.column_stack([paths.rows[::7], paths.rewards[::7]])
+        self.quartiles = np.quantile(thinned, [0.25, 0.75], axis=0)
 
     def follow(
         self,

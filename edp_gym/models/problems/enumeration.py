@@ -252,17 +252,17 @@ class Enumeration:
         indices = indices[np.sort(np.unique(indices, return_index=True)[1])][::-1]
         codes = indices if self.known.mode == lookup.WHOLE else self.known.codes[indices]
         room = min(limits.in_all + limits.each, 2**17)
-        some, pairs = lookup.subset(codes, self.size, room), len(codes) * len(self.usable)
+        subset, pairs = lookup.subset(codes, self.size, room), len(codes) * len(self.usable)
         _, batch, why = self._call(
             run,
             0,
             pairs,
-            some,
+            subset,
             work or self.new_workspace(),
             limits,
             TransitionBuffer.room(pairs, room),
         )
-        return batch, np.where(batch.following < 0, -1, some.codes[batch.following]), why
+        return batch, np.where(batch.following < 0, -1, subset.codes[batch.following]), why
 
     def check(self) -> bool:
         """Compare with Python: on many pairs' first paths, and on all the paths of a few."""
@@ -336,7 +336,7 @@ def _enumerate_all(enumeration: Enumeration, feasible: Bools, keep: bool) -> lis
     with counting_steps("Enumerating the transitions"):
         in_threads(run, feasible.size, 3 * work * enumeration.kernel.compiled)
     if None not in asked:
-        draws = sorted({draw for some in asked for draw in some or ()})
+        draws = sorted({draw for logged in asked for draw in logged or ()})
         enumeration.logged_draws = draws if len(draws) < MAX_LOGGED_DRAWS else None
     return [batch for first in sorted(parts) for batch in parts[first]]
 

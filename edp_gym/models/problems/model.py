@@ -130,9 +130,9 @@ class ProblemModel(UserStepModel):
         out = np.empty((self.n_states, self.n_actions), bool)
         out[:] = self.problem.actions.on_strides(self.actions.all_rows)
         simulator = simulator if out.size > _FEW_PAIRS else simulator.anew(compiles=False)
-        for some in self._in_batches():
-            some = some[~self._known.last[some]] if len(self._known.last) else some
-            out[some] = simulator.masks(States(self.states.rows(some)), self.actions)
+        for batch in self._in_batches():
+            batch = batch[~self._known.last[batch]] if len(self._known.last) else batch
+            out[batch] = simulator.masks(States(self.states.rows(batch)), self.actions)
         return out
 
     def _in_batches(self) -> list[Ints]:
@@ -148,7 +148,7 @@ class ProblemModel(UserStepModel):
             return rewards
         few = self.n_states <= _FEW_PAIRS
         pays = (self._simulator.anew(compiles=False) if few else self._simulator).final_rewards
-        return np.hstack([pays(self.states.rows(some)) for some in self._in_batches()])  # type: ignore[misc]
+        return np.hstack([pays(self.states.rows(batch)) for batch in self._in_batches()])  # type: ignore[misc]
 
     def durations(self, states: Ints, actions: Ints, noise: Noise) -> Floats:
         pairs = self.states.rows(states), self.actions.rows(actions)
@@ -315,7 +315,7 @@ class ProblemModel(UserStepModel):
             self.require_repeatable()
         return enumeration.table(self._enumeration, self.feasible)
 
-    def figure_means(self, name: str) -> Floats:
+    def metric_means(self, name: str) -> Floats:
         """By state and action. Raises `NotDiscreteError` if it rests on a continuous draw."""
         paying = self.problem.with_objective(Objective.of(name, one_step=True))
         simulator = ProblemSimulator(paying, horizon=self.horizon)

@@ -9,7 +9,7 @@ import numpy as np
 
 from edp_gym.errors import MinusInfinityError, ModelError, shown, unknown
 from edp_gym.models.problems.packing import BadOutcomeError, Packing
-from edp_gym.models.simulation.metrics import Objective, key_and_index, not_a_figure, numeric
+from edp_gym.models.simulation.metrics import Objective, key_and_index, not_a_metric, numeric
 from edp_gym.models.spaces.domains import is_number, written
 from edp_gym.models.spaces.linear_constraints import packed
 from edp_gym.models.spaces.variables import Variables
@@ -19,31 +19,31 @@ from edp_gym.runtime.compiler.libraries import overloaded
 from edp_gym.runtime.compiler.records import typed
 
 
-def figures_of(outcome: Any) -> Mapping[Any, Any]:
+def metrics_of(outcome: Any) -> Mapping[Any, Any]:
     return outcome[-1] if len(outcome) > 2 and isinstance(outcome[-1], Mapping) else {}
 
 
 def reader(names: Iterable[str], missing: float, keys: Iterable[str] = ()) -> Callable[[Any], Any]:
-    """From a result to a tuple of these figures, and then the number of its keys beyond `keys`.
+    """From a result to a tuple of these metrics, and then the number of its keys beyond `keys`.
 
     Numba builds a tuple only from an expression that lists its items, so that is written out.
     """
-    items = [f"figure(x, {key!r}, {k}, missing)" for key, k in map(key_and_index, names)]
+    items = [f"metric(x, {key!r}, {k}, missing)" for key, k in map(key_and_index, names)]
     others = " - ".join(["1.0 * _count(x)", *(f"_has(x, {key!r})" for key in keys)])
     scope = {"__name__": __name__, "missing": missing}
-    scope |= {function.__name__: function for function in (figure, _count, _has)}
+    scope |= {function.__name__: function for function in (metric, _count, _has)}
     return eval(f"lambda x: ({', '.join([*items, others])},)", scope)  # type: ignore[no-any-return]
 
 
 @overloaded
-def figure(outcome: Any, key: Any, index: int, missing: float) -> float:
-    """One figure or, unless `index` is −1, an entry of one."""
-    figures = figures_of(outcome)
-    return _entry(figures[key], index, missing) if key in figures else missing
+def metric(outcome: Any, key: Any, index: int, missing: float) -> float:
+    """One metric or, unless `index` is −1, an entry of one."""
+    metrics = metrics_of(outcome)
+    return _entry(metrics[key], index, missing) if key in metrics else missing
 
 
-@typed(figure, prefer_literal=True)
-def _figure_compiled(outcome: Any, key: Any, index: Any, missing: Any) -> Any:
+@typed(metric, prefer_literal=True)
+def _metric_compiled(outcome: Any, key: Any, index: Any, missing: Any) -> Any:
     if not hasattr(key, "literal_value"):
         return None
     if key.literal_value not in (keys := _keys(outcome)):
@@ -75,7 +75,7 @@ def _entry_compiled(item: Any, index: Any, missing: Any) -> Any:
 
 @overloaded
 def _count(outcome: Any) -> int:
-    return len(figures_of(outcome))
+    return len(metrics_of(outcome))
 
 
 @typed(_count)
@@ -86,7 +86,7 @@ def _count_compiled(outcome: Any) -> Any:
 
 @overloaded
 def _has(outcome: Any, key: str) -> int:
-    return int(key in figures_of(outcome))
+    return int(key in metrics_of(outcome))
 
 
 @typed(_has, prefer_literal=True)
@@ -118,7 +118,7 @@ def finisher(states: Packing, rules: Rules) -> Finish:
     lowest, highest = reward_limits(rules.reward_range)
 
     def timed(outcome: Any) -> float:
-        return figure(outcome, name, -1, math.nan)
+        return metric(outcome, name, -1, math.nan)
 
     duration_of = _one if name is None else timed
 
@@ -135,16 +135,16 @@ def finisher(states: Packing, rules: Rules) -> Finish:
 def _rewarded(finish: Finish, objective: Objective, example: Any) -> Finish:
     with_reward, weights, once = (
         objective.reward,
-        tuple(objective.figures.values()),
+        tuple(objective.metrics.values()),
         objective.one_step,
     )
-    read = reader(list(objective.figures), 0.0)
+    read = reader(list(objective.metrics), 0.0)
 
     def rewarded(outcome: Any) -> Any:
-        (flat, reward, terminated, duration), figures = finish(outcome), read(outcome)
+        (flat, reward, terminated, duration), metrics = finish(outcome), read(outcome)
         reward *= with_reward
         for k in range(len(weights)):
-            reward += weights[k] * figures[k]
+            reward += weights[k] * metrics[k]
         if not math.isfinite(reward):
             raise BadOutcomeError
         return example if once else flat, reward, terminated or once, duration
@@ -287,15 +287,15 @@ def fault_in(outcome: Any, rules: Rules, where: str) -> ModelError:
     if count not in (2, 3) or (count == 3 and isinstance(outcome[2], Mapping)):
         return ModelError(
             "step must return (next_state, reward), then terminated if it has that, and then a "
-            f"dict of its own figures, if any. From {where} it returned {shown(outcome, 200)}."
+            f"dict of its metrics, if any. From {where} it returned {shown(outcome, 200)}."
         )
     if count == 3 and not is_flag(outcome[2]):
-        figure = ', or give a figure in a dict, as {"hours": 2.5}'
-        return ModelError(f"From {where}, step returned {not_a_flag(shown(outcome[2]))}{figure}.")
+        metric = ', or give a metric in a dict, as {"hours": 2.5}'
+        return ModelError(f"From {where}, step returned {not_a_flag(shown(outcome[2]))}{metric}.")
     return (
         _fault_in_reward(outcome[1], rules.reward_range, where)
-        or _fault_in_duration(figures_of(outcome), rules.duration, where)
-        or _fault_in_figures(figures_of(outcome), rules.objective, where)
+        or _fault_in_duration(metrics_of(outcome), rules.duration, where)
+        or _fault_in_metrics(metrics_of(outcome), rules.objective, where)
         or _fault_in_state(outcome[0], rules.states, where)
         or ModelError(
             f"From {where}, step returned {shown(tuple(outcome), 200)}. Return the next state in "
@@ -325,17 +325,17 @@ def _fault_in_reward(reward: Any, declared: Any, where: str) -> ModelError | Non
     )
 
 
-def _fault_in_duration(figures: Any, name: str | None, where: str) -> ModelError | None:
+def _fault_in_duration(metrics: Any, name: str | None, where: str) -> ModelError | None:
     if name is None:
         return None
-    if figures and name not in figures:
-        return unknown(f"figure in duration, from {where}:", name, list(map(str, figures)))
-    if name not in figures:
+    if metrics and name not in metrics:
+        return unknown(f"metric in duration, from {where}:", name, list(map(str, metrics)))
+    if name not in metrics:
         return ModelError(
-            f"duration={name!r} names one of the step's own figures, but from {where} it gave "
+            f"duration={name!r} names one of the step's metrics, but from {where} it gave "
             f"none. End its result with a dict, as {{{name!r}: 2.5}}."
         )
-    if is_number(value := figures[name]) and 0 <= value < math.inf:
+    if is_number(value := metrics[name]) and 0 <= value < math.inf:
         return None
     return ModelError(
         f"The duration {name!r} would be {written(value)}, from {where}. It must be a finite "
@@ -343,11 +343,11 @@ def _fault_in_duration(figures: Any, name: str | None, where: str) -> ModelError
     )
 
 
-def _fault_in_figures(figures: Any, objective: Objective | None, where: str) -> ModelError | None:
-    numbers = numeric(figures)
-    for name in objective.figures if objective else ():
-        if not math.isfinite(numbers.get(name, math.nan if name in figures else 0)):
-            return not_a_figure(name, figures.get(name, numbers.get(name)), f"from {where}")
+def _fault_in_metrics(metrics: Any, objective: Objective | None, where: str) -> ModelError | None:
+    numbers = numeric(metrics)
+    for name in objective.metrics if objective else ():
+        if not math.isfinite(numbers.get(name, math.nan if name in metrics else 0)):
+            return not_a_metric(name, metrics.get(name, numbers.get(name)), f"from {where}")
     return None
 
 

@@ -56,7 +56,7 @@ class Problem:
 
     Args:
         step: returns ``(next_state, reward)``, then `terminated` if episodes end, and then perhaps
-            a dict of its own figures, which is the env's `info`. The next state is ignored on
+            a dict of its metrics, which is the env's `info`. The next state is ignored on
             termination. `rng` is a NumPy `Generator`, and must be the only source of randomness.
         states, actions: a domain, or a dict of named domains, which `step` gets as a named tuple.
         start: a state, or a function of `rng` that gives one. Uniform by default. If it is given
@@ -69,7 +69,7 @@ class Problem:
             action <= high`` over the action's entries in order. A is one row, or several that share
             no entry. Equal limits make an equation. It narrows `action_bounds`.
         final_reward: a function of the state, which is paid when a horizon is reached.
-        duration: the name of the figure that says how long the step took, in a semi-Markov decision
+        duration: the name of the metric that says how long the step took, in a semi-Markov decision
             process. A gain is then per unit of time, and what follows a step is discounted by
             ``gamma ** duration``.
 
@@ -110,7 +110,7 @@ class Problem:
             )
         if not isinstance(duration, str | None):
             raise ModelError(
-                f'duration is the name of a figure, such as "hours", not {shown(duration)}. End '
+                f'duration is the name of a metric, such as "hours", not {shown(duration)}. End '
                 'the result of step with a dict of it, as {"hours": 2.5}.'
             )
         self.reward_range = None
@@ -153,7 +153,7 @@ class Problem:
         return Rules(self.states, self.reward_range, self.duration, self._objective)
 
     def with_objective(self, objective: Objective) -> "Problem":
-        """The same dynamics, with a reward that weighs the step's own figures."""
+        """The same dynamics, with a reward that weighs the step's metrics."""
         other = copy.copy(self)
         other._objective, other.reward_range = objective, None
         other.final_reward = self.final_reward if objective.reward else None

@@ -19,6 +19,8 @@ from edp_gym.models.problems.enumeration import (
 )
 from edp_gym.models.problems.problem import Problem
 from edp_gym.models.problems.simulator import ProblemSimulator
+from edp_gym.models.simulation.rollouts import play
+from edp_gym.models.simulation.simulator import States
 from edp_gym.progress import counting_steps
 from edp_gym.runtime.rng.enumerating import (
     EnumeratingRng,
@@ -89,19 +91,22 @@ def has_more_states(simulator: ProblemSimulator, most: float, horizon: int | Non
 
 
 def _random_play(simulator: ProblemSimulator, paths: int, steps: int) -> list[Floats]:
-    rng, actions = np.random.default_rng(0), simulator.problem.actions
-    states = simulator.start(paths, rng)
-    visits = [states.rows]
+    visits, rng = list[Floats](), np.random.default_rng(0)
     with contextlib.suppress(ModelError):  # the search will meet the fault, and say where it is
-        while len(visits) < steps and len(states):
-            low, high = simulator.box(states)
-            moves = actions.between(low, high, rng.random(low.shape))
-            moves = simulator.projected(states, moves, low, high)
-            uniforms = rng.random((len(states), 1, simulator.dimension))
-            states, _, terminated, *_ = simulator.advance(states, moves, uniforms)
-            states = states[~terminated]
-            visits.append(states.rows)
-    return visits
+        for step in play(simulator, _WithinBounds(rng), paths, steps, rng):
+            visits.append(step.states.rows)
+    return visits or [simulator.start(paths, rng).rows]
+
+
+class _WithinBounds(NamedTuple):
+    """Random actions, with no need to ask `feasible` about every one."""
+
+    rng: np.random.Generator
+
+    def act(self, simulator: Any, states: States, t: int, paths: Ints) -> Floats:
+        low, high = simulator.box(states)
+        moves = simulator.problem.actions.between(low, high, self.rng.random(low.shape))
+        return np.asarray(simulator.projected(states, moves, low, high))
 
 
 def chao_bound(visits: Ints) -> float:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.models.problems.outcomes import figures_of, reader
+from edp_gym.models.problems.outcomes import metrics_of, reader
 from edp_gym.models.problems.packing import BadOutcomeError
 from edp_gym.models.problems.problem import Problem
 from edp_gym.models.problems.user_code import UserCode
@@ -106,8 +106,8 @@ def following(
 _FIRST_LOOK = 100  # steps that run in Python, for the names and to check the kernel
 
 
-class FigureKernel:
-    """Takes the steps again, on the same noise points. Solvers never pay for figures that way."""
+class MetricKernel:
+    """Takes the steps again, on the same noise points. Solvers never pay for metrics that way."""
 
     def __init__(self, problem: Problem, code: UserCode, usual: Floats, compiles: bool) -> None:
         self._problem, self._code, self._usual, self._compiles = problem, code, usual, compiles
@@ -116,15 +116,15 @@ class FigureKernel:
         self._kernel: JitFallback | None = None
 
     def __call__(self, rows: Floats, actions: Floats, points: Floats) -> dict[str, Floats]:
-        """`points` has one for each step. A figure is NaN where a step lacks it."""
+        """`points` has one for each step. A metric is NaN where a step lacks it."""
         steps = tuple(np.ascontiguousarray(part, float) for part in (rows, actions, points))
-        some = np.arange(min(len(rows), _FIRST_LOOK))
+        first_rows = np.arange(min(len(rows), _FIRST_LOOK))
         while self._compiles:
-            self._kernel = self._kernel or self._built(*(part[some] for part in steps))
+            self._kernel = self._kernel or self._built(*(part[first_rows] for part in steps))
             self._compiles = self._kernel.compiled and all(type(key) is str for key in self._keys)
             if self._compiles:
                 table = self._table(self._kernel, *steps)
-                if not len(some := np.flatnonzero(table[:, -1])[:_FIRST_LOOK]):
+                if not len(first_rows := np.flatnonzero(table[:, -1])[:_FIRST_LOOK]):
                     return dict(zip(self._names, table.T, strict=False))
                 self._kernel = None
         return as_columns(list(map(self._in_python, *steps)))
@@ -133,7 +133,7 @@ class FigureKernel:
         by_name: dict[Any, Any] = {}
         rng = InverseTransformRng(np.zeros(1), point[0], self._usual)
         problem = self._problem
-        problem.transition(problem.step, row, action, rng, lambda x: by_name.update(figures_of(x)))
+        problem.transition(problem.step, row, action, rng, lambda x: by_name.update(metrics_of(x)))
         self._keys |= dict.fromkeys(by_name)
         self._names |= dict.fromkeys(numbers := numeric(by_name))
         return numbers

@@ -12,7 +12,7 @@ from edp_gym.errors import ModelError
 from edp_gym.models.noise import probe_noise, summary
 from edp_gym.models.problems import row_kernels
 from edp_gym.models.problems.problem import RANDOMNESS_CURE, Problem
-from edp_gym.models.problems.row_kernels import FigureKernel
+from edp_gym.models.problems.row_kernels import MetricKernel
 from edp_gym.models.problems.step_noise import StepNoise, usual_distributions
 from edp_gym.models.problems.user_code import UserCode
 from edp_gym.models.simulation.simulator import BatchSimulator, Draws, States, Stretch
@@ -193,9 +193,9 @@ class ProblemSimulator(BatchSimulator):
         if self.compiled or not sampling.workers_in_use() or not len(rows):
             return self.simulate_block((rows, actions, points, groups))
         size, blocks = max(_BLOCK // points.shape[1], 1), []
-        for some in (slice(k, k + size) for k in range(0, len(rows), size)):
-            used, places = np.unique(groups[some], return_inverse=True)
-            blocks.append((rows[some], actions[some], points[used], places))
+        for block in (slice(k, k + size) for k in range(0, len(rows), size)):
+            used, places = np.unique(groups[block], return_inverse=True)
+            blocks.append((rows[block], actions[block], points[used], places))
         return Draws(*map(np.concatenate, zip(*sampling.simulate(self, blocks), strict=True)))
 
     def simulate_block(self, block: tuple[Floats, Floats, Floats, Ints]) -> Draws:
@@ -214,8 +214,8 @@ class ProblemSimulator(BatchSimulator):
         def paths(run: Run, count: int, steps: int, threads: bool = False) -> Stretch:
             actions = np.zeros((count, steps, len(self.problem.actions.columns)))
             out = Stretch(actions, Draws.zeros(count, steps, rows.shape[1]), np.zeros(count, int))
-            some = np.ascontiguousarray(points[:count, :steps])
-            given = t, data, rows, some, actions, out.lengths, out.draws
+            noise = np.ascontiguousarray(points[:count, :steps])
+            given = t, data, rows, noise, actions, out.lengths, out.draws
             in_threads(lambda a, b: run(a, b, *given), count, count * steps * threads)
             return out
 
@@ -238,12 +238,12 @@ class ProblemSimulator(BatchSimulator):
     def follows_compiled(self) -> bool:
         return any(kernel.compiled for kernel in self._following.values())
 
-    def figures(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
-        return self._figures(states.rows, actions, self.distribution.quantiles(uniforms))
+    def metrics(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
+        return self._metrics(states.rows, actions, self.distribution.quantiles(uniforms))
 
     @functools.cached_property
-    def _figures(self) -> FigureKernel:
-        return FigureKernel(self.problem, self.code, self.usual, self._compiles)
+    def _metrics(self) -> MetricKernel:
+        return MetricKernel(self.problem, self.code, self.usual, self._compiles)
 
     @property
     def _clips(self) -> bool:
@@ -341,10 +341,12 @@ class ProblemSimulator(BatchSimulator):
             return of(*self.probes.all_pairs)
         return of(self.probes.states, self.probes.actions)
 
-    def _spread(self, kernel: JitFallback, work: int, rows: Floats, *rest: Any) -> None:
+    def _spread(self, kernel: JitFallback, work: int, rows: Floats, *arguments: Any) -> None:
         kernel.warn_if_slow()
         with contextlib.nullcontext() if kernel.compiled or work < WATCHED_WORK else self.watched():
-            in_threads(lambda a, b: kernel(a, b, rows, *rest), len(rows), work * kernel.compiled)
+            in_threads(
+                lambda a, b: kernel(a, b, rows, *arguments), len(rows), work * kernel.compiled
+            )
         kernel.warn_if_slow()
 
     @property

@@ -1,4 +1,4 @@
-"""A step's own figures: the numbers in the dict that it returns, or in an env's `info`."""
+"""A step's metrics: the numbers in the dict that it returns, or in an env's `info`."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,11 +10,11 @@ from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, shown
 from edp_gym.models.spaces.domains import is_number
 
-_LONGEST = 100  # a longer array is taken to be no figure, but a picture or a mask
+_LONGEST = 100  # a longer array is taken to be no metric, but a picture or a mask
 
 
 class Objective(NamedTuple):
-    """A new reward: a weighted sum of figures. A missing figure counts as 0.
+    """A new reward: a weighted sum of metrics. A missing metric counts as 0.
 
     Attributes:
         reward: the weight of the old reward, and of any final reward. It is 0 or 1.
@@ -22,7 +22,7 @@ class Objective(NamedTuple):
     """
 
     reward: float
-    figures: dict[str, float]
+    metrics: dict[str, float]
     one_step: bool = False
 
     @classmethod
@@ -33,7 +33,7 @@ class Objective(NamedTuple):
     def priced(
         cls, names: Iterable[str], prices: Iterable[float], reward: float = 1.0
     ) -> "Objective":
-        """The Lagrangian: the reward, less each figure at its price."""
+        """The Lagrangian: the reward, less each metric at its price."""
         return cls(reward, {name: -float(x) for name, x in zip(names, prices, strict=True) if x})
 
 
@@ -56,13 +56,13 @@ def key_and_index(name: str) -> tuple[str, int]:
 
 
 def as_columns(steps: Sequence[Mapping[str, float]]) -> dict[str, Floats]:
-    """NaN where a step lacks a figure."""
+    """NaN where a step lacks a metric."""
     names = dict.fromkeys(name for step in steps for name in step)
     return {name: np.array([step.get(name, np.nan) for step in steps]) for name in names}
 
 
-def not_a_figure(name: str, value: Any, where: str) -> ModelError:
+def not_a_metric(name: str, value: Any, where: str) -> ModelError:
     entry = f" Name one entry, as {f'{name}[0]'!r}, or return their sum." * bool(np.ndim(value))
     return ModelError(
-        f"The figure {name!r} is {shown(value)} {where}, but must be one finite number.{entry}"
+        f"The metric {name!r} is {shown(value)} {where}, but must be one finite number.{entry}"
     )

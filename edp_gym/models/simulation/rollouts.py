@@ -49,9 +49,10 @@ def play(
     steps: int,
     rng: np.random.Generator,
     until: tuple[int, float] | None = None,
-    start: Floats | None = None,
+    start: Floats | States | None = None,
     at_once: bool = False,
     past_truncation: bool = True,
+    streams: Ints | None = None,
 ) -> Iterator[Timestep]:
     """Episodes of up to `steps` steps, which go on `past_truncation` where the env allows that.
 
@@ -60,23 +61,27 @@ def play(
 
     Args:
         until: a path also stops once it has had both so many steps and so much time.
-        start: the row of every first state, in place of the simulator's own.
+        start: in place of the simulator's own, the row of every first state, or each path's state.
+        streams: a number for each path. Those with the same one share their noise.
         at_once: take many steps in each `Timestep` where that can be done. The paths are the same.
     """
-    firsts = range(0, paths, simulator.batch_size)
+    size = paths if isinstance(start, States) else simulator.batch_size
+    firsts = range(0, paths, size)
     for first, stream in zip(firsts, rng.spawn(len(firsts)) if firsts[1:] else [rng], strict=True):
-        count = min(paths - first, simulator.batch_size)
-        states = (
-            simulator.start(count, stream)
-            if start is None
-            else simulator.start_at(start, count, stream)
-        )
+        count = min(paths - first, size)
+        if start is None:
+            states = simulator.start(count, stream)
+        else:
+            states = (
+                start if isinstance(start, States) else simulator.start_at(start, count, stream)
+            )
         begun, going, clocks = 0, np.arange(count), np.zeros(count)
+        noise_of = going if streams is None else streams
         if at_once and not until and not simulator.expensive:
             begun, going, states = yield from _at_once(simulator, actor, states, steps, stream)
         for t in range(begun, steps):
             actions = simulator.nearest_feasible(states, actor.act(simulator, states, t, going))
-            uniforms = stream.random((count, 1, simulator.dimension))[going]
+            uniforms = stream.random((noise_of.max() + 1, 1, simulator.dimension))[noise_of[going]]
             result = simulator.advance(states, actions, uniforms)
             resumed, cut = result.states, result.truncated & (not past_truncation)
             if past_truncation and result.truncated.any() and t + 1 < steps:

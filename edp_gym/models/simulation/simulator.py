@@ -187,8 +187,8 @@ class BatchSimulator(ABC):
         """Whether `follow` has run as machine code."""
         return False
 
-    def figures(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
-        """The own figures of the steps just taken, with NaN where a step lacks one."""
+    def metrics(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
+        """The metrics of the steps just taken, with NaN where a step lacks one."""
         return {}
 
     def start_at(self, row: Floats, count: int, rng: np.random.Generator) -> States:
@@ -277,7 +277,7 @@ class BatchSimulator(ABC):
         """Feasible actions, from proposals that are in the `box` but need not be whole."""
         moves, stuck = pulled_back(
             strides_of(self.action_space),
-            lambda some, actions: self.allows(states[some], actions),
+            lambda chosen, actions: self.allows(states[chosen], actions),
             proposals,
             low,
             high,

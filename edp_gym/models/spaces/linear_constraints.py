@@ -165,8 +165,10 @@ def search(constraints: Floats, low: Floats, high: Floats, strides: Floats, out:
             side = violation(constraints, row, out)
             return not side or _settle(constraints, row, side, low, high, strides, out)
         (k, *later), place = integers, (len(integers), round(total, 9))
-        rest = ends[:, later].sum(axis=1) + ends[:, (rows == row) & (strides == 0)].sum(axis=1)
-        first, last = sorted(np.array([least - rest[1], most - rest[0]]) / coefficients[k])
+        remainder = ends[:, later].sum(axis=1) + ends[:, (rows == row) & (strides == 0)].sum(axis=1)
+        first, last = sorted(
+            np.array([least - remainder[1], most - remainder[0]]) / coefficients[k]
+        )
         values = np.arange(low[k], high[k] + 1, strides[k])
         values = values[(first - 1e-9 <= values) & (values <= last + 1e-9)]
         wanted = out[k]

@@ -58,10 +58,12 @@ def pulled_back(
         constraints: the linear ones of each proposal, packed. All tries are projected on them.
     """
 
-    def whole(some: Ints, actions: Floats) -> Floats:
+    def whole(chosen: Ints, actions: Floats) -> Floats:
         if constraints is not None:
-            return onto_constraints(constraints[some], actions, low[some], high[some], strides)
-        return np.asarray(rounded(actions, low[some], strides).clip(low[some], high[some]))
+            return onto_constraints(
+                constraints[chosen], actions, low[chosen], high[chosen], strides
+            )
+        return np.asarray(rounded(actions, low[chosen], strides).clip(low[chosen], high[chosen]))
 
     actions = whole(everything := np.arange(len(proposals)), proposals)
     stuck = wrong = everything[~allows(everything, actions)]

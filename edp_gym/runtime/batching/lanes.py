@@ -113,16 +113,16 @@ class Lanes:
         self.generation, self.size = self.generation + 1, len(parents)
         self.work.add(4 * self.size, 2)
 
-    def put_off(self, some: Ints | slice, keeps_classes: bool = False) -> None:
+    def put_off(self, lanes: Ints | slice, keeps_classes: bool = False) -> None:
         inputs, weights, *draws = (
-            array.entries()[some] for array in (self.inputs, self.weights, *self._draws)
+            array.entries()[lanes] for array in (self.inputs, self.weights, *self._draws)
         )
         self._queue.append(_Waiting(inputs, weights, draws, self.keeps_classes or keeps_classes))
         self.work.add(len(inputs) * (3 + len(draws)))
 
     def _keep(self, first: Ints, *others: Ints) -> None:
-        for some in reversed(others):
-            self.put_off(some)
+        for lanes in reversed(others):
+            self.put_off(lanes)
         self._descend(first)
         self.last_split = self.generation
 

@@ -141,10 +141,10 @@ class BatchedRng:
             raise NotBatchableError
         options = dict(zip(parameters, given, strict=False)) | named
         words = [word for word in parameters if options.get(word) is not None]
-        rest = {word: x for word, x in options.items() if word not in parameters}
+        others = {word: x for word, x in options.items() if word not in parameters}
 
         def one(*numbers: Any) -> Any:
-            return self._any(name, *numbers, **rest)
+            return self._any(name, *numbers, **others)
 
         if words != parameters[: len(words)]:
             raise NotBatchableError

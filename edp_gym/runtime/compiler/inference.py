@@ -193,8 +193,8 @@ class _Inference:
             raise NotAllowed("a function defined in the step and passed on", "Define it outside")
         program, usual, compiled = function.programs[tuple(map(types.unliteral, signature.args))]
         if starred:
-            *first, rest = operands
-            operands = [*first, *(rest if isinstance(rest, tuple) else [rest] * len(usual))][
+            *first, last = operands
+            operands = [*first, *(last if isinstance(last, tuple) else [last] * len(usual))][
                 : len(usual)
             ]
         count = len(operands) - len(op.keywords)

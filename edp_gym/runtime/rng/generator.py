@@ -102,17 +102,22 @@ class StepGenerator(np.random.Generator):
         return self._rows(like, "multinomial", n, np.asarray(pvals, float), size)
 
     def multivariate_normal(
-        self, mean: Any, cov: Any, size: Any = None, *rest: Any, **options: Any
+        self, mean: Any, cov: Any, size: Any = None, *arguments: Any, **options: Any
     ) -> Any:
-        if size is None and not rest and not options and np.ndim(mean) == 1 == np.ndim(cov) - 1:
+        if (
+            size is None
+            and not arguments
+            and not options
+            and np.ndim(mean) == 1 == np.ndim(cov) - 1
+        ):
             with contextlib.suppress(ValueError):  # NumPy's own check of the matrix is slow
                 return self.source.multivariate_normal(*(np.asarray(x, float) for x in (mean, cov)))
-        like = _REAL.multivariate_normal(mean, cov, size, *rest, **options)
+        like = _REAL.multivariate_normal(mean, cov, size, *arguments, **options)
         mean, cov = np.asarray(mean, float), np.asarray(cov, float)
-        return self._rows(like, "multivariate_normal", mean, cov, size, *rest, **options)
+        return self._rows(like, "multivariate_normal", mean, cov, size, *arguments, **options)
 
     def _rows(
-        self, like: Any, name: str, first: Any, second: Any, *rest: Any, **options: Any
+        self, like: Any, name: str, first: Any, second: Any, *arguments: Any, **options: Any
     ) -> Any:
         """Draws of vectors in the shape of `like`."""
         single = name != "multinomial" or (np.ndim(first), np.ndim(second)) == (0, 1)
@@ -120,7 +125,7 @@ class StepGenerator(np.random.Generator):
             with contextlib.suppress(ValueError):
                 draw, count = getattr(self.source, name), like.size // like.shape[-1]
                 return np.reshape([draw(first, second) for _ in range(count)], like.shape)
-        return getattr(self._seeded(name), name)(first, second, *rest, **options)
+        return getattr(self._seeded(name), name)(first, second, *arguments, **options)
 
 
 def _under_a_seed(name: str) -> Callable[..., Any]:

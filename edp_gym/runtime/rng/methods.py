@@ -189,12 +189,12 @@ class RngMethods(ABC):
 
     def multinomial_in(self, room: Any, n: int, pvals: Any) -> Ints:
         """As a binomial for each category, given those before it."""
-        weights, left, rest = alike(_array(pvals)), int(n), 1.0
+        weights, left, mass = alike(_array(pvals)), int(n), 1.0
         counts = allocate(room, len(weights), np.int64)
         for k in range(len(weights) - 1):
-            counts[k] = self.binomial(left, weights[k] / rest if rest - weights[k] > 1e-15 else 1.0)
-            left, rest = left - counts[k], rest - weights[k]
-            if not 0 <= weights[k] <= 1 or rest < -1e-12:
+            counts[k] = self.binomial(left, weights[k] / mass if mass - weights[k] > 1e-15 else 1.0)
+            left, mass = left - counts[k], mass - weights[k]
+            if not 0 <= weights[k] <= 1 or mass < -1e-12:
                 raise ValueError("rng.multinomial needs probabilities with a sum of 1 at most")
         if left < 0 or not 0 <= weights[len(weights) - 1] <= 1:
             raise ValueError("rng.multinomial needs n ≥ 0, and probabilities from 0 to 1")
@@ -228,15 +228,15 @@ def _cholesky(room: Any, d: int, cov: Any) -> Floats:
         for i in range(j, d):
             if len(cov) != d or len(cov[i]) != d:
                 raise ValueError("rng.multivariate_normal needs a square matrix, as long as mean")
-            rest, size = 1.0 * alike(cov[i])[j], math.sqrt(alike(cov[i])[i] * alike(cov[j])[j])
+            residual, size = 1.0 * alike(cov[i])[j], math.sqrt(alike(cov[i])[i] * alike(cov[j])[j])
             for k in range(j):
-                rest -= root[i * d + k] * root[j * d + k]
-            pivot = math.sqrt(rest) if i == j and rest > 1e-12 * size else 0.0
+                residual -= root[i * d + k] * root[j * d + k]
+            pivot = math.sqrt(residual) if i == j and residual > 1e-12 * size else 0.0
             pivot = root[j * d + j] if i > j else pivot
             lopsided = not abs(alike(cov[i])[j] - alike(cov[j])[i]) <= 1e-8 * size
-            if lopsided or (not pivot and abs(rest) > 1e-6 * size):
+            if lopsided or (not pivot and abs(residual) > 1e-6 * size):
                 raise ValueError("rng.multivariate_normal needs a positive semidefinite matrix")
-            root[i * d + j] = rest / pivot if pivot else 0.0
+            root[i * d + j] = residual / pivot if pivot else 0.0
     return root
 
 

@@ -57,7 +57,7 @@ def test_a_seed_gives_all_policies_the_same_noise_compiled_or_not():
     )
 
 
-def test_labels_times_endings_and_rare_figures():
+def test_labels_times_endings_and_rare_metrics():
     def step(mode, act, rng):
         return "off", 1.0, act == "stop", {"rare": 2} if mode == "on" else {}
 
@@ -96,24 +96,24 @@ def test_bad_input_is_named(call, words):
 
 
 @CRITERIA
-def test_a_figure_is_scored_as_a_reward_would_be(asked):
+def test_a_metric_is_scored_as_a_reward_would_be(asked):
     known = chain_score(MOVES[STOCKS, ORDERS], MEANS["lost"][STOCKS, ORDERS], **asked)
     assert policy_values(SHOP, rule, **asked, of="lost") == pytest.approx(known, abs=1e-8)
 
 
-def test_a_figure_leaves_the_final_reward_out():
+def test_a_metric_leaves_the_final_reward_out():
     problem = Problem(
         lambda s, a, rng: (0, 1, {"x": 2}), range(1), range(1), final_reward=lambda s: 50
     )
     assert [policy_values(problem, [0], horizon=3, of=of)[0] for of in ("x", "reward")] == [6, 53]
 
 
-def test_an_envs_figure_is_exact_too():
+def test_an_envs_metric_is_exact_too():
     known = chain_score(FOREST_P[:, 0], 0.1 * np.arange(3), gamma=0.9)
     assert policy_values(Burning(), [0, 0, 0], gamma=0.9, of="burnt") == pytest.approx(known)
 
 
-def test_a_figure_that_cannot_be_enumerated_is_an_estimate_and_says_so():
+def test_a_metric_that_cannot_be_enumerated_is_an_estimate_and_says_so():
     def step(state, action, rng):
         return 0, 0.0, {"size": rng.exponential(2.0)}
 

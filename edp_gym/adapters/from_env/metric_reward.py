@@ -6,12 +6,12 @@ from typing import Any
 import gymnasium as gym
 
 from edp_gym.aliases import Env
-from edp_gym.models.problems.outcomes import figure
-from edp_gym.models.simulation.metrics import Objective, key_and_index, not_a_figure
+from edp_gym.models.problems.outcomes import metric
+from edp_gym.models.simulation.metrics import Objective, key_and_index, not_a_metric
 from edp_gym.runtime.rng.lazy_uniform import NotDiscreteError
 
 
-class FigureReward(gym.Wrapper[Any, Any, Any, Any]):
+class MetricReward(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: Env, objective: Objective) -> None:
         super().__init__(env)
         self._objective = objective
@@ -19,15 +19,15 @@ class FigureReward(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         observation, env_reward, terminated, truncated, info = outcome = self.env.step(action)
         reward: Any = env_reward if self._objective.reward else 0.0
-        for name, weight in self._objective.figures.items():
+        for name, weight in self._objective.metrics.items():
             key, index = key_and_index(name)
             try:
-                value = figure(outcome, key, index, 0.0)
+                value = metric(outcome, key, index, 0.0)
             except NotDiscreteError:
                 raise
             except (TypeError, ValueError):
                 value = math.nan
             if not math.isfinite(value):
-                raise not_a_figure(name, info[key], "in the env's info")
+                raise not_a_metric(name, info[key], "in the env's info")
             reward = reward + weight * value
         return observation, reward, terminated, truncated, info
