@@ -113,7 +113,7 @@ def _rank(policy: Any) -> int:
 def _records(
     simulator: BatchSimulator, criterion: Criterion, played: Iterator[Timestep]
 ) -> Iterator[dict[tuple[str, ...], NDArray]]:
-    """A metric's key has two parts, since it may have the name of any other column."""
+    """A metric that has the name of another column is released as ``figure.<name>``."""
     size, limit = 0, 1e7
     for step in played:
         if step.cut:
@@ -129,7 +129,7 @@ def _records(
         record: dict[tuple[str, ...], Any] = {(name,): parts[k] for k, name in enumerate(_OWN)}
         record |= {("states",): step.states.rows, ("actions",): step.actions}
         metrics = simulator.metrics(step.states, step.actions, step.uniforms)
-        yield (record := record | {("metric", name): column for name, column in metrics.items()})
+        yield (record := record | {("figure", name): column for name, column in metrics.items()})
         if (size := size + sum(150 + column.nbytes for column in record.values())) > limit:
             validation.require_memory(4 * size, "The table", _FEWER)
             limit = 1.2 * size

@@ -103,7 +103,7 @@ def test_an_envs_info_can_be_limited():
     [
         ({"at_most": {"lost": -1}}, "No policy keeps the limits.* lost = .* against -1"),
         ({"at_most": {"lost": 0.01, "left": 0.5}}, "No policy keeps the limits.*, and left = "),
-        ({"at_most": {"loss": 1}}, "Unknown figure 'loss'. Did you mean 'lost'"),
+        ({"at_most": {"loss": 1}}, "Unknown metric 'loss'. Did you mean 'lost'"),
         ({"at_most": 0.05}, "must be a dict"),
         ({"at_most": {"lost": 1}, "epsilon": 0.1}, "Give one of them"),
     ],

@@ -88,7 +88,7 @@ def _plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-_PATHS, _STEPS, _MOST_FIGURES, _FEW_PAIRS = 200, 60, 8, 200
+_PATHS, _STEPS, _MOST_METRICS, _FEW_PAIRS = 200, 60, 8, 200
 
 
 def write_page(
@@ -105,7 +105,7 @@ def write_page(
 
     Simulating for the page takes no more than `most_samples` and `seconds`.
     """
-    parts: dict[str, Any] = {"faults": {}, "figures": []}
+    parts: dict[str, Any] = {"faults": {}, "metrics": []}
 
     @contextlib.contextmanager
     def part(name: str) -> Iterator[None]:
@@ -126,7 +126,7 @@ def write_page(
             paths = _paths_within(task, agent, steps, count, most_samples, rng)
         count, steps = paths["path"].nunique(), int(min(steps, most_samples))
         names, width = list(paths.columns), spaces.width(agent.observation_space)
-        metrics = names[names.index("terminated") + 1 + ("final_reward" in names) :][:_MOST_FIGURES]
+        metrics = names[names.index("terminated") + 1 + ("final_reward" in names) :][:_MOST_METRICS]
         metrics = [
             name for name in metrics if task.problem or name != "prob"
         ]  # toy text's, of no use
@@ -141,15 +141,15 @@ def write_page(
         )
         figure = plot_paths(paths, drawn, totals, f"total reward of up to {steps:,} steps")
         parts |= {"paths": _encoded(figure), "count": count, "ends": paths["terminated"].any()}
-        with part("figures"), deadline.within(seconds, cuts=True):
+        with part("metrics"), deadline.within(seconds, cuts=True):
             names, spare = (
                 [name.removeprefix("figure.") for name in metrics],
                 most_samples - len(paths),
             )
-            if _can_afford_figures(task, agent, spare):
-                parts["figures"] = list(_figures(task, agent, criterion, names, rng))
+            if _can_afford_metrics(task, agent, spare):
+                parts["metrics"] = list(_metrics(task, agent, criterion, names, rng))
             else:
-                parts |= {"figures": list(_means(paths, metrics)), "per_step": True}
+                parts |= {"metrics": list(_means(paths, metrics)), "per_step": True}
     parts["summed"] = _how_summed(task, criterion)
     text = resources.files(__package__).joinpath("policy.html").read_text("utf-8")
     page = jinja2.Template(text, autoescape=True, trim_blocks=True).render(
@@ -181,8 +181,8 @@ def _paths_within(
     return pandas.concat(paths, ignore_index=True)
 
 
-def _can_afford_figures(task: Task, agent: Agent, spare: float) -> bool:
-    """Each figure takes an evaluation of its own, which on an env is as long as the policy's."""
+def _can_afford_metrics(task: Task, agent: Agent, spare: float) -> bool:
+    """Each metric takes an evaluation of its own, which on an env is as long as the policy's."""
     if agent.access == "tables":
         return bool(task.problem or task.native_model or agent.model.n_pairs <= _FEW_PAIRS)  # type: ignore[attr-defined]
     return bool(task.problem or task.native_model) and spare == math.inf
@@ -198,7 +198,7 @@ def _encoded(figure: Any) -> str:
     return base64.b64encode(render(figure)).decode()
 
 
-def _figures(
+def _metrics(
     task: Task, agent: Agent, criterion: Criterion, names: list[str], rng: np.random.Generator
 ) -> Iterator[tuple[str, str, str]]:
     """Each one's name, its value from the start, and how sure that is."""

@@ -425,7 +425,7 @@ def test_a_malformed_domain_is_named(states, complaint):
         ((("a", np.array([0, 0.5])), 0), {}, r"x\[1\] would be 0.5, which is not in range\(2\)"),
         ((("a", [0, 0]), np.ones(2)), {}, "Add up its entries"),
         ((("a", [0, 0]), 0, {}, True), {}, "then terminated if it has that, and then a dict"),
-        ((("a", [0, 0]), 0, 2.5), {}, "give a figure in a dict"),
+        ((("a", [0, 0]), 0, 2.5), {}, "give a metric in a dict"),
         ((("a", [0, 0]), 0, {"hour": 1}), {"duration": "hours"}, "Did you mean 'hour'"),
         ((("a", [0, 0]), 0, {"hours": -1}), {"duration": "hours"}, "would be -1.* at least 0"),
         ((("a", [0, 0]), 0), {"action_bounds": lambda s: 1}, r"must return \(low, high\)"),
