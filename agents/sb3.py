@@ -135,7 +135,8 @@ class SB3Agent(Agent):
             view.masks_seen = self._masks_seen
         table = None if users_vector else task.table(FEW_STATES)
         self._known_masks = table.feasible if table else None
-        self.states = table.states if table and self._simulated_problem else None
+        is_whole = table is None or type(table.states) is Numbering
+        self.states = table.states if table and not is_whole else None
         options = {"policy": network, "device": "cpu", **self._defaults, **options}
         self.settings |= options
         self._global_state: Any = None

@@ -26,8 +26,9 @@ if TYPE_CHECKING:
     from edp_gym.evaluation.sample_paths import simulate as simulate
     from edp_gym.inventory.sales.read_demand import read_demand as read_demand
     from edp_gym.learning.policy_table import write_policy as write_policy
-    from edp_gym.models.game import GameSimulator as GameSimulator
-    from edp_gym.models.game import TabularGame as TabularGame
+    from edp_gym.models.game_model import GameSimulator as GameSimulator
+    from edp_gym.models.game_model import TabularGame as TabularGame
+    from edp_gym.models.problems.game import Game as Game
     from edp_gym.models.problems.problem import Problem as Problem
     from edp_gym.models.simulator import Simulator as Simulator
     from edp_gym.models.spaces.domains import Array as Array
@@ -42,14 +43,15 @@ if TYPE_CHECKING:
 
 # Loaded on first use, so that registering the envs does not import Numba or SciPy.
 _HOMES = {
-    "GameSimulator": "models.game",
+    "Game": "models.problems.game",
+    "GameSimulator": "models.game_model",
     "Array": "models.spaces.domains",
     "Interval": "models.spaces.domains",
     "Problem": "models.problems.problem",
     "ResetToState": "adapters.from_env.hook",
     "Reveal": "adapters.from_env.hook",
     "Simulator": "models.simulator",
-    "TabularGame": "models.game",
+    "TabularGame": "models.game_model",
     "TabularMDP": "models.tabular",
     "as_env": "adapters.envs",
     "as_model": "adapters.task",

@@ -16,6 +16,8 @@ ENVS = {
     "edp/SerialSystem-v0": "edp_gym.envs.serial_system:SerialSystem",
     "edp/Newsvendor-v0": "edp_gym.envs.newsvendor:Newsvendor",
     "edp/Soccer-v0": "edp_gym.envs.soccer:Soccer",
+    "edp/Pig-v0": "edp_gym.envs.pig:Pig",
+    "edp/Pursuit-v0": "edp_gym.envs.pursuit:Pursuit",
     "edp/RandomGame-v0": "edp_gym.envs.random_game:RandomGame",
 }
 

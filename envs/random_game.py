@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.adapters.envs import opponent_strategy
+from edp_gym.adapters.envs import against
 from edp_gym.adapters.to_env.model_env import GameEnv, require_no_rendering
-from edp_gym.models.game import TabularGame
+from edp_gym.models.game_model import TabularGame
 from edp_gym.models.random_tables import random_transitions
 
 
@@ -47,4 +47,4 @@ class RandomGame(GameEnv):
         game = TabularGame(
             random_transitions(s, a * b, branching, rng), rng.uniform(-1, 1, (s, a, b))
         )
-        super().__init__(game, opponent_strategy(game, opponent, opponent_gamma))
+        super().__init__(*against(game, opponent, opponent_gamma))

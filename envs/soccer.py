@@ -6,10 +6,10 @@ import numpy as np
 from scipy.stats import bernoulli
 
 from edp_gym import validation
-from edp_gym.adapters.envs import opponent_strategy
+from edp_gym.adapters.envs import against
 from edp_gym.adapters.to_env.model_env import GameEnv
 from edp_gym.aliases import Floats
-from edp_gym.models.game import GameSimulator
+from edp_gym.models.game_model import GameSimulator
 
 ROWS, COLUMNS, GOAL_ROWS = 4, 5, (1, 2)
 CELLS = ROWS * COLUMNS
@@ -79,7 +79,7 @@ class Soccer(GameEnv):
         game = GameSimulator(
             step, len(start), 5, 5, noise=bernoulli(0.5), reward_range=(-1, 1), start=start
         )
-        super().__init__(game, opponent_strategy(game, opponent, opponent_gamma))
+        super().__init__(*against(game, opponent, opponent_gamma))
 
     def render(self) -> Any:
         if self.render_mode is None:

@@ -4,7 +4,6 @@ import copy
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
 from edp_gym import validation
 from edp_gym.adapters.from_env.env_model import EnvModel, EnvWithModel
@@ -18,46 +17,37 @@ from edp_gym.adapters.kinds import (
     require_env,
     unchanged,
 )
+from edp_gym.adapters.strategies import strategy_of
 from edp_gym.adapters.to_env.model_env import GameEnv, ModelEnv
 from edp_gym.adapters.to_env.problem_env import ProblemEnv
-from edp_gym.aliases import Bools, Env, Floats
-from edp_gym.bellman.criteria.choosing import horizon_of
-from edp_gym.bellman.criteria.discounted import Discounted
-from edp_gym.bellman.operators.matrix_games import uniform
-from edp_gym.errors import ModelError, shown
-from edp_gym.models.game import Game
+from edp_gym.aliases import Env, Floats
+from edp_gym.bellman.criteria.choosing import criterion_of, horizon_of
+from edp_gym.errors import ModelError, naming_states, shown
+from edp_gym.models.game_model import GameModel, model_of_game
 from edp_gym.models.model import Model
+from edp_gym.models.problems.game import Game
 from edp_gym.models.problems.problem import Problem
 from edp_gym.models.step_model import StepModel
 from edp_gym.registry import DEFAULT_TIME_LIMIT
 
-
-def as_strategy(name: str, given: Any, feasible: Bools) -> Floats:
-    """Probabilities by state and action, from those or from an action index for each state."""
-    strategy = validation.finite_array(name, given)
-    if strategy.shape == feasible.shape[:1]:
-        strategy = (strategy[:, None] == np.arange(feasible.shape[1])).astype(float)
-    strategy = validation.distribution(name, strategy, feasible.shape)
-    if len(wrong := np.argwhere((strategy > 0) & ~feasible)):
-        state, action = wrong[0]
-        raise ModelError(f"{name} plays action {action} in state {state}, where it is infeasible.")
-    return strategy
+_OPPONENTS = ("random", "equilibrium")
 
 
-def opponent_strategy(game: Game, opponent: Any, gamma: float) -> Floats:
-    """From "random", "equilibrium" at the discount `gamma`, a game agent, or a policy."""
-    criterion = Discounted(gamma)
-    if not isinstance(opponent, str):
-        if horizon_of(opponent):
-            raise ModelError(
-                "An env's opponent sees only the state, and this one plays by the time. For its "
-                "first step's strategy, pass opponent.opponent_policy."
-            )
-        given = getattr(opponent, "opponent_policy", opponent)
-        return as_strategy("opponent", given, game.opponent_feasible)
-    if validation.one_of("opponent", opponent, ("random", "equilibrium")) == "random":
-        return uniform(game.opponent_feasible)
-    return game.equilibrium(criterion).columns
+def against(game: Game | GameModel, opponent: Any, gamma: float) -> tuple[GameModel, Floats]:
+    """The game's model and the opponent's strategy. The arguments are as for `as_env`."""
+    model = model_of_game(game) if isinstance(game, Game) else game
+    if (
+        isinstance(opponent, str)
+        and validation.one_of("opponent", opponent, _OPPONENTS) != "random"
+    ):
+        with naming_states(model.states.name):
+            return model, model.exact(criterion_of(gamma)).equilibrium().columns
+    if horizon_of(opponent):
+        raise ModelError(
+            "An env's opponent sees only the state, and this one plays by the time. For its "
+            "first step's strategy, pass opponent.opponent_policy."
+        )
+    return model, strategy_of(model, opponent, criterion_of(gamma), player=1)
 
 
 def as_env(
@@ -70,7 +60,8 @@ def as_env(
     """A Gymnasium env for a `Problem`, table, `Simulator` or game. An env is returned as it is.
 
     A game's env is for player 1. `opponent` is "random" (the default), "equilibrium" at the
-    discount `opponent_gamma`, a game agent, or player 2's policy as an array.
+    discount `opponent_gamma`, a game agent, or player 2's strategy as an array or a function. In a
+    turn-based game the opponent's move is a step too, whose action is ignored.
     """
     if max_episode_steps is not None:
         max_episode_steps = validation.count("max_episode_steps", max_episode_steps)
@@ -94,8 +85,8 @@ def as_env(
 
 
 def _player_env(game: Any, opponent: Any, gamma: float, max_episode_steps: int | None) -> Env:
-    if native := native_game(game):
-        return GameEnv(native, opponent_strategy(native, opponent, gamma), max_episode_steps)
+    if native := game if isinstance(game, Game) else native_game(game):
+        return GameEnv(*against(native, opponent, gamma), max_episode_steps)
     if not (isinstance(opponent, str) and opponent == "random"):
         raise ModelError('In a PettingZoo env of your own, the opponent can only be "random".')
     env = AgainstRandom(JointEnv(game))

@@ -12,8 +12,9 @@ from edp_gym.adapters.to_env.problem_env import ProblemEnv
 from edp_gym.aliases import Env
 from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, describe, shown, warn
-from edp_gym.models.game import Game
+from edp_gym.models.game_model import GameModel
 from edp_gym.models.model import Model
+from edp_gym.models.problems.game import Game
 from edp_gym.models.problems.model import ProblemModel
 from edp_gym.models.problems.problem import Problem
 from edp_gym.models.step_model import StepModel
@@ -99,8 +100,8 @@ def require_env(env: Any) -> Env:
         raise ModelError(f"Pass an instance, {env.__name__}(), rather than the class.")
     if is_game(env):
         raise ModelError(
-            "This is a two-player game. Use a game agent such as MinimaxEVI, or fix the opponent "
-            "with as_env(game, opponent=...)."
+            "This is a two-player game. Use solve or a game agent such as MinimaxEVI, or fix the "
+            "opponent with as_env(game, opponent=...)."
         )
     if hasattr(env, "step") and hasattr(env, "reset"):
         raise ModelError(f"{type(env).__name__} is not a gymnasium.Env. {env_api.OLD_API}")
@@ -111,13 +112,11 @@ def require_env(env: Any) -> Env:
 def is_pettingzoo(env: Any) -> bool:
     """Without importing PettingZoo, which a user who has such an env has done."""
     module = sys.modules.get("pettingzoo.utils.env")
-    if module and isinstance(env, module.AECEnv):
-        raise ModelError("Both players must move at once. Pass a ParallelEnv, not an AECEnv.")
-    return module is not None and isinstance(env, module.ParallelEnv)
+    return module is not None and isinstance(env, module.ParallelEnv | module.AECEnv)
 
 
 def is_game(thing: Any) -> bool:
-    return isinstance(thing, Game) or is_pettingzoo(thing)
+    return isinstance(thing, Game | GameModel) or is_pettingzoo(thing)
 
 
 def is_problem(thing: Any) -> bool:
@@ -171,7 +170,7 @@ def native_model(env: Env) -> StepModel | None:
     return core.model if core and not is_masked_anew(env) else None
 
 
-def native_game(env: Any) -> Game | None:
+def native_game(env: Any) -> GameModel | None:
     """The table or step function behind an env of ours, unless a wrapper changes it."""
     if is_pettingzoo(env):
         from edp_gym.adapters.to_env.parallel_env import ParallelGame
@@ -183,4 +182,4 @@ def native_game(env: Any) -> Game | None:
         and native_model(env)
     ):
         return core.game
-    return env if isinstance(env, Game) else None
+    return env if isinstance(env, GameModel) else None

@@ -38,6 +38,9 @@ def solve(
     max_samples: options.Samples = None,
     tolerance: Annotated[float | None, typer.Option(help="The error of an exact solution.")] = None,
     max_seconds: Annotated[float | None, typer.Option(help="End in about this time.")] = None,
+    equilibrium: Annotated[
+        bool, typer.Option(help="Solve the game behind the env, and not for its fixed opponent.")
+    ] = False,
     env_arg: options.EnvArguments = None,
     out: options.Out = None,
     jobs: options.Jobs = 1,
@@ -45,13 +48,14 @@ def solve(
     json: options.Json = False,
 ) -> None:
     """Find a policy with bounds, by the best method there is. Ctrl-C keeps what was learnt."""
+    from edp_gym.adapters.games import as_game
     from edp_gym.bellman.criteria.choosing import criterion_of
     from edp_gym.cli import output
     from edp_gym.experiments import choices, loading, study
     from edp_gym.experiments.preflight import Prepared
     from edp_gym.experiments.run import Run
     from edp_gym.solving.methods import Request
-    from edp_gym.solving.solve import solve_with, time_limit
+    from edp_gym.solving.solve import fixed_opponent_note, solve_with, time_limit
 
     [choice] = choices.env_choices([env], env_arg or [])
     criterion = criterion_of(gamma, horizon, average)
@@ -60,7 +64,7 @@ def solve(
 
     def record(method: "Method[Any]") -> tuple["Method[Any]", "RunFolder", bool]:
         if method.reason:
-            print(method.reason, flush=True)
+            print(method.reason + fixed_opponent_note(built, "add --equilibrium"), flush=True)
         agent = choices.choose(method.name, method.settings)
         run = Run.under(
             criterion, choice, agent, seed, samples=method.samples, iterations=method.iterations
@@ -71,7 +75,9 @@ def solve(
 
     most: Any = max_samples
     request = Request(criterion, seed, epsilon, delta, reward_range, value_range, most, tolerance)
-    built = loading.make_env(choice.reference, choice.arguments)
+    built: Any = loading.make_env(choice.reference, choice.arguments)
+    if equilibrium or getattr(built, "stands_for_game", False):
+        built = as_game(built, criterion.horizon, enumerates=True)
     with time_limit(max_seconds):
         method, folder, interrupted = solve_with(built, request, record)
     result, agent = output.summary(folder), method.agent
@@ -89,7 +95,11 @@ def solve(
             print(f"The agent and its certificate are in {folder.agent_file}")
             if table:
                 print(f"The policy's table is {table}")
-            elif hasattr(agent, "policy") and method.task.has_discrete_spaces:
+            elif (
+                hasattr(agent, "policy")
+                and not hasattr(agent, "game")
+                and method.task.has_discrete_spaces
+            ):
                 print(f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv")
             for name, path in handed.items():
                 print(f"The policy's {name} is {path}")
@@ -123,10 +133,8 @@ def _hand_over(
 
 def _write_table(agent: Any, path: Path) -> Path | None:
     """Write the policy as CSV, unless its states are not enumerated or are very many."""
-    from edp_gym.learning.policy_table import write_policy
-
     with contextlib.suppress(ModelError):
         if len(agent.tabulate_policy().rows) <= _LONGEST_TABLE:
-            write_policy(agent, path)
+            agent.export(path)
             return path
     return None

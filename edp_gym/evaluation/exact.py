@@ -8,16 +8,17 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.adapters.games import as_game
 from edp_gym.adapters.metric_means import NoExactMeansError, require_name
-from edp_gym.adapters.policies import policy_table, strategy_of
+from edp_gym.adapters.policies import policy_table
+from edp_gym.adapters.strategies import strategy_of
 from edp_gym.adapters.task import FEW_STATES, Task
 from edp_gym.aliases import Floats
 from edp_gym.bellman.criteria.choosing import criterion_for, refusal
+from edp_gym.bellman.criteria.equilibrium import GAME_CRITERIA
 from edp_gym.bellman.criteria.exact_scores import default_tolerance
-from edp_gym.errors import warn
+from edp_gym.errors import naming_states, warn
 from edp_gym.evaluation.estimates import REWARD, estimate_of
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator
 from edp_gym.evaluation.monte_carlo import evaluation_stream
-from edp_gym.models.game import GAME_CRITERIA, guaranteed
 
 
 def policy_values(
@@ -91,12 +92,15 @@ def exploitability(
 ) -> float:
     """The most, over states, that a best response makes player 1's policy fall short of v*.
 
-    `policy` is any agent, probabilities (S, A) or (horizon, S, A), or an action for each state. It
-    is exact, so the game must have a table or discrete noise.
+    `policy` is any agent; a function of the state that gives an action, or a dict of the actions'
+    probabilities; probabilities (S, A) or (horizon, S, A); or an action for each state. It is
+    exact, so the game's draws must be discrete. It is ∞ if the opponent can then gain without end.
     """
-    game, criterion = as_game(game), criterion_for(policy, gamma, horizon, False)
+    criterion = criterion_for(policy, gamma, horizon, False)
     if not isinstance(criterion, GAME_CRITERIA):
         raise refusal("exploitability", criterion, GAME_CRITERIA, "one of those")
-    game.joint.refresh()
-    worst = guaranteed(game.joint.expectation(), strategy_of(game, policy, criterion), criterion)
-    return max(float((game.equilibrium(criterion).values - worst).max()), 0.0)
+    (game := as_game(game, criterion.horizon, enumerates=True)).refresh()
+    strategy, exact = strategy_of(game, policy, criterion), game.exact(criterion)
+    with naming_states(game.states.name):
+        shortfalls = np.atleast_2d(exact.equilibrium().values)[0] - exact.guarantee(0, strategy)
+    return max(float(np.nanmax(shortfalls)), 0.0)

@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.adapters.games import as_game
+from edp_gym.adapters.kinds import is_game
 from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.strategies import JointPolicy, strategy_of
 from edp_gym.adapters.task import Task
 from edp_gym.aliases import NDArray
 from edp_gym.bellman.criteria.choosing import criterion_for, criterion_of, horizon_of
@@ -17,6 +20,7 @@ from edp_gym.models import spaces
 from edp_gym.models.simulation.rollouts import Timestep, final_rewards, play
 from edp_gym.models.simulation.simulator import BatchSimulator
 from edp_gym.models.spaces.numbering import distinct_names, named_columns
+from edp_gym.models.spaces.variables import variables_of
 from edp_gym.runtime.compiler import bytecode
 from edp_gym.runtime.rng.global_generators import global_generators_kept
 from edp_gym.runtime.threads import one_blas_thread
@@ -39,6 +43,7 @@ def simulate(
     paths: int = 1,
     start: Any = None,
     seed: int | None = None,
+    opponent: Any = None,
 ) -> "pandas.DataFrame":
     """A policy's sample paths, with a row for each step.
 
@@ -52,10 +57,55 @@ def simulate(
     Args:
         policy: anything that `certify` takes. A function may also take the time, as `t`.
         start: the first state of every path. An env needs the hook for that.
+        opponent: in a game, the other player's strategy or "random". By default a game agent's own.
     """
     steps, paths = validation.count("steps", steps), validation.draws("paths", paths, 400)
-    task = Task(env)
-    return sample_paths(task, policy, steps, paths, start, evaluation_stream(seed))
+    if is_game(env):
+        return game_paths(env, policy, opponent, steps, paths, start, evaluation_stream(seed))
+    if opponent is not None:
+        raise ModelError(
+            "opponent is for a game. An env has its own: give it to as_env or gym.make."
+        )
+    return sample_paths(Task(env), policy, steps, paths, start, evaluation_stream(seed))
+
+
+def game_paths(
+    env: Any,
+    policy: Any,
+    opponent: Any,
+    steps: int,
+    paths: int,
+    start: Any,
+    rng: np.random.Generator,
+) -> "pandas.DataFrame":
+    """Both players draw their actions. Where they move at once, each has its own columns."""
+    if opponent is None and not hasattr(policy, "opponent_policy"):
+        raise ModelError(
+            'Give the other player\'s strategy too, as opponent=... or opponent="random".'
+        )
+    both = policy, policy if opponent is None else opponent
+    criterion = _criterion(Task(None), next(filter(horizon_of, both), None), steps)
+    game = as_game(env, horizon_of(policy) or horizon_of(opponent), enumerates=True)
+    first, second = (strategy_of(game, both[k], criterion, k) for k in (0, 1))
+    source = getattr(game.source, "problem", game.source) or game.joint
+    joint = game.joint.actions.space
+    actor = JointPolicy(game.states, game.players, (first, second), joint, rng.spawn(1)[0])
+    frame = sample_paths(Task(source), actor, steps, paths, start, rng)
+    if not game.players.take_turns and not variables_of(joint):
+        place, chosen = frame.columns.get_loc("action"), frame.pop("action").to_numpy()
+        sides = zip(
+            ("action", "opponent_action"),
+            (game.actions, game.opponent_actions),
+            np.divmod(chosen, game.shape[2]),
+            strict=True,
+        )
+        columns: dict[str, Any] = {}
+        for word, actions, indices in sides:
+            names = spaces.column_names(actions.space, word)
+            columns |= named_columns(names, actions.space, actions, actions.rows(indices))
+        for name in reversed(columns):
+            frame.insert(place, name, columns[name])  # type: ignore[arg-type]
+    return frame
 
 
 def sample_paths(
@@ -63,6 +113,8 @@ def sample_paths(
 ) -> "pandas.DataFrame":
     import pandas
 
+    if is_game(task.given):
+        return game_paths(task.given, policy, None, steps, paths, start, rng)
     criterion = _criterion(task, policy, steps)
     actor = as_policy(task.under(criterion), policy, criterion, rng.spawn(1)[0])
     actor.strict = not hasattr(policy, "predict")

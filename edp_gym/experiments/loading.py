@@ -18,7 +18,7 @@ import gymnasium as gym
 
 from edp_gym import registry
 from edp_gym.adapters.envs import as_env
-from edp_gym.adapters.kinds import is_problem, require_env
+from edp_gym.adapters.kinds import is_game, is_problem, require_env
 from edp_gym.aliases import Env
 from edp_gym.errors import ModelError, describe, unknown
 from edp_gym.learning.agent import Agent
@@ -88,7 +88,9 @@ def _from_object(source: Any, reference: str, arguments: dict[str, Any]) -> Env:
         if isinstance(source, gym.Env) and not file_in(reference):
             source = copy.deepcopy(source)  # training and evaluation each need their own
     if is_problem(source):
-        return as_env(source, max_episode_steps=limit) if limit else as_env(source)
+        env = as_env(source, max_episode_steps=limit) if limit else as_env(source)
+        vars(env)["stands_for_game"] = is_game(source)
+        return env
     env = require_env(source)
     return gym.wrappers.TimeLimit(env, limit) if limit else env
 

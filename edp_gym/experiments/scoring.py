@@ -9,16 +9,22 @@ from typing import TypeAlias
 import numpy as np
 
 from edp_gym.adapters.batch_policy import TablePolicy
+from edp_gym.adapters.envs import as_env
 from edp_gym.adapters.from_env.env_table import is_toy_text
-from edp_gym.adapters.from_env.wrappers import time_limit
+from edp_gym.adapters.from_env.pettingzoo_game import AgainstRandom
+from edp_gym.adapters.from_env.wrappers import strip_wrappers, time_limit
+from edp_gym.adapters.games import as_game
 from edp_gym.adapters.kinds import native_game, unchanged
-from edp_gym.adapters.policies import as_policy, strategy_of, tabulate
+from edp_gym.adapters.policies import as_policy
+from edp_gym.adapters.strategies import strategy_of
+from edp_gym.adapters.tabulating import tabulate
 from edp_gym.adapters.task import FEW_STATES, Task
 from edp_gym.adapters.to_env.model_env import NewsvendorEnv
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.bellman.criteria.criterion import Criterion
+from edp_gym.bellman.criteria.equilibrium import GAME_CRITERIA, ExactGame
 from edp_gym.bellman.operators.expectation import total_reward
-from edp_gym.bellman.operators.matrix_games import Response
+from edp_gym.bellman.operators.responses import Players
 from edp_gym.errors import ModelWarning, naming_states, warn
 from edp_gym.evaluation.certificates.certificate import Certificate, StartCertificate
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator
@@ -26,7 +32,7 @@ from edp_gym.evaluation.intervals import mean_and_margin
 from edp_gym.evaluation.monte_carlo import MonteCarlo
 from edp_gym.learning.agent import Agent
 from edp_gym.learning.game_agent import GameAgent
-from edp_gym.models.game import GAME_CRITERIA, Game, guaranteed
+from edp_gym.models.game_model import GameModel
 from edp_gym.models.newsvendor import GridReference
 from edp_gym.models.simulation.rollouts import play
 from edp_gym.models.simulation.simulator import BatchSimulator
@@ -194,26 +200,33 @@ class GameScorer(ExactScorer):
     against that v*, and other agents' against the best response to the env's opponent.
     """
 
-    def __init__(self, game: Game, exact: ExactEvaluator) -> None:
+    def __init__(self, game: GameModel, exact: ExactEvaluator) -> None:
         super().__init__(exact)
-        self._game, self._value = game, game.equilibrium(exact.criterion).values
+        self._game, self._exact_game = game, game.exact(exact.criterion)
+        with naming_states(game.states.name):
+            self._value = np.atleast_2d(self._exact_game.equilibrium().values)[0]
 
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
-        strategy = strategy_of(self._game, agent, self._criterion)
-        worst = guaranteed(self._game.joint.expectation(), strategy, self._criterion)
+        criterion = self._criterion
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
+            strategy = strategy_of(self._game, agent, criterion)
+        worst = self._exact_game.guarantee(0, strategy)
         exploitability = {"exploitability": relative_error(worst, self._value)}
         if not isinstance(agent, GameAgent):
             return super().score(agent) | exploitability
-        # With both strategies fixed, what is left is a loss for a player who has one action.
-        returns = {
-            "return": self._at_the_start(guaranteed(self._problem, strategy, self._criterion))
-        }
-        if not self._criterion.horizon:
-            loss, only = Response(self._problem, 2, strategy), np.zeros(len(worst), np.int64)
-            returns["mean_reward"] = -self._at_the_start(
-                total_reward(loss, only, self._limit, 1e-10)
+        # With both strategies fixed, what is left is a game in which the opponent has one action.
+        alone = Players((strategy.shape[-1], 1))
+        earned = ExactGame(self._problem, alone, criterion).guarantee(0, strategy)
+        returns = {"return": self._at_the_start(earned)}
+        if not criterion.horizon:
+            chain, only = alone.against(0, strategy, self._problem), np.zeros(len(worst), np.int64)
+            returns["mean_reward"] = self._at_the_start(
+                total_reward(chain, only, self._limit, 1e-10)
             )
-        return exploitability | errors(agent.values, worst, self._value) | returns
+        used, estimate = self._model.states_in_use(), np.zeros(len(worst))
+        with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
+            estimate[used] = agent.values_at(self._model.states.rows(used))
+        return exploitability | errors(estimate, worst, self._value) | returns
 
 
 # By whether steps are expensive: the fewest paths, and the steps for a point and for a final score.
@@ -262,6 +275,10 @@ def scorer_for(env: object, criterion: Criterion, remembers: bool = False) -> Sc
         return SimulatedScorer(task, criterion)
     if criterion.is_discounted and (newsvendor := unchanged(task.env, NewsvendorEnv)):
         return NewsvendorScorer(newsvendor, criterion, time_limit(task.env))
+    if isinstance(strip_wrappers(task.env), AgainstRandom):
+        if not isinstance((model := as_game(task.env, enumerates=True)).joint, StepModel):
+            return SimulatedScorer(task, criterion)
+        task = Task(as_env(model, max_episode_steps=time_limit(task.env)))
     if exact := ExactEvaluator.if_affordable(task, criterion, FEW_STATES):
         if (game := native_game(task.env)) and isinstance(criterion, GAME_CRITERIA):
             return GameScorer(game, exact)

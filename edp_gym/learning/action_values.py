@@ -41,8 +41,6 @@ class ActionValues:
         return ExactEvaluator.if_affordable(task, self._criterion)
 
     def __call__(self, row: Floats, t: int) -> "pandas.Series[float]":
-        import pandas
-
         agent, exact = self._agent, self._exact
         state = int(exact.model.states.indices(row[None])[0]) if exact else -1
         if exact and state >= 0 and exact.model.feasible[state].any():
@@ -53,10 +51,7 @@ class ActionValues:
             name, (actions, q) = "estimated Q", self._estimates(row, t)
         space, labelled = agent.action_space, getattr(agent, "actions", None)
         columns = named_columns(spaces.column_names(space, "action"), space, labelled, actions)
-        index = pandas.MultiIndex.from_arrays(list(columns.values()), names=list(columns))
-        return pandas.Series(
-            q, index if index.nlevels > 1 else index.get_level_values(0), name=name
-        )
+        return series_by_action(q, columns, name)
 
     def _table(self, exact: ExactEvaluator, t: int) -> Floats:
         agent, model = self._agent, exact.model
@@ -144,3 +139,12 @@ class ActionValues:
         if simulator.expensive:
             return actions
         return actions[simulator.allows(States(np.tile(row, (len(actions), 1))), actions)]
+
+
+def series_by_action(numbers: Floats, columns: dict[str, Any], name: str) -> "pandas.Series[float]":
+    import pandas
+
+    index = pandas.MultiIndex.from_arrays(list(columns.values()), names=list(columns))
+    return pandas.Series(
+        numbers, index if index.nlevels > 1 else index.get_level_values(0), name=name
+    )

@@ -1,7 +1,6 @@
 """`Agent`: the interface of every algorithm, from `learn` and `predict` to `save`."""
 
 import contextlib
-import dataclasses
 import functools
 import math
 import secrets
@@ -15,7 +14,7 @@ import numpy as np
 
 from edp_gym import deadline, storage, validation
 from edp_gym.adapters.from_env.masks import MaskLayout, joint_mask, mask_in
-from edp_gym.adapters.policies import has_memory
+from edp_gym.adapters.tabulating import has_memory
 from edp_gym.adapters.task import Task
 from edp_gym.aliases import Bools, Floats, NDArray, Space
 from edp_gym.bellman.criteria.choosing import CRITERION_KEYWORDS, criterion_of, horizon_of, refusal
@@ -28,6 +27,7 @@ from edp_gym.evaluation.certificates.certificate import (
     StartCertificate,
     from_saved,
     html_table,
+    to_saved,
 )
 from edp_gym.evaluation.certificates.start_bounds import bounds_at_start
 from edp_gym.evaluation.monte_carlo import evaluation_stream
@@ -553,7 +553,7 @@ class Agent(ABC):
     def _state(self) -> dict[str, Any]:
         """What has been learnt, for `save`. A subclass adds to it, and to `_restore`."""
         optional = {
-            "certificate": self._certificate and dataclasses.asdict(self._certificate),
+            "certificate": self._certificate and to_saved(self._certificate),
             "limit_prices": dict(self._limit_prices),
             "final_reward": self._pays_at_end,
         }

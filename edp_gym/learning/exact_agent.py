@@ -40,6 +40,7 @@ class ExactAgent(FiniteAgent):
     _saved: ClassVar[tuple[str, ...]] = ("error_bound",)
     _criteria, _semi_markov = EVERY_CRITERION, True
     _sweeps_each: ClassVar[int] = 1  # about how many sweeps an iteration is worth
+    _in_one_iteration = False  # whether it leaves all to `_solved`, under any criterion
     _errors: tuple[float, ...] = ()  # of the first bracket, and of the latest
 
     def __init__(
@@ -93,7 +94,7 @@ class ExactAgent(FiniteAgent):
         with naming_states(self.states.name):
             criterion = self._criterion
             plain = self.problem.durations is None and not isinstance(self.problem, WithDeadEnds)
-            if isinstance(criterion, Bracketed) and plain:
+            if isinstance(criterion, Bracketed) and plain and not self._in_one_iteration:
                 self._settled = criterion.stopping_rule(self.tolerance, self._sweeps_each)
                 super()._run(goal, go_on)
             else:

@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import BoundaryNorm
+from matplotlib.colors import BoundaryNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from edp_gym import validation
 from edp_gym.aliases import Floats, NDArray
 from edp_gym.errors import ModelError, unknown
-from edp_gym.learning.policy_table import PolicyTable
-from edp_gym.models import spaces
+from edp_gym.learning.policy_table import Panel, PolicyTable
 from edp_gym.models.spaces.domains import Column, written
 
-_MOST_CELLS = 4_000_000
+_MOST_CELLS, _ACROSS = 4_000_000, 4
 
 
 def plot_policy(
@@ -29,48 +28,56 @@ def plot_policy(
     note: str,
 ) -> Figure:
     """Plot a policy. Variables neither drawn nor `fixed` take their modes in `visited`."""
-    names, rows = table.state_names, table.rows
-    listed, held = table.listed[0], _held(names, fixed, table.listed[0])
-    axes = _axes(names, rows, [name for name in (x, y) if name], held)
+    names, listed = table.state_names, table.listed[0]
+    given = _held(names, fixed, listed)
     if table.horizon and visited is not None:  # the first step's policy, unless told otherwise
         visited = np.column_stack([visited, np.zeros(len(visited))])
-    held |= _commonest(rows, visited, held, axes)
-    where = ", ".join(f"{names[k]}={_text(listed.get(k), v)}" for k, v in sorted(held.items()))
-    if not len(rows := table.slice(held)):
+    slices = []
+    for title, part in table.parts():
+        axes = _axes(names, part.rows, [name for name in (x, y) if name], given)
+        held = given | _commonest(part.rows, visited, given, axes)
+        where = ", ".join(f"{names[k]}={_text(listed.get(k), v)}" for k, v in sorted(held.items()))
+        if len(rows := part.slice(held)):
+            title = (
+                f"{title}, at {where}" if title and held else title or f"At {where}" * bool(held)
+            )
+            slices.append((title, axes, rows, part.panels(rows)))
+    if not slices:
         raise ModelError(f"No state in use has {where}. Fix other values.")
-    actions, values = table.answers(rows)
-    kinds = spaces.whole_columns(table.spaces[1]), map(table.listed[1].get, range(actions.shape[1]))
-    panels = [*zip(table.action_names, actions.T, *kinds, strict=True)]
-    panels = [*panels[:3], ("value", values, False, None)]
-    figure = Figure(figsize=(4.8 * len(panels), 4.2), layout="constrained")
-    whole = table.whole
-    for ax, (title, column, discrete, variable_values) in zip(
-        figure.subplots(1, len(panels)), panels, strict=True
-    ):
-        if len(axes) == 1:
-            order = np.argsort(rows[:, axes[0]])
-            style = {"drawstyle": "steps-mid"} if discrete else {}
-            ax.plot(
-                rows[order, axes[0]], column[order], marker="." if len(rows) <= 60 else "", **style
-            )
-            ax.set(ylabel=title)
-            ax.yaxis.set_major_locator(MaxNLocator("auto", integer=discrete, min_n_ticks=1))
-            ax.grid(alpha=0.3)
-            _label(ax.yaxis, variable_values)
-        else:
-            _label(_map(ax, rows[:, axes], column, discrete).ax.yaxis, variable_values)
-            ax.set(ylabel=names[axes[1]])
-        ax.set(title=title, xlabel=names[axes[0]])
-        for axis, k in zip((ax.xaxis, ax.yaxis), axes, strict=False):
-            axis.set_major_locator(
-                MaxNLocator("auto", integer=bool(whole[k]), min_n_ticks=1, steps=[1, 2, 5, 10])
-            )
-            _label(axis, listed.get(k))
-    if held:
-        figure.suptitle(f"At {where}", wrap=True)
+    count = max(len(panels) for *_, panels in slices)
+    down, across = -(-count // _ACROSS), -(-count // -(-count // _ACROSS))
+    figure = Figure(figsize=(4.8 * across, 4.2 * down * len(slices)), layout="constrained")
+    bands: Any = figure.subfigures(len(slices)) if slices[1:] else [figure]
+    for band, (title, axes, rows, panels) in zip(bands, slices, strict=True):
+        for k, panel in enumerate(panels):
+            _draw(band.add_subplot(down, across, k + 1), table, axes, rows, panel)
+        if title:
+            band.suptitle(title, wrap=True)
     if note:
-        figure.supxlabel(textwrap.fill(note, 65 * len(panels)), fontsize="small")
+        figure.supxlabel(textwrap.fill(note, 65 * across), fontsize="small")
     return figure
+
+
+def _draw(ax: Any, table: PolicyTable, axes: list[int], rows: NDArray, panel: Panel) -> None:
+    names, listed = table.state_names, table.listed[0]
+    if len(axes) == 1:
+        order = np.argsort(rows[:, axes[0]])
+        style = {"drawstyle": "steps-mid"} if panel.discrete else {}
+        marker = "." if len(rows) <= 60 else ""
+        ax.plot(rows[order, axes[0]], panel.entries[order], marker=marker, **style)
+        ax.set(ylabel=panel.title)
+        ax.yaxis.set_major_locator(MaxNLocator("auto", integer=panel.discrete, min_n_ticks=1))
+        ax.grid(alpha=0.3)
+        _label(ax.yaxis, panel.listed)
+    else:
+        _label(_map(ax, rows[:, axes], panel).ax.yaxis, panel.listed)
+        ax.set(ylabel=names[axes[1]])
+    ax.set(title=panel.title, xlabel=names[axes[0]])
+    for axis, k in zip((ax.xaxis, ax.yaxis), axes, strict=False):
+        axis.set_major_locator(
+            MaxNLocator("auto", integer=bool(table.whole[k]), min_n_ticks=1, steps=[1, 2, 5, 10])
+        )
+        _label(axis, listed.get(k))
 
 
 def _text(column: Column | None, entry: float) -> str:
@@ -144,9 +151,10 @@ def _commonest(
     return dict(zip(others, typical.tolist(), strict=True))
 
 
-def _map(ax: Any, places: NDArray, column: NDArray, discrete: bool) -> Any:
+def _map(ax: Any, places: NDArray, panel: Panel) -> Any:
+    column, discrete = panel.entries, panel.discrete
     (xs, i), (ys, j) = (np.unique(axis, return_inverse=True) for axis in places.T)
-    style: dict[str, Any] = {"cmap": "viridis"}
+    style: dict[str, Any] = {"cmap": "viridis", "norm": Normalize(*panel.ends or ())}
     low, high = (column.min(), column.max()) if discrete else (0, 0)
     if discrete and high - low < 30:
         count = int(high - low) + 1

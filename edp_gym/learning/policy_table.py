@@ -7,7 +7,7 @@ import io
 import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,10 +18,21 @@ from edp_gym.bellman.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError
 from edp_gym.files.writing import as_text
 from edp_gym.models import spaces
+from edp_gym.models.spaces.domains import Column
 from edp_gym.models.spaces.numbering import Numbering, distinct_names, named_columns
 from edp_gym.models.spaces.variables import variables_of
 
 _BATCH, _LEVELS = 4096, 150
+
+
+class Panel(NamedTuple):
+    """One number for each state that is drawn. `listed` has its labels, and `ends` its range."""
+
+    title: str
+    entries: NDArray
+    discrete: bool = False
+    listed: Column | None = None
+    ends: tuple[float, float] | None = None
 
 
 class PolicyTable:
@@ -88,6 +99,19 @@ class PolicyTable:
         actions, values = map(np.concatenate, zip(*parts, strict=True))
         return actions, values + 0
 
+    def parts(self) -> list[tuple[str, "PolicyTable"]]:
+        """The tables to draw, one below another, with their titles."""
+        return [("", self)]
+
+    def panels(self, rows: NDArray) -> list[Panel]:
+        actions, values = self.answers(rows)
+        kinds = (
+            spaces.whole_columns(self.spaces[1]),
+            map(self.listed[1].get, range(actions.shape[1])),
+        )
+        panels = map(Panel, self.action_names[:3], actions.T, *kinds)
+        return [*panels, Panel("value", values)]
+
     @functools.cached_property
     def columns(self) -> dict[str, Any]:
         """One for each variable, and `value`. A table's labels stand in for their numbers."""
@@ -141,8 +165,8 @@ def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> No
     A `Problem` gets a column for each of its variables, as in `agent.to_frame()`.
     Values are rewards, so a table of costs gets negative ones. Our agents remember the labels.
     For an SB3 agent, pass the `model` that has them. A game agent gets a row for each action
-    that it plays, with its probability. Under a horizon there are rows for each time `t`.
-    An existing file is replaced only if it is a policy too.
+    that it plays, with its probability; its `export` has the opponent's too. Under a horizon there
+    are rows for each time `t`. An existing file is replaced only if it is a policy too.
     """
     if Path(path).suffix.lower() not in (".csv", ".txt", ""):
         raise ModelError(
@@ -154,13 +178,18 @@ def write_policy(agent: Any, path: storage.PathLike, *, model: Any = None) -> No
     ):
         raise ModelError("A policy can be written as a table only for finite states and actions.")
     table = agent.tabulate_policy(model if model is None else as_model(model))
-    lines = _by_variable(table) if problem or table.states is None else _by_label(agent, table)
+    takes_turns = hasattr(agent, "opponent_policy") and agent._players.take_turns
+    by_variable = problem or table.states is None or takes_turns
+    write_lines(path, lines_of(table) if by_variable else _by_label(agent, table))
+
+
+def write_lines(path: storage.PathLike, lines: Iterator[list[str]]) -> None:
     csv.writer(text := io.StringIO()).writerows(lines)
     _require_no_other_file(Path(path), text.getvalue().partition("\r")[0])
     storage.write_atomically(path, text.getvalue().encode("utf-8-sig"))
 
 
-def _by_variable(table: PolicyTable) -> Iterator[list[str]]:
+def lines_of(table: PolicyTable) -> Iterator[list[str]]:
     yield list(table.columns)
     for row in zip(*(column.tolist() for column in table.columns.values()), strict=True):
         yield list(map(_cell, row))
@@ -169,7 +198,7 @@ def _by_variable(table: PolicyTable) -> Iterator[list[str]]:
 def _cell(value: Any) -> str:
     if isinstance(value, enum.Enum | str):
         return as_text(value.name if isinstance(value, enum.Enum) else value)
-    return str(value) if isinstance(value, int) else f"{value:.10g}"
+    return str(value) if isinstance(value, int) else f"{value:.10g}" * (value == value)
 
 
 def _by_label(agent: Any, table: PolicyTable) -> Iterator[list[str]]:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
+from edp_gym.adapters.kinds import is_game
 from edp_gym.adapters.policies import as_policy
 from edp_gym.adapters.task import Task
 from edp_gym.bellman.criteria.choosing import criterion_for
@@ -17,6 +18,7 @@ from edp_gym.evaluation.certificates.prover import Prover
 from edp_gym.evaluation.certificates.start_bounds import bounds_at_start
 from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.solving.choosing import fitted_method
+from edp_gym.solving.games import certify_strategy
 from edp_gym.solving.methods import Request
 
 _SAMPLES_PER_PAIR = 10_000
@@ -47,6 +49,9 @@ def certify(
     The rest get a `StartCertificate`, which has bounds from the start. So does a fitted agent, and
     any policy that is given `values`.
 
+    In a game, `policy` is the first player's strategy, as for `exploitability`. The bounds are what
+    it secures against a best response, and the most that any strategy can.
+
     Args:
         policy: an agent of ours or of SB3, whose deterministic actions count; a function of one
             observation, or of a `Problem`'s state; or an action index for each state.
@@ -57,6 +62,10 @@ def certify(
     """
     criterion, rng = criterion_for(policy, gamma, horizon, average), evaluation_stream(seed)
     most = None if max_samples is None else validation.count("max_samples", max_samples)
+    if is_game(env):
+        validation.probability("delta", delta)
+        request = Request(criterion, seed, None, delta, reward_range, value_range, most)
+        return certify_strategy(env, policy, request)
     if values is None and hasattr(policy, "fitted_values"):
         values = policy
     asked = {"epsilon": epsilon, "reward_range": reward_range, "value_range": value_range}

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from edp_gym import deadline, validation
 from edp_gym.adapters.from_env.env_model import EnvModel
 from edp_gym.adapters.from_env.restore_check import CannotRestoreError
+from edp_gym.adapters.kinds import is_game
 from edp_gym.adapters.policies import as_policy
 from edp_gym.adapters.task import Task
 from edp_gym.errors import BrokenEnvError, HiddenStateError, ModelError, warn
@@ -18,7 +19,9 @@ from edp_gym.models import spaces
 from edp_gym.models.model import Model
 from edp_gym.models.problems.simulator import ProblemSimulator
 from edp_gym.models.step_model import StepModel
+from edp_gym.solving.games import game_method
 from edp_gym.solving.methods import (
+    POOLING_BUDGETS,
     CertifiedMethod,
     ExactMethod,
     FittedPolicy,
@@ -29,8 +32,6 @@ from edp_gym.solving.methods import (
     Request,
 )
 
-# The samples for the policy and for its proof, by whether the step is compiled.
-_BUDGETS = {True: (1e8, 3e8), False: (6e5, 2e6)}
 _HIDDEN_COST = 3  # in steps, of a draw that must first play its way to fresh hidden state
 _ROUNDS, _STRATA, _MOST_DRAWS, _MOST_ENTRIES = 10, 100, 10_000, 1e7
 # With fewer draws of each pair, pooling loses to fitting.
@@ -78,6 +79,8 @@ def choose(task: Task, request: Request) -> Method[Any]:
     request, tolerance = request._replace(reward_range=ranges.get("reward_range")), {}
     if request.tolerance is not None:
         tolerance["tolerance"] = validation.positive("tolerance", request.tolerance)
+    if is_game(task.given):
+        return game_method(task.given, request)
     if request.start_from is not None:
         as_policy(task, request.start_from, request.criterion)
     if request.epsilon is not None:
@@ -120,7 +123,7 @@ def tabular_choice(task: Task, request: Request, forecast: bool = False) -> Choi
         reason = f"Solving exactly, since all transitions of the {size} can be enumerated."
         return Choice(ExactMethod, reason, model=model)
     most, compiled = request.max_samples, isinstance(model, StepModel) and model.compiled
-    learning, proving = (most / 4, 3 * most / 5) if most else _BUDGETS[compiled]
+    learning, proving = (most / 4, 3 * most / 5) if most else POOLING_BUDGETS[compiled]
     if most and learning < _TO_POOL * model.n_pairs and isinstance(model, EnvModel):
         learning, proving = 3 * most / 4, 0  # too few are left for a proof in any case
     learning /= 1 if most or model.independent else _HIDDEN_COST

@@ -40,6 +40,8 @@ from edp_gym.models.simulation.branching import steps_of
 from edp_gym.runtime.rng.distributions import tail_assumptions
 
 _Agent = TypeVar("_Agent", bound=Agent)
+# The samples for a pooled policy and for its proof, by whether the step is compiled.
+POOLING_BUDGETS = {True: (1e8, 3e8), False: (6e5, 2e6)}
 _TO_PROVE = 500  # with fewer draws of each pair, a proof is all but empty
 _MOST_BACKUPS = 1e8  # of pairs, to tell what a time limit costs
 _BRIEF_SAMPLES = 2_500_000

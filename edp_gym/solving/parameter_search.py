@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from edp_gym.adapters.batch_policy import FunctionPolicy
-from edp_gym.adapters.policies import stages_of
+from edp_gym.adapters.tabulating import stages_of
 from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.errors import ModelError
 from edp_gym.evaluation.exact_evaluator import ExactEvaluator

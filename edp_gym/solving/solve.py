@@ -6,15 +6,19 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias, TypeVar
 
 from edp_gym import deadline, validation
+from edp_gym.adapters.from_env.pettingzoo_game import AgainstRandom
 from edp_gym.adapters.task import Task
+from edp_gym.adapters.to_env.model_env import GameEnv
 from edp_gym.agents import (
     CertifiedEVI,
     ConstrainedPolicyIteration,
     FittedEPI,
     FittedEVI,
     GridEVI,
+    MinimaxEVI,
     ModifiedPolicyIteration,
     PooledEVI,
+    ShapleyIteration,
 )
 from edp_gym.bellman.criteria.choosing import criterion_for
 from edp_gym.errors import warn
@@ -32,6 +36,8 @@ Solved: TypeAlias = (
     | GridEVI
     | CertifiedEVI
     | ConstrainedPolicyIteration
+    | ShapleyIteration
+    | MinimaxEVI
 )
 _WHAT_NEXT = "The policy's table is agent.to_frame(), and its picture agent.plot()."
 _Result = TypeVar("_Result")
@@ -61,6 +67,9 @@ def solve(
     Without `epsilon` it uses the first of modified policy iteration, `PooledEVI`, `GridEVI` and
     a fitted method that the problem allows, with a bounded amount of work. Any Gymnasium env will
     do. One with hidden state gets a policy and a simulated score, but no bound on the best.
+
+    A game gets both players' strategies, and bounds from best responses to them. A game's Gymnasium
+    env gets a best response to its fixed opponent.
 
     Ctrl-C returns the best policy so far, with a warning.
 
@@ -97,7 +106,7 @@ def solve(
             print(text, flush=True)
 
     def train(method: Method[Solved]) -> Solved:
-        say(method.reason)
+        say(method.reason + fixed_opponent_note(env))
         agent = method.agent
         try:
             with deadline.deferred_interrupt(ends_time=True) as pressed, method.learning_time():
@@ -125,6 +134,12 @@ def solve(
     if certificate := agent._certificate:
         say(f"{certificate}\n{_WHAT_NEXT}")
     return agent
+
+
+def fixed_opponent_note(env: Any, call: str = "call solve(env.unwrapped.game)") -> str:
+    if not isinstance(getattr(env, "unwrapped", None), GameEnv | AgainstRandom):
+        return ""
+    return f"\nThis answers the env's fixed opponent. For the game's equilibrium, {call}."
 
 
 def time_limit(max_seconds: float | None) -> contextlib.AbstractContextManager[None]:

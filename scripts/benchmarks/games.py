@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 import edp_gym  # noqa: F401 (registers the envs)
 from edp_gym.agents import MinimaxEVI
+from edp_gym.bellman.operators.matrix_games import solve_games
 from timing import cold, race, show, verdict
 
 
@@ -39,7 +40,7 @@ def compare(title, env):
         return agent.model.action_values(agent.values, noise, 0.9).reshape(game.shape)
 
     contestants = {
-        "edp-gym": lambda: game.solve_stage(payoffs()).values,
+        "edp-gym": lambda: solve_games(payoffs()).values,
         "QuantEcon": lambda: by_quantecon(payoffs()),
     }
     np.testing.assert_allclose(by_linprog(payoffs()), contestants["edp-gym"](), atol=1e-6)

@@ -191,5 +191,36 @@ def test_a_certificate_names_the_fixed_opponent(use_table):
 
 
 def test_a_game_given_to_a_one_player_method_names_the_cure():
-    with pytest.raises(ModelError, match=r"two-player game.*MinimaxEVI.*as_env"):
-        edp_gym.solve(repeated(SKEWED), gamma=0.5, epsilon=0.5)
+    with pytest.raises(ModelError, match=r"two-player game.*solve.*MinimaxEVI.*as_env"):
+        EVI(repeated(SKEWED), gamma=0.5)
+
+
+class Blind(Duel):
+    """The column player cannot tell the rounds apart, and the second has the columns swapped."""
+
+    def reset(self, seed=None, options=None):
+        observations, infos = super().reset(seed, options)
+        return observations | {"column": 0}, infos
+
+    def step(self, actions):
+        observations, *others = super().step(actions | {"column": actions["column"] ^ self.round})
+        return observations | {"column": 0}, *others
+
+
+class Noisy(Duel):
+    def step(self, actions):
+        observations, rewards, *others = super().step(actions)
+        prize = rewards["row"] + self.rng.uniform(-1, 1)
+        return observations, {"row": prize, "column": -prize}, *others
+
+
+def test_solve_takes_a_parallel_env():
+    value, asked = 1 / 7 + 0.5 * 2 / 7, {"gamma": 1, "verbose": False, "seed": 0}
+    agent = edp_gym.solve(Duel(), **asked)
+    assert agent.certificate.at_start == pytest.approx((value, value))
+    paths = edp_gym.simulate(Duel(), agent, steps=1, paths=20, seed=0)
+    assert (paths.reward == np.array(SKEWED)[paths.action, paths.opponent_action]).all()
+    low, high = edp_gym.solve(Noisy(), max_samples=100_000, **asked).certificate.at_start
+    assert value - 0.3 < low < value < high < value + 0.3
+    with pytest.raises(ModelError, match="hidden information: column sees the same"):
+        edp_gym.solve(Blind(), **asked)

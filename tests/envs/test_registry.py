@@ -29,7 +29,9 @@ def test_the_hook_and_the_masks(env_id):
     env.observation_space.seed(0)
     for _ in range(5):
         wanted = env.observation_space.sample()
-        if variables := variables_of(env.observation_space):  # a Box may hold some whole numbers
+        if game := getattr(env.unwrapped, "game", None):  # it has only the states that are reached
+            wanted = game.states.point(env.observation_space.np_random.integers(game.states.size))
+        elif variables := variables_of(env.observation_space):  # a Box may hold some whole numbers
             wanted = np.where(variables.strides, np.floor(wanted), wanted).astype(wanted.dtype)
         assert data_equivalence(env.reset(options={"state": wanted})[0] + 0 * wanted, wanted + 0)
         if isinstance(env.action_space, gym.spaces.Discrete):

@@ -27,7 +27,7 @@ from edp_gym.adapters.from_env.restore_check import CHECKED_STEPS, CannotRestore
 from edp_gym.adapters.from_env.snapshots import Snapshots
 from edp_gym.adapters.from_env.wrappers import active_wrappers, find, unrendered
 from edp_gym.aliases import Bools, Env
-from edp_gym.errors import TooManyStatesError
+from edp_gym.errors import HiddenStateError, TooManyStatesError
 from edp_gym.models import spaces
 from edp_gym.models.model import TERMINATED
 from edp_gym.models.spaces.numbering import OpenNumbering
@@ -45,6 +45,8 @@ _MOST_FLOAT_STATES = 10_000
 
 class ModelFinder:
     """Builds an env's models. `notes` are for a report, and `warnings` are not yet `issued`."""
+
+    refuses_hidden = False  # rather than average over what an observation hides
 
     def __init__(
         self,
@@ -109,6 +111,8 @@ class ModelFinder:
 
     def _after_checks(self, numbered: NumberedEnv) -> EnvModel:
         check = RestoreCheck(self._numbered(), self._average_hidden)
+        if check.hidden and self.refuses_hidden:
+            raise HiddenStateError(check.warnings[-1].partition(". ")[0] + ".")
         self.notes += check.notes
         self.warnings += check.warnings
         if check.has_hook:

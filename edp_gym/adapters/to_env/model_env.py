@@ -8,7 +8,7 @@ import numpy as np
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats
 from edp_gym.errors import ModelError, shown
-from edp_gym.models.game import FixedOpponent, Game
+from edp_gym.models.game_model import FixedOpponent, GameModel
 from edp_gym.models.newsvendor import NewsvendorModel
 from edp_gym.models.noise import NoiseDistribution
 from edp_gym.models.spaces.numbering import nearest_feasible
@@ -71,7 +71,9 @@ def require_no_rendering(render_mode: str | None) -> None:
 class GameEnv(ModelEnv):
     """A game as an env for player 1. `strategy` holds player 2's probabilities, (S, B)."""
 
-    def __init__(self, game: Game, strategy: Floats, max_episode_steps: int | None = None) -> None:
+    def __init__(
+        self, game: GameModel, strategy: Floats, max_episode_steps: int | None = None
+    ) -> None:
         self.game = game
         super().__init__(FixedOpponent(game, strategy), max_episode_steps)
 

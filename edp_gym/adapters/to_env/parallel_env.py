@@ -6,7 +6,7 @@ import numpy as np
 from pettingzoo import ParallelEnv
 
 from edp_gym.aliases import Env
-from edp_gym.models.game import Game
+from edp_gym.models.game_model import GameModel
 from edp_gym.models.spaces.numbering import nearest_feasible
 
 
@@ -16,7 +16,7 @@ class ParallelGame(ParallelEnv):  # type: ignore[misc]
     metadata: ClassVar[dict[str, Any]] = {"name": "edp_game_v0", "render_modes": []}
     render_mode = None
 
-    def __init__(self, game: Game, joint_env: Env) -> None:
+    def __init__(self, game: GameModel, joint_env: Env) -> None:
         self.game, self._env = game, joint_env
         self.possible_agents, self.agents = ["player_1", "player_2"], list[str]()
         choices = game.actions, game.opponent_actions
@@ -37,8 +37,9 @@ class ParallelGame(ParallelEnv):  # type: ignore[misc]
             int(nearest_feasible(mask, self._choices[agent].index(actions[agent])))
             for agent, mask in self._masks.items()
         )
+        joint = int(self.game.players.joined(self._state, action, reply))
         state, reward, terminated, truncated, _ = self._env.step(
-            action * self.game.shape[2] + reply
+            self.game.joint.actions.point(joint)
         )
         observations, infos = self._observe(state)
         players, self.agents = self.possible_agents, [] if terminated or truncated else self.agents
@@ -56,10 +57,14 @@ class ParallelGame(ParallelEnv):  # type: ignore[misc]
 
     def _observe(self, observation: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         self._state = self.game.states.index(observation)
-        both = self.game.joint.feasible[self._state].reshape(self.game.shape[1:])
-        self._masks = dict(zip(self.possible_agents, (both.any(1), both.any(0)), strict=True))
+        players, joint = self.game.players.at(np.array([self._state])), self.game.joint.feasible
+        self._masks = {
+            agent: players.feasible(k, joint[[self._state]])[0]
+            for k, agent in enumerate(self.possible_agents)
+        }
         infos = {agent: {"action_mask": m.astype(np.int8)} for agent, m in self._masks.items()}
         return {agent: self._as_array() for agent in self.possible_agents}, infos
 
     def _as_array(self) -> Any:
-        return np.asarray(self.state())[()]
+        state = self.state()
+        return state if isinstance(state, dict) else np.asarray(state)[()]

@@ -10,7 +10,7 @@ from edp_gym.aliases import Bools, Floats, Ints
 from edp_gym.bellman.criteria.criterion import Criterion, Solution
 from edp_gym.bellman.criteria.discounted import Discounted
 from edp_gym.bellman.criteria.horizon import Horizon
-from edp_gym.bellman.criteria.total import Total, without_traps
+from edp_gym.bellman.criteria.total import Total, with_infinities
 from edp_gym.bellman.operators.expectation import Expectation
 from edp_gym.bellman.operators.matrix import MatrixExpectation, WithDeadEnds
 from edp_gym.errors import InfiniteTotalError
@@ -138,8 +138,8 @@ def _around_traps(
     try:
         return criterion.optimise(problem, tolerance, guess)
     except InfiniteTotalError:
-        solution = without_traps(problem.enumerated(problem.feasible))
-        if solution is None or np.isneginf(solution.values[start > 0]).any():
+        solution = with_infinities(problem.enumerated(problem.feasible))
+        if np.isposinf(solution.values).any() or np.isneginf(solution.values[start > 0]).any():
             raise
         return solution
 

@@ -59,22 +59,24 @@ class Total(Criterion):
         return _best(problem.enumerated(problem.feasible), values)
 
 
-def without_traps(table: PairTable) -> Solution | None:
-    """The optimum, with −∞ wherever every policy may lose for ever. None if one may gain so."""
+def with_infinities(table: PairTable) -> Solution:
+    """The optimum: +∞ where a cycle may be at no loss, and −∞ where all risk a losing one."""
     from edp_gym.bellman.operators import graphs
     from edp_gym.bellman.operators.undiscounted import best_gains
 
-    loops, guess = graphs.end_components(table), np.zeros(table.n_states)
-    inside = table.rows(loops.rows).within(loops.members)
-    _, _, gains, error = best_gains(inside, guess[loops.members], 0.0)
+    loops, zeros = graphs.end_components(table), np.zeros(table.n_states)
+    gains, inside = zeros.copy(), table.rows(loops.rows).within(loops.members)
+    _, _, gains[loops.members], error = best_gains(inside, zeros[loops.members], 0.0)
     goal = graphs.end_components(table, table.rewards == 0).members
     proper = graphs.steer(table, table.best(table.rewards), goal=goal)[1]
-    if proper.all() or not proper.any() or (gains[~proper[loops.members]] >= -error).any():
-        return None
-    safe = proper[table.states] & (table.probability(~proper[table.moves.indices]) == 0)
-    traps = np.flatnonzero(~proper)
-    solution = _best(table.rows(safe).with_terminal_rows(traps, np.zeros(len(traps)), 0), guess)
-    return solution._replace(values=np.where(proper, solution.values, -np.inf))
+    profitable = loops.members & (gains > np.where(proper, 2 * error, -error - 1e-300))
+    unbounded = graphs.may_reach(table, profitable)
+    safe = (proper & ~unbounded)[table.states]
+    safe &= table.probability(~proper[table.moves.indices]) == 0
+    others = np.flatnonzero(unbounded | ~proper)
+    solution = _best(table.rows(safe).with_terminal_rows(others, zeros[others], 0), zeros)
+    values = np.select([unbounded, proper], [np.inf, solution.values], -np.inf)
+    return solution._replace(values=values)
 
 
 def _best(table: PairTable, guess: Floats) -> Solution:

@@ -30,9 +30,12 @@ class MatrixExpectation(Expectation):
     ) -> None:
         pointers = pointers.astype(np.int64, copy=False).view(np.uint64)
         columns = columns.astype(np.int32, copy=False).view(np.uint32)
-        self._rows: Rows = pointers[:-1], pointers[1:], columns, weights
+        self.rows: Rows = pointers[:-1], pointers[1:], columns, weights
         self.feasible = feasible
-        self.rewards = np.where(feasible, rewards.reshape(feasible.shape), -np.inf)
+        self.rewards = rewards.reshape(feasible.shape)
+        is_small = feasible.size < 10**7  # a copy of a larger table is worth avoiding
+        if is_small or ((self.rewards != -np.inf) > feasible).any():
+            self.rewards = np.where(feasible, self.rewards, -np.inf)
         self.can_terminate = can_terminate or not feasible.any(axis=1).all()
         self.relax_work = 5.0 * (len(columns) + feasible.size)
 
@@ -48,7 +51,7 @@ class MatrixExpectation(Expectation):
 
     def matrix(self) -> Any:
         """The transition matrix, as a SciPy CSR array."""
-        return _as_scipy(self._rows, len(self.feasible))
+        return _as_scipy(self.rows, len(self.feasible))
 
     def enumerated(self, allowed: Bools) -> PairTable:
         return PairTable.of(allowed, self.rewards[allowed], self.matrix()[np.flatnonzero(allowed)])
@@ -58,27 +61,27 @@ class MatrixExpectation(Expectation):
         return np.asarray(probed if probed[np.isfinite(probed)].any() else self.rewards)
 
     def action_values(self, values: Floats, gamma: float) -> Floats:
-        return _backup(self._rows, self.rewards.ravel(), values, gamma).reshape(self.rewards.shape)
+        return _backup(self.rows, self.rewards.ravel(), values, gamma).reshape(self.rewards.shape)
 
     def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
         best, policy = np.empty(len(values)), np.empty(len(values), np.int64)
 
         def run(a: int, b: int) -> None:
-            sparse_rows.greedy(self._rows, self.rewards, values, gamma, a, b, best, policy)
+            sparse_rows.greedy(self.rows, self.rewards, values, gamma, a, b, best, policy)
 
-        in_threads(run, len(values), _work(sparse_rows.greedy, self._rows))
+        in_threads(run, len(values), _work(sparse_rows.greedy, self.rows))
         return best, policy
 
     def relax(self, values: Floats, gamma: float, sweeps: int) -> float:
         policy = np.zeros(len(values), np.int64)
-        sparse_rows.relax(self._rows, self.rewards, values, gamma, policy)
+        sparse_rows.relax(self.rows, self.rewards, values, gamma, policy)
         if not sweeps:
             return 1.0
-        policy_rows = sparse_rows.select(self._rows, self.rewards, policy)
+        policy_rows = sparse_rows.select(self.rows, self.rewards, policy)
         return sparse_rows.relax_policy(*policy_rows, values, gamma, sweeps)
 
     def chain(self, policy: Ints) -> Chain:
-        return _MatrixChain(*sparse_rows.select(self._rows, self.rewards, policy))
+        return _MatrixChain(*sparse_rows.select(self.rows, self.rewards, policy))
 
 
 class _MatrixChain(Chain):
@@ -104,7 +107,8 @@ def _as_scipy(rows: Rows, n_states: int) -> Any:
 
     starts, stops, columns, weights = rows
     size = int(stops[-1])
-    pointers = np.append(starts, stops[-1:]).astype(np.int32 if size < 2**31 else np.int64)
+    kind = np.int32 if size < 2**31 else np.int64
+    pointers = np.concatenate([starts, stops[-1:]], dtype=kind, casting="unsafe")
     parts = weights[:size], columns[:size].view(np.int32), pointers
     return sparse.csr_array(parts, (len(starts), n_states))
 

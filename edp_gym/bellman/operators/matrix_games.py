@@ -1,4 +1,4 @@
-"""Zero-sum matrix games, one for each state, and best responses. The row player maximises."""
+"""Zero-sum matrix games, one for each state. The row player maximises."""
 
 import functools
 from collections.abc import Callable
@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from edp_gym.aliases import Bools, Floats, Ints
-from edp_gym.bellman.operators.expectation import Chain, Expectation, PairTable
+from edp_gym.aliases import Floats
+from edp_gym.bellman.operators.responses import Players
 from edp_gym.errors import ModelError
 from edp_gym.runtime.compiler.intrinsics import natural
 from edp_gym.runtime.compiler.kernels import fuse
@@ -31,6 +31,31 @@ class Solutions(NamedTuple):
     gap: float
 
 
+def solve_stages(
+    q: Floats, players: Players, strategies: str = "mixed", name: Callable[[int], str] = str
+) -> Solutions:
+    """Solve each state's game of the joint action values `q`. A turn is a maximum or a minimum."""
+    if not players.take_turns:
+        return solve_games(q.reshape(-1, *players.counts), strategies, name)
+    states = np.arange(len(q))
+    best = np.where(players.turns[:, None] & (q > -np.inf), -q, q).argmax(axis=1)
+    rows, columns = (
+        1.0 * (a[:, None] == np.arange(q.shape[1])) for a in players.split(states, best)
+    )
+    return Solutions(np.nan_to_num(q[states, best], neginf=0), rows, columns, 0.0)
+
+
+def solve_turn(q: Floats, minimises: bool, x: Floats, y: Floats) -> float:
+    """As `solve_stages` for one turn, in a kernel. It fills in the strategies."""
+    sign, top, best = -1.0 if minimises else 1.0, -np.inf, 0
+    for action in range(len(q)):
+        x[action] = y[action] = 0.0
+        if q[action] > -np.inf and sign * q[action] > top:
+            top, best = sign * q[action], action
+    x[0 if minimises else best] = y[best if minimises else 0] = 1.0
+    return 0.0 if top == -np.inf else sign * top
+
+
 def solve_games(
     payoffs: Floats, strategies: str = "mixed", name: Callable[[int], str] = str
 ) -> Solutions:
@@ -45,7 +70,7 @@ def solve_games(
 
     in_threads(run, n_games, 4 * payoffs.size)
     for k in np.flatnonzero(np.isinf(gaps)):
-        values[k], gaps[k] = _fall_back(payoffs[k], rows[k], columns[k], name(int(k)))
+        values[k], gaps[k] = fall_back(payoffs[k], rows[k], columns[k], name(int(k)))
     return Solutions(values, rows, columns, float(gaps.max()))
 
 
@@ -95,7 +120,7 @@ def solve_game(payoff: Floats, kind: int, x: Floats, y: Floats, space: Any) -> t
     if upper - lower == np.inf:
         return lower, np.inf
     _simplex(payoff, lower, upper - lower, x, y, space[0], space[1], column, _PIVOT)
-    row_level, column_level = _security(payoff, x, y, row, column)
+    row_level, column_level = security(payoff, x, y, row, column)
     sound = column_level - row_level <= _GAP * (upper - lower) + _ROUNDING * size
     return (
         ((row_level + column_level) / 2, abs(column_level - row_level))
@@ -160,7 +185,7 @@ def _simplex(
             y[labels[n + i]] = max(table[i, n], 0)
 
 
-def _security(payoff: Floats, x: Floats, y: Floats, row: int, column: int) -> tuple[float, float]:
+def security(payoff: Floats, x: Floats, y: Floats, row: int, column: int) -> tuple[float, float]:
     """Normalise x and y, and return their security levels. `row` and `column` are feasible."""
     m, n = payoff.shape
     x_total, y_total = x.sum(), y.sum()
@@ -186,7 +211,7 @@ def _security(payoff: Floats, x: Floats, y: Floats, row: int, column: int) -> tu
     return row_level, column_level
 
 
-def _fall_back(payoff: Floats, x: Floats, y: Floats, name: str) -> tuple[float, float]:
+def fall_back(payoff: Floats, x: Floats, y: Floats, name: str) -> tuple[float, float]:
     """Solve by HiGHS, or in exact arithmetic if the game is too nearly degenerate for that."""
     rows, columns = (payoff != -np.inf).any(axis=1), (payoff != -np.inf).any(axis=0)
     game = payoff[np.ix_(rows, columns)]
@@ -195,7 +220,7 @@ def _fall_back(payoff: Floats, x: Floats, y: Floats, name: str) -> tuple[float, 
     rounding_scales = {_by_highs: max(abs(lower), abs(upper)), _by_fractions: size}
     for method, rounding_scale in rounding_scales.items() if size < _LARGEST else ():
         row_mix, column_mix = method(game, lower, upper - lower)
-        row_level, column_level = _security(game, row_mix, column_mix, 0, 0)
+        row_level, column_level = security(game, row_mix, column_mix, 0, 0)
         if column_level - row_level <= _GAP * (upper - lower) + _ROUNDING * rounding_scale:
             x[:], y[:] = 0, 0
             x[rows], y[columns] = row_mix, column_mix
@@ -225,64 +250,3 @@ def _by_fractions(game: Floats, lower: float, spread: float) -> tuple[Floats, Fl
     game, table = exactly(game), table.astype(object)
     _simplex(game, exactly(lower), exactly(spread), x, y, table, labels, first=0, tiny=0)
     return x, y
-
-
-def uniform(feasible: Bools) -> Floats:
-    """The uniform strategy over feasible actions. A state that is not in use gets the first."""
-    weights = feasible.astype(float)
-    weights[:, 0] += ~feasible.any(axis=1)
-    return np.asarray(weights / weights.sum(axis=1, keepdims=True))
-
-
-class Response(Expectation):
-    """The problem of `player` against `strategy`. Player 2 maximises the negated rewards."""
-
-    def __init__(self, joint: Expectation, player: int, strategy: Floats) -> None:
-        self.joint, self._player, self._strategy = joint, player, strategy
-        self.feasible = np.asarray(self._by_own_action(joint.feasible).any(axis=2))
-
-    @property
-    def can_terminate(self) -> bool:  # type: ignore[override]
-        return self.joint.can_terminate
-
-    def _by_own_action(self, table: Any) -> Any:
-        n_states, n_theirs = self._strategy.shape
-        if self._player == 1:
-            return table.reshape(n_states, -1, n_theirs)
-        return table.reshape(n_states, n_theirs, -1).transpose(0, 2, 1)
-
-    def enumerated(self, allowed: Bools) -> PairTable:
-        from scipy import sparse
-
-        joint, theirs = self.joint.enumerated(self.joint.feasible), self._strategy.shape[1]
-        action, reply = np.divmod(joint.actions, theirs)
-        if self._player == 2:
-            reply, action = np.divmod(joint.actions, allowed.shape[1])
-        places = joint.states * allowed.shape[1] + action, np.arange(len(action))
-        probabilities = self._strategy[joint.states, reply]
-        mix = sparse.csr_array((probabilities, places), (allowed.size, len(action)))[
-            allowed.ravel()
-        ]
-        sign = 1 if self._player == 1 else -1
-        return PairTable.of(allowed, sign * (mix @ joint.rewards), mix @ joint.moves)
-
-    def action_values(self, values: Floats, gamma: float) -> Floats:
-        sign = 1 if self._player == 1 else -1
-        q = np.where(self.joint.feasible, self.joint.action_values(sign * values, gamma), 0)
-        mean = np.einsum("sab,sb->sa", self._by_own_action(q), self._strategy)
-        return np.where(self.feasible, sign * mean, -np.inf)
-
-    def greedy_backup(self, values: Floats, gamma: float) -> tuple[Floats, Ints]:
-        q = self.action_values(values, gamma)
-        return q.max(axis=1), q.argmax(axis=1)
-
-    def chain(self, policy: Ints) -> Chain:
-        return _ResponseChain(self, policy)
-
-
-class _ResponseChain(Chain):
-    def __init__(self, response: Response, policy: Ints) -> None:
-        self._response, self._places = response, (np.arange(len(policy)), policy)
-
-    def backup(self, values: Floats, gamma: float) -> Floats:
-        return self._response.action_values(values, gamma)[self._places]

@@ -108,6 +108,40 @@ class Certificate:
         return "\n".join([*lines, *doubts(self.assumptions)])
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class GameCertificate(Certificate):
+    """`lower` is what the first player's strategy secures against a best response, and `upper` the
+    most that the opponent's concedes to one. The game's value lies between them."""
+
+    def rows(self) -> Rows:
+        (name, _), (_, gap), *others = super().rows()
+        return [(name, self._guarantees), ("Gap between them", gap), *others]
+
+    @property
+    def _guarantees(self) -> str:
+        low, high = map(rounded, self.at_start, (math.floor, math.ceil), (8, 8))
+        return (
+            f"the first player's strategy secures at least {low + 0:.8g}, and the opponent's "
+            f"concedes at most {high + 0:.8g}"
+        )
+
+    def __str__(self) -> str:
+        how = "Against exact best responses"
+        if self.delta:
+            how = f"With probability at least {1 - self.delta:.12g} ({self.samples:,} samples)"
+        gap = rounded(self.gap, math.ceil, 4 if self.delta else 1)
+        lines = [
+            f"{how}, {self._guarantees}.",
+            f"That is the {self.score_name} from the start. In every state the two are within "
+            f"{gap:.4g}.",
+        ]
+        if self.gap == math.inf and self.delta:
+            lines.append(
+                "These samples cannot rule out any total. Give value_range, or more samples."
+            )
+        return "\n".join([*lines, *doubts(self.assumptions)])
+
+
 def doubts(assumptions: Iterable[str]) -> list[str]:
     """A sentence for each assumption, but for those that nearly always hold."""
     return [f"This assumes that {text}." for text in assumptions if not text.startswith(_ROUTINE)]
@@ -268,8 +302,13 @@ class ConstrainedCertificate(StartCertificate):
         return "\n".join([*lines, *self.reasons, *doubts(self.assumptions)])
 
 
+def to_saved(certificate: Certificate | StartCertificate) -> dict[str, Any]:
+    is_of_game = {"game": True} if isinstance(certificate, GameCertificate) else {}
+    return dataclasses.asdict(certificate) | is_of_game
+
+
 def from_saved(saved: dict[str, Any]) -> Certificate | StartCertificate:
-    """The inverse of `dataclasses.asdict`, after a round trip through JSON."""
     fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in saved.items()}
-    kind = ConstrainedCertificate if "limits" in saved else StartCertificate
-    return Certificate(**fields) if "lower" in saved else kind(**fields)
+    if "lower" in saved:
+        return (GameCertificate if fields.pop("game", False) else Certificate)(**fields)
+    return (ConstrainedCertificate if "limits" in saved else StartCertificate)(**fields)

@@ -57,7 +57,7 @@ class Bound(NamedTuple):
         played[np.arange(len(played)), policy] = 1
         means = np.where(trusted, -np.inf, last.means)
         floor = np.nan_to_num(means.max(axis=1, keepdims=True), neginf=0)
-        return cls(scores, played, np.maximum(_targets(last) - floor, 0) * ~trusted)
+        return cls(scores, played, np.maximum(targets_of(last) - floor, 0) * ~trusted)
 
 
 class ErrorBound(ABC):
@@ -93,8 +93,8 @@ class _FixedPoint(ErrorBound):
         return side.backup(values)
 
     def _step(self, at: Backup, side: Side) -> Solution:
-        allowed, targets = side.backup.allowed, _targets(at) + 100 * _rounding(at)
-        least = max((at.ucbs[allowed] - at.means[allowed]).min(), 100 * _rounding(at))
+        allowed, targets = side.backup.allowed, targets_of(at) + 100 * rounding_of(at)
+        least = max((at.ucbs[allowed] - at.means[allowed]).min(), 100 * rounding_of(at))
         tolerance = self.constant_score(_SLACK * least / 4) or 1e-300
         linearisation = side.backup.linearisation(at, targets, side.trusted)
         solution: Solution = self.criterion.optimise(linearisation, tolerance, at.values)
@@ -119,12 +119,12 @@ class _FixedPoint(ErrorBound):
         return Bound.of(scores, last, policy, side.trusted)
 
 
-def _targets(backup: Backup) -> Floats:
+def targets_of(backup: Backup) -> Floats:
     margins = backup.ucbs - np.nan_to_num(backup.means, neginf=0)
     return backup.ucbs + _SLACK * np.maximum(margins, 0)
 
 
-def _rounding(backup: Backup) -> float:
+def rounding_of(backup: Backup) -> float:
     return _ROUNDING * float(np.abs(backup.values).max() + np.abs(backup.best).max())
 
 
@@ -133,7 +133,7 @@ def _residual(backup: Backup, side: Side) -> float:
     changes = (backup.best - backup.values)[side.backup.in_use]
     return float(
         changes.max(initial=0 if side.backup.limits.can_terminate else -np.inf)
-    ) + _rounding(backup)
+    ) + rounding_of(backup)
 
 
 class _Discounted(_FixedPoint):
@@ -143,7 +143,7 @@ class _Discounted(_FixedPoint):
     def _proved(self, backup: Backup, side: Side) -> Floats:
         """MacQueen's bound."""
         beyond: float = self.criterion.gamma * self.constant_score(_residual(backup, side))
-        return backup.best + _rounding(backup) + beyond
+        return backup.best + rounding_of(backup) + beyond
 
 
 class _Average(_FixedPoint):
@@ -180,7 +180,7 @@ class _Total(_FixedPoint):
         return backed_up
 
     def _proved(self, backup: Backup, side: Side) -> Floats:
-        falls = backup.ucbs + _rounding(backup) < backup.values[:, None]
+        falls = backup.ucbs + rounding_of(backup) < backup.values[:, None]
         known = backup.values[:, None] >= self.trivial(side.backup.limits, side.backup.sign)
         proved = (falls | side.trusted | known).all()
         return backup.values if proved else np.full(len(falls), np.inf)
@@ -208,7 +208,7 @@ class _Horizon(ErrorBound):
                 backed_up.ucbs[others] = backed_up.means[others] = -np.inf
             optimistic = backed_up.ucbs.argmax(axis=1)
             now = Bound.of(
-                backed_up.best + _rounding(backed_up), backed_up, optimistic, side.trusted
+                backed_up.best + rounding_of(backed_up), backed_up, optimistic, side.trusted
             )
             values, played, excess = now.scores, played + now.played, excess + now.excess
         return Bound(values, played / horizon, excess / horizon)

@@ -15,6 +15,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from edp_gym import deadline, storage
 from edp_gym.adapters.from_env.wrappers import declared_time_limit
+from edp_gym.adapters.kinds import is_game
 from edp_gym.adapters.metric_means import NoExactMeansError
 from edp_gym.adapters.policies import policy_table
 from edp_gym.adapters.task import FEW_STATES, Task
@@ -119,7 +120,8 @@ def write_page(
     with part("policy"):
         parts["picture"] = _encoded(agent.plot())
     with part("paths"):
-        episodic = criterion.needs_termination and (declared_time_limit(task.env) or 200)
+        limit = None if is_game(task.given) else declared_time_limit(task.env)
+        episodic = criterion.needs_termination and (limit or 200)
         steps, rng = criterion.horizon or episodic or _STEPS, evaluation_stream(agent.seed)
         count = int(np.clip((5e5 if task.problem else 2e4) / steps, 20, _PATHS))
         with deadline.within(seconds, cuts=True):
@@ -183,6 +185,8 @@ def _paths_within(
 
 def _can_afford_metrics(task: Task, agent: Agent, spare: float) -> bool:
     """Each metric takes an evaluation of its own, which on an env is as long as the policy's."""
+    if is_game(task.given):
+        return False
     if agent.access == "tables":
         return bool(task.problem or task.native_model or agent.model.n_pairs <= _FEW_PAIRS)  # type: ignore[attr-defined]
     return bool(task.problem or task.native_model) and spare == math.inf

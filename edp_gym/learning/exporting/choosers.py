@@ -161,6 +161,29 @@ class Table:
 
 
 @dataclasses.dataclass
+class Strategies:
+    """Both players' probabilities. Each player has sorted `keys`, time · states + state, and for
+    each key a row of action in `moves` and its share."""
+
+    states: NDArray
+    keys: list[Ints]
+    moves: list[NDArray]
+    shares: list[Floats]
+
+    @functools.cached_property
+    def _places(self) -> dict[tuple[float, ...], int]:
+        return {tuple(row): k for k, row in enumerate(self.states.tolist())}
+
+    def __call__(self, player: int, row: Floats, t: int) -> list[tuple[NDArray, float]]:
+        key = t * len(self.states) + self._places.get(tuple(row), -(t + 1) * len(self.states))
+        spans = [slice(*keys.searchsorted([key, key + 1])) for keys in self.keys]
+        if all(span.start == span.stop for span in spans):
+            raise ValueError(f"No game from the start reaches the state {row.tolist()}.")
+        span = spans[player]
+        return list(zip(self.moves[player][span], self.shares[player][span].tolist(), strict=True))
+
+
+@dataclasses.dataclass
 class GridPolicy:
     """It interpolates the action values `q` or, with none, has `choices` at the nearest node."""
 
@@ -282,6 +305,18 @@ def listed(agent: Any) -> Table:
     guesses = listing.actions and not variables_of(agent.observation_space)
     fallback = listing.actions.rows(0) if guesses else None
     return Table(listing.states.rows(used), choices, moves, fallback, has_floats)
+
+
+def mixed(table: Any) -> Strategies:
+    """From a `StrategyTable`."""
+    used, places = np.unique(table.used, return_inverse=True)
+    out = Strategies(table.states.rows(used), [], [], [])
+    for player, actions in enumerate(table.numberings):
+        rows, chosen, shares = table.played(player)
+        out.keys.append(table.times[rows] * len(used) + places[rows])
+        out.moves.append(actions.rows(chosen))
+        out.shares.append(shares)
+    return out
 
 
 def on_grid(agent: Any, q: Floats | None, asks: bool) -> GridPolicy:

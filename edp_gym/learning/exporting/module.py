@@ -24,7 +24,7 @@ from edp_gym.learning.fitting.actor import Actor
 from edp_gym.learning.fitting.network import Encoding, Network
 from edp_gym.learning.fitting.policy import PolicyNetwork
 from edp_gym.learning.fitting.stochastic_policy import StochasticPolicy
-from edp_gym.learning.policy_table import write_policy
+from edp_gym.learning.policy_table import lines_of, write_lines, write_policy
 from edp_gym.models.newsvendor import OrderRule
 from edp_gym.models.spaces import linear_constraints, numbering, projection
 from edp_gym.models.spaces.variables import variables_of
@@ -137,6 +137,22 @@ _POLICY = """def policy({signature}):
         {given},
     )
     return _RESULT.value(iter(_CHOOSE(limits, row, {time})))"""
+_STRATEGIES = """def strategy({signature}):
+    \"""The first player's (action, probability) pairs in this state.\"""{check}
+    played = _CHOOSE(0, row_of(_STATES, state), {time})
+    return [(_RESULT.value(iter(move)), share) for move, share in played]
+
+
+def opponent_strategy({signature}):
+    \"""The same for the opponent. A player who waits for its turn has none.\"""{check}
+    played = _CHOOSE(1, row_of(_STATES, state), {time})
+    return [(_ACTIONS.value(iter(move)), share) for move, share in played]
+
+
+def policy({signature}, rng=None):
+    \"""An action drawn from the first player's strategy or, if it waits, from the opponent's.\"""
+    actions, shares = zip(*strategy({signature}) or opponent_strategy({signature}))
+    return actions[np.random.default_rng(rng).choice(len(actions), p=shares)]"""
 _TIME_CHECK = """
     if t not in range({horizon}):
         raise ValueError(f"t must be from 0 to {last}, not {{t!r}}.")"""
@@ -149,7 +165,10 @@ def export(agent: Any, path: storage.PathLike) -> None:
     if Path(path).suffix.lower() == ".py":
         _write_module(Path(path), agent, *agent._chooser())
     elif Path(path).suffix.lower() == ".csv":
-        write_policy(agent, path)
+        is_game = hasattr(agent, "opponent_policy")
+        write_lines(path, lines_of(agent.tabulate_policy())) if is_game else write_policy(
+            agent, path
+        )
     else:
         raise ModelError(f"Name a module .py, or a table .csv, and not {Path(path).name!r}.")
 
@@ -160,6 +179,8 @@ def _write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> Non
         raise ModelError(f"{path} exists and is not an exported policy. Give another name.")
     literal, horizon = Literals(), horizon_of(agent)
     states, actions, result = _layouts(agent, isinstance(chooser, choosers.GridPolicy))
+    if is_game := isinstance(chooser, choosers.Strategies):
+        actions = points.layout_of(agent.opponent_actions.space, "action")
     asks = {"feasible", "action_bounds", "action_constraints"}.intersection(needs)
     needs = needs + ["enums"] * bool(
         asks and any(scalar.enum for scalar in states.scalars() + actions.scalars())
@@ -171,7 +192,7 @@ def _write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> Non
     )
     objects = "\n".join(f"{name} = {literal(value)}" for name, value in data)
     signature = ", ".join(["state", *["t"] * bool(horizon), *["*"] * bool(needs), *needs])
-    entry = _POLICY.format(
+    entry = (_STRATEGIES if is_game else _POLICY).format(
         signature=signature,
         check=_TIME_CHECK.format(horizon=horizon, last=horizon - 1) if horizon else "",
         enums="enums" if "enums" in needs else "()",
@@ -180,7 +201,7 @@ def _write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> Non
         ),
         time="int(t)" if horizon else 0,
     )
-    account = _account(agent, signature, states, actions, needs)
+    account = _account(agent, signature, states, result if is_game else actions, needs)
     parts = [
         f'{_MARK}, at version {edp_gym.__version__}.\n"""{account}"""',
         "\n".join(
@@ -225,6 +246,8 @@ def _account(agent: Any, signature: str, states: Any, actions: Any, needs: list[
         *["t: the steps taken so far, from 0."] * bool(horizon_of(agent)),
         *(f"{name}: {_ARGUMENTS[name]} The policy needs it, so pass it by name." for name in needs),
         f"It returns: {names(actions)}.",
+        *["The action is drawn at random: strategy and opponent_strategy give the probabilities."]
+        * hasattr(agent, "opponent_policy"),
     ]
     text = "\n".join(
         textwrap.fill(line, 96, initial_indent=" " * 4, subsequent_indent=" " * 8) for line in lines

@@ -137,6 +137,8 @@ class BatchedRows:
 
     def of(self, codes: Ints) -> list[Chunk]:
         chunks, n_actions = list[Chunk](), len(self._code.usable)
+        if (self.states + len(codes)) * n_actions > MOST_ENTRIES:  # infeasible pairs take room too
+            raise NotBatchableError
         if not self.states and len(codes) * n_actions > 2 * _TRIAL_PAIRS:
             self._chunk(codes[(scattered(-(-_TRIAL_PAIRS // n_actions)) * len(codes)).astype(int)])
         while len(codes):

@@ -1,7 +1,6 @@
 """Enumerates the outcomes of a `Problem`'s discrete draws, and makes its transition table."""
 
 import contextlib
-import copy
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -321,16 +320,19 @@ def no_longer_closed() -> ModelError:
     )
 
 
-def _enumerate_all(enumeration: Enumeration, feasible: Bools, keep: bool) -> list[PairBatch]:
+def _enumerate_all(
+    enumeration: Enumeration, feasible: Bools, keep: Callable[[int, PairBatch], None]
+) -> None:
+    """`keep` is given each batch and its first pair, in any order. It must copy what it needs."""
     work = enumeration.cost.paths * np.count_nonzero(feasible)
     if work > enumeration.limit(MAX_TOTAL_PATHS):
         raise TooManyOutcomesError(f"its steps have about {work:.2g} outcomes of the draws in all")
-    parts: dict[int, list[PairBatch]] = {}
     asked = []
 
-    def run(a: int, b: int) -> None:
-        batches = enumeration.batches(a, b, room := enumeration.new_workspace())
-        parts[a] = [copy.deepcopy(batch) for batch in batches if keep]
+    def run(first: int, stop: int) -> None:
+        for batch in enumeration.batches(first, stop, room := enumeration.new_workspace()):
+            keep(first, batch)
+            first += len(batch.rewards)
         asked.append(logged_draws(EnumeratingRng(*room)))
 
     with counting_steps("Enumerating the transitions"):
@@ -338,25 +340,34 @@ def _enumerate_all(enumeration: Enumeration, feasible: Bools, keep: bool) -> lis
     if None not in asked:
         draws = sorted({draw for logged in asked for draw in logged or ()})
         enumeration.logged_draws = draws if len(draws) < MAX_LOGGED_DRAWS else None
-    return [batch for first in sorted(parts) for batch in parts[first]]
 
 
 @adapting
 def survey(enumeration: Enumeration, feasible: Bools) -> None:
     """Enumerate every pair only to fill in `logged_draws`."""
-    _enumerate_all(enumeration, feasible, keep=False)
+    _enumerate_all(enumeration, feasible, keep=lambda first, batch: None)
 
 
 def _searched(enumeration: Enumeration, feasible: Bools) -> PairBatch:
     entries = enumeration.cost.entries * np.count_nonzero(feasible)
     validation.require_memory(
-        (28 + 60 * enumeration.simulator.semi_markov) * entries + 40 * feasible.size,
+        (28 + 60 * enumeration.simulator.semi_markov) * entries + 30 * feasible.size,
         f"A table of {entries:.2g} transitions",
         "Use an agent that samples, such as PooledEVI or EVI.",
     )
-    parts = _enumerate_all(enumeration, feasible, keep=True)
+    rewards, lengths = np.empty(feasible.size), np.empty(feasible.size, np.int64)
+    parts: dict[int, list[Any]] = {}
+
+    def keep(first: int, batch: PairBatch) -> None:
+        pairs = slice(first, first + len(batch.rewards))
+        rewards[pairs], lengths[pairs] = batch.rewards, np.diff(batch.ends, prepend=0)
+        parts[first] = [column.copy() for column in batch[2:5]]
+
+    _enumerate_all(enumeration, feasible, keep)
     enumeration.kernel.warn_if_slow()
-    return PairBatch.joined(parts)
+    columns = zip(*(parts.pop(first) for first in sorted(parts)), strict=True)
+    following, weights, durations = map(np.concatenate, columns)
+    return PairBatch(rewards, np.cumsum(lengths, out=lengths), following, weights, durations, 0)
 
 
 @adapting
@@ -372,8 +383,7 @@ def table(enumeration: Enumeration, feasible: Bools) -> MatrixExpectation:
     warn_if_unfaded(enumeration.truncation)
     finite = feasible & np.isfinite(rewards).reshape(feasible.shape)
     kind = MatrixExpectation if finite.any(axis=1).all() else WithDeadEnds
-    made = kind(
-        np.append(0, ends), following, weights, rewards, finite, len(terminal) + len(last) > 0
-    )
+    ends = np.append(0, ends)  # which lets the old array go before the next is made
+    made = kind(ends, following, weights, rewards, finite, len(terminal) + len(last) > 0)
     made.durations = durations if timed else None
     return made

@@ -4,7 +4,7 @@ import copy
 import difflib
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -98,7 +98,7 @@ class Problem:
         final_reward: Callable[[Any], Any] | None = None,
         duration: str | None = None,
     ) -> None:
-        words = _parameters("step", step, "state", "action", "rng")
+        words = parameter_words("step", step, "state", "action", "rng")
         self.step, self.start, self.feasible = step, start, feasible
         self.action_bounds, self.final_reward, self.duration = action_bounds, final_reward, duration
         self.action_constraints = action_constraints
@@ -125,9 +125,12 @@ class Problem:
         for name, parameters in _FUNCTIONS.items():
             function = getattr(self, name)
             if callable(function) or (function is not None and name != "start"):
-                _parameters(name, function, *parameters)
-                require_no_randomness(name, Capture(function), RANDOMNESS_CURE)
-                self._warn_of_misspelling(name, compared_strings(function))
+                self.check_function(name, function, parameters)
+
+    def check_function(self, name: str, function: Any, parameters: Sequence[str]) -> None:
+        parameter_words(name, function, *parameters)
+        require_no_randomness(name, Capture(function), RANDOMNESS_CURE)
+        self._warn_of_misspelling(name, compared_strings(function))
 
     def _warn_of_misspelling(self, name: str, compared: set[str]) -> None:
         """A test for a label that no variable has is never true, and raises no error."""
@@ -362,7 +365,7 @@ class Problem:
         return f"<Problem with states ({states}) and actions ({actions})>"
 
 
-def _parameters(name: str, function: Any, *words: str) -> list[str]:
+def parameter_words(name: str, function: Any, *words: str) -> list[str]:
     """The user's own word for each argument, unless that is a mere letter."""
     try:
         signature = inspect.signature(function)

@@ -42,8 +42,9 @@ def overloaded(function: _Function) -> _Function:
 
 
 def is_ours(function: types.FunctionType) -> bool:
-    """The envs and the planner write steps, as users do, so they do not count."""
-    return bool(re.match(r"edp_gym\.(?!envs|inventory)", str(function.__globals__.get("__name__"))))
+    """The envs, the planner and `Game` write steps, as users do, so they do not count."""
+    module = str(function.__globals__.get("__name__"))
+    return bool(re.match(r"edp_gym\.(?!envs|inventory|models\.problems\.game)", module))
 
 
 def is_jitted(value: Any) -> bool:

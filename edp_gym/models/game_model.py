@@ -1,90 +1,116 @@
-"""Two-player zero-sum Markov games, and the MDP that player 1 faces against a fixed opponent."""
+"""A zero-sum Markov game as a finite model, and the MDP of player 1 against a fixed opponent."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.aliases import Bools, Floats, Space
+from edp_gym.aliases import Bools, Floats, NDArray, Space
 from edp_gym.bellman.criteria.criterion import Criterion
-from edp_gym.bellman.criteria.discounted import Discounted
-from edp_gym.bellman.criteria.exact_scores import default_tolerance
-from edp_gym.bellman.criteria.horizon import Horizon
+from edp_gym.bellman.criteria.equilibrium import ExactGame
 from edp_gym.bellman.operators.expectation import Expectation
-from edp_gym.bellman.operators.matrix_games import Response, Solutions, solve_games
+from edp_gym.bellman.operators.responses import Players
 from edp_gym.bellman.operators.sampled import Step, first_above
-from edp_gym.errors import ModelError, shown
+from edp_gym.errors import ModelError, TooManyStatesError, shown
 from edp_gym.models.model import Model, require_room
 from edp_gym.models.noise import NoiseDistribution
+from edp_gym.models.problems.game import Game
+from edp_gym.models.problems.model import ProblemModel
 from edp_gym.models.simulator import Simulator, UserStep
 from edp_gym.models.spaces.numbering import Numbering
 from edp_gym.models.step_model import ExactCost, StepModel
 from edp_gym.models.tabular import TabularMDP
+from edp_gym.runtime.compiler.capture import Capture
 from edp_gym.runtime.compiler.intrinsics import borrow
 
-GAME_CRITERIA: tuple[type[Criterion], ...] = (Discounted, Horizon)
+# A table of more would take several GB.
+_MOST_STATES, _MOST_PAIRS = 10_000_000, 200_000_000
 
 
-class Game:
-    """A zero-sum Markov game. Player 1 maximises in `joint`, whose action a · B + b is (a, b)."""
+class GameModel:
+    """A zero-sum Markov game, as the model of its joint actions. The first player maximises.
 
-    def __init__(self, joint: Model, actions: Numbering, opponent_actions: Numbering) -> None:
+    Args:
+        turns_of: in a turn-based game, says for rows of states whether the opponent moves.
+        source: the `Game` or the env that it was made from.
+    """
+
+    def __init__(
+        self,
+        joint: Model,
+        actions: Numbering,
+        opponent_actions: Numbering,
+        turns_of: Callable[[NDArray], Bools] | None = None,
+        source: Any = None,
+    ) -> None:
         self.joint, self.states = joint, joint.states
         self.actions, self.opponent_actions = actions, opponent_actions
         self.shape = joint.n_states, actions.size, opponent_actions.size
+        self._turns_of, self.source = turns_of, source
+        self._rule = rule = getattr(source, "opponent_moves", None)
+        self._turns, self._asked = np.zeros((2, joint.n_states * bool(turns_of)), bool)
+        self._fingerprint = rule and Capture(rule).fingerprint
+
+    @property
+    def players(self) -> Players:
+        """An env's states are met as it is sampled, so whose turn they are is asked as needed."""
+        if self._turns_of and not self._asked.all():
+            new = np.flatnonzero(self.joint.feasible.any(axis=1) & ~self._asked)
+            self._turns[new], self._asked[new] = self._turns_of(self.states.rows(new)), True
+        return Players(self.shape[1:], self._turns)
+
+    def refresh(self) -> None:
+        """Take in any change to the user's code."""
+        self.joint.refresh()
+        self.refresh_turns()
+
+    def refresh_turns(self) -> None:
+        code = self._rule and Capture(self._rule)
+        if code and not (code.is_complete and code.fingerprint == self._fingerprint):
+            before, self._asked[:] = self.players.turns.copy(), False
+            if (self.players.turns != before).any():
+                self._turns[:] = before
+                raise ModelError(
+                    "opponent_moves has changed since this agent was built. Build a new one."
+                )
 
     @property
     def feasible(self) -> Bools:
-        return np.asarray(self.joint.feasible.reshape(self.shape).any(axis=2))
+        return self.players.feasible(0, self.joint.feasible)
 
     @property
     def opponent_feasible(self) -> Bools:
-        return np.asarray(self.joint.feasible.reshape(self.shape).any(axis=1))
+        return self.players.feasible(1, self.joint.feasible)
 
-    def solve_stage(self, q: Floats, strategies: str = "mixed") -> Solutions:
-        """Solve the matrix game that the joint action values `q` make in each state."""
-        return solve_games(q.reshape(self.shape), strategies, self.states.name)
-
-    def backup(self, problem: Expectation, values: Floats, gamma: float, how: str) -> Solutions:
-        """Shapley's operator."""
-        return self.solve_stage(problem.action_values(values, gamma), how)
-
-    def induct(self, problem: Expectation, criterion: Horizon, how: str = "mixed") -> Solutions:
-        """Backward induction. The values and strategies are by time, and `gap` is the total."""
-
-        def backup(ahead: Floats) -> tuple[Floats, ...]:
-            *tables, gap = self.backup(problem, ahead, criterion.gamma, how)
-            return *tables, np.array([gap])
-
-        values, rows, columns, gaps = criterion.induct(backup, self.shape[0])
-        return Solutions(values, rows, columns, float(gaps.sum()) + criterion.rounding(values))
-
-    def equilibrium(self, criterion: Criterion) -> Solutions:
-        """The equilibrium at time 0, by backward induction or Shapley's value iteration."""
-        problem, values = self.joint.expectation(), np.zeros(self.shape[0])
-        if isinstance(criterion, Horizon):
-            values, rows, columns, gap = self.induct(problem, criterion)
-            return Solutions(values[0], rows[0], columns[0], gap)
-        assert isinstance(criterion, Discounted)
-        for _ in range(int(criterion.accumulated(80))):
-            stage = self.backup(problem, values, criterion.gamma, "mixed")
-            bracket = criterion.bracket(values, stage.values, problem.can_terminate)
-            if bracket.error <= max(1e-10 * np.abs(stage.values).max(), 4 * bracket.resolution):
-                break
-            values = stage.values
-        return stage._replace(values=bracket.estimate)
+    def exact(self, criterion: Criterion, table: Expectation | None = None) -> ExactGame:
+        """With its true transitions, or with those of an estimated `table`."""
+        table = table or self.joint.expectation()
+        return ExactGame(table, self.players, criterion.on(self.joint), self.states.name)
 
 
-def guaranteed(joint: Expectation, strategy: Floats, criterion: Criterion) -> Floats:
-    """What player 1's strategy, which may be by time, earns against a best response."""
-    if strategy.ndim == 2:
-        response = Response(joint, 2, strategy)
-        return -criterion.optimise(response, default_tolerance(joint.typical_rewards()) / 10).scores
-    loss = np.zeros(strategy.shape[1])
-    for stage in strategy[::-1]:
-        loss, _ = Response(joint, 2, stage).greedy_backup(loss, criterion.gamma)
-    return -loss
+def model_of_game(game: Game, horizon: int | None = None) -> GameModel:
+    """Over the states that can be reached, within the horizon if there is one."""
+    most = int(min(_MOST_STATES, _MOST_PAIRS // game.problem.actions.size))
+    try:
+        joint = ProblemModel(game.problem, most, horizon=horizon)
+    except TooManyStatesError:
+        cause = f"it has over {most:,} states, each with {game.problem.actions.size:,} ways to move"
+        reached = " Give start, so that only the states that can be reached count." * (
+            game.problem.start is None
+        )
+        raise TooManyStatesError(too_large_a_game(cause) + reached) from None
+    joint.require_actions()
+    sides = (Numbering(actions.space()) for actions in (game.actions, game.opponent_actions))
+    return GameModel(joint, *sides, game.turns if game.opponent_moves else None, game)  # type: ignore[call-arg, arg-type]
+
+
+def too_large_a_game(cause: str) -> str:
+    return (
+        f"The game has too many states to solve, since {cause}. Solve a smaller one, or learn "
+        "against a fixed opponent with an env of your own."
+    )
 
 
 class _Joint:
@@ -109,7 +135,7 @@ class _JointSimulator(_Joint, Simulator):
     pass
 
 
-class TabularGame(Game):
+class TabularGame(GameModel):
     """A zero-sum Markov game given by tables. Rewards are paid to player 1, who maximises.
 
     Args:
@@ -151,7 +177,7 @@ class TabularGame(Game):
         super().__init__(joint, Numbering(a), Numbering(b))
 
 
-class GameSimulator(Game):
+class GameSimulator(GameModel):
     """A zero-sum Markov game given by ``step(state, a, b, w) -> (next_state, reward, terminated)``.
 
     The reward is paid to player 1, who chooses `a` and maximises. `opponent_feasible` gives the
@@ -209,39 +235,63 @@ def _both(feasible: Any, opponent_feasible: Any, s: int, a: int, b: int) -> Bool
     return (first[:, :, None] & other[:, None, :]).reshape(s, a * b)
 
 
+class _WithReply(NoiseDistribution):
+    """A game's noise, and then a uniform."""
+
+    def __init__(self, joint: NoiseDistribution) -> None:
+        super().__init__([*joint.sources, None])
+        self._joint, self.width = joint, joint.width + 1
+
+    def completed(self, points: Floats) -> Floats:
+        return np.concatenate([self._joint.completed(points[..., :-1]), points[..., -1:]], axis=-1)
+
+
 class FixedOpponent(StepModel):
-    """A game as player 1's MDP. An extra uniform at the end of `w` picks the opponent's action."""
+    """A game as player 1's MDP. An extra uniform at the end of `w` picks the opponent's action.
+
+    The opponent's turn is a step too, in which only the first action is feasible and has no effect.
+    So a discount or a horizon means what it does in the game.
+    """
 
     assumptions = ("the opponent keeps to its fixed policy, so the result is not an equilibrium",)
 
-    def __init__(self, game: Game, strategy: Floats) -> None:
+    def __init__(self, game: GameModel, strategy: Floats) -> None:
         super().__init__(game.states, game.actions)
         if not isinstance(joint := game.joint, StepModel):
-            raise ModelError("An opponent can be fixed only in a TabularGame or GameSimulator.")
-        self._joint, self._strategy, self.feasible = joint, strategy, game.feasible
-        self.start, self.reward_range = joint.start, joint.reward_range
-        self.distribution, self._inner = (
-            NoiseDistribution([*joint.distribution.sources, None]),
-            None,
+            raise ModelError("An opponent can be fixed only in a game that can be enumerated.")
+        self._game, self._joint, self._strategy = game, joint, strategy
+        self.start, self.reward_range, self.feasible = (
+            joint.start,
+            joint.reward_range,
+            game.feasible,
         )
+        self.start_draws, self.start_observed = joint.start_draws, joint.start_observed
+        self.possible_starts = getattr(joint, "possible_starts", np.zeros(0, np.int64))
         self._cdf = np.cumsum(strategy, axis=1)
         self._cdf /= self._cdf[:, -1:]
+        self._inner: Step | None = None
+        self._response: tuple[Expectation, Expectation] | None = None
         self.refresh()
 
+    @functools.cached_property
+    def distribution(self) -> NoiseDistribution:  # type: ignore[override]
+        return _WithReply(self._joint.distribution)
+
     def refresh(self) -> None:
-        self._joint.refresh()
+        self._game.refresh()
         self.version = self._joint.version
         if self._inner is not self._joint._step:
-            self._inner = self._joint._step  # type: ignore[assignment]
+            self._inner, self._replies = self._joint._step, (self._cdf, self._game.players.turns)
             self._step, self._kernels = _against(self._joint._step), {}
-            self._data = self._joint._data, self._cdf
+            self._data = self._joint._data, self._replies
+            vars(self).pop("distribution", None)
 
     @property
     def compiled(self) -> bool:
         return self._joint.compiled
 
     def sample(self, state: int, action: int, w: Floats) -> tuple[int, float, bool]:
-        return self._joint.sample(state, _joint_action(self._cdf, state, action, w), w[:-1])
+        return self._joint.sample(state, _joint_action(self._replies, state, action, w), w[:-1])
 
     def _failure(self, state: int, action: int, error: Exception) -> ModelError:
         blamed = self._joint._failure(state, 0, error).args[0]
@@ -261,16 +311,23 @@ class FixedOpponent(StepModel):
         """The opponent's draw is summed over, whatever else the noise has."""
         return self._joint.exact_cost
 
-    def expectation(self) -> Response:
+    def expectation(self) -> Expectation:
         joint = self._joint.expectation()
-        if getattr(self, "_response", None) is None or self._response.joint is not joint:
-            self._response: Response = Response(joint, 1, self._strategy)
-        return self._response
+        if self._response is None or self._response[0] is not joint:
+            self._response = joint, self._game.players.against(1, self._strategy, joint)
+        return self._response[1]
+
+    @property
+    def truncation(self) -> int:
+        return self._joint.truncation
 
 
-def _joint_action(cdf: Floats, state: int, action: int, w: Floats) -> int:
-    n_replies: int = cdf.shape[1]
-    return action * n_replies + first_above(borrow(cdf)[state], 0, n_replies, w[-1])
+def _joint_action(replies: tuple[Floats, Bools], state: int, action: int, w: Floats) -> int:
+    cdf, turns = replies
+    reply: int = first_above(borrow(cdf)[state], 0, cdf.shape[1], w[-1])
+    if len(turns):
+        return reply if turns[state] else int(action)
+    return int(action * cdf.shape[1] + reply)
 
 
 def _against(play: Step) -> Step:
