@@ -15,6 +15,7 @@ from .evi import EVI
 from .fitted_epi import FittedEPI
 from .fitted_evi import FittedEVI
 from .grid_evi import GridEVI
+from .lagrangian_relaxation import LagrangianRelaxation
 from .minimax_evi import MinimaxEVI
 from .minimax_q import MinimaxQ
 from .modified_policy_iteration import ModifiedPolicyIteration
@@ -44,6 +45,7 @@ __all__ = [
     "FittedEPI",
     "FittedEVI",
     "GridEVI",
+    "LagrangianRelaxation",
     "MaskablePPO",
     "MinimaxEVI",
     "MinimaxQ",

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from edp_gym.evaluation.sample_paths import simulate as simulate
     from edp_gym.inventory.sales.read_demand import read_demand as read_demand
     from edp_gym.learning.policy_table import write_policy as write_policy
+    from edp_gym.models.coupled.problem import WeaklyCoupled as WeaklyCoupled
     from edp_gym.models.game_model import GameSimulator as GameSimulator
     from edp_gym.models.game_model import TabularGame as TabularGame
     from edp_gym.models.problems.game import Game as Game
@@ -53,6 +54,7 @@ _HOMES = {
     "Simulator": "models.simulator",
     "TabularGame": "models.game_model",
     "TabularMDP": "models.tabular",
+    "WeaklyCoupled": "models.coupled.problem",
     "as_env": "adapters.envs",
     "as_model": "adapters.task",
     "as_parallel_env": "adapters.games",

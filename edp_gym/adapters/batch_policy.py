@@ -269,6 +269,10 @@ class FunctionPolicy(BatchPolicy):
         parameters: the domains of further arguments. `choose` sets their values.
     """
 
+    takes_values = (
+        False  # whether it gets the list of the parts' states, rather than an observation
+    )
+
     def __init__(
         self,
         function: Any,
@@ -302,13 +306,17 @@ class FunctionPolicy(BatchPolicy):
         variables = variables_of(self._actions)
         numbers = None if variables and variables.listed else _as_array(chosen)
         if numbers is None or numbers.size != len(chosen) * self._width:
-            return self._rows(chosen, len(states), from_env=not self._problem)
+            return self._rows(
+                chosen, len(states), from_env=not (self._problem or self.takes_values)
+            )
         return self._checked(numbers.reshape(len(chosen), -1).astype(float))
 
     def _answers(self, function: Any, states: States) -> list[Any]:
         return list(map(function, self._observations(states)))
 
     def _observations(self, states: States) -> Any:
+        if self.takes_values:
+            return spaces.as_values(self._states, states.rows)
         if states.visits is not None:
             return (visit.observation for visit in states.visits)
         if self._problem:

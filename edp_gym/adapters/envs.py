@@ -18,11 +18,13 @@ from edp_gym.adapters.kinds import (
     unchanged,
 )
 from edp_gym.adapters.strategies import strategy_of
+from edp_gym.adapters.to_env.coupled_env import CoupledEnv
 from edp_gym.adapters.to_env.model_env import GameEnv, ModelEnv
 from edp_gym.adapters.to_env.problem_env import ProblemEnv
 from edp_gym.aliases import Env, Floats
 from edp_gym.bellman.criteria.choosing import criterion_of, horizon_of
 from edp_gym.errors import ModelError, naming_states, shown
+from edp_gym.models.coupled.problem import WeaklyCoupled
 from edp_gym.models.game_model import GameModel, model_of_game
 from edp_gym.models.model import Model
 from edp_gym.models.problems.game import Game
@@ -57,7 +59,7 @@ def as_env(
     opponent: Any = None,
     opponent_gamma: float = 0.9,
 ) -> gym.Env[Any, Any]:
-    """A Gymnasium env for a `Problem`, table, `Simulator` or game. An env is returned as it is.
+    """A Gymnasium env for any problem, model or game. An env is returned as it is.
 
     A game's env is for player 1. `opponent` is "random" (the default), "equilibrium" at the
     discount `opponent_gamma`, a game agent, or player 2's strategy as an array or a function. In a
@@ -72,6 +74,8 @@ def as_env(
         raise ModelError("opponent is for a game. For a shipped env, give it to gym.make.")
     if isinstance(model, gym.Env):
         return model
+    if isinstance(model, WeaklyCoupled):
+        return CoupledEnv(model, max_episode_steps)
     if isinstance(model, EnvModel):
         return EnvWithModel(model)
     if problem := native_problem(model):
@@ -95,12 +99,14 @@ def _player_env(game: Any, opponent: Any, gamma: float, max_episode_steps: int |
 
 def playable(env: Any) -> Env:
     """A checked env, from an env or a model."""
-    return in_own_units(require_env(as_env(env) if isinstance(env, Model | Problem) else env))
+    return in_own_units(
+        require_env(as_env(env) if isinstance(env, Model | Problem | WeaklyCoupled) else env)
+    )
 
 
 def unlimited(env: Env) -> Env:
     """For an env of ours that has a time limit built in, a copy with none."""
-    core: Any = unchanged(env, ModelEnv) or unchanged(env, ProblemEnv)
+    core: Any = unchanged(env, ModelEnv) or unchanged(env, ProblemEnv) or unchanged(env, CoupledEnv)
     if core is None or core.max_episode_steps is None or is_masked_anew(env):
         return env
     twin = copy.copy(core)

@@ -7,11 +7,13 @@ import gymnasium as gym
 
 from edp_gym.adapters.from_env import env_api
 from edp_gym.adapters.from_env.wrappers import keeps_methods_of, layers, strip_wrappers
+from edp_gym.adapters.to_env.coupled_env import CoupledEnv
 from edp_gym.adapters.to_env.model_env import GameEnv, ModelEnv
 from edp_gym.adapters.to_env.problem_env import ProblemEnv
 from edp_gym.aliases import Env
 from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, describe, shown, warn
+from edp_gym.models.coupled.problem import WeaklyCoupled
 from edp_gym.models.game_model import GameModel
 from edp_gym.models.model import Model
 from edp_gym.models.problems.game import Game
@@ -121,7 +123,7 @@ def is_game(thing: Any) -> bool:
 
 def is_problem(thing: Any) -> bool:
     """Whether it is a model or a game, which `as_env` can play."""
-    return isinstance(thing, Model | Problem) or is_game(thing)
+    return isinstance(thing, Model | Problem | WeaklyCoupled) or is_game(thing)
 
 
 def unchanged(env: Any, kind: type[_Kind]) -> _Kind | None:
@@ -142,6 +144,12 @@ def native_problem(env: Any) -> Problem | None:
     return core.problem if core and not is_masked_anew(env) else None
 
 
+def native_coupled(env: Any) -> WeaklyCoupled | None:
+    """The `WeaklyCoupled` problem that this is, or that it plays unchanged."""
+    core = unchanged(env, CoupledEnv) if isinstance(env, gym.Env) else None
+    return core.problem if core else env if isinstance(env, WeaklyCoupled) else None
+
+
 def require_heeded(env: Any, criterion: Criterion) -> None:
     """A `Problem`'s durations and final reward are no part of what its env's `step` returns."""
     problem, core = native_problem(env), getattr(env, "unwrapped", None)
@@ -157,7 +165,8 @@ def require_heeded(env: Any, criterion: Criterion) -> None:
             f"A Problem with a duration cannot have {criterion}. A horizon counts steps: to stop "
             "at a time, keep the time in the state, terminate there, and use gamma=1."
         )
-    if problem and problem.final_reward and not criterion.horizon:
+    parts = coupled.parts if (coupled := native_coupled(env)) else [problem]
+    if not criterion.horizon and any(part and part.final_reward for part in parts):
         warn(
             f"final_reward is never paid under {criterion}. Give a horizon, or add it to the "
             "reward of the step that terminates."

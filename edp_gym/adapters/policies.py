@@ -155,7 +155,9 @@ def as_rule(task: Task, function: Any, parameters: Variables | None = None) -> F
     model = None if task.problem else task.native_model
     if model and model.states.labels and model.actions.labels:
         return LabelledRule(function, model, parameters)
-    return FunctionPolicy(function, *both, problem=problem, parameters=parameters)
+    rule = FunctionPolicy(function, *both, problem=problem, parameters=parameters)
+    rule.takes_values = task.given is task.coupled
+    return rule
 
 
 def _require_takes_a_state(function: Any) -> None:

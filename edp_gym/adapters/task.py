@@ -23,6 +23,7 @@ from edp_gym.adapters.from_env.wrappers import (
 )
 from edp_gym.adapters.kinds import (
     is_vector,
+    native_coupled,
     native_model,
     native_problem,
     require_heeded,
@@ -33,6 +34,8 @@ from edp_gym.aliases import Env, Floats
 from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, TooManyStatesError, shown, warn
 from edp_gym.models import spaces
+from edp_gym.models.coupled.model import CoupledModel
+from edp_gym.models.coupled.simulator import CoupledSimulator
 from edp_gym.models.model import Model
 from edp_gym.models.problems.model import MOST_STATES, ProblemModel
 from edp_gym.models.problems.problem import Problem
@@ -61,7 +64,7 @@ class Task:
 
     Attributes:
         given: what the user passed, or one env of it if that is a `vector`.
-        problem: the `Problem` that this is, or that it plays unchanged.
+        problem, coupled: the `Problem` or `WeaklyCoupled` that this is, or that it plays unchanged.
     """
 
     def __init__(self, given: Any, one_off: bool = False, plain: bool = False) -> None:
@@ -72,6 +75,7 @@ class Task:
             getattr(given, "horizon", None) if isinstance(given, ProblemModel) else None,
         )
         self.given, self.problem, self._one_off = given, native_problem(given), one_off
+        self.coupled = native_coupled(given)
         # A model with exact transitions: the env's own, its table P, or its enumerated draws.
         self._exact: StepModel | None = given if isinstance(given, StepModel) else None
         self._too_many: tuple[int, TooManyStatesError] | None = None
@@ -123,6 +127,19 @@ class Task:
     def env(self) -> Env:
         return playable(self.given)
 
+    @functools.cached_property
+    def coupled_simulator(self) -> CoupledSimulator | None:
+        """From the parts' tables, for scores. `simulator` takes their own steps."""
+        if not self.coupled:
+            return None
+        simulator: CoupledSimulator = self.env.unwrapped.simulator  # type: ignore[attr-defined]
+        is_current = self.given is self.coupled or simulator.model.is_current
+        return simulator if is_current else CoupledSimulator(CoupledModel(self.coupled))
+
+    @property
+    def coupled_model(self) -> CoupledModel | None:
+        return self.coupled_simulator.model if self.coupled_simulator else None
+
     @property
     def has_discrete_spaces(self) -> bool:
         return all(map(spaces.is_discrete, (self.env.observation_space, self.env.action_space)))
@@ -163,12 +180,17 @@ class Task:
             return ModelSimulator(model)
         require_fixed_statistics(self.env)
         kind = SideBySide if copies else EnvSimulator
-        return kind(unlimited(self.env), declared_time_limit(self.env))
+        simulator = kind(unlimited(self.env), declared_time_limit(self.env))
+        if self.coupled_simulator:
+            vars(simulator)["final_rewards"] = self.coupled_simulator.final_rewards
+        return simulator
 
     def row_of(self, state: Any, what: str) -> Floats:
         """From a `Problem`'s values, a table's label or an observation."""
         if self.problem and self.given is self.problem:
             return self.problem.states.row(state, what)
+        if self.coupled_model and self.given is self.coupled:
+            return self.coupled_model.states.row(state, what)
         if labels := self.native_model and self.native_model.states.labelled("state"):
             state = labels.indices(state, f"{what}={{}}")
         rows, _ = spaces.to_rows(space := self.env.observation_space, state)

@@ -173,10 +173,18 @@ def compare_policies(
         ours, theirs = (low + high) / 2, (base_low + base_high) / 2
         interval, name = (low - base_high, high - base_low), criterion.score_name
         return Comparison(ours - theirs, interval, (ours, theirs), 0.0, 0, name, exact.assumptions)
-    fitted = next((each for each in (policy, baseline) if hasattr(each, "fitted_values")), None)
+    fitted = next((each for each in (policy, baseline) if _has_values(each, criterion)), None)
     declared = task.problem.reward_range if task.problem else None
     evaluator = MonteCarlo(task, criterion, policies, fitted, declared)
     return _simulated(evaluator, delta, max_samples, rng)
+
+
+def _has_values(policy: Any, criterion: Criterion) -> bool:
+    """Whether they can serve as a control variate."""
+    is_solved = (
+        hasattr(policy, "exact_residuals") and policy.criterion_keywords == criterion.keywords
+    )
+    return is_solved or hasattr(policy, "fitted_values")
 
 
 def _simulated(

@@ -38,7 +38,7 @@ class ExactEvaluator:
         cls, task: Task, criterion: Criterion, most_states: int = _MOST_STATES
     ) -> Self | None:
         """The one rule for when a score is exact: where `solve` would be, up to `most_states`."""
-        if not task.under(criterion).has_discrete_spaces:
+        if task.under(criterion).coupled or not task.has_discrete_spaces:
             return None
         model = task.table(min(most_states, task.most_states))
         if model is None and not task.problem:

@@ -84,11 +84,14 @@ class MonteCarlo:
         self.keeps_range = not self.semi_markov and not (task.problem and task.problem.final_reward)
         # The user's code may be random, or keep a memory, which only an env's episodes allow for.
         batched = not any(policy.is_users_code for policy in policies)
-        self.simulator = task.simulator(
+        self.simulator = task.coupled_simulator or task.simulator(
             batched, copies=all(policy.takes_copies for policy in policies)
         )
         self._draws, self._is_deterministic = 0, False
+        self._solved = values if hasattr(values, "exact_residuals") else None
         self.values = None if values is None else value_function(task, values, criterion)
+        if self._solved:
+            self.values = self._solved.exact_residuals(criterion).values
 
     @property
     def budget(self) -> float:
@@ -96,7 +99,7 @@ class MonteCarlo:
         usual = 5e4 if self.simulator.expensive else 5e5
         if self.simulator.compiled:
             usual = 1e7 if self.semi_markov else 3e7 if self.values else 2e6
-        return usual * min(deadline.seconds_left() / 30, 1)
+        return usual / self.simulator.work * min(deadline.seconds_left() / 30, 1)
 
     @property
     def score_limits(self) -> tuple[float, float] | None:
@@ -109,6 +112,8 @@ class MonteCarlo:
         return self.criterion.score_range(*known) if known else (-math.inf, math.inf)
 
     def residuals(self) -> Residuals | None:
+        if self._solved:
+            return self._solved.exact_residuals(self.criterion)  # type: ignore[no-any-return]
         if self.values is None or self.simulator.expensive or self.semi_markov:
             return None
         return Residuals(Branching(self.simulator, self.criterion), self.values)
@@ -162,8 +167,13 @@ class MonteCarlo:
 
     def _paths_for(self, plain_paths: float, fewest: int) -> int:
         """In place of so many with no control variate. It sets the draws of that too."""
-        self._draws = 0
-        if self.residuals() and not self.score_limits and plain_paths >= 3 * _FEWEST_PATHS:
+        self._draws = int(bool(self._solved))
+        if (
+            not self._solved
+            and self.residuals()
+            and not self.score_limits
+            and plain_paths >= 3 * _FEWEST_PATHS
+        ):
             affordable = np.clip(plain_paths / _ENOUGH_PATHS - 1, 2, _DRAWS)
             self._draws = 2 ** int(np.log2(affordable)) if self.simulator.stochastic else 1
         return int(np.clip(plain_paths / (1 + self._draws), fewest, _MOST_PATHS))
@@ -190,7 +200,10 @@ class MonteCarlo:
         `criterion` is left at the last length. `samples` has the shorter runs' too. They pass `cap`
         only where five paths do.
         """
-        most = max(_LONGER * budget, _LONG_RUN[self.simulator.expensive])
+        most = max(
+            _LONGER * budget,
+            _LONG_RUN[self.simulator.expensive] * min(100 / self.simulator.work, 1),
+        )
         before, by_policy, spent = deadline.seconds_left(), self.run(budget, rng, cap=cap), 0
         while any(map(self._is_too_short, by_policy)) and (longer := self.criterion.lengthened()):
             steps, used = steps_of(self.simulator, longer), sum(each.samples for each in by_policy)
@@ -244,7 +257,8 @@ class MonteCarlo:
                 _SLACK * steps_of(self.simulator, criterion) + time_limit,
                 (time_limit, steps),
             )
-        width = 2 + spaces.width(self.simulator.observation_space)
+        summaries = self.simulator.summaries
+        width = 2 + summaries(np.zeros((1, spaces.width(self.simulator.observation_space)))).size
         settling = Settling(paths, steps, width) if criterion.has_gain and backups else None
         at_once = isinstance(policy, BatchPolicy) and not (
             backups or self.values or time_limit or first_steps
@@ -297,7 +311,9 @@ class MonteCarlo:
                         )
                         controlled[members] += criterion.weight(t) * residual
                 if settling:
-                    settling.add(t, members, np.column_stack([residual, paid, step.states.rows]))
+                    settling.add(
+                        t, members, np.column_stack([residual, paid, summaries(step.states.rows)])
+                    )
         unterminated = bool(going.any()) and criterion.needs_termination
         unterminated |= bool(until and lengths.max() == most)
         samples = int(lengths.sum()) + (residuals.samples if residuals else 0)

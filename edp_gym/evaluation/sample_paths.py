@@ -132,7 +132,10 @@ def sample_paths(
     names, columns = distinct_names(*both, _OWN), {name: recorded[name,] for name in _OWN[:2]}
     for k, part in enumerate(("states", "actions")):
         columns |= named_columns(names[k], both[k], getattr(model, part, None), recorded[part,])
-    pays = bool(task.problem and task.problem.final_reward)
+    pays = any(
+        part and part.final_reward
+        for part in (task.coupled.parts if task.coupled else [task.problem])
+    )
     columns |= {name: recorded[name,] for name in _OWN[2 : 4 + pays]}
     for key in (key for key in recorded if len(key) == 2):
         columns[".".join(key) if key[1] in columns else key[1]] = recorded[key]

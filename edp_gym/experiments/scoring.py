@@ -271,7 +271,7 @@ def scorer_for(env: object, criterion: Criterion, remembers: bool = False) -> Sc
     An agent that `remembers` has no table of actions, so it has to play.
     """
     task = Task.of(env).under(criterion)
-    if remembers:
+    if remembers or task.coupled:
         return SimulatedScorer(task, criterion)
     if criterion.is_discounted and (newsvendor := unchanged(task.env, NewsvendorEnv)):
         return NewsvendorScorer(newsvendor, criterion, time_limit(task.env))

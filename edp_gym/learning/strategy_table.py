@@ -50,12 +50,14 @@ class StrategyTable(PolicyTable):
         import pandas
 
         widths = [spaces.width(actions.space) for actions in self.numberings]
+        words = {spaces.column_names(actions.space, "action")[0] for actions in self.numberings}
+        is_one_word = len(words) == 1 or "action" in self.state_names
         frames, others = [], ["value", "probability", "player"]
         for player, actions in enumerate(self.numberings):
             places, chosen, shares = self.played(player)
             names = distinct_names(self.spaces[0], actions.space, others)[1]
             if widths[0] == widths[1] == 1:
-                names = distinct_names(*self.spaces, others)[1]
+                names = distinct_names(*self.spaces, others)[1] if is_one_word else ["action"]
             played = named_columns(names, actions.space, actions, actions.rows(chosen))
             frames.append(
                 pandas.DataFrame(played, places).assign(probability=shares, player=PLAYERS[player])

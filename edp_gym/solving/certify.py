@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from edp_gym import validation
-from edp_gym.adapters.kinds import is_game
+from edp_gym.adapters.kinds import is_game, native_coupled
 from edp_gym.adapters.policies import as_policy
 from edp_gym.adapters.task import Task
 from edp_gym.bellman.criteria.choosing import criterion_for
@@ -18,6 +18,7 @@ from edp_gym.evaluation.certificates.prover import Prover
 from edp_gym.evaluation.certificates.start_bounds import bounds_at_start
 from edp_gym.evaluation.monte_carlo import evaluation_stream
 from edp_gym.solving.choosing import fitted_method
+from edp_gym.solving.coupled import CoupledMethod
 from edp_gym.solving.games import certify_strategy
 from edp_gym.solving.methods import Request
 
@@ -66,6 +67,18 @@ def certify(
         validation.probability("delta", delta)
         request = Request(criterion, seed, None, delta, reward_range, value_range, most)
         return certify_strategy(env, policy, request)
+    if native_coupled(env):
+        request = Request(
+            criterion,
+            seed,
+            epsilon,
+            validation.probability("delta", delta),
+            None,
+            value_range,
+            most,
+        )
+        (method := CoupledMethod(Task(env), request)).agent.learn()
+        return method.bounds_for(policy)
     if values is None and hasattr(policy, "fitted_values"):
         values = policy
     asked = {"epsilon": epsilon, "reward_range": reward_range, "value_range": value_range}

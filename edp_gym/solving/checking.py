@@ -22,6 +22,7 @@ from edp_gym.models.grid_model import GridModel
 from edp_gym.models.model import Model
 from edp_gym.models.step_model import StepModel
 from edp_gym.solving.choosing import fitted_method, tabular_choice
+from edp_gym.solving.coupled import CoupledMethod
 from edp_gym.solving.methods import GridMethod, Request
 
 
@@ -66,7 +67,7 @@ def check_hook(env: Any, *, max_states: int = MAX_STATES) -> Report:
     can miss a fault that random play does not meet. The report's method is for a discount.
     """
     task = Task(env)
-    if task.has_discrete_spaces and not task.problem and not task.native_model:
+    if task.has_discrete_spaces and not (task.problem or task.native_model or task.coupled):
         with contextlib.suppress(TooManyStatesError):
             finder = task.finder(max_states)
             if max_states == MAX_STATES and not finder.table:
@@ -79,6 +80,9 @@ def check_hook(env: Any, *, max_states: int = MAX_STATES) -> Report:
 def check(task: Task, criterion: Criterion) -> Report:
     """Raises `ModelError` only for a fault that `solve` would refuse, or warn of."""
     request = Request(criterion)
+    if task.coupled:
+        priced = CoupledMethod(task, request)
+        return Report("its parts' tables", 0, 0, 0, method=priced.name, reason=priced.reason)
     if criterion.horizon:
         task.under(criterion)
     choice = tabular_choice(task, request, forecast=True)

@@ -19,6 +19,7 @@ from edp_gym.models import spaces
 from edp_gym.models.model import Model
 from edp_gym.models.problems.simulator import ProblemSimulator
 from edp_gym.models.step_model import StepModel
+from edp_gym.solving.coupled import CoupledMethod
 from edp_gym.solving.games import game_method
 from edp_gym.solving.methods import (
     POOLING_BUDGETS,
@@ -79,6 +80,8 @@ def choose(task: Task, request: Request) -> Method[Any]:
     request, tolerance = request._replace(reward_range=ranges.get("reward_range")), {}
     if request.tolerance is not None:
         tolerance["tolerance"] = validation.positive("tolerance", request.tolerance)
+    if task.coupled:
+        return CoupledMethod(task, request)
     if is_game(task.given):
         return game_method(task.given, request)
     if request.start_from is not None:

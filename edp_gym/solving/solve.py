@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from edp_gym import deadline, validation
 from edp_gym.adapters.from_env.pettingzoo_game import AgainstRandom
+from edp_gym.adapters.kinds import is_game, native_coupled
 from edp_gym.adapters.task import Task
 from edp_gym.adapters.to_env.model_env import GameEnv
 from edp_gym.agents import (
@@ -15,13 +16,14 @@ from edp_gym.agents import (
     FittedEPI,
     FittedEVI,
     GridEVI,
+    LagrangianRelaxation,
     MinimaxEVI,
     ModifiedPolicyIteration,
     PooledEVI,
     ShapleyIteration,
 )
 from edp_gym.bellman.criteria.choosing import criterion_for
-from edp_gym.errors import warn
+from edp_gym.errors import ModelError, warn
 from edp_gym.learning.constraints.multipliers import checked_limits
 from edp_gym.progress import hidden
 from edp_gym.solving.choosing import choose
@@ -38,6 +40,7 @@ Solved: TypeAlias = (
     | ConstrainedPolicyIteration
     | ShapleyIteration
     | MinimaxEVI
+    | LagrangianRelaxation
 )
 _WHAT_NEXT = "The policy's table is agent.to_frame(), and its picture agent.plot()."
 _Result = TypeVar("_Result")
@@ -100,6 +103,12 @@ def solve(
     criterion, prints = criterion_for(None, gamma, horizon, average), verbose and epsilon is None
     bar = prints if progress_bar is None else progress_bar
     limits = {} if at_most is None else checked_limits(at_most)
+
+    if limits and (is_game(env) or native_coupled(env)):
+        raise ModelError(
+            "at_most is for a single MDP. A WeaklyCoupled takes its limits as each_step or "
+            "in_total."
+        )
 
     def say(text: str) -> None:
         if prints:

@@ -21,6 +21,7 @@ OURS = [name for name, kind in ALL.items() if not issubclass(kind, SB3Agent)]
 ENVS = {"sac": "Pendulum-v1", "grid-evi": "Pendulum-v1", "newsvendor-evi": "edp/Newsvendor-v0"}
 ENVS |= {"fitted-evi": "Pendulum-v1", "fitted-epi": "edp/SerialSystem-v0"}
 ENVS |= dict.fromkeys(["shapley", "minimax-evi", "minimax-q"], "edp/RandomGame-v0")
+ENVS |= {"lagrangian": "edp/Fleet-v0"}
 FINITE = [name for name in ALL if name not in ENVS]
 QUICK = {
     "ppo": {"n_steps": 64},
@@ -138,9 +139,12 @@ EVERY = [
     "q-learning",
     "dqn",
     "ppo",
+    "lagrangian",
 ]
 FORMS = {name: list(CRITERIA) for name in ALL if name in EVERY or name not in OURS}
-FORMS |= {"shapley": ["horizon"], "minimax-evi": ["horizon"]}
+FORMS |= {"shapley": ["horizon"], "minimax-evi": ["horizon"], "lagrangian": ["horizon", "average"]}
+# These take a total too, but it is infinite on their env here.
+ENDLESS = "shapley", "minimax-evi", "minimax-q", "lagrangian"
 
 
 @pytest.mark.parametrize(
@@ -154,6 +158,9 @@ def test_each_criterion_is_kept_when_saved_or_else_refused(name, criterion, tmp_
     def make():
         return ALL[name](env(), seed=1, **QUICK.get(name, {}), **CRITERIA[criterion])
 
+    if criterion == "total" and name in ENDLESS:
+        assert make().gamma == 1
+        return
     if criterion not in FORMS.get(name, ()):
         with pytest.raises(
             ModelError, match=r"does not support .* Use .*\((pooled-evi|q-learning)\)"

@@ -244,13 +244,13 @@ def test_both_strategies_are_kept_in_frames_files_and_modules(tmp_path):
     assert str(loaded.certificate) == str(agent.certificate)
     loaded.export(tmp_path / "both.csv")
     for frame in agent.to_frame(), pd.read_csv(tmp_path / "both.csv"):
-        assert frame.move.tolist() == ["hide", "run", "wait", "throw"]
+        assert frame.action.tolist() == ["hide", "run", "wait", "throw"]
         assert frame.player.tolist() == ["first"] * 2 + ["opponent"] * 2
         assert frame.probability.tolist() == pytest.approx(expected)
     loaded.export(tmp_path / "both.py")
     module = runpy.run_path(str(tmp_path / "both.py"))
     shares = dict(module["strategy"](0) + module["opponent_strategy"](0))
-    assert shares == pytest.approx(dict(zip(frame.move, expected, strict=True)))
+    assert shares == pytest.approx(dict(zip(frame.action, expected, strict=True)))
     assert {module["policy"](0, seed) for seed in range(30)} == {"hide", "run"}
     assert [ax.get_title() for ax in loaded.plot().axes] == ["P(run)", "value", "P(throw)", "value"]
     assert Agent.load(tmp_path / "agent.npz", hide_or_run()).converged

@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
+import numpy as np
+
 from edp_gym.aliases import Floats
 from edp_gym.evaluation.monte_carlo import CUT_SHORT
 
@@ -119,10 +121,15 @@ class GameCertificate(Certificate):
 
     @property
     def _guarantees(self) -> str:
-        low, high = map(rounded, self.at_start, (math.floor, math.ceil), (8, 8))
+        sizes = np.abs([self.lower, self.upper])
+        unit = 10.0 ** (math.floor(math.log10(sizes[np.isfinite(sizes)].max(initial=0) or 1)) - 8)
+        low, high = (
+            np.floor(self.at_start[0] / unit) * unit,
+            np.ceil(self.at_start[1] / unit) * unit,
+        )
         return (
-            f"the first player's strategy secures at least {low + 0:.8g}, and the opponent's "
-            f"concedes at most {high + 0:.8g}"
+            f"the first player's strategy secures at least {low + 0:.9g}, and the opponent's "
+            f"concedes at most {high + 0:.9g}"
         )
 
     def __str__(self) -> str:

@@ -94,6 +94,7 @@ def warn_unless_better(score: float, margin: float, baselines: dict[str, list[fl
 # The relaxation's work, over the budget of the policy's own paths. More narrows the upper bound.
 _RELAXING = 16
 _STARTS, _MOST_ACTIONS = 50_000, 10_000
+_MANY_VARIABLES = 3  # of a state, which may then be those of separate parts
 _POOR = 0.01  # the share of the score that other actions must gain, for a warning
 
 
@@ -170,6 +171,8 @@ def bounds_at_start(
             reasons.append(_lacking("upper", ceiling, "max_seconds ran out"))
         except OutOfReachError as why:
             reasons, samples = [*reasons, _lacking("upper", ceiling, why)], samples + why.samples
+            if task.problem and len(task.problem.states.columns) >= _MANY_VARIABLES:
+                reasons[-1] += " Parts that share a limit get one: see docs/weakly-coupled.md."
             if tested := _tested(evaluator, min(budget, cap - samples, cap / 5), rng):
                 reasons, samples = [*reasons, _verdict(tested, score)], samples + tested.samples
     return StartCertificate(

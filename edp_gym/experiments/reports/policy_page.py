@@ -185,7 +185,7 @@ def _paths_within(
 
 def _can_afford_metrics(task: Task, agent: Agent, spare: float) -> bool:
     """Each metric takes an evaluation of its own, which on an env is as long as the policy's."""
-    if is_game(task.given):
+    if is_game(task.given) or task.coupled:
         return False
     if agent.access == "tables":
         return bool(task.problem or task.native_model or agent.model.n_pairs <= _FEW_PAIRS)  # type: ignore[attr-defined]

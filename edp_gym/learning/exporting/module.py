@@ -19,12 +19,15 @@ from edp_gym import storage
 from edp_gym.aliases import NDArray
 from edp_gym.bellman.criteria.choosing import horizon_of
 from edp_gym.errors import ModelError, shown
+from edp_gym.learning.constraints.priority_policy import back_up
 from edp_gym.learning.exporting import choosers, points
 from edp_gym.learning.fitting.actor import Actor
 from edp_gym.learning.fitting.network import Encoding, Network
 from edp_gym.learning.fitting.policy import PolicyNetwork
 from edp_gym.learning.fitting.stochastic_policy import StochasticPolicy
 from edp_gym.learning.policy_table import lines_of, write_lines, write_policy
+from edp_gym.models.coupled import knapsack
+from edp_gym.models.coupled.model import Parts, require_reached
 from edp_gym.models.newsvendor import OrderRule
 from edp_gym.models.spaces import linear_constraints, numbering, projection
 from edp_gym.models.spaces.variables import variables_of
@@ -51,6 +54,7 @@ def definition(source: Any, methods: Sequence[str] = ()) -> str:
     Args:
         methods: those to keep, if not all.
     """
+    source = inspect.unwrap(source)  # a kernel is copied as its Python
     [node] = _Untyped().visit(ast.parse(inspect.getsource(source))).body
     node.decorator_list = []
     if isinstance(node, ast.ClassDef):
@@ -97,7 +101,7 @@ class Literals:
 
 
 _MARK = "# A policy that edp-gym exported"
-_IMPORTS = "base64", "collections", "functools", "io", "itertools", "warnings"
+_IMPORTS = "base64", "collections", "functools", "heapq", "io", "itertools", "warnings"
 # What acting takes, of the classes that learn too.
 _METHODS: dict[type, tuple[str, ...]] = {
     Network: ("layers", "_as_layers", "_extended", "_inputs", "features", "__call__"),
@@ -106,6 +110,7 @@ _METHODS: dict[type, tuple[str, ...]] = {
     Actor: ("_fractions", "actions", "nothing", "_floor", "_acts", "__call__"),
     StochasticPolicy: ("chosen", "__call__"),
     OrderRule: ("__call__", "max_order"),
+    Parts: ("indices", "room", "used"),
 }
 _FUNCTIONS = (
     points.row_of,
@@ -122,6 +127,7 @@ _FOR_CONSTRAINTS = tuple(
         *("_project_each", "project", "_move", "_settle", "search"),
     )
 )
+_FOR_PARTS = require_reached, back_up, knapsack.allocated, knapsack.fits, knapsack.raise_greedily
 _ARGUMENTS = {
     "feasible": "the Problem's own function of (state, action), or None if it has none.",
     "action_bounds": "the Problem's own function of the state, or None if it has none.",
@@ -215,6 +221,11 @@ def _write_module(path: Path, agent: Any, chooser: Any, needs: list[str]) -> Non
         ),
         entry,
         *map(definition, _FUNCTIONS + _FOR_CONSTRAINTS * ("action_constraints" in needs)),
+        *(
+            ["ModelError = ValueError", *map(definition, _FOR_PARTS)]
+            if Parts in literal.classes
+            else ()
+        ),
         *(
             definition(kind, _METHODS.get(kind, ()))
             for kind in (choosers.Feasibility, *literal.classes)

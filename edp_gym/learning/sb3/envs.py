@@ -16,6 +16,7 @@ from edp_gym.adapters.from_env import env_api
 from edp_gym.adapters.from_env.masks import MaskLayout, given_mask, mask_method
 from edp_gym.adapters.from_env.wrappers import layers, strip_wrappers, time_limit
 from edp_gym.adapters.kinds import is_sb3_vector, single_envs
+from edp_gym.adapters.to_env.coupled_env import CoupledEnv
 from edp_gym.adapters.to_env.problem_env import ProblemEnv
 from edp_gym.aliases import Bools, Env, NDArray, Space
 from edp_gym.bellman.criteria.horizon import Horizon
@@ -169,7 +170,7 @@ class View(gym.Wrapper[Any, Any, Any, Any]):
 
     def _final_reward(self) -> float:
         core = self.env.unwrapped
-        return core.final_reward() if isinstance(core, ProblemEnv) else 0.0
+        return core.final_reward() if isinstance(core, ProblemEnv | CoupledEnv) else 0.0
 
     def _observe(self, observation: Any, info: dict[str, Any]) -> Any:
         key = self._key(observation)

@@ -127,6 +127,7 @@ class BatchSimulator(ABC):
         time_limit: the steps after which the env truncates an episode, if it may.
         declared_limit: the same, if the env states it.
         semi_markov: whether steps have durations other than 1.
+        work: of a transition, beside that of a small compiled step.
     """
 
     observation_space: Space
@@ -134,6 +135,7 @@ class BatchSimulator(ABC):
     batch_size, expensive = sys.maxsize, False
     time_limit, semi_markov, typical_duration = sys.maxsize, False, 1.0
     declared_limit: int | None = None
+    work = 1
 
     @property
     def assumptions(self) -> tuple[str, ...]:
@@ -190,6 +192,10 @@ class BatchSimulator(ABC):
     def metrics(self, states: States, actions: Floats, uniforms: Floats) -> dict[str, Floats]:
         """The metrics of the steps just taken, with NaN where a step lacks one."""
         return {}
+
+    def summaries(self, rows: Floats) -> Floats:
+        """What a test for a steady state watches of these states."""
+        return rows
 
     def start_at(self, row: Floats, count: int, rng: np.random.Generator) -> States:
         return States(np.tile(row, (count, 1)))

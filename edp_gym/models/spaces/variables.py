@@ -44,14 +44,19 @@ class Variables:
     Attributes:
         word: names the whole.
         listed: the columns whose values are listed, by position.
+        of_parts: whether it lists those of a `WeaklyCoupled` problem's parts. No step is compiled
+            over those, so they may be many.
         is_plain: whether a flat array does as well for users as the values themselves.
     """
 
-    def __init__(self, domain: Any, word: str, argument: str = "states") -> None:
+    def __init__(
+        self, domain: Any, word: str, argument: str = "states", of_parts: bool = False
+    ) -> None:
+        self.domain, self.of_parts = domain, of_parts
         name = "" if isinstance(domain, Mapping) else word
         self.word, self.layout = word, layout_of(domain, name, argument)
         self.columns = [node for node in nodes_of(self.layout) if isinstance(node, Column)]
-        if not 0 < len(self.columns) <= _MOST_COLUMNS:
+        if not 0 < len(self.columns) <= (math.inf if of_parts else _MOST_COLUMNS):
             raise ModelError(f"{argument} must have from 1 to {_MOST_COLUMNS} numbers.")
         self.names = [column.name for column in self.columns]
         self.low, self.high, self.strides = np.array([c[1:4] for c in self.columns], float).T.copy()
@@ -60,6 +65,10 @@ class Variables:
         self.listed = {k: column for k, column in enumerate(self.columns) if column.values}
         arrays = [node for node in nodes_of(self.layout) if isinstance(node, ArrayLayout)]
         self.is_plain = not self.listed and all(array is self.layout for array in arrays)
+        if of_parts:  # a part's own tuple must stay whole, and a whole number stay one
+            self.is_plain &= self.finite and len(self.layout) == len(self.columns) == sum(
+                isinstance(part, Column) for part in self.layout
+            )
         self.argument, self.is_action = argument, argument == "actions"
         self._indexed = self.is_action and self.finite and bool(self.listed)
         self._numbers = {k: self._in_points(column) for k, column in self.listed.items()}
@@ -229,13 +238,19 @@ class Variables:
         return ", ".join(map("{}={}".format, self.names, values))
 
     def to_json(self) -> dict[str, Any]:
-        marks = {"indexed": True} if self._indexed else {}
+        marks = {
+            name: True
+            for name, mark in (("indexed", self._indexed), ("of_parts", self.of_parts))
+            if mark
+        }
         return {"word": self.word, "layout": layout_to_json(self.layout)} | marks
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "Variables":
         argument = "actions" if saved.get("indexed") else "states"
-        return cls(domain_from_json(saved["layout"]), saved["word"], argument)
+        return cls(
+            domain_from_json(saved["layout"]), saved["word"], argument, saved.get("of_parts", False)
+        )
 
 
 def variables_of(space: Space) -> Variables | None:

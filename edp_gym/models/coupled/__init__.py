@@ -1,0 +1,1 @@
+"""Problems of many small parts that share limits."""
