@@ -30,7 +30,12 @@ _GAP, _MOST_CUTS = 1e-9, 300  # the share of the bound that better prices may st
 _TEMPERATURES, _STEPS = 10.0 ** -np.arange(1, 8), 150
 # Prices that are kept ready for each limit in total, and the most values that they may all take.
 _MOST_TRIALS, _MOST_VALUES = 32, 3e7
+_MOST_PRICED_STEPS = 100  # under a discount, that get a price of their own
 _GAIN_WEIGHT = 1000  # in steps: how far a difference in gain outweighs one in relative value
+
+
+def _rounding(values: Floats) -> float:
+    return float(1e-15 * np.abs(values).max(axis=1).sum())
 
 
 class LagrangianRelaxation(Agent):
@@ -101,11 +106,20 @@ class LagrangianRelaxation(Agent):
 
     def _iterate(self) -> None:
         with naming_states(self.model.state_name):
-            best = self._prices_by_time() if horizon_of(self) else self._stationary_prices()
+            if horizon := horizon_of(self):
+                best = self._prices_by_time(horizon, self.model.parts.final_rewards)[0]
+            else:
+                best = self._stationary_prices()
             self.bound, solution = self._relaxed(best)
+            if self._criterion.is_discounted:
+                self.bound = min(self.bound, self._bound_with_first_steps_priced(best))
             trials = [best, *self._other_total_prices(best, solution)]
             solutions = [solution, *(self._relaxed(prices)[1] for prices in trials[1:])]
-        values = np.array([self._values_of(solution) for solution in solutions])
+            values = np.array([self._values_of(solution) for solution in solutions])
+            if self._criterion.is_discounted and len(trials) > 1:
+                values = np.array([self._values_as_prices_rise(prices) for prices in trials])
+                bounds = values[:, 0] @ self._starts + list(map(self._worth_of_limits, trials))
+                self.bound = min(self.bound, float(bounds.min()))
         greedy = np.array([np.atleast_2d(solution.policy)[0] for solution in solutions])
         self._policy, self.converged = self._policy_of(np.array(trials), values, greedy), True
 
@@ -115,7 +129,7 @@ class LagrangianRelaxation(Agent):
         """The Lagrangian bound at these prices, and the parts' solution."""
         parts, criterion = self.model.parts, self._criterion
         if criterion.horizon:
-            values = self._induct(prices, temperature=0)
+            values = self._induct(prices, parts.final_rewards, temperature=0)
             solution = Solution(
                 values, np.zeros(values.shape, np.int64), criterion.rounding(values)
             )
@@ -123,9 +137,11 @@ class LagrangianRelaxation(Agent):
             priced = self._table.with_rewards(parts.rewards - parts.uses @ prices[0])
             solution = criterion.optimise(priced, default_tolerance(parts.rewards), guess)
         earned = float(self._starts @ solution.scores) + len(parts.kinds) * solution.error
-        return earned + float(
-            self._allowances(prices)[0] + prices[0] @ (parts.limits * parts.is_total)
-        ), solution
+        return earned + self._worth_of_limits(prices), solution
+
+    def _worth_of_limits(self, prices: Floats) -> float:
+        parts = self.model.parts
+        return float(self._allowances(prices)[0] + prices[0] @ (parts.limits * parts.is_total))
 
     def _allowances(self, prices: Floats) -> Floats:
         """By time, the worth of the limits on each step from then on."""
@@ -186,18 +202,29 @@ class LagrangianRelaxation(Agent):
         totals = shares.sum(axis=0)
         return best + temperature * np.log(totals), (shares / totals).T
 
-    def _induct(self, prices: Floats, temperature: float) -> Floats:
-        values = np.tile(self.model.parts.final_rewards, (len(prices) + 1, 1))
+    def _induct(self, prices: Floats, last: Floats, temperature: float) -> Floats:
+        values = np.tile(last, (len(prices) + 1, 1))
         for t in reversed(range(len(prices))):
             values[t] = self._stage(values[t + 1], prices[t], temperature)[0]
         return values
 
-    def _prices_by_time(self) -> Floats:
-        """They are too many for cutting planes. So the bound is smoothed, less and less, and L-BFGS
+    def _bound_with_first_steps_priced(self, stationary: Floats) -> float:
+        """Under a discount, one price for all times lets the parts save up a limit that they do not
+        need at first, and counts late use of a limit in total at a discount."""
+        parts, steps = self.model.parts, min(math.ceil(5 / (1 - self.gamma)), _MOST_PRICED_STEPS)
+        later = stationary * ~parts.is_total
+        solution = self._relaxed(later)[1]
+        rest = float(self._allowances(later)[0]) + len(parts.kinds) * solution.error
+        return self._prices_by_time(steps, solution.values)[1] + self.gamma**steps * rest
+
+    def _prices_by_time(self, horizon: int, last: Floats) -> tuple[Floats, float]:
+        """The prices for `horizon` steps, after which states are worth `last`, and their bound.
+
+        They are too many for cutting planes. So the bound is smoothed, less and less, and L-BFGS
         follows its gradient: the limits, less what the parts then use."""
         from scipy.optimize import minimize
 
-        parts, horizon = self.model.parts, self._criterion.horizon
+        parts = self.model.parts
         weights = np.maximum(self.gamma ** np.arange(horizon), 1e-100)[:, None]
         onward, uses = parts.moves().T.tocsr(), parts.uses.reshape(-1, len(parts.limits))
         # Each price is one of the unknowns times a factor, which makes all about as sensitive.
@@ -209,16 +236,21 @@ class LagrangianRelaxation(Agent):
         factors = np.where(parts.is_total, 1 / weights / math.sqrt(horizon), 1 / np.sqrt(weights))
         factors *= size / np.where(uses.any(axis=0), np.abs(uses).max(axis=0), 1)
         scale = size * len(parts.kinds)
+        allowed = parts.limits * np.where(parts.is_total, np.arange(horizon)[:, None] == 0, 1)
+
+        def bound_at(prices: Floats) -> float:
+            values = self._induct(prices, last, temperature=0)
+            error = len(parts.kinds) * _rounding(values)
+            return float(self._starts @ values[0] + (weights * prices * allowed).sum() + error)
 
         def smoothed(x: Floats, temperature: float) -> tuple[float, Floats]:
             prices, visits, slopes = x[unknowns] * factors, self._starts, np.zeros(unknowns.shape)
-            values = self._induct(prices, temperature)
+            values = self._induct(prices, last, temperature)
             for t in range(horizon):
                 taken = (
                     visits[:, None] * self._stage(values[t + 1], prices[t], temperature)[1]
                 ).ravel()
                 slopes[t], visits = -taken @ uses, onward @ taken
-            allowed = parts.limits * np.where(parts.is_total, np.arange(horizon)[:, None] == 0, 1)
             bound = self._starts @ values[0] + (weights * prices * allowed).sum()
             gradient = np.bincount(
                 unknowns.ravel(), (weights * factors * (allowed + slopes)).ravel()
@@ -230,7 +262,7 @@ class LagrangianRelaxation(Agent):
                 raise StopIteration
 
         x = np.zeros(unknowns.max() + 1)
-        best, lowest = 0 * factors, self._relaxed(0 * factors)[0]
+        best, lowest = 0 * factors, bound_at(0 * factors)
         for temperature in size * _TEMPERATURES:
             options = {"maxfun": _STEPS, "ftol": 1e-12, "gtol": 1e-7, "maxcor": 30}
             found = minimize(
@@ -243,13 +275,13 @@ class LagrangianRelaxation(Agent):
                 options=options,
                 callback=stop_in_time,
             )
-            x, bound = found.x, self._relaxed(found.x[unknowns] * factors)[0]
+            x, bound = found.x, bound_at(found.x[unknowns] * factors)
             if bound < lowest:
                 best, lowest = x[unknowns] * factors, bound
             # The smoothing adds this much, and no more than that is left to gain.
             if found.fun * scale - bound <= 1e-6 * abs(bound) or deadline.has_passed():
                 break
-        return best
+        return best, lowest
 
     # The policy
 
@@ -282,6 +314,16 @@ class LagrangianRelaxation(Agent):
                     trials.append(prices := best.copy())
                     prices[:, group] += share * (target[group] - best[0, group]) / weights
         return trials
+
+    def _values_as_prices_rise(self, prices: Floats) -> Floats:
+        """Now and a step later. Under a discount, what is scarce in total gains 1/γ in price with
+        each step (Hotelling's rule). A constant price would hoard it."""
+        steps = np.arange(min(math.ceil(5 / (1 - self.gamma)), 10 * _MOST_PRICED_STEPS) + 1)
+        growth = 1 / np.maximum(self.gamma**steps, 1e-4)[:, None]
+        rising = prices * np.where(self.model.parts.is_total, growth, 1)
+        later = self._relaxed(rising[-1:])[1]
+        values = self._induct(rising[:-1], later.values + later.error, temperature=0)
+        return np.asarray(values[:2] + _rounding(values))
 
     def _values_of(self, solution: Solution) -> Floats:
         """By time. Where a part's gain depends on its state, that outweighs its relative value."""

@@ -18,7 +18,7 @@ import numpy as np
 from edp_gym.errors import ModelError, describe, shown, warn
 
 PathLike: TypeAlias = str | os.PathLike[str]
-AGENT_FORMAT, AGENT_VERSION = "edp-gym agent", 7
+AGENT_FORMAT, AGENT_VERSION = "edp-gym agent", 8
 
 
 class FileInUseError(PermissionError):

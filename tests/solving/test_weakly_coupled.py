@@ -108,7 +108,8 @@ CASES = [
 @pytest.mark.parametrize(("each_step", "in_total", "ends", "asked"), CASES)
 def test_three_parts_against_one_problem_and_a_linear_program(each_step, in_total, ends, asked):
     parts = [machine(k, ends) for k in range(3)]
-    agent = solve(WeaklyCoupled(parts, each_step=each_step, in_total=in_total), **asked)
+    coupled = WeaklyCoupled(parts, each_step=each_step, in_total=in_total)
+    agent = solve(coupled, delta=1e-3, **asked)
     whole, (low, high) = as_one(each_step, in_total, ends), agent.certificate.at_start
     best = solve(whole, **asked)
 
@@ -120,7 +121,7 @@ def test_three_parts_against_one_problem_and_a_linear_program(each_step, in_tota
     timed = (lambda state, t: rule(state, t)) if "horizon" in asked else (lambda state: rule(state))
     earned = edp_gym.policy_values(whole, timed, **asked)[best.model.start.argmax()]
     optimum = best.certificate.at_start[0]
-    assert agent.certificate.score == pytest.approx(earned, abs=2 * agent.certificate.margin)
+    assert agent.certificate.score == pytest.approx(earned, abs=agent.certificate.margin)
     assert low <= optimum <= high
     assert earned > 0.93 * optimum
     unpriced = asked == {"gamma": 1} and each_step
@@ -130,7 +131,13 @@ def test_three_parts_against_one_problem_and_a_linear_program(each_step, in_tota
         ends,
         **asked | {"gamma": 1 - 1e-12} if unpriced else asked,
     )
-    assert high == pytest.approx(program, rel=1e-5)
+    if "horizon" not in asked and asked.get("gamma", 1) < 1:
+        # That program keeps the limits in a discounted sum. This one keeps them at each time.
+        assert high <= program * (1 + 1e-5)
+        program = linear_program(each_step, in_total, ends, asked["gamma"], horizon=200) - 1e-6
+        assert high == pytest.approx(program, rel=5e-3)
+    else:
+        assert high == pytest.approx(program, rel=1e-5)
     assert high >= program - 1e-9
 
 
@@ -262,6 +269,16 @@ def test_the_price_follows_what_is_left():
     agent = solve(seats, horizon=20)
     accepted = [agent.predict([1, 2, 3, 4, 4, left], t=10)[0].sum() for left in (1, 17, 30)]
     assert accepted[0] <= 1 < accepted[1] < accepted[2]
+    assert agent.certificate.gap < 0.03 * agent.bound
+
+
+@pytest.mark.parametrize(("gamma", "stock"), [(0.9, 40), (0.99, 400)])
+def test_under_a_discount_a_stock_is_not_hoarded(gamma, stock):
+    def step(offer, accept, rng):
+        return rng.integers(5, 8), accept * offer, {"seats": accept}
+
+    seats = WeaklyCoupled([Problem(step, range(5, 8), range(2))] * 5, in_total={"seats": stock})
+    agent = solve(seats, gamma=gamma)
     assert agent.certificate.gap < 0.03 * agent.bound
 
 

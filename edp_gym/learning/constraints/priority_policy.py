@@ -23,6 +23,7 @@ class PriorityPolicy:
         prices: by trial, time and limit, in that time's money. The trials differ in the prices of
             the limits in total, and the first has the best from the start.
         values: the parts' by trial, time and state. A horizon has one more time, for its end.
+            So has a discount if prices rise, for the next step.
         greedy: with no horizon, the parts' own best actions by trial and state. They break ties, so
             that a part which can wait for nothing does not wait for ever.
         allowances: by time, the worth of the limits on each step from then on.
@@ -63,7 +64,7 @@ class PriorityPolicy:
         table = parts.rewards.ravel(), parts.uses.reshape(-1, len(parts.limits))
         moves, ahead = (
             (parts.pointers, parts.following, parts.weights),
-            t + 1 if self.horizon else 0,
+            min(t + 1, self.values.shape[1] - 1),
         )
         back_up(out, pairs, table, charges, moves, self.gamma, self.values, trials, ahead)
         return out
@@ -115,8 +116,9 @@ class ExactResiduals:
     samples = 0
 
     def __init__(self, policy: PriorityPolicy, criterion: Criterion) -> None:
+        values = policy.values[:1, : policy.horizon + 1]
         self._policy = dataclasses.replace(
-            policy, values=policy.values[:1], prices=policy.prices[:1], gamma=criterion.gamma
+            policy, values=values, prices=policy.prices[:1], gamma=criterion.gamma
         )
         self._criterion, parts = criterion, policy.parts
         self._endings = parts.moves() @ (np.arange(len(parts.codes)) == len(parts.codes) - 1)
