@@ -23,7 +23,7 @@ from edp_gym.runtime.rng.distributions import (
     tail_matters,
     wider_support,
 )
-from edp_gym.runtime.rng.inverse_transform import scrambled
+from edp_gym.runtime.rng.inverse_transform import multiply_add, scrambled
 from edp_gym.runtime.rng.lazy_uniform import LazyUniform, NotDiscreteError
 from edp_gym.runtime.rng.methods import RngMethods, count_of, option_at
 
@@ -36,7 +36,7 @@ from edp_gym.runtime.rng.methods import RngMethods, count_of, option_at
 POOL_SIZE = 2**19
 # Up to so many options, without weights and with them, are taken as they are.
 FEW_OPTIONS, FEW_WEIGHTED = 16, 256
-_MIXER, _LOW_BITS = 0x1E3779B97F4A7C15, 2**63 - 1
+_MIXER = 0x1E3779B97F4A7C15
 
 
 @shared
@@ -64,7 +64,7 @@ def tally(pool: Floats, at: int, options: Any, weights: Any) -> int:
 
 @shared
 def _mixed(state: int, word: int) -> int:
-    x = ((state ^ word ^ (word >> 32)) * _MIXER + 1) & _LOW_BITS
+    x = multiply_add(state ^ word ^ (word >> 32), _MIXER, 1)
     return x ^ (x >> 29)
 
 

@@ -3,8 +3,11 @@
 import functools
 from collections.abc import Callable
 
+import numpy as np
+
 from edp_gym.aliases import Floats
-from edp_gym.runtime.compiler.records import record, shared
+from edp_gym.runtime.compiler.libraries import overloaded
+from edp_gym.runtime.compiler.records import record, shared, typed
 from edp_gym.runtime.rng.distributions import UNIFORM, Distribution, quantile
 from edp_gym.runtime.rng.methods import RngMethods
 
@@ -46,12 +49,27 @@ class InverseTransformRng(RngMethods):
         return quantile(distribution, u)
 
 
+@overloaded
+def multiply_add(a: int, b: int, c: int) -> int:
+    """Modulo 2⁶³, for hashes. Compiled, it is unsigned, since signed overflow is undefined."""
+    return (a * b + c) & _LOW_BITS
+
+
+typed(multiply_add)(
+    lambda a, b, c: (
+        lambda a, b, c: np.int64(
+            (np.uint64(a) * np.uint64(b) + np.uint64(c)) & np.uint64(_LOW_BITS)
+        )
+    )
+)
+
+
 @shared
 def scrambled(seed: float, k: int) -> float:
     """The kth uniform of a stream, by a 63-bit multiply-and-shift hash."""
-    x = (int(seed * 2.0**53) + (k + 1) * 0x1E3779B97F4A7C15) & _LOW_BITS
-    x = ((x ^ (x >> 30)) * 0x3F58476D1CE4E5B9) & _LOW_BITS
-    x = ((x ^ (x >> 27)) * 0x14D049BB133111EB) & _LOW_BITS
+    x = multiply_add(k + 1, 0x1E3779B97F4A7C15, int(seed * 2.0**53))
+    x = multiply_add(x ^ (x >> 30), 0x3F58476D1CE4E5B9, 0)
+    x = multiply_add(x ^ (x >> 27), 0x14D049BB133111EB, 0)
     return ((x ^ (x >> 31)) >> 10) * 2.0**-53
 
 
