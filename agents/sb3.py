@@ -22,7 +22,7 @@ from edp_gym.adapters.task import FEW_STATES, Task
 from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.bellman.criteria.choosing import DEFAULT_GAMMA, EVERY_CRITERION, horizon_of
 from edp_gym.errors import ModelError, describe, unknown
-from edp_gym.learning.agent import Agent, Budget, PredictContext
+from edp_gym.learning.agent import Agent, Budget, PredictContext, too_few_iterations
 from edp_gym.learning.arguments import setting_names
 from edp_gym.learning.sb3 import envs
 from edp_gym.learning.sb3.envs import Encoding, Unencoded, View
@@ -180,6 +180,11 @@ class SB3Agent(Agent):
         scales = self._normaliser and self._normaliser.norm_reward
         spread = np.sqrt(self._normaliser.ret_rms.var + self._normaliser.epsilon) if scales else 1
         return float(spread / self.reward_scale)
+
+    def misfit(self, samples: int) -> str:
+        envs = self.sb3.n_envs
+        each = envs * self.sb3.n_steps if hasattr(self.sb3, "rollout_buffer") else 0
+        return too_few_iterations(samples, {"n_steps": envs}, each)
 
     def _remarks(self) -> list[str]:
         if not (replaced := sum(view.replaced for view in self._views)):

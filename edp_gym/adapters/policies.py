@@ -118,6 +118,8 @@ def as_policy(
     """
     if isinstance(policy, BatchPolicy):
         return policy
+    if isinstance(rule := getattr(policy, "batch_policy", None), BatchPolicy):
+        return rule
     if getattr(policy, "__name__", "") == "predict" and hasattr(policy, "__self__"):
         raise ModelError("Pass the agent itself as the policy, not its method predict.")
     if not (mixed := hasattr(policy, "opponent_policy")) and not _can_be_asked(policy):

@@ -61,13 +61,16 @@ class Task:
 
     Args:
         one_off, plain: as for `ProblemModel`. `release` ends the first.
+        checked: that of another instance of the env, whose checks and models are to serve.
 
     Attributes:
         given: what the user passed, or one env of it if that is a `vector`.
         problem, coupled: the `Problem` or `WeaklyCoupled` that this is, or that it plays unchanged.
     """
 
-    def __init__(self, given: Any, one_off: bool = False, plain: bool = False) -> None:
+    def __init__(
+        self, given: Any, one_off: bool = False, plain: bool = False, checked: "Task | None" = None
+    ) -> None:
         self.vector = given if is_vector(given) else None
         given = single_env(given) if self.vector else given
         self._plain, self._horizon = (
@@ -80,14 +83,15 @@ class Task:
         self._exact: StepModel | None = given if isinstance(given, StepModel) else None
         self._too_many: tuple[int, TooManyStatesError] | None = None
         self._finders: dict[int, ModelFinder] = {}
+        self._checked = checked
 
     @classmethod
     def of(cls, given: Any) -> "Task":
         return given if isinstance(given, cls) else cls(given)
 
-    def with_env(self, env: Env) -> "Task":
+    def with_env(self, env: Env, checked: "Task | None" = None) -> "Task":
         """For another instance of the same env. What was found of this one serves for both."""
-        task = Task(env)
+        task = Task(env, checked=checked)
         task._exact, task._too_many, task._horizon = self._exact, self._too_many, self._horizon
         return task
 
@@ -159,6 +163,8 @@ class Task:
         """The steps after which the env truncates: as it states, or as random play shows."""
         if (declared := declared_time_limit(self.env)) or self.problem or self.native_model:
             return declared
+        if self._checked:
+            return self._checked.time_limit
         simulator, rng = EnvSimulator(self.env, None), np.random.default_rng(0)
         with simulator.running(), global_generators_kept():
             actor, most = RandomActor(rng), _STEPS_TO_A_LIMIT
@@ -228,9 +234,15 @@ class Task:
         return self._exact
 
     def finder(self, max_states: int = MAX_STATES) -> ModelFinder:
+        if self._checked:
+            return self._checked.finder(max_states)
         if max_states not in self._finders:
             self._finders[max_states] = ModelFinder(self.env, max_states)
         return self._finders[max_states]
+
+    def renew_findings(self) -> bool:
+        """Whether its models are as they were found. If so, their warnings will be issued again."""
+        return all(finder.renew() for finder in self._finders.values())
 
     def table(self, most_states: int = MOST_STATES) -> StepModel | None:
         """The env's table or step function if it can be trusted, for those who can do without."""

@@ -54,12 +54,15 @@ def compare(
     from edp_gym import validation
     from edp_gym.cli import output
     from edp_gym.experiments import preflight, study
-    from edp_gym.experiments.reports.report import summary_tables, write_report
+    from edp_gym.experiments.checked_envs import CheckedEnvs
+    from edp_gym.experiments.reports.across_envs import aggregates
+    from edp_gym.experiments.reports.report import write_report
+    from edp_gym.experiments.reports.tables import summary_tables
     from edp_gym.runtime.workers.sampling import open_executor
 
     runs, file_target = _from_file(file, context) if file else _from_flags(**context.params)
     target = (file_target or _TARGET) if target is None else validation.positive("--target", target)
-    prepared = preflight.check(runs)
+    preflight.check(runs, envs := CheckedEnvs())
     interrupted = False
     with open_executor(jobs, scheduler) as executor:
         out = out or (Path("runs", file.stem) if file else study.new_folder("compare"))
@@ -68,18 +71,19 @@ def compare(
                 print(f"{done} of {len(runs)} runs in {out} are already finished.", file=sys.stderr)
             try:
                 with output.watching(claimed.folders) as watch:
-                    claimed.carry_out(watch, executor, prepared)
+                    claimed.carry_out(watch, envs, executor)
             except KeyboardInterrupt:
                 interrupted = True
                 print(f"Interrupted. The same command with --out {out} goes on.", file=sys.stderr)
-            write_report(claimed, tables := summary_tables(claimed, target), target)
+            tables, over_envs = summary_tables(claimed, target), aggregates(claimed)
+            write_report(claimed, tables, over_envs, target)
     if json:
         output.print_json({"folder": out, "runs": [output.summary(run) for run in claimed.folders]})
     else:
         for name, rows in tables.items():
-            middles = [{k: getattr(v, "middle", v) for k, v in row.items()} for row in rows]
-            columns = ("agent", "runs", "samples", "seconds", *output.SCORES)
-            output.print_table(middles, columns, f"{name}: interquartile means of finished runs")
+            output.print_table(rows, ("agent", "runs", "samples", "seconds", *output.SCORES), name)
+        for aggregate in over_envs:
+            output.show(aggregate.table())
         output.print_notes(claimed.folders)
         print(f"The report is {out / 'report.html'}, and every point is in {out / 'results.csv'}")
         output.print_tensorboard_line(out)

@@ -16,8 +16,10 @@ def evaluate(
 ) -> None:
     """Evaluate a run's saved agent on the run's env."""
     from edp_gym.adapters.kinds import native_model
+    from edp_gym.adapters.task import Task
     from edp_gym.cli import output
     from edp_gym.experiments import loading
+    from edp_gym.experiments.rule import Rule
     from edp_gym.experiments.run_folder import RunFolder
     from edp_gym.experiments.scoring import scorer_for
     from edp_gym.learning.policy_table import write_policy
@@ -37,8 +39,8 @@ def evaluate(
             else folder.record.status
         )
         warn(f"This run is unfinished ({cause}). The scores are for its last checkpoint.")
-    agent = loading.find_agent(run.agent.reference)[0].load(folder.agent_file)
-    env = run.make_env()
+    kind, env = loading.find_agent(run.agent.reference)[0], run.make_env()
+    agent = run.make_agent(Task(env)) if kind is Rule else kind.load(folder.agent_file)
     if policy:
         write_policy(agent, policy, model=native_model(env))
     scores = scorer_for(env, run.criterion, agent.remembers).score(agent, thorough=True)

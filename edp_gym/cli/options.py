@@ -6,7 +6,9 @@ from typing import Annotated
 from typer import Option
 
 ENV_HELP = "A Gymnasium id, module:Id, path/to/file.py:Name, or a table file."
-AGENT_HELP = "A name from `edp-gym list`, module:Class, or path/to/file.py:Name."
+AGENT_HELP = (
+    "A name from `edp-gym list`, module:Name, or file.py:Name: a class, or a rule as a function."
+)
 
 Env = Annotated[str, Option("--env", help=ENV_HELP, show_default=False)]
 EnvArguments = Annotated[

@@ -20,7 +20,7 @@ from rich.text import Text
 
 from edp_gym.cli.streams import results_stream
 from edp_gym.errors import ModelWarning
-from edp_gym.experiments.reports.statistics import heading, with_margin
+from edp_gym.experiments.reports import tables
 from edp_gym.progress import bars
 
 if TYPE_CHECKING:
@@ -50,33 +50,21 @@ def _plain(value: Any) -> Any:
 
 
 def print_table(rows: Sequence[dict[str, Any]], columns: Sequence[str], title: str = "") -> None:
-    """Columns that no row has are left out."""
-    columns = [name for name in columns if any(row.get(name) is not None for row in rows)]
-    table = Table(title=Text(title) if title else None, box=box.SIMPLE_HEAD, title_justify="left")
-    for name in columns:
-        words = any(isinstance(row.get(name), str) for row in rows)
-        table.add_column(
-            heading(name, rows[0].get("score", name)),
-            justify="left" if words else "right",
-            overflow="fold",
-        )
-    for row in rows:
-        table.add_row(
-            *(Text(_cell(name, row.get(name), row.get(f"{name}_margin"))) for name in columns)
-        )
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    show(tables.table_of(rows, columns, title))
 
 
-def _cell(name: str, value: Any, margin: float | None) -> str:
-    if value is None or isinstance(value, str):
-        return value or ""
-    if margin is not None:
-        return with_margin(value, margin)
-    if name.endswith("_error") or name == "exploitability":
-        return f"{value:.2%}"
-    if name == "seconds":
-        return f"{value:.2f}"
-    return f"{value:,.0f}" if name == "samples" or isinstance(value, int) else f"{value:.6g}"
+def show(table: tables.Table) -> None:
+    title = Text(table.title) if table.title else None
+    grid = Table(title=title, box=box.SIMPLE_HEAD, title_justify="left")
+    for k, heading in enumerate(table.headings):
+        grid.add_column(
+            Text(heading), justify="left" if k < table.labels else "right", overflow="fold"
+        )
+    for row in table.rows:
+        grid.add_row(*map(Text, row))
+    Console(width=None if sys.stdout.isatty() else 200).print(grid)
+    if table.caption:
+        print(f"{table.caption}\n")
 
 
 def print_tensorboard_line(folder: Path) -> None:

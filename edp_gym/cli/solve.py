@@ -49,6 +49,7 @@ def solve(
 ) -> None:
     """Find a policy with bounds, by the best method there is. Ctrl-C keeps what was learnt."""
     from edp_gym.adapters.games import as_game
+    from edp_gym.adapters.kinds import is_game
     from edp_gym.bellman.criteria.choosing import criterion_of
     from edp_gym.cli import output
     from edp_gym.experiments import choices, loading, study
@@ -76,7 +77,7 @@ def solve(
     most: Any = max_samples
     request = Request(criterion, seed, epsilon, delta, reward_range, value_range, most, tolerance)
     built: Any = loading.make_env(choice.reference, choice.arguments)
-    if equilibrium or getattr(built, "stands_for_game", False):
+    if equilibrium or is_game(getattr(built, "stands_for", None)):
         built = as_game(built, criterion.horizon, enumerates=True)
     with time_limit(max_seconds):
         method, folder, interrupted = solve_with(built, request, record)

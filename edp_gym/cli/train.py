@@ -47,11 +47,12 @@ def train(
     folder, interrupted = carry_out(run, out, jobs, scheduler)
     if json:
         output.print_json(output.summary(folder))
-    elif folder.agent_file.exists():
+    elif folder.agent_file.exists() or folder.record.status == "finished":
         columns = ("env", "agent", "iteration", "samples", "seconds", *output.SCORES)
         output.print_table([output.summary(folder)], columns)
         output.print_notes([folder])
-        print(f"The agent is in {folder.agent_file}")
+        if folder.agent_file.exists():  # a rule has none
+            print(f"The agent is in {folder.agent_file}")
         if run.env.reference.lower().endswith(SUFFIXES) or folder.record.edges:
             print(f"For the policy as CSV: edp-gym evaluate {folder.path} --policy policy.csv")
         output.print_tensorboard_line(folder.path)
@@ -75,7 +76,7 @@ def carry_out(
 
     if out:
         study.require_empty(out)
-    prepared = prepared or preflight.check([run]).get(0)
+    prepared = prepared or preflight.check([run])
     with use_workers(jobs, scheduler=scheduler):
         folder = RunFolder(out or study.new_folder(f"{run.env.label}-{run.agent.label}"), run)
         folder.claim()

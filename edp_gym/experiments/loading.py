@@ -18,9 +18,10 @@ import gymnasium as gym
 
 from edp_gym import registry
 from edp_gym.adapters.envs import as_env
-from edp_gym.adapters.kinds import is_game, is_problem, require_env
+from edp_gym.adapters.kinds import is_problem, require_env
 from edp_gym.aliases import Env
 from edp_gym.errors import ModelError, describe, unknown
+from edp_gym.experiments.rule import Rule
 from edp_gym.learning.agent import Agent
 from edp_gym.models.transition_table import SUFFIXES, read_table
 
@@ -89,7 +90,7 @@ def _from_object(source: Any, reference: str, arguments: dict[str, Any]) -> Env:
             source = copy.deepcopy(source)  # training and evaluation each need their own
     if is_problem(source):
         env = as_env(source, max_episode_steps=limit) if limit else as_env(source)
-        vars(env)["stands_for_game"] = is_game(source)
+        vars(env)["stands_for"] = source
         return env
     env = require_env(source)
     return gym.wrappers.TimeLimit(env, limit) if limit else env
@@ -118,9 +119,11 @@ def find_agent(reference: str) -> tuple[type[Agent], dict[str, Any]]:
         return kind, {}
     if any(base.__name__ == "BaseAlgorithm" for base in getattr(kind, "__mro__", ())):
         return pkgutil.resolve_name(registry.SB3_ADAPTER), {"algorithm": kind}
+    if callable(kind) and not isinstance(kind, type):
+        return Rule, {"function": kind}
     raise ModelError(
         f"{reference} is not an agent class. Subclass one of edp_gym.agents (FiniteAgent is the "
-        "base for a new algorithm), or name an SB3 algorithm class."
+        "base for a new algorithm), or name an SB3 algorithm class or a function of the state."
     )
 
 

@@ -13,6 +13,7 @@ from numba.core import event
 from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, ModelWarning, warn
+from edp_gym.experiments.checked_envs import CheckedEnvs
 from edp_gym.experiments.run import Run
 from edp_gym.learning.agent import Agent
 from edp_gym.runtime.compiler import startup
@@ -66,13 +67,16 @@ class Prepared:
     cpu_seconds: float = 0.0
 
 
-def prepare(run: Run, env: Any, checkpoint: bytes | None = None) -> Prepared:
+def prepare(
+    run: Run, env: Any, checkpoint: bytes | None = None, envs: CheckedEnvs | None = None
+) -> Prepared:
     run.check_settings()  # and import the agent, which is not training
     with stopwatch() as clock, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", ModelWarning)
-        began, task = clock(), Task(env)
+        task, began = Task(env, checked=envs.checked(run) if envs else None), clock()
         agent = run.make_agent(task, checkpoint)
-        seconds, cpu_seconds = (clock() - began).tolist()
+        spent = clock() - began
+        seconds, cpu_seconds = (envs.charge(run, agent, spent) if envs else spent).tolist()
         return Prepared(task, agent, seconds, our_warnings(caught), cpu_seconds=cpu_seconds)
 
 
@@ -80,33 +84,28 @@ def our_warnings(caught: list[Any]) -> list[str]:
     return [str(each.message) for each in caught if issubclass(each.category, ModelWarning)]
 
 
-def check(runs: Sequence[Run]) -> dict[int, Prepared]:
-    """Build the first run of each env and agent. The first env's are returned, by index.
+def check(runs: Sequence[Run], envs: CheckedEnvs | None = None) -> Prepared | None:
+    """Build the first run of each env and agent, and return the last of them.
 
     An agent that cannot work on an env whatever its settings is left to fail alone, unless no
     run at all is left.
     """
-    firsts: dict[tuple[str, str], int] = {}
-    for place, run in enumerate(runs):
-        firsts.setdefault((run.env.label, run.agent.label), place)
-    prepared, unsuited = {}, []
-    for place in firsts.values():
-        run = runs[place]
+    firsts: dict[tuple[str, str], Run] = {}
+    for run in runs:
+        firsts.setdefault((run.env.label, run.agent.label), run)
+    unsuited = []
+    for run in firsts.values():
         run.check_settings()
-        if isinstance(outcome := _attempt(run), ModelError):
+        if isinstance(outcome := _attempt(run, envs), ModelError):
             plain = dataclasses.replace(run, agent=dataclasses.replace(run.agent, arguments={}))
-            if run.agent.arguments and str(_attempt(plain)) != str(outcome):
+            if run.agent.arguments and str(_attempt(plain, envs)) != str(outcome):
                 raise ModelError(f"{run.agent.label}: {outcome}")
             unsuited.append(outcome)
         elif outcome and run.samples and (misfit := _misfit(run, outcome)):
             warn(f"{run.agent.label} on {run.env.label}: {misfit}")
-        if (
-            isinstance(outcome, Prepared) and run.env == runs[0].env
-        ):  # to keep every env's would take too much memory
-            prepared[place] = outcome
     if len(unsuited) == len(firsts):
         raise unsuited[0]
-    return prepared
+    return outcome if isinstance(outcome, Prepared) else None
 
 
 def _misfit(run: Run, prepared: Prepared) -> str:
@@ -115,10 +114,10 @@ def _misfit(run: Run, prepared: Prepared) -> str:
     return ""
 
 
-def _attempt(run: Run) -> Prepared | ModelError | None:
+def _attempt(run: Run, envs: CheckedEnvs | None) -> Prepared | ModelError | None:
     env = run.make_env()
     try:
-        return prepare(run, env)
+        return prepare(run, env, envs=envs)
     except ModelError as error:
         return error
     except Exception:  # a fault in the user's code, which the run will record

@@ -76,9 +76,7 @@ class RunFolder:
             storage.write_atomically(self.agent_file, update.agent)
         self.record = record
         if record.rows:
-            self._log = self._log or EventLog(
-                self.path, self.run.criterion.tag, self.hyperparameters()
-            )
+            self._log = self._log or EventLog(self.path, self.run, self.hyperparameters())
             self._log.add(self.curve())
             if update.picture:
                 storage.write_or_warn(self.path / "policy.png", update.picture)

@@ -1,6 +1,7 @@
 """Scores an agent during a run: exactly where the model allows, and otherwise by simulation."""
 
 import functools
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -41,7 +42,8 @@ from edp_gym.models.step_model import StepModel
 from edp_gym.runtime.rng.global_generators import global_generators_kept
 
 # "return" is the criterion's score, and "mean_reward" the sum of an episode's rewards up to the
-# time limit. Where they apply, there are "value_error", "policy_error" and "exploitability". A
+# time limit. Where they apply, there are "value_error", "policy_error", "exploitability" and
+# the "optimum" of the return. A
 # simulated score has the half-width of its 95% interval beside it, as in "return_margin".
 Scores: TypeAlias = dict[str, float]
 
@@ -80,7 +82,13 @@ class CertificateScorer(Scorer):
 def simulated(name: str, episodes: Floats) -> Scores:
     """The mean of independent episodes, with Student's interval."""
     mean, margin = mean_and_margin(episodes, 0.05)
-    return {name: mean, f"{name}_margin": margin}
+    size = float(np.abs(episodes).max())
+    return {name: _without_noise(mean, size), f"{name}_margin": _without_noise(margin, size)}
+
+
+def _without_noise(value: float, size: float) -> float:
+    """0 for what is left by rounding, in a sum of terms of this `size`."""
+    return 0.0 if abs(value) < 1e-12 * size < math.inf else value
 
 
 def relative_error(estimate: Floats, optimal: Floats) -> float:
@@ -107,6 +115,8 @@ class ExactScorer(Scorer):
         self._last: tuple[Ints, Floats, Scores] | None = None
         with naming_states(exact.model.states.name):
             self._optimum = exact.optimum()
+        rewards = self._problem.action_values(np.zeros(self._model.n_states), 1.0)
+        self._size = float(np.median(np.abs(rewards[np.isfinite(rewards)])))  # a typical reward
 
     def score(self, agent: Agent, thorough: bool = False) -> Scores:
         model, used = self._model, self._model.states_in_use()
@@ -124,7 +134,11 @@ class ExactScorer(Scorer):
             estimate = np.full(len(estimate), np.nan if agent.gain is None else agent.gain)
         estimate, best = np.where(self._over, 0, estimate), self._optimum.scores
         sound = np.isfinite(best)  # elsewhere every policy is as bad
-        return scores | errors(estimate[sound], achieved[sound], best[sound])
+        return scores | errors(estimate[sound], achieved[sound], best[sound]) | self._best
+
+    @functools.cached_property
+    def _best(self) -> Scores:
+        return {"optimum": self._at_the_start(self._optimum.scores)}
 
     @functools.cached_property
     def _over(self) -> Bools:
@@ -169,8 +183,9 @@ class ExactScorer(Scorer):
 
     def _at_the_start(self, values: Floats) -> float:
         """Not a dot product, whose last digits depend on the number of threads."""
-        start = self._model.start
-        return float((start * np.where(start > 0, values, 0)).sum())
+        start, size = self._model.start, np.abs(values[np.isfinite(values)]).max(initial=0)
+        mean = float((start * np.where(start > 0, values, 0)).sum())
+        return _without_noise(mean, max(size, self._size))
 
 
 class NewsvendorScorer(Scorer):
@@ -190,6 +205,7 @@ class NewsvendorScorer(Scorer):
         return errors(estimate, achieved, self._optimal) | {
             "return": float(np.interp(self._first_level, grid.levels, achieved)),
             "mean_reward": float(np.interp(self._first_level, grid.levels, total)),
+            "optimum": float(np.interp(self._first_level, grid.levels, self._optimal)),
         }
 
 
@@ -226,7 +242,7 @@ class GameScorer(ExactScorer):
         used, estimate = self._model.states_in_use(), np.zeros(len(worst))
         with warnings.catch_warnings(action="ignore", category=ModelWarning):  # of unmet states
             estimate[used] = agent.values_at(self._model.states.rows(used))
-        return exploitability | errors(estimate, worst, self._value) | returns
+        return exploitability | errors(estimate, worst, self._value) | returns | self._best
 
 
 # By whether steps are expensive: the fewest paths, and the steps for a point and for a final score.

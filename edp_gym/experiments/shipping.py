@@ -15,6 +15,7 @@ import gymnasium as gym
 
 from edp_gym.errors import describe
 from edp_gym.experiments import loading
+from edp_gym.experiments.checked_envs import CheckedEnvs
 from edp_gym.experiments.run import Choice, Record, Run
 from edp_gym.experiments.run_folder import RunFolder, Watcher
 from edp_gym.experiments.training import execute
@@ -79,7 +80,9 @@ def _package_of(entry_point: Any) -> str:
     return re.split("[.:]", home)[0]
 
 
-def spread(folders: list[RunFolder], executor: Executor, receive: Watcher) -> None:
+def spread(
+    folders: list[RunFolder], envs: CheckedEnvs, executor: Executor, receive: Watcher
+) -> None:
     """Do these runs on workers, and pass their updates to `receive` in this process."""
     futures = {}
     parcels: dict[tuple[str, str], Parcel] = {}
@@ -88,7 +91,7 @@ def spread(folders: list[RunFolder], executor: Executor, receive: Watcher) -> No
         if not executor.shares_files and labels not in parcels:
             parcels[labels] = Parcel.pack(run)
         task = executor.send, k, run, folder.record, folder.checkpoint(), parcels.get(labels)
-        futures[k] = executor.submit(_execute, *task)
+        futures[k] = executor.submit(_execute, *task, envs)
     while futures:
         over = [k for k, future in futures.items() if future.done()]  # so all they sent is here
         for k, update in executor.receive(0 if over else 0.1):
@@ -109,6 +112,8 @@ def _execute(
     record: Record,
     checkpoint: bytes | None,
     parcel: Parcel | None,
+    envs: CheckedEnvs,
 ) -> None:
     with parcel.unpacked(run) if parcel else contextlib.nullcontext(run) as here:
-        execute(here, lambda update: send((key, update)), record, checkpoint)
+        shared = None if parcel else envs  # its modules do not outlast the run
+        execute(here, lambda update: send((key, update)), record, checkpoint, envs=shared)

@@ -15,7 +15,7 @@ import filelock
 from edp_gym import storage
 from edp_gym.errors import ModelError
 from edp_gym.experiments import shipping
-from edp_gym.experiments.preflight import Prepared
+from edp_gym.experiments.checked_envs import CheckedEnvs
 from edp_gym.experiments.results import write_results
 from edp_gym.experiments.run import Run, Update
 from edp_gym.experiments.run_folder import RunFolder, Watcher
@@ -106,13 +106,10 @@ class Study:
     def carry_out(
         self,
         watch: Watcher,
+        envs: CheckedEnvs,
         executor: Executor | None = None,
-        prepared: dict[int, Prepared] | None = None,
     ) -> None:
-        """Do every run that is not finished. Only this process writes.
-
-        `prepared` has agents that are already built, by the indices of their runs.
-        """
+        """Do every run that is not finished. Only this process writes."""
 
         def receive(folder: RunFolder, update: Update) -> None:
             folder.accept(update)
@@ -120,16 +117,12 @@ class Study:
             if update.record and update.record.status != "running":
                 self.write_results()
 
-        waiting = {
-            k: folder for k, folder in enumerate(self.folders) if folder.record.status != "finished"
-        }
-        prepared = prepared or {}
+        waiting = [folder for folder in self.folders if folder.record.status != "finished"]
         if executor:
-            prepared.clear()
-            shipping.spread(list(waiting.values()), executor, receive)
-        for k, folder in () if executor else waiting.items():
+            shipping.spread(waiting, envs, executor, receive)
+        for folder in () if executor else waiting:
             sink = functools.partial(receive, folder)
-            execute(folder.run, sink, folder.record, folder.checkpoint(), prepared.pop(k, None))
+            execute(folder.run, sink, folder.record, folder.checkpoint(), envs=envs)
         self.write_results()
 
     def groups(self) -> dict[tuple[str, str], list[RunFolder]]:
@@ -138,6 +131,13 @@ class Study:
         for folder in self.folders:
             groups.setdefault((folder.run.env.label, folder.run.agent.label), []).append(folder)
         return groups
+
+    def by_env(self) -> dict[str, dict[str, list[RunFolder]]]:
+        """The runs of each env, by agent."""
+        envs: dict[str, dict[str, list[RunFolder]]] = {}
+        for (env, agent), folders in self.groups().items():
+            envs.setdefault(env, {})[agent] = folders
+        return envs
 
     def write_results(self) -> None:
         curves = [

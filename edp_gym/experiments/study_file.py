@@ -1,6 +1,7 @@
 """Reads a study from a TOML file."""
 
 import contextlib
+import dataclasses
 import itertools
 import re
 import tomllib
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 from edp_gym import validation
 from edp_gym.bellman.criteria.choosing import criterion_of
+from edp_gym.bellman.criteria.criterion import Criterion
 from edp_gym.errors import ModelError, unknown, warn
 from edp_gym.experiments import choices, loading
 from edp_gym.experiments.run import Choice, Run
@@ -18,10 +20,11 @@ from edp_gym.files import sheets
 FILE_VERSION = 1
 _BUDGETS = ("samples", "iterations")
 _RECIPE = ("n_envs", "normalize")  # arguments that may stand beside args, as in the SB3 zoo
+_CRITERION = ("gamma", "horizon", "average")
 _KEYS = {
-    "": ("version", "envs", "agents", "seeds", "gamma", "horizon", "average", "target", *_BUDGETS),
-    "envs": ("name", "args", "label"),
-    "agents": ("name", "args", "label", *_BUDGETS, *_RECIPE),
+    "": ("version", "envs", "agents", "seeds", *_CRITERION, "target", *_BUDGETS),
+    "envs": ("name", "args", "label", *_CRITERION, *_BUDGETS),
+    "agents": ("name", "args", "label", "envs", *_BUDGETS, *_RECIPE),
 }
 MOST_RUNS = 100_000
 
@@ -29,6 +32,14 @@ MOST_RUNS = 100_000
 class StudyPlan(NamedTuple):
     runs: list[Run]
     target: float | None
+
+
+class _Entry(NamedTuple):
+    """A point of an entry's grid. `key` says where in the file its `table` is."""
+
+    key: str
+    choice: Choice
+    table: dict[str, Any]
 
 
 def read_study(path: Path) -> StudyPlan:
@@ -50,32 +61,28 @@ def read_study(path: Path) -> StudyPlan:
         seeds = table.get("seeds", 3)
         if not isinstance(seeds, list):
             seeds = range(validation.at_most("seeds", seeds, MOST_RUNS))
-        grid = itertools.product(*(_values(key, table.get(key)) for key in ("gamma", "horizon")))
-        average = table.get("average", False)
-        criteria = [
-            criterion_of(gamma, horizon, average)
-            for gamma, horizon in itertools.islice(grid, MOST_RUNS + 1)
-        ]
-        budget, envs = _budget(table), list(_entries(table, "envs", path.parent))
-        agents = list(_entries(table, "agents", path.parent))
-        if not 0 < (size := len(envs) * len(criteria) * len(agents) * len(seeds)) <= MOST_RUNS:
+        envs, agents = (list(_entries(table, kind, path.parent)) for kind in ("envs", "agents"))
+        budget, shared, cells = _budget(table), _criteria(table), []
+        for env in envs:
+            with _at(env.key):
+                criteria = _criteria(env.table) if env.table.keys() & _CRITERION else shared
+            cells.append((env, criteria, [a for a in agents if _runs_on(a, env, envs)]))
+        size = sum(len(criteria) * len(chosen) * len(seeds) for _, criteria, chosen in cells)
+        if not 0 < size <= MOST_RUNS:
             raise ModelError(
                 f"the study has {size:,} runs. Give seeds and grids for 1 to {MOST_RUNS:,}."
             )
-        for key, env, _ in envs:
-            with _at(key):
-                loading.make_env(env.reference, env.arguments)
-        runs = []
-        for (_, env, _), criterion, (key, agent, agent_arguments) in itertools.product(
-            envs, criteria, agents
-        ):
-            if len(criteria) > 1:
-                env = Choice(env.reference, env.arguments, f"{env.label}, {criterion}")
-            for seed in seeds:
-                seed = validation.count("Each of seeds", seed, minimum=0)
-                runs.append(Run.under(criterion, env, agent, seed, **agent_arguments or budget))
-            with _at(key):
-                runs[-1].check_settings()
+        seeds, runs = [validation.count("Each of seeds", seed, minimum=0) for seed in seeds], []
+        for env, criteria, chosen in cells:
+            with _at(env.key):
+                loading.make_env(env.choice.reference, env.choice.arguments)
+            for criterion, agent in itertools.product(criteria, chosen):
+                label = env.choice.label + f", {criterion}" * (len(criteria) > 1)
+                both = dataclasses.replace(env.choice, label=label), agent.choice
+                own = _budget(agent.table) or _budget(env.table) or budget
+                runs += [Run.under(criterion, *both, seed, **own) for seed in seeds]
+                with _at(agent.key):
+                    runs[-1].check_settings()
         target = table.get("target")
         return StudyPlan(runs, None if target is None else validation.positive("target", target))
 
@@ -96,6 +103,26 @@ def _require_known(table: dict[str, Any], kind: str) -> None:
             raise ModelError(f"{unknown('key', key, _KEYS[kind])}{hint}")
 
 
+def _criteria(table: dict[str, Any]) -> list[Criterion]:
+    grid = itertools.product(*(_values(key, table.get(key)) for key in ("gamma", "horizon")))
+    return [
+        criterion_of(gamma, horizon, table.get("average", False))
+        for gamma, horizon in itertools.islice(grid, MOST_RUNS + 1)
+    ]
+
+
+def _runs_on(agent: _Entry, env: _Entry, envs: list[_Entry]) -> bool:
+    """An agent's `envs` go by an entry's label, or else by its name."""
+    if "envs" not in agent.table:
+        return True
+    known = [entry.table.get("label") or entry.table["name"] for entry in envs]
+    with _at(agent.key):
+        for name in (names := _values("envs", agent.table["envs"])):
+            if name not in known:
+                raise unknown("env of this study", str(name), known)
+    return known[envs.index(env)] in names
+
+
 def _budget(table: dict[str, Any]) -> dict[str, Any]:
     return {key: validation.count(key, table[key]) for key in _BUDGETS if key in table}
 
@@ -106,8 +133,7 @@ def _values(key: str, value: Any) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _entries(table: dict[str, Any], kind: str, base: Path) -> Iterator[tuple[str, Choice, Any]]:
-    """Each point of each entry's grid, with its key and its own budget."""
+def _entries(table: dict[str, Any], kind: str, base: Path) -> Iterator[_Entry]:
     if kind not in table:
         raise ModelError(f'{kind} is missing. Add a table [[{kind}]] with name = "...".')
     for number, entry in enumerate(_values(kind, table[kind]), start=1):
@@ -130,5 +156,5 @@ def _entries(table: dict[str, Any], kind: str, base: Path) -> Iterator[tuple[str
                 choices.choose(name, dict(zip(grid, point, strict=True)), shown, base, label)
                 for point in points
             ]
-            budget = _budget(entry)
-        yield from ((key, choice, budget) for choice in expanded)
+            _budget(entry)
+        yield from (_Entry(key, choice, entry) for choice in expanded)

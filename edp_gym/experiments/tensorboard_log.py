@@ -13,6 +13,8 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams.summary_v2 import hparams_pb
 from tensorboard.summary.writer.record_writer import RecordWriter
 
+from edp_gym.experiments.run import Run
+
 TAGS = {
     "return": "eval/return",
     "mean_reward": "eval/mean_reward",
@@ -25,14 +27,15 @@ TAGS = {
 class EventLog:
     """Replaces the events in a folder. A row's step is its samples; its time, its seconds."""
 
-    def __init__(
-        self, folder: Path, score_tag: str, settings: dict[str, Any] | None = None
-    ) -> None:
+    def __init__(self, folder: Path, run: Run, settings: dict[str, Any] | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         for old in folder.glob("events.out.tfevents.*.edp-gym"):
             with contextlib.suppress(PermissionError):  # on Windows, TensorBoard may hold it
                 old.unlink()
-        self._began, self._tags = time.time(), TAGS | {"return": score_tag}
+        self._began, tags = time.time(), TAGS | {"return": run.criterion.tag}
+        # A tag is a chart. Under the env's own name, unlike envs do not share an axis.
+        env = run.env.label.replace("/", "_")
+        self._tags = [*tags.items(), *((k, f"{env}/{tag}") for k, tag in tags.items())]
         name = f"events.out.tfevents.{int(self._began)}.{uuid.uuid4().hex[:8]}.edp-gym"
         self._path, self._step = folder / name, -1
         events = [Event(wall_time=self._began, file_version="brain.Event:2")]
@@ -53,7 +56,7 @@ class EventLog:
                 self._step = int(row["samples"])
                 values = [
                     Summary.Value(tag=tag, simple_value=row[k])
-                    for k, tag in (self._tags | {name: name for name in row if "/" in name}).items()
+                    for k, tag in self._tags + [(name, name) for name in row if "/" in name]
                     if k in row
                 ]
                 moment = self._began + row["seconds"]

@@ -15,7 +15,9 @@ from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats
 from edp_gym.errors import ModelError, ModelWarning
 from edp_gym.experiments import loading
+from edp_gym.experiments.checked_envs import CheckedEnvs
 from edp_gym.experiments.preflight import Prepared, our_warnings, prepare, stopwatch
+from edp_gym.experiments.rule import Rule
 from edp_gym.experiments.run import Record, Run, Sink, Update
 from edp_gym.experiments.scoring import CertificateScorer, Scorer, scorer_for
 from edp_gym.files.writing import render
@@ -36,16 +38,17 @@ def execute(
     record: Record | None = None,
     checkpoint: bytes | None = None,
     prepared: Prepared | None = None,
+    envs: CheckedEnvs | None = None,
 ) -> Record:
     """Carry out a run, or go on from a checkpoint. A failure is recorded rather than raised.
 
-    A `prepared` agent need not be built again.
+    A `prepared` agent need not be built again, nor `envs` checked again.
     """
     with stopwatch() as clock, warnings.catch_warnings(record=True) as caught:
         training = _Training(run, sink, clock, caught)
         warnings.simplefilter("default", ModelWarning)
         try:
-            training.start(record, checkpoint, prepared)
+            training.start(record, checkpoint, prepared, envs)
             with deadline.deferred_interrupt() as training.interrupted:
                 training.learn()
             if training.interrupted.is_set():
@@ -82,10 +85,14 @@ class _Training:
         self.record.cpu_seconds += cpu_seconds
 
     def start(
-        self, record: Record | None, checkpoint: bytes | None, prepared: Prepared | None
+        self,
+        record: Record | None,
+        checkpoint: bytes | None,
+        prepared: Prepared | None,
+        envs: CheckedEnvs | None,
     ) -> None:
         if checkpoint or not prepared:
-            prepared = prepare(self.run, self.run.make_env(), checkpoint)
+            prepared = prepare(self.run, self.run.make_env(), checkpoint, envs)
         self.agent: Agent = prepared.agent
         self.learning_time, self.record.cpu_seconds = prepared.time, prepared.cpu_seconds
         self.record.seconds, self.record.warnings = prepared.seconds, prepared.warnings
@@ -104,7 +111,8 @@ class _Training:
         if prepared.certify:
             self.scorer: Scorer = CertificateScorer(prepared.certify)
             return
-        task = prepared.task.with_env(self.run.make_env())
+        checked = envs.checked(self.run, for_scoring=True) if envs else None
+        task = prepared.task.with_env(self.run.make_env(), checked)
         self.scorer = scorer_for(task, self.run.criterion, self.agent.remembers)
         self.record.notes = [note for note in (self.scorer.note, *self.notes(task)) if note]
 
@@ -170,6 +178,7 @@ class _Training:
 
     def send(self, checkpoint: bool, evaluate: bool) -> None:
         agent, record = self.agent, self.record
+        checkpoint &= not isinstance(agent, Rule)
         if evaluate:
             scores = self.scorer.score(agent, thorough=record.status == "finished")
             counts = {"iteration": agent.iterations, "samples": agent.samples}
@@ -187,7 +196,11 @@ class _Training:
     def plot_policy(self) -> bytes | None:
         """The policy as a PNG, if the state has names, or two or three variables."""
         agent, variables = self.agent, variables_of(self.agent.observation_space)
-        if agent.remembers or not (variables or 1 < spaces.width(agent.observation_space) <= 3):
+        if (
+            isinstance(agent, Rule)
+            or agent.remembers
+            or not (variables or 1 < spaces.width(agent.observation_space) <= 3)
+        ):
             return None
         with contextlib.suppress(ModelError):  # where there is no problem, or no list of states
             self.record.edges = agent.time_at_edges()

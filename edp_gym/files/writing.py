@@ -32,8 +32,11 @@ def image_format(path: Path) -> str:
 
 
 def render(figure: "Figure", kind: str = "png") -> bytes:
+    import matplotlib
+
     buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=110)
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # TrueType, since journals refuse Type 3
+        figure.savefig(buffer, format=kind, dpi=110)
     return buffer.getvalue()
 
 

@@ -7,14 +7,14 @@ from typing import Any
 
 from edp_gym import validation
 from edp_gym.errors import InfiniteTotalError, naming_states
-from edp_gym.learning.agent import Budget
+from edp_gym.learning.agent import Budget, too_few_iterations
 from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.learning.sweep_rules import RULES, Rule
 from edp_gym.models.model import Model
 from edp_gym.models.noise import SCHEMES, Noise
 from edp_gym.models.pools import NoisePool, Pool, TransitionPool, pool_for
 
-_FEW_ITERATIONS, _ENOUGH_ITERATIONS = 3, 10
+_POOLED_ITERATIONS = 10
 
 
 class EmpiricalAgent(FiniteAgent):
@@ -59,18 +59,7 @@ class EmpiricalAgent(FiniteAgent):
     def misfit(self, samples: int) -> str:
         costs = self._cost()
         each = sum(getattr(self, name) * cost for name, cost in costs.items())
-        if samples >= _FEW_ITERATIONS * each:
-            return ""
-        least, spare = sum(costs.values()), samples / _ENOUGH_ITERATIONS - sum(costs.values())
-        fitting = (
-            f"{name}={1 + int(max(spare, 0) / len(costs) / cost)}" for name, cost in costs.items()
-        )
-        more = "" if spare >= 0 else f" and {_ENOUGH_ITERATIONS * least:,.0f} samples"
-        return (
-            f"An iteration takes about {each:,.0f} samples, and the budget is {samples:,}. For "
-            f"{_ENOUGH_ITERATIONS} iterations, use {', '.join(fitting)}{more}, or else "
-            f"{_ENOUGH_ITERATIONS * each:,.0f} samples."
-        )
+        return too_few_iterations(samples, costs, each)
 
     def _draw(self, pairs: int) -> Noise:
         """Draw common random numbers for this many state-action pairs, and count the samples."""
@@ -131,7 +120,7 @@ class EmpiricalAgent(FiniteAgent):
 
     def _default_budget(self) -> Budget:
         return Budget(
-            iterations=_ENOUGH_ITERATIONS if self._pools else self._update_rule().sweeps()
+            iterations=_POOLED_ITERATIONS if self._pools else self._update_rule().sweeps()
         )
 
     def _state_dict(self) -> dict[str, Any]:

@@ -14,7 +14,8 @@ from edp_gym import registry
 from edp_gym.agents import EVI
 from problems import scalars
 
-TAGS = {"eval/return", "eval/mean_reward", "error/value", "error/policy"}
+_TAGS = {"eval/return", "eval/mean_reward", "error/value", "error/policy"}
+TAGS = _TAGS | {f"FrozenLake-v1/{tag}" for tag in _TAGS}
 TRAIN = "train --env FrozenLake-v1 --agent evi --iterations 200 --out run"
 
 

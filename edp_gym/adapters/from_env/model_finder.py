@@ -60,7 +60,13 @@ class ModelFinder:
         self.warnings: list[str] = []
         self.issued: list[str] = []
         self.why_no_table = "use_table=False was given"
-        self._why_not_enumerable = ""
+        self._why_not_enumerable, self._pairs_found = "", 0
+        self._enumerated: dict[tuple[float, bool], TabularMDP | NotDiscreteError] = {}
+
+    def renew(self) -> bool:
+        """For another agent. False if an earlier one has met states that the search had not."""
+        self.warnings, self.issued = list(dict.fromkeys(self.issued + self.warnings)), []
+        return "sampled" not in vars(self) or self.sampled.n_pairs == self._pairs_found
 
     @contextlib.contextmanager
     def _at_work(self) -> Iterator[None]:
@@ -152,6 +158,7 @@ class ModelFinder:
         search.enumerate_all() if exhaustive else search.explore()
         self.warnings += search.warnings
         model = EnvModel(restorer, search.start, self.why_no_table)
+        self._pairs_found = model.n_pairs
         model.longest_episode = search.longest_episode()
         if not exhaustive:
             model.assumptions = ("the states found by exploration are all that can be reached",)
@@ -207,6 +214,16 @@ class ModelFinder:
 
         Raises `NotDiscreteError` with the reason if there is none. `sampled` is made anew after it.
         """
+        if (key := (most_steps, plain)) not in self._enumerated:
+            try:
+                self._enumerated[key] = self._enumerate(most_steps, plain)
+            except NotDiscreteError as reason:
+                self._enumerated[key] = reason
+        if isinstance(outcome := self._enumerated[key], NotDiscreteError):
+            raise outcome
+        return outcome
+
+    def _enumerate(self, most_steps: float, plain: bool) -> TabularMDP:
         if self.is_continuous:
             raise not_finite(self.env, "observation_space")
         self.require_enumerable(most_steps)

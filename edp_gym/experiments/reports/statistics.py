@@ -2,30 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from edp_gym.aliases import Floats
 from edp_gym.experiments.run import Row
 
+_Point = TypeVar("_Point")
+
 
 def heading(key: str, score_name: str) -> str:
     """A score's column heading. `score_name` is what the criterion calls its return."""
     special = {"return": score_name, "mean_reward": "reward per episode"}
     special |= {"iteration": "iterations", "cpu_seconds": "CPU seconds"}
+    special |= {"reached": "reached target"}
     return special.get(key, key.replace("_", " "))
 
 
-def with_margin(value: float, margin: float) -> str:
-    """Format "value ± margin", to the margin's second significant digit."""
-    if not 1e-9 * abs(value) < margin < math.inf:
-        return f"{value:.6g}"
-    digits = max(0, 1 - math.floor(math.log10(margin)))
-    return f"{value:.{digits}f} ± {margin:.{digits}f}"
-
-
-_RESAMPLES, _MOST_POINTS = 1000, 100
+RESAMPLES, _MOST_POINTS = 1000, 100
 
 
 class Summary(NamedTuple):
@@ -36,12 +31,15 @@ class Summary(NamedTuple):
     high: Any
 
 
+def interquartile_mean(sample: Floats, axis: int) -> Any:
+    from scipy import stats
+
+    return stats.trim_mean(sample, 0.25, axis=axis)
+
+
 def summarise(values: Any) -> Summary:
     """Summarise over the first axis, which is the seeds. With one seed the interval is a point."""
     from scipy import stats
-
-    def interquartile_mean(sample: Floats, axis: int) -> Any:
-        return stats.trim_mean(sample, 0.25, axis=axis)
 
     values = np.asarray(values, dtype=float)
     middle = interquartile_mean(values, 0)
@@ -51,13 +49,23 @@ def summarise(values: Any) -> Summary:
     low, high = stats.bootstrap(
         (np.where(finite, values, 0),),
         interquartile_mean,
-        n_resamples=_RESAMPLES,
+        n_resamples=RESAMPLES,
         method="percentile",
         rng=np.random.default_rng(0),
     ).confidence_interval
     # Under gamma=1 an improper policy may score −∞. The interval is then the whole range.
     ends = ((low, values.min(axis=0)), (high, values.max(axis=0)))
     return Summary(middle, *(np.where(finite.all(axis=0), *pair)[()] for pair in ends))
+
+
+def reached_for_good(points: Sequence[_Point], are_within: Sequence[bool]) -> _Point | None:
+    """The first point from which all the rest are within the target, so that luck does not count.
+
+    >>> reached_for_good("abcd", [True, False, True, True]), reached_for_good("ab", [True, False])
+    ('c', None)
+    """
+    first = max((k + 1 for k, is_within in enumerate(are_within) if not is_within), default=0)
+    return points[first] if first < len(points) else None
 
 
 def value_at(curve: Sequence[Row], x: str, y: str, checkpoints: Any) -> Floats:

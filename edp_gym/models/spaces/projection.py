@@ -1,5 +1,6 @@
 """Finds a feasible action near one that is proposed, where actions are too many to try them all."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -29,7 +30,7 @@ def rounded(rows: Floats, firsts: Floats, strides: Floats) -> Floats:
 
 def has_small_grid(space: Space) -> bool:
     (low, high), whole = spaces.limits(space), spaces.whole_columns(space)
-    points = np.prod((high - low + 1)[whole]) * 101.0 ** (~whole).sum()
+    points = math.prod(np.where(whole, high - low + 1, 101.0).tolist())
     return bool(
         points <= (_MOST_NUMBERED if whole.all() else _SMALL_GRID) and np.isfinite(high - low).all()
     )

@@ -4,8 +4,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from edp_gym.experiments.reports.report import summary_tables
 from edp_gym.experiments.reports.statistics import mean_curve, summarise
+from edp_gym.experiments.reports.tables import summary_tables
 from edp_gym.experiments.study import Study
 from problems import scalars
 from studies import results
@@ -44,7 +44,11 @@ def test_the_report_and_tensorboards_mean(cli):
     finals = [float(row["value_error"]) for row in rows if row["samples"] == "60000"]
     mean = scalars("out/FrozenLake-v1/q-learning/mean")["error/value"][-1]
     assert mean == (60000, pytest.approx(np.mean(finals)))
-    good = [row for row in rows if float(row["policy_error"]) <= 0.1]
-    firsts = [min(int(row["samples"]) for row in good if row["seed"] == seed) for seed in "012"]
+    firsts = []
+    for seed in "012":
+        curve = [row for row in rows if row["seed"] == seed]
+        rests = (curve[k:] for k in range(len(curve)))
+        good = next(r for r in rests if all(float(row["policy_error"]) <= 0.1 for row in r))
+        firsts.append(int(good[0]["samples"]))
     table = summary_tables(Study.open(Path("out")), target=0.1)["FrozenLake-v1"]
     assert table[1]["samples_to_target"] == np.median(firsts)
