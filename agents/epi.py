@@ -57,6 +57,10 @@ class EPI(EmpiricalAgent):
         """The paper's 𝔗. A rollout takes 𝔗 + 1 steps."""
         return int(self._criterion.truncation(self.largest_reward, self.truncation_error))
 
+    def misfit(self, samples: int) -> str:
+        shorter = f" A larger truncation_error shortens its rollouts of {self.horizon + 1:,} steps."
+        return (advice := super().misfit(samples)) and advice + shorter
+
     def _begin(self) -> None:
         super()._begin()
         self.converged &= self.epsilon >= self.settings.get("epsilon", 0) and self.epsilon > 0

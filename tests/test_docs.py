@@ -30,7 +30,8 @@ def commands(block):
     "page",
     [pytest.param(f, id=f.name, marks=[pytest.mark.long] * (f.stem == "gallery")) for f in FILES],
 )
-def test_the_examples_run(page, cli):
+def test_the_examples_run(page, cli, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
     Path("scripts").symlink_to(ROOT / "scripts")
     scope = {}
     for language, block in re.findall(r"(?ms)^```(\w+)([^\0]*?)^```", page.read_text()):

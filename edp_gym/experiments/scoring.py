@@ -158,14 +158,19 @@ class ExactScorer(Scorer):
     def _episode_rewards(
         self, simulator: BatchSimulator, policy: Ints, rng: np.random.Generator
     ) -> Floats:
-        totals = np.zeros(max(5, 2000 // (self._task.time_limit or self._limit)))
         actor = TablePolicy(policy, self._model)
-        with simulator.running(), global_generators_kept():
-            for step in play(
-                simulator, actor, len(totals), self._limit, rng, past_truncation=False
-            ):
-                totals[step.paths] += step.reached.rewards
-        return totals
+
+        def episodes(count: int) -> tuple[Floats, int]:
+            totals, steps = np.zeros(count), 0
+            with simulator.running(), global_generators_kept():
+                for step in play(simulator, actor, count, self._limit, rng, past_truncation=False):
+                    totals[step.paths] += step.reached.rewards
+                    steps += len(step.paths)
+            return totals, steps
+
+        totals, steps = episodes(5)
+        room = min(5 * 2000 // steps, 200)  # for this many in 2,000 steps
+        return episodes(room)[0] if room >= 10 else totals
 
     def _score_policy(self, policy: Ints, rng: np.random.Generator) -> tuple[Floats, Scores]:
         criterion, model, scores = self._criterion, self._model, {}

@@ -118,7 +118,9 @@ class _Training:
 
     def notes(self, task: Task) -> Iterator[str]:
         score, limit = self.run.criterion.score_name, task.time_limit or time_limit(task.env)
-        if not self.run.horizon:
+        if not self.run.horizon and not task.time_limit:
+            yield f"The reward per episode is a sum until the env ends it, or for {limit:,} steps."
+        elif not self.run.horizon:
             yield (
                 f"The reward per episode is a sum over at most {limit:,} steps, as Gymnasium "
                 f"reports it. To maximise that rather than the {score}, use --horizon {limit}."

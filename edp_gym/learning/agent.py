@@ -70,10 +70,10 @@ def too_few_iterations(samples: int, costs: Mapping[str, float], each: float) ->
         f"{name}={1 + int(max(spare, 0) / len(costs) / cost)}" for name, cost in costs.items()
     )
     more = "" if spare >= 0 else f" and {_ENOUGH_ITERATIONS * least:,.0f} samples"
+    smaller = f"{', '.join(fitting)}{more}, or else " * (each > least)
     return (
         f"An iteration takes about {each:,.0f} samples, and the budget is {samples:,}. For "
-        f"{_ENOUGH_ITERATIONS} iterations, use {', '.join(fitting)}{more}, or else "
-        f"{_ENOUGH_ITERATIONS * each:,.0f} samples."
+        f"{_ENOUGH_ITERATIONS} iterations, use {smaller}{_ENOUGH_ITERATIONS * each:,.0f} samples."
     )
 
 

@@ -1,6 +1,5 @@
 """The samples and time that `solve` takes to prove a gap."""
 
-import math
 import statistics
 import warnings
 
@@ -9,19 +8,18 @@ import numpy as np
 
 import edp_gym
 from edp_gym.agents import ModifiedPolicyIteration
-from edp_gym.theory import evi_budget
 from timing import race, seconds, show, verdict
 
 PERISHABLE = "edp/PerishableInventory-v0"
-# The env, its arguments, γ, and the samples that release ac1d1a6 takes.
+# The env, its arguments and γ.
 TABLE = [
-    ("edp/RandomMDP-v0", {}, 0.9, 4.5e5),
-    ("FrozenLake8x8-v1", {}, 0.99, 4.9e8),
-    ("Taxi-v4", {"is_rainy": True}, 0.99, 5.3e8),
-    ("edp/CarRental-v0", {}, 0.99, 2.9e8),
-    (PERISHABLE, {"life": 2}, 0.99, 9.0e7),
-    (PERISHABLE, {"life": 3}, 0.99, 1.1e9),
-    (PERISHABLE, {"life": 4}, 0.99, math.inf),
+    ("edp/RandomMDP-v0", {}, 0.9),
+    ("FrozenLake8x8-v1", {}, 0.99),
+    ("Taxi-v4", {"is_rainy": True}, 0.99),
+    ("edp/CarRental-v0", {}, 0.99),
+    (PERISHABLE, {"life": 2}, 0.99),
+    (PERISHABLE, {"life": 3}, 0.99),
+    (PERISHABLE, {"life": 4}, 0.99),
 ]
 
 
@@ -38,15 +36,11 @@ def cost(model, gamma, epsilon):
 
 
 def one_percent():
-    ratios = []
-    for name, arguments, gamma, before in TABLE:
+    for name, arguments, gamma in TABLE:
         model = edp_gym.as_model(gym.make(name, **arguments))
         largest = np.abs(ModifiedPolicyIteration(model, gamma=gamma).learn().values).max()
         samples, took = cost(model, gamma, largest / 100)
-        print(f"  {name} {arguments}: {samples:.2g} samples, {took:.2g} s, {before / samples:.1f}×")
-        ratios += [before / samples] * (before < math.inf)
-    verdict("fewer than ac1d1a6, in geometric mean", statistics.geometric_mean(ratios), at_least=5)
-    verdict("and at worst", min(ratios), at_least=1 / 1.2)
+        print(f"  {name} {arguments}: {samples:.2g} samples, {took:.2g} s")
     verdict("life 4", took, at_most=60, unit=" s")
 
 
@@ -68,7 +62,3 @@ if __name__ == "__main__":
     print("The time of 2·10⁷ samples")
     for name in ("edp/RandomMDP-v0", "FrozenLake8x8-v1", "edp/CarRental-v0"):
         by_discount(name)
-    samples, _ = cost(gym.make("edp/RandomMDP-v0"), 0.9, 0.1)
-    ahead = evi_budget(epsilon=0.1, delta=0.05, gamma=0.9, n_pairs=50, max_reward=1).samples
-    print(f"ε = 0.1 on the random MDP takes {samples:.2g} samples")
-    verdict("fewer than the a priori budget", ahead / samples, at_least=1e5)

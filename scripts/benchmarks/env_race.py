@@ -2,7 +2,7 @@
 
 Give names to choose. SB3 has vector envs and normalisation, with the zoo's settings where there are
 some, and otherwise the best of a small search. Judging stops the clock. The CPU seconds of `solve`
-include its checks, and its worker processes. With --brief, it too stops at the threshold.
+include its checks, and its worker processes.
 """
 
 import contextlib
@@ -25,9 +25,9 @@ import plain_envs
 from edp_gym.bellman.criteria.choosing import criterion_of
 from edp_gym.solving.methods import Request
 from edp_gym.solving.solve import solve_with
-from timing import peak_gigabytes, verdict
+from timing import Judge, peak_gigabytes, sooner
 
-CAP, SEEDS, BRIEF = 200, 3, "--brief" in sys.argv
+CAP, SEEDS = 120, 3
 
 
 class Course(NamedTuple):
@@ -132,60 +132,37 @@ def cpu_seconds():
     return total
 
 
-class Judge:
-    """Notes when the threshold is first reached. It looks whenever the time has grown by 15%."""
+def scorer(course, wrapper=None):
+    envs = [(wrapper or (lambda env: env))(course.make()) for _ in range(course.episodes)]
 
-    def __init__(self, course, wrapper=None):
-        self.course, self.wrap = course, wrapper or (lambda env: env)
-        self.envs = [self.wrap(course.make()) for _ in range(course.episodes)]
-        self.began, self.judged, self.reached, self.best = cpu_seconds(), 0.4, np.inf, -np.inf
-
-    @property
-    def seconds(self):
-        return cpu_seconds() - self.began
-
-    def score(self, policy):
-        if self.course.cost:
-            decode = getattr(self.envs[0], "func", np.asarray)
-            return -self.course.cost(lambda states: decode(policy(states)))
-        going, total = {env: env.reset(seed=k)[0] for k, env in enumerate(self.envs)}, 0.0
+    def score(policy):
+        if course.cost:
+            decode = getattr(envs[0], "func", np.asarray)
+            return -course.cost(lambda states: decode(policy(states)))
+        going, total = {env: env.reset(seed=k)[0] for k, env in enumerate(envs)}, 0.0
         while going:
             for env, action in zip(list(going), policy(list(going.values())), strict=True):
                 going[env], reward, terminated, truncated, _ = env.step(action)
                 total += reward
                 if terminated or truncated:
                     del going[env]
-        return total / len(self.envs)
+        return total / len(envs)
 
-    def look(self, policy, anyway=False):
-        if self.reached == np.inf and ((now := self.seconds) > 1.15 * self.judged or anyway):
-            self.judged, self.best = now, max(self.best, self.score(policy))
-            self.reached = now if self.best >= self.course.threshold else np.inf
-            self.began += self.seconds - now
+    return score
 
 
 def ours(course, seed):
     def train(method):
-        def policy(observations):
-            return method.agent.predict(observations)[0]
+        def score():
+            return score_of(lambda observations: method.agent.predict(observations)[0])
 
-        def go_on(agent):
-            judge.look(policy)
-            return judge.reached == np.inf or not BRIEF
+        budget = {"total_timesteps": method.samples, "iterations": method.iterations}
+        method.agent.learn(**budget, callback=lambda _: judge.goes_on(score))
+        judge.goes_on(score, anyway=True)
+        judge.report(type(method.agent).__name__)
 
-        agent = method.agent.learn(method.samples, iterations=method.iterations, callback=go_on)
-        judge.look(policy, anyway=True)
-        if BRIEF:
-            print(f"  {type(agent).__name__}: there in {judge.reached:.3g} s")
-            return
-        method.finish()
-        print(
-            f"  {type(agent).__name__}: there in {judge.reached:.3g} s. "
-            f"Done in {judge.seconds:.3g} s and {agent.samples:,} samples, "
-            f"with {judge.score(policy):.4g}"
-        )
-
-    judge, criterion = Judge(course), criterion_of(average=course.average)
+    score_of, criterion = scorer(course), criterion_of(average=course.average)
+    judge = Judge(course.threshold, CAP, cpu_seconds, first_look=0.4)
     solve_with(course.make(), Request(criterion, seed), train)
     return judge.reached
 
@@ -195,23 +172,18 @@ def theirs(course, cap, samples, n_envs, algorithm=PPO, normalize=True, **settin
         seen = envs.normalize_obs(np.array(observations, np.float32))
         return model.predict(seen, deterministic=True)[0]
 
-    def go_on(local, _):
-        if local["self"].num_timesteps % 256 < n_envs:
-            judge.look(policy)
-        return judge.reached == np.inf and judge.judged < cap
+    def score():
+        return score_of(policy)
 
-    judge = Judge(course, course.wrapper)
-    envs = DummyVecEnv([lambda: floats(judge.wrap(course.make()))] * n_envs)
+    score_of, wrap = scorer(course, course.wrapper), course.wrapper or (lambda env: env)
+    judge = Judge(course.threshold, cap, first_look=0.4)
+    envs = DummyVecEnv([lambda: floats(wrap(course.make()))] * n_envs)
     gamma = settings.get("gamma", 0.99)
     envs = VecNormalize(envs, norm_obs=normalize, norm_reward=normalize, gamma=gamma)
     model = algorithm("MlpPolicy", envs, seed=0, **settings)
-    model.learn(int(samples), callback=go_on)
-    judge.look(policy, anyway=True)
-    outcome = f"there in {judge.reached:.3g} s" if judge.reached < np.inf else "not reached"
-    print(
-        f"  {algorithm.__name__}: {outcome}. Its best in {judge.judged:.3g} s was {judge.best:.4g}"
-    )
-    return judge.reached
+    model.learn(int(samples), callback=lambda *_: judge.goes_on(score))
+    judge.goes_on(score, anyway=True)
+    return judge.report(algorithm.__name__)
 
 
 def floats(env):
@@ -228,12 +200,11 @@ def race(name, course):
     print(f"  At most {peak_gigabytes():.2f} GB so far, with SB3's imports")
     for settings in course.settings:
         quickest = min(quickest, theirs(course, min(quickest, CAP), **settings))
-    if quickest < np.inf:
-        verdict("sooner", quickest / slowest, at_least=5 if course.cost else 1)
+    sooner("SB3", quickest, slowest, at_least=5 if course.cost else 1)
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
     warnings.filterwarnings("ignore", module="stable_baselines3|gymnasium")
-    for name in [name for name in sys.argv[1:] if name != "--brief"] or COURSES:
+    for name in sys.argv[1:] or COURSES:
         race(name, COURSES[name])

@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 from scipy import optimize, stats
 from scipy.linalg import solve_discrete_are
+from weakly_coupled import as_one_problem
 
 import edp_gym
 from edp_gym import Array, Interval, Problem
@@ -138,24 +139,6 @@ def knapsack(criterion):
     return lambda: (Problem(step, states, range(4), start=start), criterion, 1191)
 
 
-def fleet():
-    """Three crews for twelve machines. Whittle's index policy costs 215.9."""
-    rng, losses = np.random.default_rng(1), np.array([0, 0.1, 0.25, 0.5, 1])
-    wear = rng.uniform(0.15, 0.45, 12).round(2)
-    outputs, fees = rng.uniform(50, 200, 12).round(), rng.uniform(20, 60, 12).round()
-
-    def step(levels, visits, rng):
-        later = np.minimum(levels + (rng.random(12) < wear), 4)
-        mended = visits * (rng.random(12) < 0.7)
-        return later * (1 - mended), -(outputs * losses[levels] + fees * visits).sum()
-
-    def crews(levels):
-        return np.ones(12), 0, 3
-
-    spaces = Array(range(5), 12), Array(range(2), 12)
-    return Problem(step, *spaces, start=[0] * 12, action_constraints=crews), AVERAGE, -215.9
-
-
 def hydro():
     """Four reservoirs and a thermal plant meet each month's demand. SDDP's bound is 12,797."""
     months, capacities = np.arange(12), np.array([200.0, 120, 160, 80])
@@ -222,7 +205,7 @@ PROBLEMS = {
     "portfolio": portfolio,
     "knapsack": knapsack({"gamma": 1}),
     "timed": knapsack({"horizon": 300}),
-    "fleet": fleet,
+    "fleet": lambda: (as_one_problem(12), AVERAGE, -215.9),  # that of the index policy
     "hydro": hydro,
     "wind": wind_farm,
     "fixed": fixed_cost,

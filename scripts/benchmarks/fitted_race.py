@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from edp_gym.agents import PPO, FittedEPI, FittedEVI
-from timing import cold, time_to_quality, verdict
+from timing import cold, sooner, time_to_quality
 
 LEAD_TIME, TO_BEAT, CAP, SEEDS = 10, 5.274, 150, 3
 
@@ -18,7 +18,7 @@ def make():
     return gym.make("edp/LostSales-v0", lead_time=LEAD_TIME)
 
 
-def shortfall(agent):
+def gain(agent):
     """From 200 paths of 600 steps, less the first 100. The standard error is about 0.02."""
     rng, rows, total = np.random.default_rng(0), np.zeros((200, LEAD_TIME), int), 0.0
     room = agent.observation_space.nvec[0] - 1
@@ -27,19 +27,19 @@ def shortfall(agent):
         left = rows[:, 0] - rng.poisson(5, len(rows))
         total += np.maximum(left, -4 * left).mean() * (t >= 100)
         rows = np.column_stack([np.maximum(left, 0) + rows[:, 1], rows[:, 2:], orders])
-    return total / 500 / TO_BEAT - 1
+    return -total / 500
 
 
 def fitted(kind, seed):
     build = functools.partial(kind, make(), average=True, seed=seed)
-    return time_to_quality(kind.__name__, build, shortfall, 0, CAP)
+    return time_to_quality(kind.__name__, build, gain, -TO_BEAT, CAP)
 
 
 def ppo(seed, **settings):
     tuned = {"training_gamma": 0.97, "reward_scale": 0.02, "learning_rate": 1e-3}
     tuned |= {"batch_size": 256} | settings
     agent = PPO(make(), average=True, seed=seed, **tuned)  # untimed: it tries to list the states
-    return time_to_quality("ppo", lambda: agent, shortfall, 0, CAP)
+    return time_to_quality("ppo", lambda: agent, gain, -TO_BEAT, CAP)
 
 
 def dcl(seed, n=1000, m=200, h=40, level=54):
@@ -66,7 +66,7 @@ def dcl(seed, n=1000, m=200, h=40, level=54):
             if cost < TO_BEAT or took > CAP:
                 break
     print(f"  dcl: {cost:.4g} after {generation} generations and {took:.4g} s")
-    return took
+    return took if cost < TO_BEAT else np.inf
 
 
 def main():
@@ -76,8 +76,7 @@ def main():
     cold("dcl", lambda: dcl(SEEDS))
     # DCL's later generations are far slower than its first, so its median would flatter us.
     for peer in (dcl, ppo):
-        best = min(*map(peer, range(SEEDS)), CAP)
-        verdict(f"sooner than the best seed of {peer.__name__}", best / ours, at_least=5)
+        sooner(f"the best seed of {peer.__name__}", min(map(peer, range(SEEDS))), ours, at_least=5)
 
 
 if __name__ == "__main__":

@@ -7,9 +7,9 @@ import edp_gym  # noqa: F401 (registers the env)
 from edp_gym.agents import PPO, SAC, NewsvendorEVI
 from edp_gym.bellman.criteria.discounted import Discounted
 from edp_gym.experiments.scoring import scorer_for
-from timing import seconds, time_to_quality, verdict
+from timing import seconds, sooner, time_to_quality, verdict
 
-GAMMA, CAP = 0.95, 120
+GAMMA, CAP = 0.95, 60
 
 
 def make():
@@ -44,13 +44,12 @@ def main():
         ),
     }
     print(f"Time to a policy within 1% of optimal from a level of 0, with a cap of {CAP} s")
-    best = judge.score(agent)["return"]
+    best = judge.score(agent)["optimum"]
     took = {
-        name: time_to_quality(name, build, lambda a: judge.score(a)["return"] / best - 1, 0.01, CAP)
+        name: time_to_quality(name, build, lambda a: judge.score(a)["return"], 1.01 * best, CAP)
         for name, build in contestants.items()
     }
-    ratio = min(took["sac"], took["ppo"]) / took["newsvendor-evi"]
-    verdict("sooner than the faster of SAC and PPO", ratio, at_least=100)
+    sooner("SAC and PPO", min(took["sac"], took["ppo"]), took["newsvendor-evi"], at_least=100)
 
 
 if __name__ == "__main__":

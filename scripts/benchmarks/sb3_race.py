@@ -1,34 +1,33 @@
-"""FittedEPI against SB3's PPO and SAC, which get ten times its CPU seconds. Give names to choose.
+"""FittedEPI against SB3's PPO and SAC, in CPU seconds to within 2% of the best known policy.
 
-SB3 gets every help that a user could give: the compiled step as a vector env, normalised
-observations and rewards, actions narrowed to where the best lie, and a switch for not ordering.
-Each setting gets half our time, and the best goes on. Its quality is the best that it ever showed.
+Give names to choose. SB3 gets every help that a user could give: the compiled step as a vector env,
+normalised observations and rewards, actions narrowed to where the best lie, and a switch for not
+ordering. The quickest of its settings counts. Compiling is left out for both.
 """
 
 import sys
-import time
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 import torch
 from stable_baselines3 import PPO, SAC
-from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from edp_gym.adapters.task import Task
 from edp_gym.agents import FittedEPI
 from edp_gym.envs.joint_replenishment import GAMMA
 from edp_gym.models.simulation.simulator import States
-from timing import verdict
+from timing import Judge, sooner, time_to_quality
 
-EPISODE = 200
+EPISODE, CAP = 200, 45
 
 
 class Course(NamedTuple):
     """`weights` are those of a path's rewards in its score. The rest is SB3's view."""
 
     env: str
+    threshold: float
     criterion: dict
     weights: np.ndarray
     paths: int
@@ -45,6 +44,7 @@ WEEKS = GAMMA ** np.arange(3000)
 COURSES = {
     "serial": Course(
         "SerialSystem",
+        -47.66 * 1.02,
         {"average": True},
         (np.arange(600) >= 100) / 500,
         200,
@@ -53,6 +53,7 @@ COURSES = {
     ),
     "airline": Course(
         "AirlineNetwork",
+        28_381 * 0.98,
         {"horizon": 200},
         np.ones(200),
         2000,
@@ -62,6 +63,7 @@ COURSES = {
     ),
     "joint": Course(
         "JointReplenishment",
+        -20_728 * 1.02,
         {"gamma": GAMMA},
         WEEKS / WEEKS.sum() / (1 - GAMMA),
         64,
@@ -120,56 +122,35 @@ class Batched(DummyVecEnv):
         return self.reset() if over else seen, step.rewards, np.full(len(seen), over), infos
 
 
-class Peer:
-    def __init__(self, course, simulator, algorithm, settings):
-        self.course, self.simulator, self.settings, self.curve = course, simulator, settings, []
-        batched = Batched(course, simulator, 64 if algorithm is PPO else 8)
-        self.env = VecNormalize(batched, gamma=settings["gamma"])
-        self.model, self.seconds = algorithm("MlpPolicy", self.env, seed=0, **settings), 0.0
-        self.model.set_logger(Logger(None, []))
+def theirs(course, simulator, algorithm, settings, cap):
+    def act(rows, t):
+        seen = env.normalize_obs(course.encode(rows))
+        return course.decode(model.predict(seen, deterministic=True)[0])
 
-    def act(self, rows, t):
-        seen = self.env.normalize_obs(self.course.encode(rows))
-        return self.course.decode(self.model.predict(seen, deterministic=True)[0])
-
-    def train_until(self, seconds):
-        while self.seconds < seconds:
-            began, stint = time.process_time(), max(self.seconds / 5, 10)
-            while time.process_time() - began < min(stint, seconds - self.seconds):
-                self.model.learn(1024, reset_num_timesteps=False)
-            self.seconds += time.process_time() - began
-            self.curve.append((self.seconds, score(self.course, self.simulator, self.act)))
-        return max(quality for _, quality in self.curve)
-
-
-def ours(course, env, simulator):
-    """CPU seconds, with compiling, and the score, whenever the policy that acts may change."""
-    curve, began = [], time.process_time()
-
-    def note(agent):
-        nonlocal began
-        if agent.iterations < 4 or agent.iterations % 4 == 0:
-            now = time.process_time()
-            curve.append((now - began, score(course, simulator, agent.actions_at)))
-            began += time.process_time() - now
-
-    FittedEPI(env, **course.criterion, seed=0).learn(callback=note)
-    return curve
+    judge = Judge(course.threshold, cap, first_look=2)
+    batched = Batched(course, simulator, 64 if algorithm is PPO else 8)
+    env = VecNormalize(batched, gamma=settings["gamma"])
+    model = algorithm("MlpPolicy", env, seed=0, **settings)
+    model.learn(10**9, lambda *_: judge.goes_on(lambda: score(course, simulator, act)))
+    return judge.report(f"{algorithm.__name__} at γ = {settings['gamma']}")
 
 
 def race(name, course):
-    env = gym.make(f"edp/{course.env}-v0")
+    print(f"{name}, to {course.threshold:.5g}")
+    env, quickest = gym.make(f"edp/{course.env}-v0"), np.inf
     simulator = Task.of(env).simulator()
-    curve = ours(course, env, simulator)
-    print(f"{name}:", *(f"{quality:.5g} at {seconds:.0f} s;" for seconds, quality in curve))
+    score(course, simulator, FittedEPI(env, **course.criterion).learn(iterations=1).actions_at)
+    ours = time_to_quality(
+        "FittedEPI",
+        lambda: FittedEPI(env, **course.criterion, seed=0),
+        lambda agent: score(course, simulator, agent.actions_at),
+        *(course.threshold, CAP),
+    )
     for algorithm in (PPO, SAC) if course.actions.shape else (PPO,):
-        peers = [Peer(course, simulator, algorithm, each) for each in SETTINGS[algorithm]]
-        best = max(peers, key=lambda peer: peer.train_until(curve[-1][0] / 2))
-        quality = best.train_until(10 * curve[-1][0])
-        took = next(seconds for seconds, found in best.curve if found == quality)
-        print(f"  {algorithm.__name__}: {quality:.5g} at {took:.0f} s, with {best.settings}")
-        ahead = next((seconds for seconds, found in curve if found >= quality), np.inf)
-        verdict("its best quality, sooner", took / ahead, at_least=30)
+        for settings in SETTINGS[algorithm]:
+            took = theirs(course, simulator, algorithm, settings, min(quickest, CAP))
+            quickest = min(quickest, took)
+    sooner("SB3", quickest, ours, at_least=30)
 
 
 if __name__ == "__main__":

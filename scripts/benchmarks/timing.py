@@ -1,5 +1,6 @@
 """How every benchmark times its contestants and prints its verdicts."""
 
+import math
 import statistics
 import sys
 import time
@@ -65,27 +66,46 @@ def peak_gigabytes():
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 
 
-def time_to_quality(name, build, shortfall, goal, cap, samples=10**15):
-    """Seconds of building and learning until `shortfall(agent)` ≤ goal, or else the cap.
+class Judge:
+    """Finds the CPU seconds from which a policy's score stays at or above a `threshold`.
 
-    The clock stops for judging, which happens whenever the time has grown by a twentieth.
-    `samples` must outlast the cap. It matters to DQN, which explores for a share of it.
+    A lucky crossing does not count: the score must hold until the time has grown by half, or
+    training ends. It looks whenever the time has grown by a tenth, and the clock stops for that.
+
+    Attributes:
+        reached: those seconds, or infinity if it was not there by the `cap`.
     """
-    began = time.perf_counter()
-    agent, judged, best = build(), 0.0, float("inf")
 
-    def go_on(agent):
-        nonlocal began, judged, best
-        now = time.perf_counter()
-        if now - began < min(1.05 * judged, cap):
-            return True
-        judged, best = now - began, min(best, shortfall(agent))
-        began += time.perf_counter() - now
-        return best > goal and judged < cap
+    def __init__(self, threshold, cap, clock=time.process_time, first_look=0.0):
+        self.threshold, self.cap, self.clock = threshold, cap, clock
+        self.began, self.judged, self.reached, self.score = clock(), first_look, math.inf, None
 
-    agent.learn(samples, callback=go_on)
-    if best > goal and judged < cap:
-        raise RuntimeError(f"{name} ran out of samples after {judged:.3g} s. Give it more.")
-    outcome = "reached" if best <= goal else "NOT reached"
-    print(f"  {name}: {outcome} in {judged:.4g} s and {agent.samples:,} samples, {best:.2%} short")
-    return judged
+    def goes_on(self, score, anyway=False):
+        """`score` is a function, which is called if a look is due."""
+        if (now := self.clock() - self.began) > 1.1 * self.judged or anyway:
+            self.judged, self.score = now, score()
+            self.reached = min(self.reached, now) if self.score >= self.threshold else math.inf
+            self.began = self.clock() - now
+        return self.judged < (self.cap if self.reached == math.inf else 1.5 * self.reached)
+
+    def report(self, name):
+        outcome = "not reached" if self.reached == math.inf else f"reached in {self.reached:.3g} s"
+        print(f"  {name}: {outcome}, and {self.score:.5g} after {self.judged:.3g} s", flush=True)
+        return self.reached
+
+
+def time_to_quality(name, build, score, threshold, cap, samples=10**15):
+    """As `Judge` counts it, with building. `samples` matters to DQN, which explores for a share."""
+    judge = Judge(threshold, cap)
+    agent = build()
+    agent.learn(samples, callback=lambda _: judge.goes_on(lambda: score(agent)))
+    judge.goes_on(lambda: score(agent), anyway=True)
+    return judge.report(f"{name}, with {agent.samples:,} samples")
+
+
+def sooner(peer, theirs, ours, at_least):
+    """There is no ratio to a time that was not measured."""
+    if math.inf in (ours, theirs):
+        print(f"  No ratio: not reached by {peer if ours < math.inf else 'edp-gym'}")
+    else:
+        verdict(f"sooner than {peer}", theirs / ours, at_least=at_least)

@@ -51,16 +51,20 @@ def gain(machines, agent):
 
 def beside_learners(machines):
     import torch
+    from stable_baselines3.common.env_util import make_vec_env
+    from stable_baselines3.common.vec_env import VecNormalize
 
     torch.set_num_threads(1)
     began = time.perf_counter()
     ours = solved(machines)
     print(f"{machines} machines: at most {ours.bound:.2f}, in {time.perf_counter() - began:.2g} s")
     agents = {"solve": ours, "FittedEPI": FittedEPI(as_one_problem(machines), average=True, seed=0)}
-    tuned = {"n_envs": 8, "n_steps": 256, "batch_size": 256, "normalize": True, "gae_lambda": 0.8}
-    for rate in 3e-4, 1e-3:
-        settings = {"learning_rate": rate, "training_gamma": 0.9, **tuned}
-        agents[f"PPO at {rate}"] = PPO(Fleet(machines), average=True, seed=0, **settings)
+    for rate in 3e-4, 1e-3:  # as a VecEnv, so that it chooses each machine's action on its own
+        envs = VecNormalize(
+            make_vec_env(Fleet, 8, env_kwargs={"machines": machines}), norm_obs=False, gamma=0.9
+        )
+        settings = {"n_steps": 256, "batch_size": 256, "n_epochs": 4, "gae_lambda": 0.8}
+        agents[f"PPO at {rate}"] = PPO(envs, gamma=0.9, seed=0, learning_rate=rate, **settings)
     for name, agent in agents.items():
         if agent is not ours:
             agent.learn(iterations=1)  # compiling is not timed

@@ -26,3 +26,8 @@ class Machine(gym.Env):
             if self.level < self.broken and self.np_random.random() < self.wear:
                 self.level += 1
         return self.level, reward, False, False, {}
+
+
+def repair_when_worn(level, threshold=5):
+    """A rule of thumb, to compare with."""
+    return REPAIR if level >= threshold else RUN

@@ -14,7 +14,14 @@ from edp_gym.errors import ModelError, warn
 from edp_gym.evaluation.monte_carlo import MonteCarlo
 from edp_gym.experiments import loading
 from edp_gym.experiments.reports.statistics import RESAMPLES, Summary, interquartile_mean
-from edp_gym.experiments.reports.tables import Table, cell, curves_of, optimum_in
+from edp_gym.experiments.reports.tables import (
+    Table,
+    cell,
+    curves_of,
+    is_over_budget,
+    optimum_in,
+    overspent,
+)
 from edp_gym.experiments.run import Run
 from edp_gym.experiments.study import Study
 from edp_gym.models.simulation.rollouts import RandomActor
@@ -69,6 +76,7 @@ class Aggregate:
 
     envs: Sequence[str]
     scores: Mapping[str, Scores]
+    over_budget: Sequence[str]
 
     def table(self) -> Table:
         rows = [
@@ -87,7 +95,12 @@ class Aggregate:
             "optimum or else the best run. In brackets, 95% stratified bootstrap intervals over "
             "seeds."
         )
-        return Table(f"Over {', '.join(self.envs)}", headings, rows, caption)
+        return Table(
+            f"Over {', '.join(self.envs)}",
+            headings,
+            rows,
+            " ".join([caption, *overspent(self.over_budget)]),
+        )
 
 
 def aggregates(study: Study) -> list[Aggregate]:
@@ -113,7 +126,10 @@ def aggregates(study: Study) -> list[Aggregate]:
     for envs in dict.fromkeys(tuple(e for e in scores if label in scores[e]) for label in labels):
         everywhere = [label for label in labels if all(label in scores[env] for env in envs)]
         if len(envs) > 1 and len(everywhere) > 1:
-            found.append(Aggregate(envs, {k: [scores[e][k] for e in envs] for k in everywhere}))
+            over = [k for k in everywhere if any(is_over_budget(by_env[e][k]) for e in envs)]
+            found.append(
+                Aggregate(envs, {k: [scores[e][k] for e in envs] for k in everywhere}, over)
+            )
     return found
 
 

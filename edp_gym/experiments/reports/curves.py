@@ -38,6 +38,7 @@ def draw_curves(
         axes.set(xscale="log", yscale="log" if y == "value_error" else "linear")
         if y in ("policy_error", "exploitability"):  # which are often exactly 0
             axes.set_yscale("symlog", linthresh=0.01)
+            axes.yaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
         axes.set(xlabel=heading(x, score_name), ylabel=heading(y, score_name))
         axes.grid(alpha=0.25)
         for label, curves in agents.items():
@@ -76,7 +77,10 @@ def draw_profiles(agents: Mapping[str, Scores], styles: Mapping[str, int]) -> Fi
         for label, scores in agents.items()
     }
     axes.set(xscale="log", xlim=(1, 1e-4), ylim=(-0.02, 1.02))
-    axes.set(xlabel="normalised score τ", ylabel="share of runs that score at least τ")
+    axes.set(
+        xlabel="normalised score τ (logarithmic in 1 − τ)",
+        ylabel="share of runs that score at least τ",
+    )
     axes.set_xticks(ticks := [1, 0.5, 0.1, 0.01, 1e-3, 1e-4], [f"{1 - tick:g}" for tick in ticks])
     axes.minorticks_off()
     axes.grid(alpha=0.25)
@@ -85,6 +89,7 @@ def draw_profiles(agents: Mapping[str, Scores], styles: Mapping[str, int]) -> Fi
 
 def _with_band(axes: Any, xs: Floats, ys: Summary, style: int) -> Any:
     dashes, colour = ("-", "--", "-.")[style // 10 % 3], f"C{style}"
+    axes.vlines(xs[-1], ys.low[-1], ys.high[-1], colour, alpha=0.5)  # a band needs two points
     axes.fill_between(xs, ys.low, ys.high, color=colour, alpha=0.2, linewidth=0)
     return axes.plot(xs, ys.middle, colour, ls=dashes, marker="o", markersize=4, markevery=[-1])[0]
 

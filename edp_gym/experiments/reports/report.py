@@ -14,7 +14,14 @@ from edp_gym import storage
 from edp_gym.experiments.reports.across_envs import Aggregate
 from edp_gym.experiments.reports.curves import FLOOR, draw_curves, draw_profiles
 from edp_gym.experiments.reports.statistics import mean_curve
-from edp_gym.experiments.reports.tables import Table, as_latex, curves_of, optimum_in, table_of
+from edp_gym.experiments.reports.tables import (
+    FOR_A_PAPER,
+    FOR_THE_PAGE,
+    as_latex,
+    curves_of,
+    optimum_in,
+    table_of,
+)
 from edp_gym.experiments.run_folder import RunFolder, versions
 from edp_gym.experiments.study import Study
 from edp_gym.experiments.tensorboard_log import TAGS, EventLog
@@ -33,11 +40,13 @@ def write_report(
     with warnings.catch_warnings(action="ignore"):  # of glyphs, and of empty panels
         for k, aggregate in enumerate(aggregates, start=1):
             ending = f"-{k}" * (k > 1)
-            table = _with_latex(aggregate.table(), study.path / f"aggregate{ending}.tex")
+            name, table = f"aggregate{ending}", aggregate.table()
+            storage.write_or_warn(study.path / f"{name}.tex", as_latex(table, name))
             image = _saved(draw_profiles(aggregate.scores, styles), study.path / f"profile{ending}")
             sections.append({"table": table, "images": {"performance profiles": image}})
         sections += [
-            _section(env, agents, summaries[env], styles) for env, agents in study.by_env().items()
+            _section(env, agents, summaries[env], styles, target)
+            for env, agents in study.by_env().items()
         ]
     source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
     page = jinja2.Environment(autoescape=True, trim_blocks=True).from_string(source)
@@ -53,6 +62,7 @@ def _section(
     agents: Mapping[str, Sequence[RunFolder]],
     rows: Sequence[dict[str, Any]],
     styles: Mapping[str, int],
+    target: float,
 ) -> dict[str, Any]:
     for folders in agents.values():
         if len(finished := [f.curve() for f in folders if f.record.status == "finished"]) > 1:
@@ -66,14 +76,11 @@ def _section(
         if score != "mean_reward" and any(score in row for row in rows):
             optimum = optimum_in(rows) if score == "return" else None
             figure = draw_curves(curves, score, xs, first.run.criterion.score_name, optimum, styles)
+            figure.suptitle(env, parse_math=False)
             images[f"curves of {score}"] = _saved(figure, first.path.parents[1] / score)
-    table = _with_latex(table_of(rows, title=env), first.path.parents[1] / "table.tex")
+    table, short = (table_of(rows, columns, env, target) for columns in (FOR_THE_PAGE, FOR_A_PAPER))
+    storage.write_or_warn(first.path.parents[1] / "table.tex", as_latex(short, env))
     return {"table": table, "images": images, "run": first.run, "agents": agents}
-
-
-def _with_latex(table: Table, path: Path) -> Table:
-    storage.write_or_warn(path, as_latex(table))
-    return table
 
 
 def _saved(figure: Figure, stem: Path) -> str:

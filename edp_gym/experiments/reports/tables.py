@@ -1,6 +1,8 @@
 """A study's results as rows, and their text for the terminal, the page and LaTeX."""
 
 import math
+import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,8 +17,17 @@ from edp_gym.experiments.tensorboard_log import TAGS
 
 OVER_SEEDS = "Interquartile means. In brackets, 95% bootstrap intervals over seeds."
 OVER_EPISODES = "± is the 95% margin over simulated episodes."
-_COLUMNS = ("agent", "access", "runs", "samples", "seconds", *TAGS, "reached")
-_COSTS = ("samples_to_target", "seconds_to_target")
+_COSTS = ("reached", "samples_to_target", "seconds_to_target")
+FOR_THE_PAGE = ("agent", "access", "runs", "samples", "seconds", *TAGS, *_COSTS)
+FOR_A_PAPER = (
+    "agent",
+    "samples",
+    "seconds",
+    "return",
+    "policy_error",
+    "exploitability",
+    *_COSTS[:2],
+)
 
 
 class Table(NamedTuple):
@@ -63,6 +74,7 @@ def _summary(label: str, folders: Sequence[RunFolder]) -> dict[str, Any]:
     return {
         **{"agent": label, "access": folders[0].record.access, "runs": len(last)},
         **{"score": folders[0].run.criterion.score_name, **margins},
+        "is_over_budget": is_over_budget(folders),
         **{name: last[0][name] for name in shared & {"optimum"}},
         **{name: summarise([row[name] for row in last]) for name in shared & TAGS.keys()},
         **{
@@ -83,7 +95,10 @@ def optimum_in(rows: Sequence[Mapping[str, Any]]) -> float | None:
 
 
 def table_of(
-    rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = _COLUMNS + _COSTS, title: str = ""
+    rows: Sequence[Mapping[str, Any]],
+    columns: Sequence[str],
+    title: str = "",
+    target: float | None = None,
 ) -> Table:
     """Columns that no row has are left out."""
     columns = [name for name in columns if any(row.get(name) is not None for row in rows)]
@@ -100,15 +115,34 @@ def table_of(
     caption = [OVER_SEEDS] * ("[" in figures) + [OVER_EPISODES] * ("±" in figures)
     if (optimum := optimum_in(rows)) is not None:
         caption.insert(0, f"The optimal {score_name} is {cell('return', optimum)}.")
+    if {"policy_error", "exploitability"} & set(columns):
+        caption.append("Errors are in the worst state, relative to the largest optimal value.")
+    if target:
+        caption.append(f"The target is to stay within {100 * target:g}% of the best.")
+    caption += overspent([row["agent"] for row in rows if row.get("is_over_budget")])
     words = [any(isinstance(row.get(name), str) for row in rows) for name in columns]
     headings = [heading(name, score_name) for name in columns]
     return Table(title, headings, cells, " ".join(caption), [*words, False].index(False))
 
 
+def is_over_budget(folders: Sequence[RunFolder]) -> bool:
+    """An iteration is never cut short."""
+    budget = folders[0].run.samples or math.inf
+    return any(curve[-1]["samples"] > 2 * budget for curve in curves_of(folders))
+
+
+def overspent(labels: Sequence[str]) -> list[str]:
+    return [f"Over twice the budget was spent by {', '.join(labels)}."] * bool(labels)
+
+
 def cell(name: str, value: Any, margin: float | None = None) -> str:
     if isinstance(value, Summary):
-        low, high = cell(name, value.low), cell(name, value.high)
-        return cell(name, value.middle, margin) + f"\n[{low}, {high}]" * (low != high)
+        middle, low, high = (cell(name, part) for part in value)
+        if name in ("return", "mean_reward") and low != high and value.high - value.low < math.inf:
+            digits = max(0, 1 - math.floor(math.log10(value.high - value.low)))
+            middle, low, high = (f"{part:z.{digits}f}" for part in value)
+        middle = cell(name, value.middle, margin) if margin else middle
+        return middle + f"\n[{low}, {high}]" * (low != high)
     if value is None or isinstance(value, str):
         return value or ""
     if margin and margin > 1e-9 * abs(value):
@@ -132,26 +166,43 @@ _LATEX = str.maketrans(
 )
 
 
-def as_latex(table: Table) -> str:
+def _with_minus(text: str) -> str:
+    return re.sub(r"(?<![\w}])\{-\}(?=\d|inf)", "$-$", text.translate(_LATEX))
+
+
+def as_latex(table: Table, label: str) -> str:
     """It needs the packages booktabs and graphicx. A table that is too wide is scaled down."""
 
-    def line(cells: Sequence[str], figures_from: int) -> str:
-        texts = [f"{{{text.translate(_LATEX)}}}" for text in cells]
-        for k in range(figures_from, len(cells)):
-            lines = (part.translate(_LATEX).replace("{-}", "$-$") for part in cells[k].split("\n"))
-            texts[k] = r"\shortstack[r]{" + r"\\\relax ".join(lines) + "}"
-        return " & ".join(texts) + r" \\"
+    def stacked(lines: Sequence[str]) -> str:
+        return r"\begin{tabular}[t]{@{}r@{}}" + r"\\\relax ".join(lines) + r"\end{tabular}"
 
+    def line(cells: Sequence[str]) -> str:
+        words = (f"{{{text.translate(_LATEX)}}}" for text in cells[: table.labels])
+        figures = (stacked([*map(_with_minus, text.split("\n"))]) for text in cells[table.labels :])
+        return " & ".join([*words, *figures]) + r" \\"
+
+    headings = (
+        stacked(
+            [
+                part.translate(_LATEX)
+                for part in textwrap.wrap(
+                    heading, 12, break_long_words=False, break_on_hyphens=False
+                )
+            ]
+        )
+        for heading in table.headings
+    )
     width = len(table.headings)
     return "\n".join(
         [
             r"\begin{table}",
             r"\centering",
-            rf"\caption{{{f'{table.title}. {table.caption}'.translate(_LATEX)}}}",
+            rf"\caption{{{table.title.translate(_LATEX)}. {_with_minus(table.caption)}}}",
+            rf"\label{{tab:{re.sub('[^A-Za-z0-9]+', '-', label)}}}",
             r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{%",
             rf"\begin{{tabular}}{{{'l' * table.labels}{'r' * (width - table.labels)}}}",
-            *(r"\toprule", line(table.headings, width), r"\midrule"),
-            *(line(row, table.labels) for row in table.rows),
+            *(r"\toprule", " & ".join(headings) + r" \\", r"\midrule"),
+            "\n\\addlinespace\n".join(map(line, table.rows)),
             *(r"\bottomrule", r"\end{tabular}}", r"\end{table}", ""),
         ]
     )

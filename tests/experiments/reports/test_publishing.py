@@ -175,3 +175,6 @@ def test_an_env_is_checked_once_and_results_do_not_depend_on_that(cli, monkeypat
 def test_a_budget_of_few_updates_is_named_before_the_start(cli):
     run = cli("compare --env FrozenLake-v1 --agent a2c(n_steps=200) --samples 400 --seeds 1")
     assert "use n_steps=40" in run.err
+    run = cli("compare --env FrozenLake-v1 --agent evi(n=1) --samples 20 --seeds 1 --out out")
+    assert "For 10 iterations, use 640 samples." in run.err
+    assert "Over twice the budget was spent by evi(n=1)" in Path("out/report.html").read_text()
