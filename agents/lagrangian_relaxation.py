@@ -11,6 +11,7 @@ from edp_gym.aliases import Floats, NDArray
 from edp_gym.bellman.criteria.choosing import EVERY_CRITERION, horizon_of
 from edp_gym.bellman.criteria.criterion import Criterion, Solution
 from edp_gym.bellman.criteria.exact_scores import default_tolerance
+from edp_gym.bellman.criteria.horizon import Horizon
 from edp_gym.bellman.operators.matrix import MatrixExpectation
 from edp_gym.errors import ModelError, naming_states
 from edp_gym.learning.agent import Agent, Budget
@@ -32,10 +33,6 @@ _TEMPERATURES, _STEPS = 10.0 ** -np.arange(1, 8), 150
 _MOST_TRIALS, _MOST_VALUES = 32, 3e7
 _MOST_PRICED_STEPS = 100  # under a discount, that get a price of their own
 _GAIN_WEIGHT = 1000  # in steps: how far a difference in gain outweighs one in relative value
-
-
-def _rounding(values: Floats) -> float:
-    return float(1e-15 * np.abs(values).max(axis=1).sum())
 
 
 class LagrangianRelaxation(Agent):
@@ -240,7 +237,7 @@ class LagrangianRelaxation(Agent):
 
         def bound_at(prices: Floats) -> float:
             values = self._induct(prices, last, temperature=0)
-            error = len(parts.kinds) * _rounding(values)
+            error = len(parts.kinds) * Horizon.rounding(values)
             return float(self._starts @ values[0] + (weights * prices * allowed).sum() + error)
 
         def smoothed(x: Floats, temperature: float) -> tuple[float, Floats]:
@@ -323,7 +320,7 @@ class LagrangianRelaxation(Agent):
         rising = prices * np.where(self.model.parts.is_total, growth, 1)
         later = self._relaxed(rising[-1:])[1]
         values = self._induct(rising[:-1], later.values + later.error, temperature=0)
-        return np.asarray(values[:2] + _rounding(values))
+        return np.asarray(values[:2] + Horizon.rounding(values))
 
     def _values_of(self, solution: Solution) -> Floats:
         """By time. Where a part's gain depends on its state, that outweighs its relative value."""

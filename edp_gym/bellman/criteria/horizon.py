@@ -96,7 +96,8 @@ class Horizon(Criterion):
                 table[t] = part
         return tables
 
-    def rounding(self, values: Floats) -> float:
+    @staticmethod
+    def rounding(values: Floats) -> float:
         """A bound on the accumulated rounding error of these values by time."""
         error = float((1e-15 * np.maximum(values.max(axis=1), -values.min(axis=1))).sum())
         if not np.isfinite(error):
