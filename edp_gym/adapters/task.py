@@ -107,6 +107,8 @@ class Task:
     def under(self, criterion: Criterion) -> "Task":
         """Set the criterion, and return the task. Raises if it would ignore part of the problem."""
         require_heeded(self.given, criterion)
+        if self._checked:
+            self._checked.under(criterion)
         if self.problem and criterion.horizon != self._horizon:
             if not self._chosen:
                 self._exact = self._too_many = None
@@ -222,6 +224,8 @@ class Task:
         """The model behind an env of ours."""
         if not self.problem:
             return native_model(self.env)
+        if self._checked:
+            self._exact = self._exact or self._checked._native(most_states)
         if self._too_many and most_states <= self._too_many[0]:
             raise self._too_many[1]
         try:

@@ -5,12 +5,11 @@ import uuid
 
 import numpy as np
 
-from edp_gym.adapters.from_env.env_model import EnvModel
 from edp_gym.adapters.task import Task
 from edp_gym.aliases import Floats
 from edp_gym.experiments.run import Run
 from edp_gym.learning.agent import Agent
-from edp_gym.models.tabular import TabularMDP
+from edp_gym.models.model import Model
 
 
 class _Findings:
@@ -42,7 +41,7 @@ class CheckedEnvs:
     def charge(self, run: Run, agent: Agent, seconds: Floats) -> Floats:
         """The seconds of building `agent`, as if it had not been spared the checks."""
         kind = type(getattr(agent, "model", None))
-        if not issubclass(kind, EnvModel | TabularMDP):
+        if not issubclass(kind, Model):
             return seconds
         first = _findings(self._study, repr(run.env), False).seconds.setdefault(kind, seconds)
         return np.maximum(seconds, first)

@@ -49,8 +49,9 @@ def plot_policy(
     figure = Figure(figsize=(4.8 * across, 4.2 * down * len(slices)), layout="constrained")
     bands: Any = figure.subfigures(len(slices)) if slices[1:] else [figure]
     for band, (title, axes, rows, panels) in zip(bands, slices, strict=True):
-        for k, panel in enumerate(panels):
-            _draw(band.add_subplot(down, across, k + 1), table, axes, rows, panel)
+        places = [band.add_subplot(down, across, k + 1) for k in range(len(panels))]
+        for ax, panel in zip(places, panels, strict=True):
+            _draw(ax, table, axes, rows, panel)
         if title:
             band.suptitle(title, wrap=True)
     if note:

@@ -29,7 +29,7 @@ def curves(study):
 
 
 def test_after_kill_9_the_same_command_finishes_the_study(cli, tmp_path, no_report):
-    fuse = write_study(tmp_path, after=15_000)  # in the second run
+    fuse = write_study(tmp_path, after=16_500)  # in the second run
     cli("compare study.toml --out whole")
     fuse.mkdir()
     killed = subprocess.run([sys.executable, "-c", EAGER, "compare", "study.toml"], check=False)

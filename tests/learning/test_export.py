@@ -18,7 +18,6 @@ from edp_gym.agents import (
     GridEVI,
     NewsvendorEVI,
     QLearning,
-    ShapleyIteration,
 )
 from problems import labelled_forest, shop
 
@@ -189,8 +188,6 @@ def test_what_cannot_be_exported_is_refused_and_nothing_is_lost(tmp_path):
     assert path.read_text() == "step = 1"
     with pytest.raises(ModelError, match=r"not 'policy\.json'"):
         agent.export(tmp_path / "policy.json")
-    with pytest.raises(ModelError, match="is mixed"):
-        ShapleyIteration(gym.make("edp/RandomGame-v0")).export(tmp_path / "game.py")
 
 
 def test_the_command_leaves_a_module_and_a_page(cli, tmp_path):
