@@ -209,7 +209,8 @@ class _Training:
             assert variables
             self.record.notes.append(describe_edges(variables, self.record.edges))
         with contextlib.suppress(ModelError):
-            return render(Agent.plot(agent))
+            is_ours = type(agent).__module__.startswith("edp_gym.")  # a user's `plot` may differ
+            return render(agent.plot() if is_ours else Agent.plot(agent))
         return None
 
     def report(self, agent: bytes | None, picture: bytes | None = None) -> None:

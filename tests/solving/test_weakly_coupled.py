@@ -370,3 +370,10 @@ def test_limits_that_make_no_sense_are_refused():
         solve(WeaklyCoupled([using(lambda a, rng: 1 + a)], in_total=CREWS), gamma=0.9)
     with pytest.raises(ModelError, match=r"state\[1\] is 7"):
         solve(fleet(2, 1), gamma=0.9).predict([0, 7])
+
+
+def test_the_commands(cli):
+    common = "--env edp/Fleet-v0 --env-arg machines=3 --average --json"
+    solved, trained = cli(f"solve {common} --out out"), cli(f"train {common} --agent lagrangian")
+    assert (solved.status, trained.status) == (0, 0)
+    assert trained.json["return"] == pytest.approx(solved.json["return"], rel=0.02)
