@@ -6,7 +6,7 @@ import json
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from edp_gym import validation
 from edp_gym.aliases import Bools, Floats, Ints, NDArray
@@ -115,7 +115,7 @@ class Parts:
 
     def moves(self) -> Any:
         shape = self.rewards.size, len(self.rewards)
-        return sparse.csr_array((self.weights, self.following, self.pointers), shape)
+        return scipy.sparse.csr_array((self.weights, self.following, self.pointers), shape)
 
     def equals(self, other: "Parts") -> bool:
         names = (
@@ -204,7 +204,9 @@ class CoupledModel:
         missing = 1 - np.bincount(pairs, weights, rewards.size)
         ends = np.flatnonzero((missing > 1e-12) & np.isfinite(rewards).ravel())
         places = np.append(pairs, ends), np.append(following, np.full(len(ends), size - 1))
-        moves = sparse.csr_array((np.append(weights, missing[ends]), places), (rewards.size, size))
+        moves = scipy.sparse.csr_array(
+            (np.append(weights, missing[ends]), places), (rewards.size, size)
+        )
         moves.eliminate_zeros()
         self.can_terminate = len(ends) > 1
         codes, start, final_rewards = (
