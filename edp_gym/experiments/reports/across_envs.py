@@ -92,8 +92,8 @@ class Aggregate:
         headings = ["agent", "normalised score", *(f"P(beats {label})" for label in self.scores)]
         caption = (
             "The interquartile mean of the final scores, where 0 is random play, and 1 is the "
-            "optimum or else the best run. In brackets, 95% stratified bootstrap intervals over "
-            "seeds."
+            "optimum or else the best run. In a game it is 1 less the exploitability. In brackets, "
+            "95% stratified bootstrap intervals over seeds."
         )
         return Table(
             f"Over {', '.join(self.envs)}",
@@ -134,7 +134,6 @@ def aggregates(study: Study) -> list[Aggregate]:
 
 
 def _normalised(agents: Mapping[str, Sequence[Any]], run: Run) -> dict[str, Floats]:
-    """A game is scored by the worst case, and random play there counts as fully exploitable."""
     finals = list(itertools.chain(*agents.values()))
     if all("exploitability" in row for row in finals):
         return {k: 1 - np.array([r["exploitability"] for r in rows]) for k, rows in agents.items()}
