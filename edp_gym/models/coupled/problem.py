@@ -9,7 +9,7 @@ from edp_gym.models.problems.problem import Problem
 
 
 class WeaklyCoupled:
-    """A weakly coupled MDP: small `Problem`s with independent noise, whose rewards add up.
+    """A weakly coupled MDP: each part is a `Problem` with its own noise, and rewards add up.
 
     A limit names a number in the dict that each part's step returns. That *use* must depend on the
     state and the action alone. Its sum over the parts keeps the limit on every path.
