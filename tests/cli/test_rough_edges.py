@@ -157,6 +157,7 @@ def test_the_readme_runs_in_a_notebook_with_a_bar_and_no_warning(tmp_path):
     cells.append("import edp_gym, gymnasium as gym")
     cells.append("edp_gym.agents.EVI(gym.make('FrozenLake-v1')).learn(6400, progress_bar=True)")
     book = nbformat.v4.new_notebook(cells=list(map(nbformat.v4.new_code_cell, cells)))
+    (tmp_path / "scripts").symlink_to(Path(__file__).parents[2] / "scripts")
     NotebookClient(book, resources={"metadata": {"path": tmp_path}}).execute()
     printed = "".join(out.get("text", "") for cell in book.cells for out in cell.outputs)
     assert re.search(r"EVI 100%.*6,400 samples", printed)
