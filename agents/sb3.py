@@ -22,8 +22,8 @@ from edp_gym.adapters.task import FEW_STATES, Task
 from edp_gym.aliases import Bools, Floats, NDArray
 from edp_gym.bellman.criteria.choosing import DEFAULT_GAMMA, EVERY_CRITERION, horizon_of
 from edp_gym.errors import ModelError, describe, unknown
-from edp_gym.learning.agent import Agent, Budget, PredictContext, too_few_iterations
-from edp_gym.learning.arguments import setting_names
+from edp_gym.learning.agent import Agent, Budget, PredictContext
+from edp_gym.learning.arguments import setting_names, too_few_iterations
 from edp_gym.learning.sb3 import envs
 from edp_gym.learning.sb3.envs import Encoding, Unencoded, View
 from edp_gym.learning.sb3.torch_state import one_thread, swap_generators

@@ -51,7 +51,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CALLS_IN_A_LOOP = 10
-_FEW_ITERATIONS, _ENOUGH_ITERATIONS = 3, 10
 
 
 class Budget(NamedTuple):
@@ -59,22 +58,6 @@ class Budget(NamedTuple):
 
     samples: float = math.inf
     iterations: float = math.inf
-
-
-def too_few_iterations(samples: int, costs: Mapping[str, float], each: float) -> str:
-    """For `misfit`. An iteration takes `each`, and `costs` for each unit of these settings."""
-    if samples >= _FEW_ITERATIONS * each:
-        return ""
-    least, spare = sum(costs.values()), samples / _ENOUGH_ITERATIONS - sum(costs.values())
-    fitting = (
-        f"{name}={1 + int(max(spare, 0) / len(costs) / cost)}" for name, cost in costs.items()
-    )
-    more = "" if spare >= 0 else f" and {_ENOUGH_ITERATIONS * least:,.0f} samples"
-    smaller = f"{', '.join(fitting)}{more}, or else " * (each > least)
-    return (
-        f"An iteration takes about {each:,.0f} samples, and the budget is {samples:,}. For "
-        f"{_ENOUGH_ITERATIONS} iterations, use {smaller}{_ENOUGH_ITERATIONS * each:,.0f} samples."
-    )
 
 
 class NoCertificateError(ModelError, AttributeError):

@@ -16,6 +16,9 @@ def _signature(kind: type) -> inspect.Signature:
     return inspect.signature(kind.__init__)  # type: ignore[misc]
 
 
+_FEW_ITERATIONS, _ENOUGH_ITERATIONS = 3, 10
+
+
 def setting_names(kind: type) -> tuple[list[str], bool]:
     """The settings that an agent class names, and whether it takes others too."""
     parameters = list(_signature(kind).parameters.values())[2:]
@@ -84,3 +87,19 @@ def read_clock(state: Any, episode_start: Any, count: int, horizon: int) -> tupl
             "episode_start to predict when an episode begins."
         )
     return times, tuple(memory) or None
+
+
+def too_few_iterations(samples: int, costs: dict[str, float], each: float) -> str:
+    """For `Agent.misfit`. An iteration takes `each`, and `costs` for a unit of these settings."""
+    if samples >= _FEW_ITERATIONS * each:
+        return ""
+    least, spare = sum(costs.values()), samples / _ENOUGH_ITERATIONS - sum(costs.values())
+    fitting = (
+        f"{name}={1 + int(max(spare, 0) / len(costs) / cost)}" for name, cost in costs.items()
+    )
+    more = "" if spare >= 0 else f" and {_ENOUGH_ITERATIONS * least:,.0f} samples"
+    smaller = f"{', '.join(fitting)}{more}, or else " * (each > least)
+    return (
+        f"An iteration takes about {each:,.0f} samples, and the budget is {samples:,}. For "
+        f"{_ENOUGH_ITERATIONS} iterations, use {smaller}{_ENOUGH_ITERATIONS * each:,.0f} samples."
+    )

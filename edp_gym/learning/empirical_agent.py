@@ -7,7 +7,8 @@ from typing import Any
 
 from edp_gym import validation
 from edp_gym.errors import InfiniteTotalError, naming_states
-from edp_gym.learning.agent import Budget, too_few_iterations
+from edp_gym.learning.agent import Budget
+from edp_gym.learning.arguments import too_few_iterations
 from edp_gym.learning.finite_agent import FiniteAgent
 from edp_gym.learning.sweep_rules import RULES, Rule
 from edp_gym.models.model import Model

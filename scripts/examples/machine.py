@@ -28,6 +28,6 @@ class Machine(gym.Env):
         return self.level, reward, False, False, {}
 
 
-def repair_when_worn(level, threshold=5):
+def repair_when_worn(level, threshold=3):
     """A rule of thumb, to compare with."""
     return REPAIR if level >= threshold else RUN
